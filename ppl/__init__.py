@@ -1,0 +1,51 @@
+"""Bayesian inference for state-space models, by particle MCMC with pseudo-observations."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ppl.errors import ConvergenceWarning, DataError, Error, InferenceError, ModelError
+
+if TYPE_CHECKING:
+    from ppl.front.filtering import particle_filter
+    from ppl.front.inference import infer
+    from ppl.front.model import Model, load, parse
+    from ppl.front.simulation import simulate
+    from ppl.results.fit import Fit
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "Error",
+    "Fit",
+    "InferenceError",
+    "Model",
+    "ModelError",
+    "infer",
+    "load",
+    "parse",
+    "particle_filter",
+    "simulate",
+]
+
+# Imported on first use, because numba and sympy take a second to load.
+_HOMES = {
+    "Fit": "ppl.results.fit",
+    "Model": "ppl.front.model",
+    "infer": "ppl.front.inference",
+    "load": "ppl.front.model",
+    "parse": "ppl.front.model",
+    "particle_filter": "ppl.front.filtering",
+    "simulate": "ppl.front.simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ppl' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Pseudo-observations and conjugate full conditionals, derived from a program's structure."""

@@ -1,0 +1,1 @@
+"""From a program and its augmentation to compiled kernels."""

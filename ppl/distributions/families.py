@@ -1,0 +1,250 @@
+"""One record for each family of distributions."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from enum import Enum
+
+import sympy
+from sympy import Expr, S
+
+from ppl.distributions.functions import (
+    absolute,
+    choose,
+    less,
+    log1p,
+    log_complement,
+    log_gamma,
+    log_of,
+    log_rising,
+    times,
+    times_log,
+)
+from ppl.runtime import codes
+
+INFINITY = S.Infinity
+HALF_LOG_TWO_PI = sympy.Float(0.5 * math.log(2 * math.pi))
+LOG_PI = sympy.Float(math.log(math.pi))
+LOG_TWO = sympy.Float(math.log(2))
+
+
+class Domain(Enum):
+    """What an argument may be, in the words of an error message."""
+
+    REAL = "a finite number"
+    POSITIVE = "positive"
+    NONNEGATIVE = "zero or more"
+    PROBABILITY = "between 0 and 1"
+    COUNT = "a whole number, zero or more"
+
+
+@dataclass(frozen=True)
+class Argument:
+    name: str
+    domain: Domain
+    # Other keywords for this argument, each with its conversion.
+    alternatives: Mapping[str, Callable[[Expr], Expr]] = field(default_factory=dict)
+    keyword_only: bool = False
+
+    @property
+    def keywords(self) -> tuple[str, ...]:
+        return (self.name, *self.alternatives)
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    name: str
+    arguments: tuple[Argument, ...]
+    support: Callable[..., tuple[Expr, Expr]]  # (*arguments) -> (lower, upper)
+    log_density: Callable[..., Expr]  # (x, *arguments), inside the support
+    code: int | None = None  # its law in the runtime
+    # Instead of a code: (*arguments) -> a wider family and its arguments, to be cut to this support.
+    special_case_of: Callable[..., tuple["Family", tuple[Expr, ...]]] | None = None
+    discrete: bool = False
+    open_support: bool = False
+    # Samplers that vectorise: (a standard Normal or uniform, *arguments) -> a draw.
+    from_normal: Callable[..., Expr] | None = None
+    from_uniform: Callable[..., Expr] | None = None
+
+    @property
+    def proper(self) -> bool:
+        return self.code is not None or self.special_case_of is not None
+
+
+def _line(*_: Expr) -> tuple[Expr, Expr]:
+    return -INFINITY, INFINITY
+
+
+def _half_line(*_: Expr) -> tuple[Expr, Expr]:
+    return S.Zero, INFINITY
+
+
+def _unit_interval(*_: Expr) -> tuple[Expr, Expr]:
+    return S.Zero, S.One
+
+
+def _up_to(n: Expr, *_: Expr) -> tuple[Expr, Expr]:
+    return S.Zero, n
+
+
+def _normal(x: Expr, mean: Expr, sd: Expr) -> Expr:
+    return -HALF_LOG_TWO_PI - log_of(sd) - (x - mean) ** 2 * sd**-2 / 2
+
+
+def _cauchy(x: Expr, loc: Expr, scale: Expr) -> Expr:
+    return -LOG_PI - log_of(scale) - log1p((x - loc) ** 2 * scale**-2)
+
+
+def _student(x: Expr, df: Expr, loc: Expr, scale: Expr) -> Expr:
+    constant = log_rising(df / 2, S.Half) - (log_of(df) + LOG_PI) / 2
+    return constant - log_of(scale) - (df + 1) / 2 * log1p((x - loc) ** 2 * scale**-2 / df)
+
+
+def _log_choose(n: Expr, k: Expr) -> Expr:
+    return log_gamma(n + 1) - log_gamma(k + 1) - log_gamma(n - k + 1)
+
+
+def _trials(successes: Expr, n: Expr, p: Expr) -> Expr:
+    return times_log(successes, p) + times(n - successes, log_complement(p))
+
+
+def _negative_binomial(x: Expr, mean: Expr, size: Expr) -> Expr:
+    ways = log_rising(size, x) - log_gamma(x + 1)
+    return ways + times_log(x, mean) - x * log_of(size) - (size + x) * log1p(mean / size)
+
+
+def _beta_binomial(x: Expr, n: Expr, a: Expr, b: Expr) -> Expr:
+    return _log_choose(n, x) + log_rising(a, x) + log_rising(b, n - x) - log_rising(a + b, n)
+
+
+_MEAN = Argument("mean", Domain.REAL)
+_SD = Argument("sd", Domain.POSITIVE, {"var": sympy.sqrt, "precision": lambda value: value**-S.Half})
+_SHAPE = Argument("shape", Domain.POSITIVE)
+_RATE = Argument("rate", Domain.POSITIVE, {"scale": lambda value: 1 / value}, keyword_only=True)
+_LOC = Argument("loc", Domain.REAL)
+_SCALE = Argument("scale", Domain.POSITIVE)
+_A, _B = Argument("a", Domain.POSITIVE), Argument("b", Domain.POSITIVE)
+_N, _P = Argument("n", Domain.COUNT), Argument("p", Domain.PROBABILITY)
+
+NORMAL = Family(
+    "Normal",
+    (_MEAN, _SD),
+    _line,
+    _normal,
+    codes.NORMAL,
+    from_normal=lambda noise, mean, sd: mean + sd * noise,
+)
+LOG_NORMAL = Family(
+    "LogNormal",
+    (_MEAN, _SD),
+    _half_line,
+    lambda x, mean, sd: _normal(log_of(x), mean, sd) - log_of(x),
+    codes.LOG_NORMAL,
+    open_support=True,
+    from_normal=lambda noise, mean, sd: sympy.exp(mean + sd * noise),
+)
+HALF_NORMAL = Family(
+    "HalfNormal",
+    (_SD,),
+    _half_line,
+    lambda x, sd: LOG_TWO + _normal(x, S.Zero, sd),
+    special_case_of=lambda sd: (NORMAL, (S.Zero, sd)),
+    from_normal=lambda noise, sd: sd * absolute(noise),
+)
+GAMMA = Family(
+    "Gamma",
+    (_SHAPE, _RATE),
+    _half_line,
+    lambda x, shape, rate: shape * log_of(rate) - log_gamma(shape) + (shape - 1) * log_of(x) - rate * x,
+    codes.GAMMA,
+    open_support=True,
+)
+EXPONENTIAL = Family(
+    "Exponential",
+    (_RATE,),
+    _half_line,
+    lambda x, rate: log_of(rate) - rate * x,
+    special_case_of=lambda rate: (GAMMA, (S.One, rate)),
+    from_uniform=lambda noise, rate: -sympy.log(noise) / rate,
+)
+INVERSE_GAMMA = Family(
+    "InverseGamma",
+    (_SHAPE, Argument("scale", Domain.POSITIVE, keyword_only=True)),
+    _half_line,
+    lambda x, shape, scale: shape * log_of(scale) - log_gamma(shape) - (shape + 1) * log_of(x) - scale / x,
+    codes.INVERSE_GAMMA,
+    open_support=True,
+)
+BETA = Family(
+    "Beta",
+    (_A, _B),
+    _unit_interval,
+    lambda x, a, b: log_rising(a, b) - log_gamma(b) + (a - 1) * log_of(x) + (b - 1) * log_complement(x),
+    codes.BETA,
+    open_support=True,
+)
+UNIFORM = Family(
+    "Uniform",
+    (Argument("lo", Domain.REAL), Argument("hi", Domain.REAL)),
+    lambda lo, hi: (lo, hi),
+    lambda x, lo, hi: -log_of(hi - lo),
+    codes.UNIFORM,
+    from_uniform=lambda noise, lo, hi: lo + (hi - lo) * noise,
+)
+STUDENT_T = Family("StudentT", (Argument("df", Domain.POSITIVE), _LOC, _SCALE), _line, _student, codes.STUDENT)
+CAUCHY = Family("Cauchy", (_LOC, _SCALE), _line, _cauchy, codes.CAUCHY)
+HALF_CAUCHY = Family(
+    "HalfCauchy",
+    (_SCALE,),
+    _half_line,
+    lambda x, scale: LOG_TWO + _cauchy(x, S.Zero, scale),
+    special_case_of=lambda scale: (CAUCHY, (S.Zero, scale)),
+)
+LAPLACE = Family(
+    "Laplace",
+    (_LOC, _SCALE),
+    _line,
+    lambda x, loc, scale: -LOG_TWO - log_of(scale) - absolute(x - loc) / scale,
+    codes.LAPLACE,
+    from_uniform=lambda noise, loc, scale: (
+        loc + scale * choose(less(noise, S.Half), 1, -1) * sympy.log(1 - absolute(2 * noise - 1))
+    ),
+)
+FLAT = Family("Flat", (), _line, lambda x: S.Zero)
+BINOMIAL = Family(
+    "Binomial",
+    (_N, _P),
+    _up_to,
+    lambda x, n, p: _log_choose(n, x) + _trials(x, n, p),
+    codes.BINOMIAL,
+    discrete=True,
+)
+BERNOULLI = Family(
+    "Bernoulli",
+    (_P,),
+    _unit_interval,
+    lambda x, p: _trials(x, S.One, p),
+    special_case_of=lambda p: (BINOMIAL, (S.One, p)),
+    discrete=True,
+    from_uniform=lambda noise, p: less(noise, p),
+)
+POISSON = Family(
+    "Poisson",
+    (Argument("rate", Domain.NONNEGATIVE),),
+    _half_line,
+    lambda x, rate: times_log(x, rate) - rate - log_gamma(x + 1),
+    codes.POISSON,
+    discrete=True,
+)
+NEGATIVE_BINOMIAL = Family(
+    "NegativeBinomial",
+    (Argument("mean", Domain.NONNEGATIVE), Argument("size", Domain.POSITIVE)),
+    _half_line,
+    _negative_binomial,
+    codes.NEGATIVE_BINOMIAL,
+    discrete=True,
+)
+BETA_BINOMIAL = Family("BetaBinomial", (_N, _A, _B), _up_to, _beta_binomial, codes.BETA_BINOMIAL, discrete=True)
+
+FAMILIES = {family.name: family for family in list(globals().values()) if isinstance(family, Family)}
+BY_CODE = {family.code: family for family in FAMILIES.values() if family.code is not None}

@@ -1,0 +1,133 @@
+"""Expressions and distributions as a reader would write them, in text or LaTeX."""
+
+from collections.abc import Callable
+
+from sympy import Expr, Pow
+from sympy.printing.latex import LatexPrinter
+from sympy.printing.str import StrPrinter
+
+from ppl.distributions import functions
+from ppl.distributions.distribution import Distribution
+from ppl.distributions.families import BY_CODE
+
+_TEXT = {
+    "less": "({} < {})",
+    "less_equal": "({} <= {})",
+    "equal": "({} == {})",
+    "both": "({} and {})",
+    "either": "({} or {})",
+    "negate": "(not {})",
+    "choose": "({1} if {0} else {2})",
+    "absolute": "abs({})",
+    "maximum": "max({}, {})",
+    "minimum": "min({}, {})",
+}
+_LATEX = {
+    "less": r"[{} < {}]",
+    "less_equal": r"[{} \le {}]",
+    "equal": r"[{} = {}]",
+    "both": r"[{} \wedge {}]",
+    "either": r"[{} \vee {}]",
+    "negate": r"\neg {}",
+    "choose": r"\left({1} \text{{ if }} {0} \text{{ else }} {2}\right)",
+    "absolute": r"\left|{}\right|",
+    "log_gamma": r"\log\Gamma\left({}\right)",
+}
+_TEXT_OF_LAW = {
+    "log_mass": "log_mass({})",
+    "normal_score": "Phi_inverse(cdf({}, {}))",
+    "from_normal_score": "quantile({}, Phi({}))",
+}
+_LATEX_OF_LAW = {
+    "log_mass": r"\log \Pr\left({}\right)",
+    "normal_score": r"\Phi^{{-1}}\left(F_{{{}}}({})\right)",
+    "from_normal_score": r"F^{{-1}}_{{{}}}\left(\Phi({})\right)",
+}
+
+
+def _plain(expression: Expr) -> Expr:
+    """Without the functions that only guard against rounding."""
+    expression = expression.replace(functions.times, lambda count, value: count * value)
+    expression = expression.replace(functions.power, lambda *parts: Pow(*parts, evaluate=False))
+    return expression.replace(functions.quotient, lambda top, bottom: top / bottom)
+
+
+def _law_and_rest(call: Expr) -> tuple[Distribution, tuple[Expr, ...]]:
+    code, *arguments, lower, upper = call.args[:6]
+    family = BY_CODE[int(code)]
+    return Distribution(family, tuple(arguments[: len(family.arguments)]), lower, upper), call.args[6:]
+
+
+class _Text(StrPrinter):
+    def _print_Float(self, value: Expr) -> str:
+        return f"{float(value):.6g}"
+
+    def _print_Infinity(self, _: Expr) -> str:
+        return "inf"
+
+    def _print_NegativeInfinity(self, _: Expr) -> str:
+        return "-inf"
+
+    def _print_Function(self, call: Expr) -> str:
+        name = type(call).__name__
+        if isinstance(call, functions.OfLaw):
+            law, rest = _law_and_rest(call)
+            return _TEXT_OF_LAW[name].format(text(law), *map(self._print, rest))
+        if name in _TEXT:
+            return _TEXT[name].format(*map(self._print, call.args))
+        return super()._print_Function(call)
+
+
+class _Latex(LatexPrinter):
+    def _print_Float(self, value: Expr) -> str:
+        mantissa, _, exponent = f"{float(value):.6g}".partition("e")
+        return rf"{mantissa} \cdot 10^{{{int(exponent)}}}" if exponent else mantissa
+
+    def _print_Symbol(self, symbol: Expr, style: str = "plain") -> str:
+        name, _, index = symbol.name.partition("[")
+        subscript = rf"_{{{_latex_name(index[:-1])}}}" if index else ""
+        return f"{{{_latex_name(name)}{subscript}}}"
+
+    def _print_Function(self, call: Expr, exp: str | None = None) -> str:
+        name = type(call).__name__
+        if isinstance(call, functions.OfLaw):
+            law, rest = _law_and_rest(call)
+            written = _LATEX_OF_LAW[name].format(latex(law), *map(self._print, rest))
+        elif name in _LATEX:
+            written = _LATEX[name].format(*map(self._print, call.args))
+        else:
+            written = rf"{_latex_name(name)}\left({', '.join(map(self._print, call.args))}\right)"
+        return written if exp is None else rf"\left({written}\right)^{{{exp}}}"
+
+    _print_floor = _print_tanh = _print_sin = _print_cos = _print_Function
+
+
+def _latex_name(name: str) -> str:
+    return name if len(name) == 1 and name != "_" else r"\mathrm{" + name.replace("_", r"\_") + "}"
+
+
+def _spell(distribution: Distribution, write: Callable[[Expr], str], word: Callable[[str], str]) -> str:
+    parts = []
+    for argument, value in zip(distribution.family.arguments, distribution.arguments, strict=True):
+        if argument.name == "sd":
+            spellings = {"sd": value, "var": value**2, "precision": value**-2}
+            keyword = min(spellings, key=lambda keyword: len(text(spellings[keyword])))
+            parts.append(f"{word(keyword)}={write(spellings[keyword])}")
+        else:
+            parts.append(f"{word(argument.name)}={write(value)}" if argument.keyword_only else write(value))
+    call = f"{word(distribution.family.name)}({', '.join(parts)})"
+    if distribution.truncated:
+        return f"{call} {word('in')} ({write(distribution.lower)}, {write(distribution.upper)})"
+    return call
+
+
+def text(item: Expr | Distribution) -> str:
+    if isinstance(item, Distribution):
+        return _spell(item, text, str)
+    return _Text().doprint(_plain(item)).replace("**", "^")
+
+
+def latex(item: Expr | Distribution) -> str:
+    if isinstance(item, Distribution):
+        return _spell(item, latex, lambda word: r"\in" if word == "in" else _latex_name(word))
+    return _Latex({"mul_symbol": r"\,"}).doprint(_plain(item))

@@ -1,0 +1,1 @@
+"""Filters and samplers. They see a model only through its kernels."""

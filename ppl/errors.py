@@ -1,0 +1,35 @@
+"""The errors and warnings that a user can cause."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class Error(Exception):
+    """The base of every error that a user can cause."""
+
+
+class ModelError(Error):
+    """A mistake in a model's text or constants. `code` is its entry in docs/errors.md."""
+
+    def __init__(self, message: str, code: str | None = None) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+class DataError(Error):
+    """Data that cannot be read, or that the model cannot have produced."""
+
+
+class InferenceError(Error):
+    """Settings that cannot work, or a model that fails while it runs."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The fit should not be trusted as it is. The message says what to change."""
+
+
+def suggestion(name: object, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest spelling, with a space after it; or nothing."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    nearest = get_close_matches(str(name).lower(), by_lower_case, n=1)
+    return f"Did you mean {by_lower_case[nearest[0]]}? " if nearest else ""

@@ -1,0 +1,84 @@
+"""Every mistake that a model can hold, and the form in which one is reported."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+from ppl.errors import ModelError
+
+WIDEST_EXCERPT = 100
+
+
+class Mistake(Enum):
+    """A code and what it means. docs/errors.md lists the same."""
+
+    UNREADABLE = "E001", "The model file cannot be found or read."
+    SYNTAX = "E002", "A statement does not follow the grammar."
+    BRACKET = "E003", "A bracket has no partner."
+    TOO_LARGE = "E004", "The text is past a limit on its size or nesting."
+    UNSUPPORTED = "E005", "The statement uses vectors, axes, mixtures or a time column."
+    UNKNOWN_DISTRIBUTION = "E101", "There is no distribution of this name."
+    UNKNOWN_FUNCTION = "E102", "There is no function of this name."
+    ARGUMENTS = "E103", "An argument is missing, repeated or unknown."
+    KEYWORD_NEEDED = "E104", "A rate or scale is given without its keyword."
+    ARGUMENT_VALUE = "E105", "A constant argument is outside what the distribution allows."
+    EMPTY_SUPPORT = "E106", "The bounds leave no values."
+    IMPROPER = "E107", "Flat is used for something other than a prior."
+    NOT_A_NUMBER = "E108", "An expression has no finite, real value."
+    UNKNOWN_NAME = "E201", "A name is not defined."
+    DEFINED_TWICE = "E202", "A name has a second definition."
+    RESERVED = "E203", "The name is reserved, or would clash with the results."
+    CYCLE = "E204", "Definitions depend on each other in a circle."
+    CONSTANT = "E205", "A constant has no value, or the caller's constants do not fit the model."
+    OUT_OF_REACH = "E206", "A statement reads something that is not known at that point."
+    NO_OBSERVATION = "E207", "The model observes nothing."
+    INDEX = "E301", "A time index is missing or not allowed here."
+    NO_START = "E302", "A value is needed before the first row, and there is none."
+    NO_TRANSITION = "E303", "A first value is given for something that has no definition at [t]."
+    MIXED_START = "E304", "Some states start at [0] and others at [1]."
+
+    @property
+    def code(self) -> str:
+        return self.value[0]
+
+    def error(self, problem: str, remedy: str, span: "Span | None" = None) -> ModelError:
+        heading = f"error {self.code}: {problem}"
+        lines = [heading] if span is None else [f"{span}: {heading}", span.excerpt()]
+        return ModelError("\n".join([*lines, remedy]), self.code)
+
+
+@dataclass(frozen=True)
+class Source:
+    filename: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Span:
+    """A stretch of a model's text."""
+
+    source: Source
+    begin: int
+    end: int
+
+    @property
+    def text(self) -> str:
+        return " ".join(self.source.text[self.begin : self.end].split())
+
+    @property
+    def line(self) -> int:
+        return self.source.text.count("\n", 0, self.begin) + 1
+
+    @property
+    def column(self) -> int:
+        return self.begin - self.source.text.rfind("\n", 0, self.begin)
+
+    def __str__(self) -> str:
+        return f"{self.source.filename}:{self.line}:{self.column}"
+
+    def excerpt(self) -> str:
+        """The first line of the stretch, with carets under it."""
+        skipped = max(0, self.column - 1 - WIDEST_EXCERPT // 2) if self.column > WIDEST_EXCERPT else 0
+        line = self.source.text.split("\n")[self.line - 1][skipped : skipped + 2 * WIDEST_EXCERPT]
+        shown = "".join(character if character.isprintable() else " " for character in line).rstrip()
+        indent = self.column - 1 - skipped
+        return f"  {shown}\n  {' ' * indent}{'^' * max(1, min(self.end - self.begin, len(shown) - indent))}"

@@ -1,0 +1,1 @@
+"""Vector maths, random streams and resampling: written by hand and compiled once."""

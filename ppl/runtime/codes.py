@@ -1,0 +1,23 @@
+"""The integer codes that the compiler and compiled code share. Importing them does not load numba."""
+
+# Laws that `variates` can draw from and `tails` can integrate. The discrete ones come last.
+NORMAL = 0
+LOG_NORMAL = 1
+GAMMA = 2
+INVERSE_GAMMA = 3
+BETA = 4
+UNIFORM = 5
+STUDENT = 6
+CAUCHY = 7
+LAPLACE = 8
+BINOMIAL = 9
+POISSON = 10
+NEGATIVE_BINOMIAL = 11
+BETA_BINOMIAL = 12
+FIRST_DISCRETE = BINOMIAL
+
+# What a filter knows of an unknown.
+FREE = 0  # nothing: each particle draws it from the prior
+NOISY = 1  # a pseudo-observation z: each particle draws it given z
+EXACT = 2  # its value, which the prior scores
+GIVEN = 3  # its value, unscored

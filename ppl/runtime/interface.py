@@ -1,0 +1,47 @@
+"""The one interface between a model's kernels and the engines.
+
+An unknown is a parameter or a random first state. Values are the unknowns, then the derived
+quantities. Step 0 holds the first states, whether the model starts at [0] or at [1].
+"""
+
+from typing import NamedTuple
+
+from ppl.runtime.arrays import Floats, Integers, Stream
+from ppl.runtime.jit import FLOAT, INTEGER, INTEGERS, MATRIX, STREAM, VECTOR, caller, record
+
+
+class Context(NamedTuple):
+    """The data, and one chain's state."""
+
+    table: Floats  # (steps, columns): t, observations and inputs, NaN where missing
+    modes: Integers  # (unknowns,): FREE, NOISY, EXACT or GIVEN
+    settled: Integers  # (unknowns,): 1 if every particle agrees on the unknown's parents
+    noise: Floats  # (unknowns,): each pseudo-observation's variance, or its count
+    z: Floats  # (unknowns,): each pseudo-observation, or the value itself if EXACT or GIVEN
+    values: Floats  # (values,)
+    path: Floats  # (steps, states)
+    stream: Stream
+
+
+class Swarm(NamedTuple):
+    """All the particles at one step, with a row for each quantity."""
+
+    before: Floats  # (states, particles)
+    after: Floats  # (states, particles)
+    carried: Floats  # (rows, particles): functions of the parameters alone
+    values: Floats  # (values, particles)
+    randoms: Floats  # (normals + uniforms, particles or one more)
+    log_weights: Floats  # (particles,)
+    pinned: int  # the particle that follows the context's values and path, or -1
+
+
+CONTEXT = record(Context, MATRIX, INTEGERS, INTEGERS, VECTOR, VECTOR, VECTOR, MATRIX, STREAM)
+SWARM = record(Swarm, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX, VECTOR, INTEGER)
+
+# kernel(context, swarm, step) acts on every particle.
+SWARM_KERNEL = FLOAT(CONTEXT, SWARM, INTEGER)
+# kernel(context, unknown) reads the context's own values and path.
+PATH_KERNEL = FLOAT(CONTEXT, INTEGER)
+
+call_swarm_kernel = caller(SWARM_KERNEL)
+call_path_kernel = caller(PATH_KERNEL)

@@ -1,0 +1,151 @@
+"""How this package uses numba.
+
+Compiled code allocates nothing, so it runs without reference counts and without the GIL.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from ppl.runtime.cache import FunctionCache
+
+FLOAT = types.float64
+INTEGER = types.int64
+VECTOR = types.float64[::1]
+MATRIX = types.float64[:, ::1]
+CUBE = types.float64[:, :, ::1]
+INTEGERS = types.int64[::1]
+STREAM = types.uint64[:, ::1]
+
+Function = Callable[..., Any]
+
+
+def _dispatcher(function: Function, **options: Any) -> Any:
+    defaults = {"fastmath": {"contract"}, "no_cpython_wrapper": True, "forceinline": False}
+    dispatcher = numba.njit(
+        error_model="numpy", nogil=True, _nrt=False, no_cfunc_wrapper=True, **(defaults | options)
+    )(function)
+    dispatcher._cache = FunctionCache(function)
+    return dispatcher
+
+
+def inline(function: Function) -> Any:
+    """Compile into each caller, so that the caller's loop can vectorise. Python cannot call it."""
+    return _dispatcher(function, forceinline=True)
+
+
+def internal(function: Function) -> Any:
+    """Compile for compiled callers. Python cannot call it."""
+    return _dispatcher(function)
+
+
+def summing(function: Function) -> Any:
+    """As `internal`, and the function's own sums may be reordered so that they vectorise."""
+    return _dispatcher(function, fastmath={"contract", "reassoc"})
+
+
+def entry(*arguments: Any) -> Callable[[Function], Any]:
+    """Compile now, for these argument types. Python can call it."""
+
+    def compile_now(function: Function) -> Any:
+        dispatcher = _dispatcher(function, no_cpython_wrapper=False)
+        dispatcher.compile(arguments)
+        dispatcher.disable_compile()
+        return dispatcher
+
+    return compile_now
+
+
+def record(kind: Any, *fields: Any) -> Any:
+    """The numba type of a named tuple."""
+    return types.BaseTuple.from_types(fields, kind)
+
+
+def compile_kernel(function: Function, signature: Any) -> Any:
+    dispatcher = _dispatcher(function)
+    dispatcher.compile(signature)
+    return dispatcher
+
+
+def address_of(dispatcher: Any) -> int:
+    (result,) = dispatcher.overloads.values()
+    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+
+
+def _call(context: Any, builder: Any, pointer: Any, signature: Any, values: Any) -> Any:
+    status, result = context.call_conv.call_function(
+        builder, pointer, signature.return_type, signature.args, values
+    )
+    with cgutils.if_unlikely(builder, status.is_error):
+        context.call_conv.return_status_propagate(builder, status)
+    return result
+
+
+def caller(signature: Any) -> Any:
+    """`call(address, *arguments)` for compiled code, so that one engine serves every model."""
+
+    @intrinsic
+    def call(_: Any, address: Any, *arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            kind = context.call_conv.get_function_type(signature.return_type, signature.args)
+            pointer = builder.inttoptr(values[0], kind.as_pointer())
+            return _call(context, builder, pointer, signature, cgutils.unpack_tuple(builder, values[1]))
+
+        return signature.return_type(INTEGER, types.StarArgTuple(signature.args)), generate
+
+    return call
+
+
+def linked(dispatcher: Any) -> Any:
+    """An `entry` as compiled code should call it: by symbol, so that no caller compiles it again."""
+    (result,) = dispatcher.overloads.values()
+    signature = result.signature
+    symbol = f"{dispatcher.py_func.__module__}.{dispatcher.py_func.__name__}"
+    binding.add_symbol(symbol, address_of(dispatcher))
+
+    @intrinsic
+    def call(_: Any, *arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            kind = context.call_conv.get_function_type(signature.return_type, signature.args)
+            function = cgutils.get_or_insert_function(builder.module, kind, symbol)
+            return _call(context, builder, function, signature, cgutils.unpack_tuple(builder, values[0]))
+
+        return signature.return_type(types.StarArgTuple(signature.args)), generate
+
+    return call
+
+
+@intrinsic
+def as_float(_: Any, bits: Any) -> Any:
+    """The float with these 64 bits."""
+    return FLOAT(INTEGER), lambda _, builder, __, values: builder.bitcast(values[0], ir.DoubleType())
+
+
+@intrinsic
+def as_bits(_: Any, value: Any) -> Any:
+    return INTEGER(FLOAT), lambda _, builder, __, values: builder.bitcast(values[0], ir.IntType(64))
+
+
+@intrinsic
+def select(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """`chosen if condition else otherwise` for floats, with no branch."""
+    return FLOAT(types.boolean, FLOAT, FLOAT), lambda _, builder, __, values: builder.select(*values)
+
+
+@intrinsic
+def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
+    """Horner's rule, unrolled, for a tuple of coefficients with the lowest power first."""
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        *lower, total = cgutils.unpack_tuple(builder, values[1])
+        for term in reversed(lower):
+            product = builder.fmul(total, values[0], flags=("contract",))
+            total = builder.fadd(product, term, flags=("contract",))
+        return total
+
+    return FLOAT(FLOAT, coefficients), generate

@@ -1,0 +1,45 @@
+"""Every name that generated code may use."""
+
+import math
+
+import numpy as np
+
+from ppl.runtime import tails, variates
+from ppl.runtime.codes import EXACT, FREE, NOISY
+from ppl.runtime.faults import at_step, flag, weigh
+from ppl.runtime.jit import linked, select
+from ppl.runtime.vector_math import exp, expit, expm1, log, log1p, log_gamma, log_rising, softplus, tanh
+
+inf, nan = math.inf, math.nan
+floor = np.floor
+draw = linked(variates.draw)
+log_mass = linked(tails.log_mass)
+normal_score = linked(tails.normal_score)
+from_normal_score = linked(tails.from_normal_score)
+
+__all__ = [
+    "EXACT",
+    "FREE",
+    "NOISY",
+    "at_step",
+    "draw",
+    "exp",
+    "expit",
+    "expm1",
+    "flag",
+    "floor",
+    "from_normal_score",
+    "inf",
+    "log",
+    "log1p",
+    "log_gamma",
+    "log_mass",
+    "log_rising",
+    "math",
+    "nan",
+    "normal_score",
+    "select",
+    "softplus",
+    "tanh",
+    "weigh",
+]

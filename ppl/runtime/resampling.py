@@ -1,0 +1,97 @@
+"""Weights and resampling. The uniforms are arguments, so that the edges can be tested."""
+
+import numpy as np
+
+from ppl.runtime.arrays import Floats, Indices
+from ppl.runtime.jit import as_bits, as_float, inline, internal, summing
+from ppl.runtime.vector_math import exp_of_negative
+
+MAGNITUDE = 2**63 - 1
+
+
+@internal
+def largest(values: Floats) -> float:
+    """The maximum, found among integers so that it vectorises. A NaN with no sign bit beats all."""
+    best = -MAGNITUDE
+    for i in range(values.size):
+        bits = as_bits(values[i])
+        best = max(best, bits ^ ((bits >> 63) & MAGNITUDE))
+    return as_float(best ^ ((best >> 63) & MAGNITUDE))
+
+
+@summing
+def exponentiate(log_weights: Floats, top: float, weights: Floats) -> tuple[float, float]:
+    """Fill in the weights relative to `top`. Return their sum and their sum of squares."""
+    total = squares = 0.0
+    for i in range(weights.size):
+        weight = exp_of_negative(log_weights[i] - top)
+        weights[i] = weight
+        total += weight
+        squares += weight * weight
+    return total, squares
+
+
+@inline
+def _last_positive(weights: Floats) -> int:
+    last = weights.size - 1
+    while last > 0 and weights[last] == 0.0:
+        last -= 1
+    return last
+
+
+@internal
+def systematic(
+    weights: Floats, total: float, uniform: float, conditional: bool, marks: Indices, ancestors: Indices
+) -> None:
+    """Lay a comb of equally spaced teeth over the weights. `marks` is scratch, one longer than they are.
+
+    The conditional form keeps particle 0 in place. Its comb is circular, with the first tooth uniform
+    inside that particle's weight, which is the law of a randomly rotated comb given that it picks the
+    reference (Chopin and Singh 2015).
+    """
+    count = weights.size
+    scale = count / total
+    first_tooth = uniform * weights[0] * scale if conditional else uniform
+    for i in range(count + 1):
+        marks[i] = 0
+    # Mark where each particle's run of children starts. An empty run is overwritten by the next,
+    # and stopping at the last positive weight keeps rounding from giving a child to a later one.
+    position = weights[0] * scale - first_tooth + 1.0
+    for i in range(1, _last_positive(weights) + 1):
+        marks[np.uint64(min(np.int64(position), count))] = i
+        position += weights[np.uint64(i)] * scale
+    ancestor = np.int32(0)
+    for i in range(count):
+        ancestor = max(ancestor, marks[i])
+        ancestors[i] = ancestor
+    if conditional:
+        ancestors[0] = 0
+        for i in range(np.int64(count - first_tooth + 1.0), count):
+            ancestors[i] = 0
+
+
+@internal
+def pick(weights: Floats, uniform: float) -> int:
+    """One index, with probability in proportion to its weight."""
+    remaining = 0.0
+    for i in range(weights.size):
+        remaining += weights[i]
+    remaining *= uniform
+    last = _last_positive(weights)
+    for i in range(last):
+        remaining -= weights[i]
+        if remaining < 0.0:
+            return i
+    return last
+
+
+@internal
+def gather(source: Floats, ancestors: Indices, out: Floats) -> None:
+    for i in range(out.size):
+        out[i] = source[np.uint32(ancestors[i])]
+
+
+@inline
+def copy(source: Floats, out: Floats) -> None:
+    for i in range(out.size):
+        out[i] = source[i]

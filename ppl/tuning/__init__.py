@@ -1,0 +1,1 @@
+"""The pilot run, and the settings that follow from it."""
