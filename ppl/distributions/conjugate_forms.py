@@ -15,18 +15,47 @@ from ppl.distributions.functions import log1p
 
 
 @dataclass(frozen=True)
+class Statistic:
+    """A sufficient statistic: `offset` + `scale` times the coefficient of `basis`."""
+
+    name: str
+    basis: Callable[[Expr], Expr]
+    scale: int
+    offset: int = 0
+    positive: bool = True  # it must be, for the conditional to be proper
+
+
+@dataclass(frozen=True)
 class ConjugateForm:
     family: Family
-    basis: Callable[[Expr], tuple[Expr, Expr]]
-    arguments: Callable[[Expr, Expr], tuple[Expr, Expr]]  # from the coefficients (c1, c2)
+    statistics: tuple[Statistic, Statistic]
+    arguments: Callable[[Expr, Expr], tuple[Expr, Expr]] = lambda first, second: (first, second)
     # θ has to be confined to this interval.
     lower: float = -math.inf
     upper: float = math.inf
 
 
 FORMS = (
-    ConjugateForm(NORMAL, lambda x: (x, x**2), lambda c1, c2: (c1 / (-2 * c2), (-2 * c2) ** -S.Half)),
-    ConjugateForm(GAMMA, lambda x: (sympy.log(x), x), lambda c1, c2: (c1 + 1, -c2), lower=0.0),
-    ConjugateForm(INVERSE_GAMMA, lambda x: (sympy.log(x), 1 / x), lambda c1, c2: (-c1 - 1, -c2), lower=0.0),
-    ConjugateForm(BETA, lambda x: (sympy.log(x), log1p(-x)), lambda c1, c2: (c1 + 1, c2 + 1), 0.0, 1.0),
+    ConjugateForm(
+        NORMAL,
+        (
+            Statistic("weighted_sum", lambda x: x, 1, positive=False),
+            Statistic("precision", lambda x: x**2, -2),
+        ),
+        lambda weighted_sum, precision: (weighted_sum / precision, precision**-S.Half),
+    ),
+    ConjugateForm(
+        GAMMA, (Statistic("shape", sympy.log, 1, 1), Statistic("rate", lambda x: x, -1)), lower=0.0
+    ),
+    ConjugateForm(
+        INVERSE_GAMMA,
+        (Statistic("shape", sympy.log, -1, -1), Statistic("scale", lambda x: 1 / x, -1)),
+        lower=0.0,
+    ),
+    ConjugateForm(
+        BETA,
+        (Statistic("a", sympy.log, 1, 1), Statistic("b", lambda x: log1p(-x), 1, 1)),
+        lower=0.0,
+        upper=1.0,
+    ),
 )

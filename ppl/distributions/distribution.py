@@ -3,13 +3,26 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import sympy
 from sympy import Expr, S
 
 from ppl.distributions import functions
-from ppl.distributions.families import INFINITY, Family
-from ppl.distributions.functions import both, choose, less, less_equal, maximum, minimum
+from ppl.distributions.families import INFINITY, Domain, Family
+from ppl.distributions.functions import (
+    FALSE,
+    both,
+    choose,
+    either,
+    equal,
+    less,
+    less_equal,
+    maximum,
+    minimum,
+    negate,
+)
 
 LAW_ARGUMENTS = 3
 
@@ -24,10 +37,11 @@ class Range:
     open_lower: bool
     open_upper: bool
 
-    def holds(self, value: float) -> bool:
+    def holds(self, value: Any) -> Any:
+        """For a number, or for each in an array."""
         above = value > self.lower if self.open_lower else value >= self.lower
         below = value < self.upper if self.open_upper else value <= self.upper
-        return math.isfinite(value) and above and below and (not self.whole or value == int(value))
+        return np.isfinite(value) & above & below & ((value == np.floor(value)) | (not self.whole))
 
     def __str__(self) -> str:
         limits = []
@@ -55,7 +69,9 @@ class Distribution:
         return (*self.arguments, self.lower, self.upper)
 
     def map(self, change: Callable[[Expr], Expr]) -> "Distribution":
-        return Distribution(self.family, tuple(map(change, self.arguments)), change(self.lower), change(self.upper))
+        return Distribution(
+            self.family, tuple(map(change, self.arguments)), change(self.lower), change(self.upper)
+        )
 
     def within(self, lower: Expr, upper: Expr) -> "Distribution":
         """Truncated to these bounds, less any that cut nothing off."""
@@ -78,7 +94,7 @@ class Distribution:
         )
         upper = min(float(bound) if bound.is_Number else math.inf for bound in (most, self.upper))
         if self.family.discrete:
-            lower, upper = math.ceil(lower), math.floor(upper) if math.isfinite(upper) else upper
+            lower, upper = np.ceil(lower), np.floor(upper)
         is_open = self.family.open_support
         open_lower, open_upper = is_open and lower == float(least), is_open and upper == float(most)
         return Range(float(lower), float(upper), self.family.discrete, open_lower, open_upper)
@@ -95,7 +111,13 @@ class Distribution:
         """As the runtime takes it: a code, three arguments and two bounds."""
         general = self.general
         padding = (S.Zero,) * (LAW_ARGUMENTS - len(general.arguments))
-        return (sympy.Integer(general.family.code), *general.arguments, *padding, general.lower, general.upper)
+        return (
+            sympy.Integer(general.family.code),
+            *general.arguments,
+            *padding,
+            general.lower,
+            general.upper,
+        )
 
     @property
     def log_mass(self) -> Expr:
@@ -116,4 +138,15 @@ class Distribution:
         return self.family.log_density(x, *self.arguments) - self.log_mass
 
     def log_density(self, x: Expr) -> Expr:
-        return choose(self.contains(x), self.log_density_inside(x), -INFINITY)
+        possible = both(self.contains(x), negate(self._collapsed_elsewhere(x)))
+        return choose(possible, self.log_density_inside(x), -INFINITY)
+
+    def _collapsed_elsewhere(self, x: Expr) -> Expr:
+        """A spread of zero leaves a single point: the location, or else 0."""
+        collapsed, location = FALSE, S.Zero
+        for argument, value in zip(self.family.arguments, self.arguments, strict=True):
+            if argument.domain is Domain.POSITIVE:
+                collapsed = either(collapsed, equal(value, 0))
+            elif argument.domain is Domain.REAL:
+                location = value
+        return both(collapsed, negate(equal(x, location)))

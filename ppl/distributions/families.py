@@ -191,7 +191,9 @@ UNIFORM = Family(
     codes.UNIFORM,
     from_uniform=lambda noise, lo, hi: lo + (hi - lo) * noise,
 )
-STUDENT_T = Family("StudentT", (Argument("df", Domain.POSITIVE), _LOC, _SCALE), _line, _student, codes.STUDENT)
+STUDENT_T = Family(
+    "StudentT", (Argument("df", Domain.POSITIVE), _LOC, _SCALE), _line, _student, codes.STUDENT
+)
 CAUCHY = Family("Cauchy", (_LOC, _SCALE), _line, _cauchy, codes.CAUCHY)
 HALF_CAUCHY = Family(
     "HalfCauchy",
@@ -244,7 +246,9 @@ NEGATIVE_BINOMIAL = Family(
     codes.NEGATIVE_BINOMIAL,
     discrete=True,
 )
-BETA_BINOMIAL = Family("BetaBinomial", (_N, _A, _B), _up_to, _beta_binomial, codes.BETA_BINOMIAL, discrete=True)
+BETA_BINOMIAL = Family(
+    "BetaBinomial", (_N, _A, _B), _up_to, _beta_binomial, codes.BETA_BINOMIAL, discrete=True
+)
 
 FAMILIES = {family.name: family for family in list(globals().values()) if isinstance(family, Family)}
 BY_CODE = {family.code: family for family in FAMILIES.values() if family.code is not None}

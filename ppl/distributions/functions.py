@@ -95,7 +95,12 @@ class equal(Truth):
 
     @classmethod
     def shortcut(cls, *arguments: Any) -> Expr | None:
-        return FALSE if arguments[1] == 0 and arguments[0].is_positive else None
+        value, other = arguments
+        if other != 0:
+            return None
+        if value.is_Pow and value.exp.is_Number:
+            return cls(value.base, 0) if value.exp.is_positive else FALSE
+        return FALSE if value.is_positive else None
 
 
 class negate(Truth):

@@ -17,7 +17,9 @@ def translate_distribution(node: Node, translator: Translator) -> Distribution:
     call, *bounds = node.parts
     family = _family(call.parts[0])
     given = _match(family, call)
-    values = tuple(_argument(family, argument, *given[argument.name], translator) for argument in family.arguments)
+    values = tuple(
+        _argument(family, argument, *given[argument.name], translator) for argument in family.arguments
+    )
     distribution = Distribution(family, values)
     if bounds:
         lower, upper = map(translator.translate, bounds)
@@ -51,7 +53,9 @@ def _family(name: Node) -> Family:
 def _usage(family: Family) -> str:
     written = (f"{item.name}=..." if item.keyword_only else item.name for item in family.arguments)
     others = [f"{keyword}=" for item in family.arguments for keyword in item.alternatives]
-    return f"Write {family.name}({', '.join(written)})" + (f", or use {' or '.join(others)}." if others else ".")
+    return f"Write {family.name}({', '.join(written)})" + (
+        f", or use {' or '.join(others)}." if others else "."
+    )
 
 
 def _match(family: Family, call: Node) -> dict[str, tuple[str, Node]]:
@@ -88,7 +92,9 @@ def _match(family: Family, call: Node) -> dict[str, tuple[str, Node]]:
 
 def _keyword_needed(family: Family, argument: Argument, call: Node, position: int) -> Exception:
     *before, value = (node.text for node in call.parts[1 : position + 2])
-    spellings = [f"{family.name}({', '.join([*before, f'{keyword}={value}'])})" for keyword in argument.keywords]
+    spellings = [
+        f"{family.name}({', '.join([*before, f'{keyword}={value}'])})" for keyword in argument.keywords
+    ]
     remedy = f"Write {' or '.join(spellings)}."
     if argument.alternatives:
         remedy += " The mean falls with the rate, and grows with the scale."
@@ -101,7 +107,9 @@ def _argument(family: Family, argument: Argument, keyword: str, node: Node, tran
     violated = _violation(argument.domain, value)
     requirement = f"the {keyword} of {family.name} must be {argument.domain.value}"
     # A spread that a state drives may touch zero now and then; a constant one may not.
-    if value.is_Number and (violated != FALSE or value.is_infinite or (value == 0 and argument.domain is Domain.POSITIVE)):
+    if value.is_Number and (
+        violated != FALSE or value.is_infinite or (value == 0 and argument.domain is Domain.POSITIVE)
+    ):
         remedy = f"It is {float(value):.15g} here. Change it, or the constants that it is made of."
         raise Mistake.ARGUMENT_VALUE.error(requirement, remedy, node.span)
     translator.hazard(violated, f"{requirement}, and {node.text} is not")

@@ -35,7 +35,9 @@ def check(text: str, filename: str = "<model>", constants: Mapping[str, float] |
 
 def _check_real(definition: Definition) -> None:
     value = definition.value
-    if any(part.has(*NOT_REAL) for part in (value.expressions if isinstance(value, Distribution) else [value])):
+    if any(
+        part.has(*NOT_REAL) for part in (value.expressions if isinstance(value, Distribution) else [value])
+    ):
         remedy = "It takes a root or log of something that is always negative: check the signs."
         raise Mistake.NOT_A_NUMBER.error(f"{definition.label} has no real value", remedy, definition.span)
 
@@ -90,7 +92,11 @@ class _Checker:
         )
         if not observations:
             remedy = "Mark the statement for the data with observe: observe y[t] ~ Normal(x[t], sd=1)."
-            last = max((item.span for item in self.declarations.main.values()), key=lambda span: span.begin, default=None)
+            last = max(
+                (item.span for item in self.declarations.main.values()),
+                key=lambda span: span.begin,
+                default=None,
+            )
             raise Mistake.NO_OBSERVATION.error(f"{self.source.filename} observes nothing", remedy, last)
         inputs = [declaration.name for declaration in self.declarations.with_role(Role.INPUT)]
         return Program(
@@ -118,7 +124,9 @@ class _Checker:
                 problem = f"the value given for {name} is not a number"
                 raise Mistake.CONSTANT.error(problem, "Pass an int or a float.", declared[name].span)
         for name, declaration in declared.items():
-            self.constants[name] = float(overrides[name]) if name in overrides else self._constant(declaration)
+            self.constants[name] = (
+                float(overrides[name]) if name in overrides else self._constant(declaration)
+            )
 
     def _constant(self, declaration: Declaration) -> float:
         if declaration.right_side is None:

@@ -82,7 +82,9 @@ class Translator:
                 return self._undefined(node)
             return number(float(value))
         if any(_unwieldy(exact) for exact in value.atoms(sympy.Rational)):
-            return value.xreplace({n: sympy.Float(float(n)) for n in value.atoms(sympy.Rational) if _unwieldy(n)})
+            return value.xreplace(
+                {n: sympy.Float(float(n)) for n in value.atoms(sympy.Rational) if _unwieldy(n)}
+            )
         return number(float(value)) if value.is_Float else value
 
     def _undefined(self, node: Node) -> Expr:
@@ -151,7 +153,9 @@ class Translator:
 
     def _sum(self, node: Node) -> Expr:
         signs = [1, *(-1 if sign.kind == "MINUS" else 1 for sign in node.parts[1::2])]
-        return sympy.Add(*(sign * self.translate(part) for sign, part in zip(signs, node.parts[::2], strict=True)))
+        return sympy.Add(
+            *(sign * self.translate(part) for sign, part in zip(signs, node.parts[::2], strict=True))
+        )
 
     def _signed(self, node: Node) -> Expr:
         value = self.translate(node.parts[1])
@@ -183,7 +187,9 @@ class Translator:
         written = node.parts[0].text
         fractional = TRUE if exponent.is_Number and not exponent.is_Integer else is_fractional(exponent)
         self.hazard(both(less(base, 0), fractional), f"{written} is negative and has a fractional power")
-        self.hazard(both(equal(base, 0), less(exponent, 0)), f"{written} is zero and has a negative power", True)
+        self.hazard(
+            both(equal(base, 0), less(exponent, 0)), f"{written} is zero and has a negative power", True
+        )
         if exponent.is_Number and abs(exponent) <= LARGEST_EXACT_POWER and float(2 * exponent).is_integer():
             return base ** sympy.Rational(int(2 * exponent), 2)
         return functions.power(base, exponent)
@@ -199,7 +205,9 @@ class Translator:
             lower, upper, has_poles = DOMAINS[name.text]
             value, inner = values[0], arguments[0].text
             outside = "negative" if (lower, upper) == (0, S.Infinity) else "out of range"
-            self.hazard(either(less(value, lower), less(upper, value)), f"in {node.text}, {inner} is {outside}")
+            self.hazard(
+                either(less(value, lower), less(upper, value)), f"in {node.text}, {inner} is {outside}"
+            )
             if has_poles:
                 at_pole = either(equal(value, lower), equal(value, upper) if upper.is_finite else FALSE)
                 self.hazard(at_pole, f"{node.text} is infinite", pole=True)

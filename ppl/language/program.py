@@ -91,6 +91,14 @@ class Program:
     def inputs(self) -> tuple[Series, ...]:
         return self.columns[len(self.observations) :]
 
+    def parents(self, unknown: Definition) -> tuple[Definition, ...]:
+        """The unknowns that its prior depends on, directly or through deterministic quantities."""
+        needed = unknown.reads
+        for definition in reversed(self.parameters + self.first_states):
+            if definition.symbol in needed and not definition.random:
+                needed |= definition.reads
+        return tuple(other for other in self.unknowns if other.symbol in needed)
+
     def at_first_step(self, expression: Expr) -> Expr:
         """For display: with x[t] written as x[0] or x[1]."""
         return expression.xreplace(

@@ -17,13 +17,17 @@ TIMELESS = (Role.CONSTANT, Role.PARAMETER)
 
 
 class Scope:
-    def __init__(self, reader: Declaration, declarations: Declarations, constants: Mapping[str, float]) -> None:
+    def __init__(
+        self, reader: Declaration, declarations: Declarations, constants: Mapping[str, float]
+    ) -> None:
         self._reader = reader
         self._main = declarations.main
         self._constants = constants
         owner = self._main[reader.name].role
         # A column's value at [0] is held to the rules of a constant.
-        self._role = Role.CONSTANT if reader.role is Role.FIRST and owner is not Role.TRANSITION else reader.role
+        self._role = (
+            Role.CONSTANT if reader.role is Role.FIRST and owner is not Role.TRANSITION else reader.role
+        )
         # Where each name is first read at [t-1].
         self.lags: dict[str, Span] = {}
 
@@ -37,7 +41,9 @@ class Scope:
             remedy = f"Give it a prior ({name} ~ ...) or a value (const {name} = ...)."
             if index is not None:
                 remedy = f"Define the state {name}[t], or declare a covariate with `input {name}[t]`."
-            raise Mistake.UNKNOWN_NAME.error(f"{name} is not defined", suggestion(name, self._main) + remedy, span)
+            raise Mistake.UNKNOWN_NAME.error(
+                f"{name} is not defined", suggestion(name, self._main) + remedy, span
+            )
         role = self._main[name].role if name in self._main else Role.INPUT if name == "t" else Role.CONSTANT
         self._check_reach(name, role, span)
         if role not in TIMELESS and name != "t":
@@ -66,7 +72,9 @@ class Scope:
             remedy = f"Write {' or '.join(f'{name}[{choice}]' for choice in allowed)}."
             if self._role is not Role.FIRST and index is not None:
                 remedy += f" To reach further back, keep a copy in a state: earlier[t] = {name}[t-1]."
-            problem = f"{name} needs a time index" if index is None else f"{reader.label} cannot read {span.text}"
+            problem = (
+                f"{name} needs a time index" if index is None else f"{reader.label} cannot read {span.text}"
+            )
             raise Mistake.INDEX.error(problem, remedy, span)
         if index == "t-1":
             self.lags.setdefault(name, span)

@@ -79,7 +79,9 @@ def _split(source: Source, code: str) -> Iterator[Span]:
         elif character in PARTNERS:
             if not opened or code[opened.pop()] != PARTNERS[character]:
                 remedy = f"Remove it, or open it with {PARTNERS[character]}."
-                raise Mistake.BRACKET.error(f"this {character} closes nothing", remedy, Span(source, at, at + 1))
+                raise Mistake.BRACKET.error(
+                    f"this {character} closes nothing", remedy, Span(source, at, at + 1)
+                )
         elif not opened:
             line = code[begin:at]
             if line.strip():
@@ -123,7 +125,11 @@ def _syntax_error(error: lark.UnexpectedInput, statement: Span, code: str) -> Mo
     found = code[at] if token is None else str(token)
     span = Span(statement.source, statement.begin + at, statement.begin + at + len(found))
     expected = getattr(error, "expected", set())
-    if found in ("for", "@") or (found == "[" and "NUMBER" in expected) or (found == "," and "RSQB" in expected):
+    if (
+        found in ("for", "@")
+        or (found == "[" and "NUMBER" in expected)
+        or (found == "," and "RSQB" in expected)
+    ):
         return unsupported("vectors and loops", span)
     if found in RESERVED and re.match(r"\w+\s*[~=[]", code[at:]) and "NAME" in expected:
         return Mistake.RESERVED.error(f"{found} is a reserved word", "Choose another name.", span)

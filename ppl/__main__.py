@@ -1,0 +1,3 @@
+from ppl.front.cli import main
+
+main(prog_name="ppl")

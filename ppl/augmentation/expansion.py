@@ -1,0 +1,121 @@
+"""Writes an expression as a sum of simple functions of one parameter, with coefficients free of it.
+
+The functions are products of powers of θ, log θ and log(1 - θ). Every rule is an identity, so an
+expansion is a proof. Parts that do not hold θ are left as they are.
+"""
+
+import sympy
+from sympy import Expr, S, Symbol
+
+from ppl.distributions import functions
+from ppl.distributions.functions import choose, log1p
+from ppl.distributions.notation import text
+
+Expansion = dict[Expr, Expr]  # function of θ -> coefficient
+
+MOST_TERMS = 16
+MOST_CONDITIONS = 6
+HIGHEST_POWER = 4
+
+
+class NoExpansion(Exception):
+    """Its message says how the parameter enters."""
+
+
+class Expander:
+    def __init__(self, parameter: Symbol, opaque: frozenset[Symbol] = frozenset()) -> None:
+        """`opaque` are symbols that depend on the parameter in some way that is not known."""
+        self.parameter = parameter
+        self.opaque = opaque
+        self._dependent = opaque | {parameter}
+
+    def involves(self, expression: Expr) -> bool:
+        return not self._dependent.isdisjoint(expression.free_symbols)
+
+    def expand(self, expression: Expr, conditions_left: int = MOST_CONDITIONS) -> Expansion:
+        """Takes each case of an `if` by itself, wherever in the expression it stands."""
+        conditions = [
+            branch.args[0]
+            for branch in expression.atoms(choose)
+            if self.involves(branch) and not self.involves(branch.args[0])
+        ]
+        if not conditions or not conditions_left:
+            return self._expand(expression)
+        condition = min(conditions, key=sympy.default_sort_key)
+        true, false = (
+            self.expand(_case(expression, condition, side), conditions_left - 1) for side in (1, 2)
+        )
+        return {key: choose(condition, true.get(key, 0), false.get(key, 0)) for key in true | false}
+
+    def _expand(self, expression: Expr) -> Expansion:
+        if not self.involves(expression):
+            return {S.One: expression}
+        if expression == self.parameter:
+            return {expression: S.One}
+        parts = expression.args
+        result: Expansion | None = None
+        if expression.is_Add:
+            result = _collect([term for part in parts for term in self._expand(part).items()])
+        elif expression.is_Mul:
+            result = _product([self._expand(part) for part in parts])
+        elif isinstance(expression, functions.times) and not self.involves(parts[0]):
+            result = {key: functions.times(parts[0], value) for key, value in self._expand(parts[1]).items()}
+        elif isinstance(expression, functions.quotient):
+            result = self._expand(parts[0] / parts[1])
+        elif (expression.is_Pow or isinstance(expression, functions.power)) and parts[1].is_Number:
+            result = self._power(self._expand(parts[0]), parts[1])
+        elif isinstance(expression, sympy.log | log1p):
+            result = self._logarithm(self._expand(parts[0] + int(isinstance(expression, log1p))))
+        if result is None or len(result) > MOST_TERMS:
+            through = (
+                "a truncation's mass" if isinstance(expression, functions.log_mass) else text(expression)
+            )
+            raise NoExpansion(f"depends on it through {through}")
+        return result
+
+    def _exponent(self, key: Expr) -> Expr | None:
+        """p, if the key is θ^p and θ is positive."""
+        base, exponent = key.as_base_exp()
+        if key == 1:
+            return S.Zero
+        return exponent if base == self.parameter and base.is_positive else None
+
+    def _power(self, base: Expansion, exponent: Expr) -> Expansion | None:
+        if len(base) == 1:
+            ((key, coefficient),) = base.items()
+            if exponent.is_Integer or self._exponent(key) is not None:
+                return {key**exponent: coefficient**exponent}
+        if exponent.is_Integer and 0 < exponent <= HIGHEST_POWER:
+            return _product([base] * int(exponent))
+        return None
+
+    def _logarithm(self, inner: Expansion) -> Expansion | None:
+        if len(inner) == 1:
+            ((key, coefficient),) = inner.items()
+            if (exponent := self._exponent(key)) is not None:
+                return _collect([(S.One, sympy.log(coefficient)), (sympy.log(self.parameter), exponent)])
+        if set(inner) == {S.One, self.parameter} and (inner[S.One] + inner[self.parameter]).is_zero:
+            return {S.One: sympy.log(inner[S.One]), log1p(-self.parameter): S.One}
+        return None
+
+
+def _case(expression: Expr, condition: Expr, side: int) -> Expr:
+    return expression.replace(
+        lambda part: isinstance(part, choose) and part.args[0] == condition, lambda part: part.args[side]
+    )
+
+
+def _collect(terms: list[tuple[Expr, Expr]]) -> Expansion:
+    total: Expansion = {}
+    for key, coefficient in terms:
+        total[key] = total.get(key, S.Zero) + coefficient
+    return {key: value for key, value in total.items() if not (value.is_Number and value.is_zero)}
+
+
+def _product(factors: list[Expansion]) -> Expansion | None:
+    total: Expansion = {S.One: S.One}
+    for factor in factors:
+        total = _collect([(key * other, a * b) for key, a in total.items() for other, b in factor.items()])
+        if len(total) > MOST_TERMS:
+            return None
+    return total

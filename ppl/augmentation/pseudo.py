@@ -1,0 +1,171 @@
+"""A conjugate pseudo-observation z for each unknown (Fearnhead and Meligkotsidou, section 3.1).
+
+Where a prior depends on other unknowns, the marginal and the conditional are given those too.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+
+import sympy
+from sympy import Expr, S, Symbol
+
+from ppl.distributions import families
+from ppl.distributions.distribution import Distribution
+from ppl.distributions.families import BETA, BETA_BINOMIAL, BINOMIAL, GAMMA, NORMAL, Family
+from ppl.distributions.functions import from_normal_score, log1p, log_gamma, log_of, log_rising, normal_score
+from ppl.language.program import Definition, Program, plain_symbol
+
+
+class Noise(Enum):
+    """The number that sets how much z tells."""
+
+    VARIANCE = "tau2"  # z is real
+    SHAPE = "n"  # z is positive
+    TRIALS = "trials"  # z is a count
+
+
+@dataclass(frozen=True)
+class PseudoObservation:
+    """A conjugate observation z of one unknown, and what follows from it."""
+
+    target: Definition
+    kind: Noise
+    z: Symbol
+    noise: Symbol
+    signal: Expr  # the function of the target whose posterior variance sets the noise
+    likelihood: Distribution  # z | target
+    latent: Symbol  # the target itself, or its normal score
+    conditional: Distribution  # latent | z
+    recovered: Expr  # the target, from the latent
+    log_marginal: Expr  # log p(z)
+
+
+def pseudo_observations(program: Program) -> tuple[PseudoObservation | None, ...]:
+    """One for each of the program's unknowns; None for a discrete one."""
+    return tuple(
+        None if unknown.distribution.family.discrete else _rule(unknown)(unknown)
+        for unknown in program.unknowns
+    )
+
+
+def _rule(target: Definition) -> Callable[[Definition], PseudoObservation]:
+    return _RULES.get(target.distribution.general.family, _through_normal_score)
+
+
+def _symbols(target: Definition, kind: Noise) -> tuple[Symbol, Symbol]:
+    sign = {Noise.VARIANCE: "real", Noise.SHAPE: "positive", Noise.TRIALS: "nonnegative"}[kind]
+    return Symbol(f"z[{target.label}]", **{sign: True}), Symbol(
+        f"{kind.value}[{target.label}]", positive=True
+    )
+
+
+def _direct(
+    target: Definition,
+    kind: Noise,
+    signal: Expr,
+    likelihood: Distribution,
+    updated: Distribution,
+    log_marginal: Expr,
+) -> PseudoObservation:
+    """From the untruncated pair. Truncation cuts the conditional too, and scales p(z) by their masses."""
+    prior = target.distribution.general
+    conditional = updated.within(*prior.support)
+    return PseudoObservation(
+        target,
+        kind,
+        *_symbols(target, kind),
+        signal,
+        likelihood,
+        target.symbol,
+        conditional,
+        target.symbol,
+        log_marginal + conditional.log_mass - prior.log_mass,
+    )
+
+
+def _normal_update(family: Family, mean: Expr, sd: Expr, z: Expr, noise: Expr) -> tuple[Distribution, Expr]:
+    total = sd**2 + noise
+    updated = Distribution(family, ((mean * noise + z * sd**2) / total, sympy.sqrt(sd**2 * noise / total)))
+    return updated, NORMAL.log_density(z, mean, sympy.sqrt(total))
+
+
+def _around(signal: Expr, noise: Expr) -> Distribution:
+    return Distribution(NORMAL, (signal, sympy.sqrt(noise)))
+
+
+def _normal(target: Definition) -> PseudoObservation:
+    prior = target.distribution.general
+    z, noise = _symbols(target, Noise.VARIANCE)
+    signal = target.symbol if prior.family is NORMAL else sympy.log(target.symbol)
+    mean, sd = prior.arguments
+    return _direct(
+        target,
+        Noise.VARIANCE,
+        signal,
+        _around(signal, noise),
+        *_normal_update(prior.family, mean, sd, z, noise),
+    )
+
+
+def _level(target: Definition) -> PseudoObservation:
+    prior = target.distribution
+    z, noise = _symbols(target, Noise.VARIANCE)
+    height = prior.family.log_density(target.symbol, *prior.arguments)
+    return _direct(
+        target, Noise.VARIANCE, target.symbol, _around(target.symbol, noise), _around(z, noise), height
+    )
+
+
+def _gamma(target: Definition) -> PseudoObservation:
+    prior = target.distribution.general
+    z, n = _symbols(target, Noise.SHAPE)
+    shape, rate = prior.arguments
+    likelihood = Distribution(GAMMA, (n, target.symbol if prior.family is GAMMA else 1 / target.symbol))
+    # Written so that nothing large cancels when n is large.
+    log_marginal = (
+        log_rising(n, shape) - log_gamma(shape) - log_of(z) - n * log1p(rate / z) - shape * log1p(z / rate)
+    )
+    updated = Distribution(prior.family, (shape + n, rate + z))
+    return _direct(target, Noise.SHAPE, sympy.log(target.symbol), likelihood, updated, log_marginal)
+
+
+def _beta(target: Definition) -> PseudoObservation:
+    z, n = _symbols(target, Noise.TRIALS)
+    a, b = target.distribution.arguments
+    likelihood, updated = Distribution(BINOMIAL, (n, target.symbol)), Distribution(BETA, (a + z, b + n - z))
+    return _direct(
+        target, Noise.TRIALS, target.symbol, likelihood, updated, BETA_BINOMIAL.log_density(z, n, a, b)
+    )
+
+
+def _through_normal_score(target: Definition) -> PseudoObservation:
+    """Any continuous prior: u = Φ⁻¹(F(θ)) is a standard Normal."""
+    law = target.distribution.law
+    z, noise = _symbols(target, Noise.VARIANCE)
+    score, signal = plain_symbol(f"u[{target.label}]"), normal_score(*law, target.symbol)
+    conditional, log_marginal = _normal_update(NORMAL, S.Zero, S.One, z, noise)
+    recovered = from_normal_score(*law, score)
+    return PseudoObservation(
+        target,
+        Noise.VARIANCE,
+        z,
+        noise,
+        signal,
+        _around(signal, noise),
+        score,
+        conditional,
+        recovered,
+        log_marginal,
+    )
+
+
+_RULES = {
+    families.NORMAL: _normal,
+    families.LOG_NORMAL: _normal,
+    families.UNIFORM: _level,
+    families.FLAT: _level,
+    families.GAMMA: _gamma,
+    families.INVERSE_GAMMA: _gamma,
+    families.BETA: _beta,
+}

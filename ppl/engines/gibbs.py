@@ -1,0 +1,112 @@
+"""Particle Gibbs. A sweep draws θ given the path, then z given θ, then everything else given z."""
+
+import math
+from typing import NamedTuple
+
+from ppl.engines.bootstrap import call_draw_path, call_filter, keep
+from ppl.engines.coordinates import to_position, to_value
+from ppl.engines.records import (
+    COORDINATES,
+    KERNELS,
+    PARTICLES,
+    TRACE,
+    Coordinates,
+    Kernels,
+    Outcome,
+    Particles,
+    Trace,
+)
+from ppl.runtime import codes, faults
+from ppl.runtime.arrays import Floats, Integers
+from ppl.runtime.faults import NONE
+from ppl.runtime.interface import CONTEXT, Context, call_path_kernel
+from ppl.runtime.jit import FLOAT, INTEGER, INTEGERS, VECTOR, entry, inline, record
+from ppl.runtime.streams import normal, uniform
+
+METROPOLIS_STEPS = 3
+BEST_ACCEPTANCE = 0.44
+
+
+class Updates(NamedTuple):
+    """The moves made given the path."""
+
+    observe: int
+    log_joint: int
+    draw_conjugate: int
+    coordinates: Coordinates  # the parameters, and the first states that the filter holds fixed
+    scales: Floats  # (coordinates,): of the Metropolis steps
+    adaptation: float  # how fast the scales change; 0 after warm-up
+
+
+UPDATES = record(Updates, INTEGER, INTEGER, INTEGER, COORDINATES, VECTOR, FLOAT)
+
+
+@inline
+def _metropolis(updates: Updates, context: Context, index: int) -> float:
+    """Returns the log joint density, which is a fault if the model has none at the current values."""
+    coordinates, stream = updates.coordinates, context.stream
+    unknown = coordinates.unknowns[index]
+    current = call_path_kernel(updates.log_joint, context, unknown)
+    if math.isnan(current):
+        return current
+    position = to_position(coordinates, index, context.values[unknown], uniform(stream))
+    log_jacobian = to_value(coordinates, index, position)[1]
+    for _ in range(METROPOLIS_STEPS):
+        previous = context.values[unknown]
+        candidate = position + updates.scales[index] * normal(stream)
+        context.values[unknown], candidate_jacobian = to_value(coordinates, index, candidate)
+        proposed = -math.inf
+        if candidate_jacobian > -math.inf:
+            proposed = call_path_kernel(updates.log_joint, context, unknown)
+        if math.isnan(proposed) and not faults.is_overflow(faults.code_of(proposed)):
+            return proposed
+        accepted = math.log(uniform(stream)) < proposed + candidate_jacobian - current - log_jacobian
+        if accepted:
+            position, current, log_jacobian = candidate, proposed, candidate_jacobian
+        else:
+            context.values[unknown] = previous
+        updates.scales[index] *= math.exp(updates.adaptation * (accepted - BEST_ACCEPTANCE))
+    return current
+
+
+@inline
+def _update_given_path(updates: Updates, context: Context) -> float:
+    """Returns a fault, or 0."""
+    for index in range(updates.scales.size):
+        unknown = updates.coordinates.unknowns[index]
+        # Whether there is a draw depends on the other unknowns alone, so the fallback is valid.
+        value = call_path_kernel(updates.draw_conjugate, context, unknown)
+        if not math.isnan(value):
+            context.values[unknown] = value
+        elif math.isnan(result := _metropolis(updates, context, index)):
+            return result
+    for unknown in range(context.z.size):
+        if context.modes[unknown] == codes.NOISY:
+            call_path_kernel(updates.observe, context, unknown)
+        elif context.modes[unknown] == codes.EXACT:
+            context.z[unknown] = context.values[unknown]
+    return 0.0
+
+
+@entry(KERNELS, CONTEXT, PARTICLES, UPDATES, TRACE, INTEGERS, INTEGER)
+def run_gibbs(
+    kernels: Kernels,
+    context: Context,
+    particles: Particles,
+    updates: Updates,
+    trace: Trace,
+    kept_steps: Integers,
+    thin: int,
+) -> Outcome:
+    """Fill the trace, unless the model is at fault or even the reference has no weight."""
+    for draw in range(trace.accepted.size):
+        for _ in range(thin):
+            if math.isnan(fault := _update_given_path(updates, context)):
+                return Outcome(-math.inf, 0.0, faults.step_of(fault), faults.code_of(fault), -1, NONE)
+            outcome = call_filter(kernels, context, particles, True)
+            if outcome.log_likelihood == -math.inf:
+                return outcome
+            trace.accepted[draw] = call_draw_path(context, particles) != 0
+            trace.log_likelihood[draw], trace.overflow[draw] = outcome.log_likelihood, outcome.overflow
+        keep(context, kept_steps, trace, draw)
+    return Outcome(0.0, 0.0, 0, NONE, 0, NONE)

@@ -1,0 +1,97 @@
+"""The groups of arrays that compiled engines take, and their numba types."""
+
+from typing import NamedTuple
+
+from numba import types
+
+from ppl.runtime.arrays import Floats, Indices, Integers
+from ppl.runtime.jit import CUBE, FLOAT, INTEGER, INTEGERS, MATRIX, VECTOR, record
+
+
+class Kernels(NamedTuple):
+    """A model as the filter sees it: two addresses, and what they need."""
+
+    start: int
+    advance: int
+    normals: int  # the first rows of `randoms` are Normal, and the rest uniform
+    carried: int  # how many rows of `carried` differ between particles
+    threshold: float  # resample when the ESS falls below this share of the particles
+
+
+class Particles(NamedTuple):
+    """A filter's workspace. Its depth is the number of steps if paths are wanted, and otherwise 2."""
+
+    states: Floats  # (depth, states, particles)
+    ancestors: Indices  # (depth, particles): parents, at the steps that were resampled
+    resampled: Integers  # (depth,)
+    parents: Floats  # (states, particles): the resampled states
+    carried: Floats  # (rows, particles)
+    values: Floats  # (values, particles), in the order of step 0
+    randoms: Floats
+    log_weights: Floats
+    weights: Floats
+    marks: Indices
+    moments: Floats  # (steps or 0, 1 + 2 states): the ESS, then each state's mean and sd
+
+
+class Outcome(NamedTuple):
+    """How a run ended."""
+
+    log_likelihood: float
+    log_prior: float  # of what every particle was given
+    step: int  # the last one reached
+    fault: int  # the model's mistake that stopped it, or NONE
+    particle: int  # which particle made it, by its place at step 0; -1 for the chain's own values
+    overflow: int  # the last overflow that cost a particle its weight, or NONE
+
+
+class Coordinates(NamedTuple):
+    """The numbers that a Metropolis step moves, and their ranges."""
+
+    unknowns: Integers
+    lower: Floats
+    upper: Floats
+    whole: Integers
+
+
+class Proposal(NamedTuple):
+    """A random walk or, with probability `independence`, a draw from an equal mixture of Student t's."""
+
+    step_factor: Floats  # (coordinates, coordinates), lower triangular
+    independence: float
+    centres: Floats  # (components, coordinates)
+    factors: Floats  # (components, coordinates, coordinates), lower triangular
+
+
+class Trace(NamedTuple):
+    """One chain's kept draws, along the first axis."""
+
+    values: Floats
+    z: Floats
+    positions: Floats  # PMMH only
+    paths: Floats  # (draws, kept steps, states)
+    log_likelihood: Floats
+    accepted: Integers
+    independent: Integers  # 1 if the proposal was not a random walk
+    overflow: Integers
+
+
+_INDICES = types.int32[::1]
+KERNELS = record(Kernels, INTEGER, INTEGER, INTEGER, INTEGER, FLOAT)
+PARTICLES = record(
+    Particles,
+    CUBE,
+    types.int32[:, ::1],
+    INTEGERS,
+    MATRIX,
+    MATRIX,
+    MATRIX,
+    MATRIX,
+    VECTOR,
+    VECTOR,
+    _INDICES,
+    MATRIX,
+)
+COORDINATES = record(Coordinates, INTEGERS, VECTOR, VECTOR, INTEGERS)
+PROPOSAL = record(Proposal, MATRIX, FLOAT, MATRIX, CUBE)
+TRACE = record(Trace, MATRIX, MATRIX, MATRIX, CUBE, VECTOR, INTEGERS, INTEGERS, INTEGERS)

@@ -1,0 +1,154 @@
+"""PMMH and particle Gibbs as Python sees them: they take a chain, and give its next draws."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ppl.augmentation.pseudo import Noise
+from ppl.engines import pmmh
+from ppl.engines.coordinates import to_position
+from ppl.engines.particle_filter import Filter
+from ppl.engines.problem import Chain
+from ppl.engines.records import Coordinates, Outcome, Proposal, Trace
+from ppl.runtime import codes
+from ppl.runtime.arrays import Floats, Integers, aligned
+
+# Compiled code hands back control after about this many particle-steps: a tenth of a second or so.
+BATCH_WORK = 10_000_000
+NO_STEPS = np.empty(0, np.int64)
+ADAPTATION_RATE = 0.15
+
+Tick = Callable[[int], None]
+
+
+def _coordinates(ranges: dict[int, tuple[float, float, bool]]) -> Coordinates:
+    lower, upper, whole = np.array(list(ranges.values()), np.float64).reshape(-1, 3).T.copy()
+    return Coordinates(np.array(list(ranges), np.int64), lower, upper, whole.astype(np.int64))
+
+
+def _value_range(filter: Filter, unknown: int) -> tuple[float, float, bool]:
+    bounds = filter.problem.program.unknowns[unknown].distribution.range
+    return bounds.lower, bounds.upper, bounds.whole
+
+
+def _z_range(filter: Filter, unknown: int) -> tuple[float, float, bool]:
+    pseudo = filter.problem.pseudos[unknown]
+    if pseudo is None or filter.modes[unknown] == codes.EXACT:
+        return _value_range(filter, unknown)
+    if pseudo.kind is Noise.TRIALS:
+        return 0.0, filter.noise[unknown], True
+    return 0.0 if pseudo.kind is Noise.SHAPE else -math.inf, math.inf, False
+
+
+def joined(traces: Sequence[Trace]) -> Trace:
+    return Trace(*map(np.concatenate, zip(*traces, strict=True)))
+
+
+def stacked(traces: Sequence[Trace]) -> Trace:
+    """With the chains along a new first axis."""
+    return Trace(*map(np.stack, zip(*traces, strict=True)))
+
+
+def sliced(trace: Trace, part: slice) -> Trace:
+    return Trace._make(array[part] for array in trace)
+
+
+class Sampler(ABC):
+    filter: Filter
+    coordinates: Coordinates
+
+    def positions(self, values: Floats, random: np.random.Generator) -> Floats:
+        """(..., unknowns or more) to (..., coordinates). A value on its bound goes to infinity."""
+        out = np.empty((*values.shape[:-1], len(self.coordinates.unknowns)))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for index, unknown in enumerate(self.coordinates.unknowns):
+                uniforms = random.random(values.shape[:-1])
+                out[..., index] = to_position.py_func(self.coordinates, index, values[..., unknown], uniforms)
+        return out
+
+    def sample(
+        self, chain: Chain, draws: int, tick: Tick, thin: int = 1, kept_steps: Integers = NO_STEPS
+    ) -> Trace:
+        """`tick` is told of the iterations done, every so often."""
+        trace = Trace(
+            np.zeros((draws, len(chain.values))),
+            np.zeros((draws, len(chain.z))),
+            np.zeros((draws, len(chain.position))),
+            np.zeros((draws, len(kept_steps), chain.path.shape[1])),
+            np.zeros(draws),
+            *np.zeros((3, draws), np.int64),
+        )
+        most = max(1, BATCH_WORK // self.filter.work)
+        batch = max(1, most // thin)
+        for begin in range(0, draws, batch):
+            part = sliced(trace, slice(begin, begin + batch))
+            # One draw may take several batches, each of which overwrites it.
+            for done in range(0, thin, most):
+                self._fill(chain, part, kept_steps, min(most, thin - done))
+                tick(len(part.accepted) * min(most, thin - done))
+        return trace
+
+    @abstractmethod
+    def _fill(self, chain: Chain, trace: Trace, kept_steps: Integers, thin: int) -> None: ...
+
+
+class PMMH(Sampler):
+    def __init__(self, filter: Filter, proposal: Proposal | None = None) -> None:
+        self.filter, self.proposal = filter, proposal
+        moved = np.flatnonzero(np.isin(filter.modes, (codes.NOISY, codes.EXACT)))
+        self.coordinates = _coordinates({int(unknown): _z_range(filter, unknown) for unknown in moved})
+
+    def evaluate(self, chain: Chain, position: Floats) -> tuple[float, Outcome]:
+        """The log target density there. It changes the chain's z, and nothing else but its stream."""
+        filter = self.filter
+        return pmmh.evaluate(
+            filter.kernels, filter.context(chain), filter.workspace, self.coordinates, position
+        )
+
+    def restart(self, chain: Chain, position: Floats) -> Outcome:
+        """Put the chain at a position, with a new estimate and path, if the estimate is not zero."""
+        log_target, outcome = self.evaluate(chain, position)
+        if log_target > -math.inf:
+            chain.move_to(position)
+            chain.estimate[:] = log_target, outcome.log_likelihood, outcome.overflow
+            self.filter.draw_path(chain)
+        return outcome
+
+    def _fill(self, chain: Chain, trace: Trace, kept_steps: Integers, thin: int) -> None:
+        filter, size = self.filter, len(chain.position)
+        walker = pmmh.Walker(chain.position, chain.estimate, aligned(size), aligned(size))
+        arguments = (self.coordinates, self.proposal, walker, trace, kept_steps, thin)
+        filter.check(
+            chain, pmmh.run_pmmh(filter.kernels, filter.context(chain), filter.workspace, *arguments)
+        )
+
+
+class Gibbs(Sampler):
+    def __init__(self, filter: Filter) -> None:
+        self.filter, self.adapting = filter, False
+        program = filter.problem.program
+        # What the filter conditions on exactly needs a move of its own.
+        moved = [
+            index
+            for index, unknown in enumerate(program.unknowns)
+            if unknown in program.parameters or filter.modes[index] == codes.EXACT
+        ]
+        self.coordinates = _coordinates({unknown: _value_range(filter, unknown) for unknown in moved})
+        self._addresses = tuple(
+            map(filter.problem.kernels.address, ("observe", "log_joint", "draw_conjugate"))
+        )
+
+    def _fill(self, chain: Chain, trace: Trace, kept_steps: Integers, thin: int) -> None:
+        # Imported here, so that a PMMH run never waits for it to compile.
+        from ppl.engines import gibbs
+
+        filter, (observe, log_joint, draw_conjugate) = self.filter, self._addresses
+        rate = ADAPTATION_RATE if self.adapting else 0.0
+        updates = gibbs.Updates(observe, log_joint, draw_conjugate, self.coordinates, chain.scales, rate)
+        outcome = gibbs.run_gibbs(
+            filter.kernels, filter.context(chain), filter.workspace, updates, trace, kept_steps, thin
+        )
+        if filter.check(chain, outcome).log_likelihood == -math.inf:
+            raise filter.dead_end(chain, outcome, "Particle Gibbs lost its reference path to rounding.")

@@ -1,0 +1,59 @@
+"""Runs chains on threads, and shows their progress."""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from typing import Any, Self
+
+from ppl.tuning.workers import Item, Result
+
+UNKNOWN_LENGTH = "{desc}: {n_fmt} iterations [{elapsed}]"
+KNOWN_LENGTH = "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{elapsed}]"
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _progress_bar() -> Any:
+    """On stderr, if someone is there to see it."""
+    if not ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())):
+        return None
+    from tqdm import tqdm
+
+    return tqdm(desc="starting", leave=False, bar_format=UNKNOWN_LENGTH, dynamic_ncols=True, miniters=1)
+
+
+class Threads:
+    def __init__(self, count: int, progress: bool) -> None:
+        self._pool = ThreadPoolExecutor(count, thread_name_prefix="ppl")
+        self._bar = _progress_bar() if progress else None
+        self._lock = threading.Lock()
+        self._stopped = False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopped = True
+        self._pool.shutdown(cancel_futures=True)
+        if self._bar is not None:
+            self._bar.close()
+
+    def map(self, task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        return list(self._pool.map(task, items))
+
+    def phase(self, name: str, done: int = 0, total: int | None = None) -> None:
+        if self._bar is not None:
+            self._bar.bar_format = UNKNOWN_LENGTH if total is None else KNOWN_LENGTH
+            self._bar.total, self._bar.n, self._bar.last_print_n = total, done, done
+            self._bar.set_description_str(name)
+
+    def tick(self, iterations: int) -> None:
+        if self._stopped:
+            raise CancelledError
+        if self._bar is not None:
+            with self._lock:
+                self._bar.update(iterations)

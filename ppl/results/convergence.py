@@ -1,0 +1,81 @@
+"""Whether the draws are enough, and what to change if they are not."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppl.results.diagnostics import diagnose
+from ppl.runtime.arrays import Floats
+from ppl.tuning.plan import Plan
+
+MOST_R_HAT = 1.01
+STUCK_BELOW = 0.02
+NOISY_ABOVE = 3.0
+MOST_NAMED = 4
+
+
+@dataclass(frozen=True)
+class Watched:
+    name: str
+    draws: Floats  # (chains, draws)
+    must_move: bool  # a continuous unknown that never changes is stuck; anything else may be certain
+
+
+@dataclass(frozen=True)
+class Verdict:
+    ess: float  # the least
+    r_hat: float  # the greatest
+    shortfalls: tuple[str, ...]  # the worst first
+
+
+def judge(watched: Sequence[Watched], ess: float, tails: bool) -> Verdict:
+    """With `tails`, the 5% and 95% quantiles of continuous unknowns must reach `ess` too."""
+    findings: list[tuple[float, float, str]] = []
+    for item in watched:
+        found = diagnose(item.draws)
+        if math.isnan(found.ess_bulk):
+            if item.must_move or (np.isfinite(item.draws).all() and np.ptp(item.draws) > 0):
+                findings.append((0.0, math.inf, f"{item.name} has too few distinct draws to judge"))
+            continue
+        least = min(found.ess_bulk, found.ess_tail) if tails and item.must_move else found.ess_bulk
+        kind = "ESS" if least == found.ess_bulk else "tail ESS"
+        r_hat = 1.0 if math.isnan(found.r_hat) else found.r_hat
+        findings.append((least, r_hat, f"{item.name} has {kind} {least:.0f} and R-hat {r_hat:.3f}"))
+    return Verdict(
+        min((finding[0] for finding in findings), default=math.inf),
+        max((finding[1] for finding in findings), default=1.0),
+        tuple(text for least, r_hat, text in sorted(findings) if least < ess or r_hat >= MOST_R_HAT),
+    )
+
+
+def complaint(verdict: Verdict, ess: float, plan: Plan, acceptance: float, fixed_length: bool) -> str:
+    """The text of a ConvergenceWarning. `acceptance` is the worst chain's."""
+    named = "; ".join(verdict.shortfalls[:MOST_NAMED])
+    if len(verdict.shortfalls) > MOST_NAMED:
+        named += f"; and {len(verdict.shortfalls) - MOST_NAMED} more"
+    advice = []
+    if acceptance < STUCK_BELOW:
+        what = "accepts" if plan.sampler == "pmmh" else "renews the start of its path"
+        advice.append(f"A chain is stuck: it {what} in {acceptance:.1%} of its iterations.")
+    if plan.log_likelihood_variance > NOISY_ABOVE:
+        advice.append(
+            f"The log-likelihood estimate has variance {plan.log_likelihood_variance:.3g} with {plan.particles} "
+            "particles, and should have about 1: use more particles, and look for rows that the model cannot "
+            "explain in ppl.particle_filter(...).ess."
+        )
+        if plan.scheme == "pseudo":
+            advice.append("A lower tightness needs fewer particles.")
+    elif acceptance < STUCK_BELOW:
+        advice.append("Use more particles, or a longer warmup.")
+    if plan.scheme != "pseudo" or plan.sampler != "pmmh":
+        advice.append('scheme="pseudo" with sampler="pmmh" often mixes better.')
+    if fixed_length:
+        advice.append("Ask for more draws, or leave draws out to sample until there are enough.")
+    else:
+        advice.append(
+            "Sampling stopped at its limit; draws= sets a longer run. Chains that go on disagreeing point to "
+            "several modes, or to a parameter that needs a more informative prior."
+        )
+    return f"Do not trust this fit: {named}. It needs ESS {ess:g} and R-hat under {MOST_R_HAT}. {' '.join(advice)}"

@@ -1,0 +1,40 @@
+"""Effective sample sizes and R-hat, from ArviZ (Vehtari et al. 2021)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppl.runtime.arrays import Floats
+
+FEWEST_DRAWS = 8
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """All NaN if there are too few draws, or the draws never differ."""
+
+    mcse: float = math.nan
+    ess_bulk: float = math.nan
+    ess_tail: float = math.nan
+    r_hat: float = math.nan
+
+
+def diagnose(draws: Floats) -> Diagnosis:
+    """For (chains, draws)."""
+    from arviz_stats.base import array_stats  # slow to import
+
+    if draws.shape[1] < FEWEST_DRAWS or not np.isfinite(draws).all() or draws.min() == draws.max():
+        return Diagnosis()
+    # ArviZ takes anything that varies by under 1e-15 for a constant.
+    spread = float(np.ptp(draws))
+    draws = (draws - draws.min()) / spread
+    half = draws.shape[1] // 2
+    several = draws if len(draws) > 1 else draws[0, : 2 * half].reshape(2, half)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return Diagnosis(
+            float(array_stats.mcse(draws, method="mean")) * spread,
+            float(array_stats.ess(draws, method="bulk")),
+            float(array_stats.ess(draws, method="tail", prob=(0.05, 0.95))),
+            float(array_stats.rhat(several)),
+        )

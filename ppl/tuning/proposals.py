@@ -1,0 +1,97 @@
+"""Proposals fitted to warm-up draws, with a component for each mode that the chains have found."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppl.engines.records import Proposal, Trace
+from ppl.runtime.arrays import Floats, Integers
+
+# Slices of a single hill lie under 3.5 of their own sds apart.
+DISTINCT = 4.0
+# The best random walk on a Normal target (Roberts and Rosenthal 2001), a little shorter for safety.
+WALK_SCALE = 2.2
+LEAST_SHARE, MOST_SHARE = 0.15, 0.75
+
+
+@dataclass(frozen=True)
+class Modes:
+    centres: Floats  # (modes, coordinates)
+    covariances: Floats  # (modes, coordinates, coordinates)
+
+    @property
+    def within(self) -> Floats:
+        return self.covariances.mean(axis=0)
+
+    def nearest(self, positions: Floats) -> Integers:
+        distances = [
+            _squared_distance(positions - centre, covariance)
+            for centre, covariance in zip(self.centres, self.covariances, strict=True)
+        ]
+        return np.argmin(distances, axis=0)
+
+    def proposal(self, independence: float) -> Proposal:
+        step = _factor(self.within) * WALK_SCALE / np.sqrt(max(1, self.centres.shape[1]))
+        factors = np.array([_factor(covariance) for covariance in self.covariances])
+        return Proposal(step, independence, np.ascontiguousarray(self.centres), factors)
+
+
+def _factor(covariance: Floats) -> Floats:
+    """A Cholesky factor that exists whatever the scales, and however near to singular."""
+    sds = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    correlation = covariance / np.outer(sds, sds)
+    np.fill_diagonal(correlation, 1.0 + 1e-10)
+    return np.ascontiguousarray(sds[:, None] * np.linalg.cholesky(correlation))
+
+
+def _squared_distance(offsets: Floats, covariance: Floats) -> Floats:
+    with np.errstate(over="ignore"):
+        return (np.linalg.solve(_factor(covariance), offsets.T) ** 2).sum(axis=0)
+
+
+def fit_modes(positions: Floats, labels: Integers, guess: Floats) -> Modes:
+    """Merge the labelled groups of (draws, coordinates) that overlap.
+
+    Each covariance leans on `guess` while its group has few distinct draws, and then on half of it, so
+    that a proposal too wide to be accepted shrinks.
+    """
+    size = positions.shape[1]
+
+    def covariance(group: Floats) -> Floats:
+        distinct = len(np.unique(group[:, :1])) - 1
+        trust = distinct / (distinct + 2.0 + size / 2) if size else 0.0
+        offsets = group - group.mean(axis=0)
+        return trust * offsets.T @ offsets / len(group) + (1 - trust) * guess / 2
+
+    groups = [positions[labels == label] for label in np.unique(labels)]
+    while True:
+        modes = Modes(
+            np.array([group.mean(axis=0) for group in groups]),
+            np.array([covariance(group) for group in groups]),
+        )
+        gaps = {
+            pair: float(
+                _squared_distance(
+                    np.subtract(*modes.centres[list(pair)]), modes.covariances[list(pair)].mean(axis=0)
+                )
+            )
+            for pair in itertools.combinations(range(len(groups)), 2)
+        }
+        if not gaps or min(gaps.values()) > DISTINCT**2 + size:
+            return modes
+        first, second = min(gaps, key=gaps.__getitem__)
+        groups[first] = np.concatenate([groups[first], groups.pop(second)])
+
+
+def best_share(trace: Trace, covariance: Floats) -> float:
+    """How often to propose independently: in proportion to how far each kind moved the stacked chains."""
+    if not len(covariance):
+        return 0.0
+    jumps = _squared_distance(np.diff(trace.positions, axis=1).reshape(-1, len(covariance)), covariance)
+    jumps = np.minimum(jumps, 10.0 * len(covariance))
+    kinds = trace.independent[:, 1:].ravel()
+    walk, independent = (jumps[kinds == kind].mean() if (kinds == kind).any() else 0.0 for kind in (0, 1))
+    return float(
+        np.clip(independent / (walk + independent) if walk + independent else 0.5, LEAST_SHARE, MOST_SHARE)
+    )
