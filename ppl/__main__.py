@@ -1,3 +1,3 @@
-from ppl.front.cli import main
+from ppl.front.cli import run
 
-main(prog_name="ppl")
+run()

@@ -104,7 +104,8 @@ def render(lines: list[Line], names: Names, vector: bool = False) -> list[str]:
 
     formulas = [formula for line in lines for formula in line.formulas]
     pending, reduced = sympy.cse(formulas, temporaries()) if formulas else ([], [])
-    shared, remaining = dict(pending), iter(reduced)
+    shared = dict(pending)
+    remaining: Iterator[Expr] = iter(reduced)
     code: list[str] = []
 
     def prepare(expression: Expr) -> Expr:

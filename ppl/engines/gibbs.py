@@ -76,10 +76,12 @@ def _update_given_path(updates: Updates, context: Context) -> float:
         unknown = updates.coordinates.unknowns[index]
         # Whether there is a draw depends on the other unknowns alone, so the fallback is valid.
         value = call_path_kernel(updates.draw_conjugate, context, unknown)
-        if not math.isnan(value):
+        if math.isnan(value):
+            result = _metropolis(updates, context, index)
+            if math.isnan(result):
+                return result
+        else:
             context.values[unknown] = value
-        elif math.isnan(result := _metropolis(updates, context, index)):
-            return result
     for unknown in range(context.z.size):
         if context.modes[unknown] == codes.NOISY:
             call_path_kernel(updates.observe, context, unknown)
@@ -101,7 +103,8 @@ def run_gibbs(
     """Fill the trace, unless the model is at fault or even the reference has no weight."""
     for draw in range(trace.accepted.size):
         for _ in range(thin):
-            if math.isnan(fault := _update_given_path(updates, context)):
+            fault = _update_given_path(updates, context)
+            if math.isnan(fault):
                 return Outcome(-math.inf, 0.0, faults.step_of(fault), faults.code_of(fault), -1, NONE)
             outcome = call_filter(kernels, context, particles, True)
             if outcome.log_likelihood == -math.inf:

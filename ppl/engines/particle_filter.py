@@ -27,12 +27,14 @@ class Filter:
         noise: Floats | None = None,
         *,
         kernel: str | None = None,
-        threshold: float = RESAMPLE_BELOW,
+        threshold: float | None = None,
         paths: bool = True,
+        moments: bool = False,
     ) -> None:
-        """Without `paths`, it keeps the filtered moments instead, and its memory does not grow with time."""
+        """Without `paths`, its memory does not grow with the steps. With `moments`, it notes those of each."""
         program, rows = problem.program, problem.kernels.rows
-        self.problem, self.particles, self._paths = problem, particles, paths
+        self.problem, self.particles = problem, particles
+        self._paths, self._moments = paths, moments
         self.modes = np.array(modes, np.int64)
         self.noise = np.ones(len(modes)) if noise is None else np.array(noise, np.float64)
         known = {
@@ -49,7 +51,7 @@ class Filter:
             problem.kernels.address(self.kernel),
             rows.normals,
             rows.carried if carrying else 0,
-            float(threshold),
+            float(RESAMPLE_BELOW if threshold is None else threshold),
         )
         self._local = threading.local()
 
@@ -79,18 +81,20 @@ class Filter:
     def _allocate(self) -> Particles:
         program, rows, count = self.problem.program, self.problem.kernels.rows, self.particles
         states, depth = len(program.states), self.problem.steps if self._paths else 2
+        # Rows start on a cache line, and never a whole number of pages apart, which would make them collide.
+        width = (-(-count // 8) | 1) * 8 if count > 8 else count
         return Particles(
-            states=aligned(depth, states, count),
+            states=aligned(depth, states, width),
             ancestors=aligned(depth, count, dtype=np.int32),
             resampled=aligned(depth, dtype=np.int64),
-            parents=aligned(states, count),
-            carried=aligned(rows.carried, count),
+            parents=aligned(states, width),
+            carried=aligned(rows.carried, width),
             values=aligned(len(program.values), count),
             randoms=aligned(rows.randoms, count + count % 2),
             log_weights=aligned(count),
             weights=aligned(count),
             marks=aligned(count + 1, dtype=np.int32),
-            moments=aligned(0 if self._paths else self.problem.steps, 1 + 2 * states),
+            moments=aligned(self.problem.steps if self._moments else 0, 1 + 2 * states),
         )
 
     def run(self, chain: Chain, conditional: bool = False) -> Outcome:

@@ -97,8 +97,8 @@ class Sampler(ABC):
 class PMMH(Sampler):
     def __init__(self, filter: Filter, proposal: Proposal | None = None) -> None:
         self.filter, self.proposal = filter, proposal
-        moved = np.flatnonzero(np.isin(filter.modes, (codes.NOISY, codes.EXACT)))
-        self.coordinates = _coordinates({int(unknown): _z_range(filter, unknown) for unknown in moved})
+        moved = np.flatnonzero(np.isin(filter.modes, (codes.NOISY, codes.EXACT))).tolist()
+        self.coordinates = _coordinates({unknown: _z_range(filter, unknown) for unknown in moved})
 
     def evaluate(self, chain: Chain, position: Floats) -> tuple[float, Outcome]:
         """The log target density there. It changes the chain's z, and nothing else but its stream."""

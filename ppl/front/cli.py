@@ -1,5 +1,6 @@
 """The command line. It imports nothing heavy until a command needs it."""
 
+import gc
 import json
 import math
 import warnings
@@ -32,14 +33,21 @@ def _pairs(_: Any, __: Any, values: tuple[str, ...]) -> dict[str, str] | None:
     return {name.strip(): value.strip() for name, _sign, value in pairs} or None
 
 
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a number.") from None
+
+
 def _numbers(context: Any, option: Any, values: tuple[str, ...]) -> dict[str, float] | None:
     pairs = _pairs(context, option, values) or {}
-    return {name: click.FLOAT.convert(value, option, context) for name, value in pairs.items()} or None
+    return {name: _number(value) for name, value in pairs.items()} or None
 
 
 def _tightness(context: Any, option: Any, values: tuple[str, ...]) -> float | dict[str, float] | None:
     if len(values) == 1 and "=" not in values[0]:
-        return click.FLOAT.convert(values[0], option, context)
+        return _number(values[0])
     return _numbers(context, option, values)
 
 
@@ -59,6 +67,17 @@ def main() -> None:
 
     MODEL is a .ppl file, or a name that `ppl models` lists.
     """
+
+
+def run() -> None:
+    """The `ppl` program."""
+    # The libraries load a million long-lived objects. Searching them for garbage, then and again at exit,
+    # would take a fifth of a short run.
+    gc.set_threshold(1_000_000)
+    try:
+        main(prog_name="ppl")
+    finally:
+        gc.freeze()
 
 
 @main.command()

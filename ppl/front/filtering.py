@@ -66,7 +66,7 @@ def particle_filter(
     problem = Problem(kernels, table)
     modes = [codes.GIVEN if index in given else codes.FREE for index in range(len(program.unknowns))]
     engine, chain = (
-        Filter(problem, modes, particles, paths=False),
+        Filter(problem, modes, particles, paths=False, moments=True),
         Chain(problem, np.random.SeedSequence(seed)),
     )
     chain.z[list(given)] = list(given.values())

@@ -124,7 +124,7 @@ def _syntax_error(error: lark.UnexpectedInput, statement: Span, code: str) -> Mo
     at = error.pos_in_stream or 0
     found = code[at] if token is None else str(token)
     span = Span(statement.source, statement.begin + at, statement.begin + at + len(found))
-    expected = getattr(error, "expected", set())
+    expected: set[str] = getattr(error, "expected", set())
     if (
         found in ("for", "@")
         or (found == "[" and "NUMBER" in expected)

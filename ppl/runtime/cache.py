@@ -93,7 +93,6 @@ class FunctionCache(NullCache):
         return f"{self._function.__name__}-{key}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
         content = read(self._entry(signature, context.codegen()))
         return None if content is None else CompileResult._rebuild(context, *pickle.loads(content))
 

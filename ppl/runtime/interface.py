@@ -24,13 +24,13 @@ class Context(NamedTuple):
 
 
 class Swarm(NamedTuple):
-    """All the particles at one step, with a row for each quantity."""
+    """All the particles at one step, with a row for each quantity. A row may be longer than `log_weights`."""
 
     before: Floats  # (states, particles)
     after: Floats  # (states, particles)
     carried: Floats  # (rows, particles): functions of the parameters alone
     values: Floats  # (values, particles)
-    randoms: Floats  # (normals + uniforms, particles or one more)
+    randoms: Floats  # (normals + uniforms, particles)
     log_weights: Floats  # (particles,)
     pinned: int  # the particle that follows the context's values and path, or -1
 

@@ -58,7 +58,7 @@ def systematic(
     # and stopping at the last positive weight keeps rounding from giving a child to a later one.
     position = weights[0] * scale - first_tooth + 1.0
     for i in range(1, _last_positive(weights) + 1):
-        marks[np.uint64(min(np.int64(position), count))] = i
+        marks[np.uint64(min(int(position), count))] = i
         position += weights[np.uint64(i)] * scale
     ancestor = np.int32(0)
     for i in range(count):
@@ -87,11 +87,11 @@ def pick(weights: Floats, uniform: float) -> int:
 
 @internal
 def gather(source: Floats, ancestors: Indices, out: Floats) -> None:
-    for i in range(out.size):
+    for i in range(ancestors.size):
         out[i] = source[np.uint32(ancestors[i])]
 
 
 @inline
 def copy(source: Floats, out: Floats) -> None:
-    for i in range(out.size):
+    for i in range(source.size):
         out[i] = source[i]

@@ -57,7 +57,8 @@ class Plan:
             "filter": f"{self.filter}: {FILTERS[self.filter]}",
             "particles": f"{self.particles}: {variance}",
             "tightness": ", ".join(f"{name} {value:.3g}" for name, value in self.tightness.items()) or "none",
-            "draws": f"{self.draws} in each of {self.chains} chains, thinned by {self.thin}, after {self.warmup} of warm-up",
+            "draws": f"{self.draws} in each of {self.chains} chains, thinned by {self.thin}",
+            "warm-up": f"{self.warmup} iterations a chain, after the pilot",
             "seed": str(self.seed),
         }
         return "\n".join(
