@@ -18,6 +18,7 @@ observe y[t] ~ Normal(sqrt(x[t])^2, 1)"""
         lambda: ppl.infer(model(ROOT), [0] * 5, init={"a": 1}, seed=1),
     ],
 )
+@pytest.mark.kernels
 def test_a_nan_names_its_line_row_and_parameters(run):
     with pytest.raises(
         ppl.InferenceError, match=r"(?s)line 4 is NaN at row 3: in sqrt\(x\[t\]\).*were a = 1\."
@@ -64,6 +65,7 @@ observe w[t] ~ Normal(n[t], 1)
 observe y[t] ~ Binomial(n[t], 0.5)"""
 
 
+@pytest.mark.kernels
 def test_when_no_start_works_the_error_names_the_observation_and_row():
     with pytest.raises(ppl.InferenceError, match=r"(?s)No start.*the observation y = 9 at row 3\n"):
         ppl.infer(model(IMPOSSIBLE), {"y": [2, 1, 9, 0], "w": [4] * 4}, seed=1)

@@ -39,6 +39,7 @@ def test_the_mean_likelihood_is_kalmans(threshold, particles):
     )
 
 
+@pytest.mark.kernels
 def test_filtered_moments_are_kalmans():
     result = ppl.particle_filter(model(TEXT), Y, {"a": 0.8}, particles=200_000, seed=1)
     assert result.log_likelihood == pytest.approx(LOG_LIKELIHOOD, abs=0.02)
@@ -56,6 +57,7 @@ def test_two_sensors_with_alternating_gaps_act_as_one():
     assert result.log_likelihood == pytest.approx(LOG_LIKELIHOOD, abs=0.03)
 
 
+@pytest.mark.kernels
 def test_a_transition_reads_the_old_value_of_a_state_that_has_already_moved():
     text = """
     a[1] = 1
@@ -104,6 +106,7 @@ def test_expressions_compute_what_python_does():
         )
 
 
+@pytest.mark.kernels
 def test_simulated_observations_feed_back():
     frame = ppl.simulate(model("y[0] = 8\nobserve y[t] ~ Normal(y[t-1] / 2, sd=1e-9)"), 3, seed=1)
     np.testing.assert_allclose(frame["y"], [4, 2, 1], atol=1e-7)

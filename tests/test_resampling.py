@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 
 from ppl.runtime import resampling
 
+pytestmark = pytest.mark.kernels
+
 weight_lists = (
     st.lists(st.just(0.0) | st.floats(1e-150, 1), min_size=1, max_size=40).filter(any).map(np.array)
 )

@@ -66,6 +66,7 @@ def test_with_no_data_a_sampler_returns_the_prior(sampler, scheme):
     assert "every value of y is missing" in str(fit.plan)
 
 
+@pytest.mark.kernels
 def test_a_conditional_filter_with_one_particle_returns_the_reference():
     problem, chain = problem_and_chain(*exact.drifting()[:2])
     filter = Filter(problem, [FREE] * len(chain.z), 1, threshold=2.0)
@@ -79,6 +80,7 @@ def test_a_conditional_filter_with_one_particle_returns_the_reference():
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.kernels
 def test_each_path_belongs_with_its_own_parameters(sampler):
     text, data, _ = exact.drifting()
     draws = unjudged(text, data, scheme="pseudo", sampler=sampler, particles=8, draws=50).posterior

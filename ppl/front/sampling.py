@@ -10,12 +10,15 @@ from ppl.engines.records import Trace
 from ppl.engines.samplers import joined, sliced, stacked
 from ppl.front.threads import Threads
 from ppl.results.convergence import MOST_R_HAT, Verdict, Watched, judge
+from ppl.results.diagnostics import spread_ess
 from ppl.tuning.warmup import Tuned
 
 # The cap on a chain's iterations is what this much work buys, within these limits, for an ESS of 400.
 CAP_WORK, LEAST_CAP, MOST_CAP, USUAL_ESS = 4e10, 4_000, 200_000, 400
 # Before the cap, give up on a run whose ESS would not come to this share of what is wanted.
 HOPELESS = 0.25
+# A long tail leaves an sd uncertain when the ESS is reached. Go on for up to this many times as long.
+MOST_EXTENSION = 3.0
 PATH_BYTES = 256_000_000
 MOST_KEPT = 40_000
 
@@ -65,6 +68,7 @@ class Sampling:
         most_kept = max(min(PATH_BYTES / path_bytes, MOST_KEPT), 4 * ess, 100 * chains) / chains
         traces: list[Trace] = []
         goal, done, status = thin * max(100.0, 2 * ess / chains), 0, "sampling"
+        enough_at = math.inf
         while True:
             while self._length.thin is None and goal / thin > most_kept:
                 traces = [sliced(trace, slice((len(trace.accepted) - 1) % 2, None, 2)) for trace in traces]
@@ -76,11 +80,33 @@ class Sampling:
             done += draws * thin
             verdict = self._judge(traces, tails=True)
             hopeless = done >= cap / 10 and verdict.ess * cap / done < HOPELESS * ess
-            if not verdict.shortfalls or done >= cap or hopeless:
+            spread = math.inf
+            if not verdict.shortfalls:
+                enough_at = min(enough_at, done)
+                spread = self._spread_ess(traces) if done < MOST_EXTENSION * enough_at else math.inf
+            if (not verdict.shortfalls and spread >= ess) or done >= cap or hopeless:
                 return Draws(stacked(traces), thin, verdict)
             status = f"sampling, ESS {verdict.ess:.0f} of {ess:g}, R-hat {verdict.r_hat:.3f}"
-            needed = max(ess / max(verdict.ess, 1.0), math.sqrt(max(verdict.r_hat - 1, 0) / (MOST_R_HAT - 1)))
+            needed = max(
+                ess / max(min(verdict.ess, spread), 1.0),
+                math.sqrt(max(verdict.r_hat - 1, 0) / (MOST_R_HAT - 1)),
+            )
             goal = min(done * min(max(1.05 * needed, 1.15), 2.0), cap)
+            if not verdict.shortfalls:
+                goal = min(goal, MOST_EXTENSION * enough_at)
+
+    def _spread_ess(self, traces: list[Trace]) -> float:
+        """The least among the continuous parameters, with a positive one on its log scale if that is better."""
+        program, least = self._problem.program, math.inf
+        for index, item in enumerate(program.unknowns):
+            bounds = item.distribution.range
+            if item in program.parameters and not bounds.whole:
+                draws = np.stack([trace.values[:, index] for trace in traces])
+                best = spread_ess(draws)
+                if draws.min() > 0 and bounds.upper == math.inf:
+                    best = max(best, spread_ess(np.log(draws)))
+                least = min(least, best)
+        return least
 
     def _judge(self, traces: list[Trace], tails: bool) -> Verdict:
         program = self._problem.program

@@ -20,6 +20,17 @@ class Diagnosis:
     r_hat: float = math.nan
 
 
+def spread_ess(draws: Floats) -> float:
+    """How many independent Normal draws would give their sd as precisely as these give theirs."""
+    from arviz_stats.base import array_stats
+
+    with np.errstate(all="ignore"):
+        squares = ((draws - draws.mean()) / draws.std()) ** 2
+        if not np.isfinite(squares).all() or draws.shape[1] < FEWEST_DRAWS:
+            return math.inf
+        return float(2 * array_stats.ess(squares, method="mean") / squares.var())
+
+
 def diagnose(draws: Floats) -> Diagnosis:
     """For (chains, draws)."""
     from arviz_stats.base import array_stats  # slow to import

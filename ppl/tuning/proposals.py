@@ -10,6 +10,8 @@ from ppl.runtime.arrays import Floats, Integers
 
 # Slices of a single hill lie under 3.5 of their own sds apart.
 DISTINCT = 4.0
+# Pieces of a funnel or a banana can lie further apart than that, but hardly this far.
+SEPARATE = 8.0
 # The best random walk on a Normal target (Roberts and Rosenthal 2001), a little shorter for safety.
 WALK_SCALE = 2.2
 LEAST_SHARE, MOST_SHARE = 0.15, 0.75
@@ -23,6 +25,28 @@ class Modes:
     @property
     def within(self) -> Floats:
         return self.covariances.mean(axis=0)
+
+    @property
+    def gaps(self) -> dict[tuple[int, int], float]:
+        """The squared distance between each pair, in their own sds, less what chance adds in each dimension."""
+        return {
+            (first, second): float(
+                _squared_distance(
+                    self.centres[first] - self.centres[second], self.covariances[[first, second]].mean(axis=0)
+                )
+            )
+            - self.centres.shape[1]
+            for first, second in itertools.combinations(range(len(self.centres)), 2)
+        }
+
+    @property
+    def separate(self) -> int:
+        """How many groups have nothing near them."""
+        group = np.arange(len(self.centres))
+        for (first, second), gap in self.gaps.items():
+            if gap < SEPARATE**2:
+                group[group == group[second]] = group[first]
+        return len(set(group))
 
     def nearest(self, positions: Floats) -> Integers:
         distances = [
@@ -70,15 +94,8 @@ def fit_modes(positions: Floats, labels: Integers, guess: Floats) -> Modes:
             np.array([group.mean(axis=0) for group in groups]),
             np.array([covariance(group) for group in groups]),
         )
-        gaps = {
-            pair: float(
-                _squared_distance(
-                    np.subtract(*modes.centres[list(pair)]), modes.covariances[list(pair)].mean(axis=0)
-                )
-            )
-            for pair in itertools.combinations(range(len(groups)), 2)
-        }
-        if not gaps or min(gaps.values()) > DISTINCT**2 + size:
+        gaps = modes.gaps
+        if not gaps or min(gaps.values()) > DISTINCT**2:
             return modes
         first, second = min(gaps, key=gaps.__getitem__)
         groups[first] = np.concatenate([groups[first], groups.pop(second)])

@@ -49,7 +49,7 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
     else:
         sampler = _warm_pmmh(PMMH(filter), survey, pilot.spares[0], iterations, workers)
     return Tuned(
-        sampler, survey.chains, tightness, variance, iterations, len(survey.modes.centres), survey.settled
+        sampler, survey.chains, tightness, variance, iterations, survey.modes.separate, survey.settled
     )
 
 
