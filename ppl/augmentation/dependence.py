@@ -62,8 +62,7 @@ class Dependence:
 def trace(program: Program, parameter: Symbol) -> Dependence:
     priors = Substitution({}, Expander(parameter)).after(program.parameters)
     first_step = priors.after(program.first_states)
-    read = set().union(*(definition.reads for definition in program.transitions + program.observations))
-    lagged = [state for state in program.states if state.before in read]
+    lagged = program.lagged
     keys: dict[Series, list[Expr]] = {}
     opaque: set[Series] = set()
     while True:

@@ -3,15 +3,20 @@
 import sys
 import threading
 import types
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
 from typing import Any
 
 from ppl.augmentation.conjugacy import FullConditional, full_conditionals
+from ppl.augmentation.learning import Learning, learning_for
+from ppl.augmentation.memory import Memory, memory_of
+from ppl.codegen import parameter_kernels, step_kernels
+from ppl.codegen.cost import Costs, costs_of
 from ppl.codegen.layout import Layout
 from ppl.codegen.path_kernels import PathKernels
-from ppl.codegen.swarm_kernels import SwarmKernels
+from ppl.codegen.step import Step
 from ppl.language.program import Program
+from ppl.runtime import codes
 
 HEADER = "from ppl.runtime.library import *\n"
 
@@ -23,47 +28,60 @@ _lock = threading.Lock()
 class ModelKernels:
     def __init__(self, program: Program) -> None:
         self.program = program
-        self.layout = Layout(program)
-        self._sources: dict[str, str] = {}
+        self.layout = layout = Layout(program)
         # Each kernel gets a fresh generator, so that its text does not depend on which came before it.
-        self._generators: dict[str, Callable[[], list[str]]] = {
-            "start": lambda: SwarmKernels(self.layout).start(),
-            "advance": lambda: SwarmKernels(self.layout).advance(carrying=False),
-            "advance_carrying": lambda: SwarmKernels(self.layout).advance(carrying=True),
-            "simulate": lambda: SwarmKernels(self.layout).simulate(),
-            "observe": lambda: PathKernels(self.layout).observe(),
-            "log_joint": lambda: PathKernels(self.layout).log_joint(),
-            "draw_conjugate": lambda: PathKernels(self.layout).draw_conjugate(self.conjugate),
+        self._generators: dict[str, Callable[[Learning | None], list[str]]] = {
+            "start": lambda learning: parameter_kernels.start(Step(layout, learning)),
+            "advance": lambda _: step_kernels.advance(Step(layout), "advance", carrying=False),
+            "advance_carrying": lambda learning: step_kernels.advance(
+                Step(layout, learning), "advance_carrying", True
+            ),
+            "redraw": lambda learning: parameter_kernels.redraw(Step(layout, learning)),
+            "follow": lambda _: step_kernels.follow(layout),
+            "simulate": lambda _: step_kernels.simulate(Step(layout)),
+            "observe": lambda _: PathKernels(layout).observe(),
+            "log_joint": lambda _: PathKernels(layout).log_joint(),
+            "draw_conjugate": lambda _: PathKernels(layout).draw_conjugate(self.conjugate),
+            "complete": lambda _: PathKernels(layout).complete(),
         }
-
-    @cached_property
-    def rows(self) -> SwarmKernels:
-        """Gives the numbers of rows of noise and of carried values."""
-        return SwarmKernels(self.layout)
+        self._source = cache(lambda name, learning: "\n".join(self._generators[name](learning)) + "\n")
+        self._learning = cache(lambda modes: learning_for(program, modes))
+        self.step: Callable[[Learning | None], Step] = cache(lambda learning: Step(layout, learning))
+        self.costs: Callable[[Learning | None, bool], Costs] = cache(
+            lambda learning, carrying: costs_of(self.step(learning), carrying)
+        )
 
     @cached_property
     def conjugate(self) -> list[FullConditional]:
         return [found for found in full_conditionals(self.program) if isinstance(found, FullConditional)]
 
-    def source(self, name: str) -> str:
-        if name not in self._sources:
-            self._sources[name] = "\n".join(self._generators[name]()) + "\n"
-        return self._sources[name]
+    @cached_property
+    def memory(self) -> Memory:
+        return memory_of(self.program)
+
+    def learning(self, modes: Sequence[int]) -> Learning:
+        return self._learning(tuple(modes))
 
     def all_source(self) -> str:
-        return "\n\n".join([HEADER, *map(self.source, self._generators)])
+        parts = [HEADER, *(self._source(name, None) for name in self._generators if name != "redraw")]
+        learning = self.learning([codes.NOISY] * len(self.program.unknowns))
+        if learning.redraws:
+            parts.append("# For particle learning under pseudo-observations.\n")
+            parts += [self._source(name, learning) for name in ("start", "advance_carrying", "redraw")]
+        return "\n\n".join(parts)
 
-    def address(self, name: str) -> int:
+    def address(self, name: str, learning: Learning | None = None) -> int:
         # Imported here, so that reading the source does not load numba.
         from ppl.runtime.jit import address_of
 
-        return address_of(_load(name, self.source(name)))
+        return address_of(_load(name, self._source(name, learning)))
 
 
 def _load(name: str, source: str) -> Any:
-    from ppl.runtime import cache, interface, jit
+    from ppl.runtime import interface, jit
+    from ppl.runtime.cache import digest
 
-    module_name = f"ppl_kernel_{cache.digest(source)}"
+    module_name = f"ppl_kernel_{digest(source)}"
     with _lock:
         if module_name not in _loaded:
             module = sys.modules[module_name] = types.ModuleType(module_name)

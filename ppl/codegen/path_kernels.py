@@ -1,4 +1,4 @@
-"""The kernels that read one draw of the unknowns and the path: `observe`, `log_joint`, `draw_conjugate`.
+"""The kernels that read one draw of the unknowns and the path.
 
 They take only random states from the path. Deterministic ones are computed again, because the
 unknowns may have changed.
@@ -54,8 +54,7 @@ class PathKernels:
         """Go through the priors and then every step, adding the visitor's lines after each statement."""
         program, names = self._program, self._names
         hoister = Hoister(names, "fixed", (definition.symbol for definition in program.parameters))
-        read = set().union(*(definition.reads for definition in program.transitions + program.observations))
-        lags = [assign(state.before, state.now) for state in program.states if state.before in read]
+        lags = [assign(state.before, state.now) for state in program.lagged]
         # Each coefficient's update reads the old values of the others.
         updates = {recursion: names.temporary("update") for recursion in recursions}
         first = self._stage(
@@ -85,6 +84,21 @@ class PathKernels:
         stop = "if not log_weight > -inf:\n    return at_step(log_weight, {step})"
         code = ["log_weight = 0.0", *self._walk(visit, after_step=stop), "return log_weight"]
         return ["def log_joint(context, unknown):", *indent(code)]
+
+    def complete(self) -> list[str]:
+        """Write the derived quantities and the deterministic states."""
+        layout = self._layout
+
+        def visit(stage: Stage, definition: Definition) -> list[Line]:
+            symbol = definition.symbol
+            if definition.random:
+                return []
+            if stage is Stage.PRIORS:
+                return [Line(f"context.values[{layout.values[symbol]}] = {{}}", (symbol,))]
+            step = "step" if stage is Stage.LATER_STEPS else 0
+            return [Line(f"context.path[{step}, {layout.states[symbol]}] = {{}}", (symbol,))]
+
+        return ["def complete(context, unknown):", *indent([*self._walk(visit), "return 0.0"])]
 
     def draw_conjugate(self, conditionals: list[FullConditional]) -> list[str]:
         """A draw from the unknown's full conditional; NaN if it has none, or this path makes it improper."""

@@ -90,12 +90,36 @@ def _update_given_path(updates: Updates, context: Context) -> float:
     return 0.0
 
 
-@entry(KERNELS, CONTEXT, PARTICLES, UPDATES, TRACE, INTEGERS, INTEGER)
+class Rejuvenation(NamedTuple):
+    """A second conditional filter, at fixed parameters. It is not in use if it has no `follow` kernel."""
+
+    kernels: Kernels
+    context: Context  # with its own modes and z, and the chain's values and path
+    particles: Particles
+
+
+REJUVENATION = record(Rejuvenation, KERNELS, CONTEXT, PARTICLES)
+
+
+@inline
+def _rejuvenate(second: Rejuvenation, z: Floats) -> Outcome:
+    """A Gibbs step on the path, given the parameters and what is known of the first states."""
+    context = second.context
+    for unknown in range(z.size):
+        context.z[unknown] = context.values[unknown] if context.modes[unknown] == codes.EXACT else z[unknown]
+    outcome = call_filter(second.kernels, context, second.particles, True)
+    if outcome.log_likelihood > -math.inf:
+        call_draw_path(second.kernels, context, second.particles)
+    return Outcome(outcome.log_likelihood, 0.0, outcome.step, outcome.fault, -1, outcome.overflow)
+
+
+@entry(KERNELS, CONTEXT, PARTICLES, UPDATES, REJUVENATION, TRACE, INTEGERS, INTEGER)
 def run_gibbs(
     kernels: Kernels,
     context: Context,
     particles: Particles,
     updates: Updates,
+    second: Rejuvenation,
     trace: Trace,
     kept_steps: Integers,
     thin: int,
@@ -109,7 +133,11 @@ def run_gibbs(
             outcome = call_filter(kernels, context, particles, True)
             if outcome.log_likelihood == -math.inf:
                 return outcome
-            trace.accepted[draw] = call_draw_path(context, particles) != 0
+            trace.accepted[draw] = call_draw_path(kernels, context, particles) != 0
             trace.log_likelihood[draw], trace.overflow[draw] = outcome.log_likelihood, outcome.overflow
+            if second.kernels.follow:
+                outcome = _rejuvenate(second, context.z)
+                if outcome.log_likelihood == -math.inf:
+                    return outcome
         keep(context, kept_steps, trace, draw)
     return Outcome(0.0, 0.0, 0, NONE, 0, NONE)

@@ -14,6 +14,7 @@ def observe_draws(kernel: int, context: Context, values: Floats, signals: Floats
             context.modes,
             context.settled,
             context.noise,
+            context.centre,
             z[draw],
             values[draw],
             context.path,

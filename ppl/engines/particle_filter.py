@@ -2,73 +2,131 @@
 
 import threading
 from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
+from ppl.augmentation.learning import Learning
 from ppl.engines import bootstrap, failures
 from ppl.engines.problem import Chain, Problem
 from ppl.engines.records import Kernels, Outcome, Particles
 from ppl.errors import InferenceError
 from ppl.runtime import codes, faults
-from ppl.runtime.arrays import Floats, aligned
+from ppl.runtime.arrays import Floats, Integers, aligned
 from ppl.runtime.interface import Context
 
 RESAMPLE_BELOW = 0.5
-# A step's fixed cost and a run's, in particle-steps.
-STEP_OVERHEAD, RUN_OVERHEAD = 24, 200
+# Ancestors are drawn only where the filter resamples, so with them it resamples sooner.
+RESAMPLE_BELOW_WITH_ANCESTORS = 0.8
+# Where a parent is felt for ever, its weight costs a pass over the future. About this many steps try.
+LONG_ANCESTOR_DRAWS = 6
+REDRAW_INTERVAL = 8
+# In the units of `codegen.cost`: a step's fixed cost, a run's, and a particle's start for each unknown.
+STEP_OVERHEAD, RUN_OVERHEAD = 110.0, 1500.0
+KNOWN_START, DRAWN_START, SCORED_START = 6.0, 35.0, 200.0
 
 
+@dataclass(frozen=True, eq=False)
 class Filter:
-    def __init__(
-        self,
-        problem: Problem,
-        modes: Sequence[int],
-        particles: int,
-        noise: Floats | None = None,
-        *,
-        kernel: str | None = None,
-        threshold: float | None = None,
-        paths: bool = True,
-        moments: bool = False,
-    ) -> None:
-        """Without `paths`, its memory does not grow with the steps. With `moments`, it notes those of each."""
-        program, rows = problem.program, problem.kernels.rows
-        self.problem, self.particles = problem, particles
-        self._paths, self._moments = paths, moments
-        self.modes = np.array(modes, np.int64)
-        self.noise = np.ones(len(modes)) if noise is None else np.array(noise, np.float64)
-        known = {
-            item: mode in (codes.EXACT, codes.GIVEN)
-            for item, mode in zip(program.unknowns, modes, strict=True)
-        }
-        self._settled = np.array(
-            [all(known[parent] for parent in program.parents(item)) for item in known], np.int64
-        )
-        carrying = not all(known[parameter] for parameter in program.parameters if parameter.random)
-        self.kernel = kernel or ("advance_carrying" if carrying else "advance")
-        self.kernels = Kernels(
-            problem.kernels.address("start"),
-            problem.kernels.address(self.kernel),
-            rows.normals,
-            rows.carried if carrying else 0,
-            float(RESAMPLE_BELOW if threshold is None else threshold),
-        )
-        self._local = threading.local()
+    problem: Problem
+    modes: Sequence[int]
+    particles: int
+    noise: Floats | None = None
+    centre: Floats | None = None
+    learns: bool = False
+    ancestors: bool = False  # whether the conditional form samples them; it needs shared parameters
+    kernel: str | None = None  # to use in place of the one that the modes call for
+    threshold: float | None = None
+    paths: bool = True  # without them, memory does not grow with the steps
+    moments: bool = False  # whether to note those of each step
+    _local: threading.local = field(default_factory=threading.local, init=False, repr=False)
+
+    @cached_property
+    def _known(self) -> list[bool]:
+        return [mode in (codes.EXACT, codes.GIVEN) for mode in self.modes]
+
+    @cached_property
+    def carrying(self) -> bool:
+        """Whether particles differ in their parameters."""
+        return not all(self._known[: sum(item.random for item in self.problem.program.parameters)])
 
     @property
-    def work(self) -> int:
-        """The cost of a run, in particle-steps. Choices rest on this and never on the clock."""
-        return (self.particles + STEP_OVERHEAD) * self.problem.steps + RUN_OVERHEAD
+    def advance(self) -> str:
+        return self.kernel or ("advance_carrying" if self.carrying else "advance")
+
+    @property
+    def learning(self) -> Learning | None:
+        return self.problem.kernels.learning(self.modes) if self.learns else None
+
+    @cached_property
+    def _schedule(self) -> Integers:
+        """Where parameters are redrawn: often at first, while a few rows can change their posterior."""
+        schedule, step = np.zeros(self.problem.steps, np.int64), 1
+        while self.learns and step < len(schedule):
+            schedule[step] = 1
+            step += min(step, REDRAW_INTERVAL)
+        return schedule
+
+    @cached_property
+    def kernels(self) -> Kernels:
+        model, learning, steps = self.problem.kernels, self.learning, self.problem.steps
+        step, horizon = model.step(learning), model.memory.steps if self.ancestors else 0
+        usual = RESAMPLE_BELOW_WITH_ANCESTORS if self.ancestors and horizon is not None else RESAMPLE_BELOW
+        return Kernels(
+            start=model.address("start", learning),
+            advance=model.address(self.advance, learning),
+            normals=step.normals,
+            carried=step.own_rows if self.carrying else 0,
+            threshold=float(usual if self.threshold is None else self.threshold),
+            redraw=model.address("redraw", learning) if learning else 0,
+            complete=model.address("complete") if learning else 0,
+            schedule=self._schedule,
+            riding=len(step.riding),
+            fixed=len(step.fixed),
+            follow=model.address("follow") if self.ancestors else 0,
+            horizon=steps if horizon is None else horizon,
+            ancestor_chance=LONG_ANCESTOR_DRAWS / steps if horizon is None else 1.0,
+        )
+
+    @cached_property
+    def work(self) -> float:
+        """The cost of a run. Choices rest on this and never on the clock."""
+        problem = self.problem
+        costs = problem.kernels.costs(self.learning, self.carrying)
+        start = sum(
+            KNOWN_START
+            if known
+            else SCORED_START
+            if pseudo and pseudo.latent != pseudo.target.symbol
+            else DRAWN_START
+            for known, pseudo in zip(self._known, problem.pseudos, strict=True)
+        )
+        steps = problem.steps * (STEP_OVERHEAD + self.particles * costs.step)
+        if self.ancestors:
+            steps *= 1.0 + 0.5 * (problem.kernels.memory.steps or 2)
+        redraws = int(self._schedule.sum()) * (3 * STEP_OVERHEAD + self.particles * costs.redraw)
+        return RUN_OVERHEAD + self.particles * start + steps + redraws
+
+    @cached_property
+    def _conditioning(self) -> tuple[Integers, Integers, Floats, Floats]:
+        program, count = self.problem.program, len(self.modes)
+        known = dict(zip(program.unknowns, self._known, strict=True))
+        return (
+            np.array(self.modes, np.int64),
+            np.array([all(known[parent] for parent in program.parents(item)) for item in known], np.int64),
+            np.ones(count) if self.noise is None else np.array(self.noise, np.float64),
+            np.zeros(count) if self.centre is None else np.array(self.centre, np.float64),
+        )
 
     def context(self, chain: Chain) -> Context:
-        table = self.problem.table
         return Context(
-            table, self.modes, self._settled, self.noise, chain.z, chain.values, chain.path, chain.stream
+            self.problem.table, *self._conditioning, chain.z, chain.values, chain.path, chain.stream
         )
 
     @property
     def workspace(self) -> Particles:
-        if not hasattr(self._local, "particles"):
+        if getattr(self._local, "particles", None) is None:
             try:
                 self._local.particles = self._allocate()
             except (MemoryError, ValueError):
@@ -78,9 +136,14 @@ class Filter:
                 ) from None
         return self._local.particles
 
+    def exchange(self, other: Particles | None) -> Particles:
+        """Give up this thread's workspace, for another of this filter's or for a new one."""
+        own, self._local.particles = self.workspace, other
+        return own
+
     def _allocate(self) -> Particles:
-        program, rows, count = self.problem.program, self.problem.kernels.rows, self.particles
-        states, depth = len(program.states), self.problem.steps if self._paths else 2
+        program, step, count = self.problem.program, self.problem.kernels.step(self.learning), self.particles
+        states, depth = len(program.states), self.problem.steps if self.paths else 2
         # Rows start on a cache line, and never a whole number of pages apart, which would make them collide.
         width = (-(-count // 8) | 1) * 8 if count > 8 else count
         return Particles(
@@ -88,13 +151,16 @@ class Filter:
             ancestors=aligned(depth, count, dtype=np.int32),
             resampled=aligned(depth, dtype=np.int64),
             parents=aligned(states, width),
-            carried=aligned(rows.carried, width),
+            carried=aligned(step.rows, width),
             values=aligned(len(program.values), count),
-            randoms=aligned(rows.randoms, count + count % 2),
+            randoms=aligned(len(step.noise), count + count % 2),
             log_weights=aligned(count),
             weights=aligned(count),
             marks=aligned(count + 1, dtype=np.int32),
-            moments=aligned(self.problem.steps if self._moments else 0, 1 + 2 * states),
+            moments=aligned(self.problem.steps if self.moments else 0, 1 + 2 * states),
+            scratch=aligned(codes.SCRATCH_ROWS, width + width % 2),
+            ahead=aligned(2, states, width),
+            history=aligned(int(self._schedule.sum()) + 1, step.rows),
         )
 
     def run(self, chain: Chain, conditional: bool = False) -> Outcome:
@@ -103,8 +169,8 @@ class Filter:
 
     def draw_path(self, chain: Chain) -> None:
         """From the last run in this thread, which must have finished."""
-        assert self._paths
-        bootstrap.draw_path(self.context(chain), self.workspace)
+        assert self.paths
+        bootstrap.draw_path(self.kernels, self.context(chain), self.workspace)
 
     def check(self, chain: Chain, outcome: Outcome) -> Outcome:
         """Raise the model's fault, if this thread's last run found one."""

@@ -27,19 +27,20 @@ from ppl.runtime.special import log_add
 from ppl.runtime.streams import normal, uniform
 
 DEGREES_OF_FREEDOM = 6
-LOG_TARGET, LOG_LIKELIHOOD, OVERFLOW = range(3)
+LOG_TARGET, LOG_LIKELIHOOD, OVERFLOW, SWAPPED = range(4)
 
 
 class Walker(NamedTuple):
     """Where a chain stands. The estimate made there is part of its state, and is never made again."""
 
     position: Floats
-    estimate: Floats  # (3,): indexed by LOG_TARGET, LOG_LIKELIHOOD and OVERFLOW
+    estimate: Floats  # indexed by LOG_TARGET, LOG_LIKELIHOOD, OVERFLOW and SWAPPED
+    accepted: Particles  # the filter that made it
     candidate: Floats
     scratch: Floats
 
 
-WALKER = record(Walker, VECTOR, VECTOR, VECTOR, VECTOR)
+WALKER = record(Walker, VECTOR, VECTOR, PARTICLES, VECTOR, VECTOR)
 
 
 @internal
@@ -126,8 +127,13 @@ def run_pmmh(
     kept_steps: Integers,
     thin: int,
 ) -> Outcome:
-    """Fill the trace, unless the model is at fault."""
-    estimate = walker.estimate
+    """Fill the trace, unless the model is at fault.
+
+    Each draw is made afresh from the accepted set of particles (Algorithm 4 of Fearnhead and Meligkotsidou).
+    The two workspaces change places at each acceptance; SWAPPED says if they have ended up so.
+    """
+    estimate, held = walker.estimate, walker.accepted
+    estimate[SWAPPED] = 0.0
     for draw in range(trace.accepted.size):
         for _ in range(thin):
             independent = uniform(context.stream) < proposal.independence
@@ -140,9 +146,11 @@ def run_pmmh(
                 copy(walker.candidate, walker.position)
                 estimate[LOG_TARGET], estimate[LOG_LIKELIHOOD] = log_target, outcome.log_likelihood
                 estimate[OVERFLOW] = outcome.overflow
-                call_draw_path(context, particles)
+                held, particles = particles, held
+                estimate[SWAPPED] = 1.0 - estimate[SWAPPED]
             trace.accepted[draw], trace.independent[draw] = accepted, independent
         _place(coordinates, walker.position, context.z)
+        call_draw_path(kernels, context, held)
         keep(context, kept_steps, trace, draw)
         copy(walker.position, trace.positions[draw])
         trace.log_likelihood[draw], trace.overflow[draw] = estimate[LOG_LIKELIHOOD], int(estimate[OVERFLOW])

@@ -7,6 +7,7 @@ import numpy as np
 
 from ppl.augmentation.pseudo import PseudoObservation, pseudo_observations
 from ppl.codegen.kernels import ModelKernels
+from ppl.engines.records import Particles
 from ppl.language.program import Program
 from ppl.runtime.arrays import Floats, aligned
 from ppl.runtime.streams import new_stream
@@ -41,21 +42,12 @@ class Chain:
         self.z = aligned(len(program.unknowns))
         self.values = aligned(len(program.values))
         self.path = aligned(problem.steps, len(program.states))
-        # PMMH's place and its estimate there, and the step sizes of particle Gibbs.
+        # PMMH's place with its estimate and particles there, and the step sizes of particle Gibbs.
         self.position = aligned(0)
-        self.estimate = aligned(3)
+        self.estimate = aligned(4)
+        self.accepted: Particles | None = None
         self.scales = aligned(0)
 
     def move_to(self, position: Floats) -> None:
         self.position = aligned(len(position))
         self.position[:] = position
-
-    def join(self, other: "Chain") -> None:
-        """Take the other's place, and keep this chain's own random numbers."""
-        self.z[:], self.values[:], self.path[:], self.estimate[:] = (
-            other.z,
-            other.values,
-            other.path,
-            other.estimate,
-        )
-        self.move_to(other.position)

@@ -9,13 +9,23 @@ from ppl.runtime.jit import CUBE, FLOAT, INTEGER, INTEGERS, MATRIX, VECTOR, reco
 
 
 class Kernels(NamedTuple):
-    """A model as the filter sees it: two addresses, and what they need."""
+    """A model as the filter sees it: the addresses of its kernels, 0 for those not in use, and their needs."""
 
     start: int
     advance: int
     normals: int  # the first rows of `randoms` are Normal, and the rest uniform
     carried: int  # how many rows of `carried` differ between particles
     threshold: float  # resample when the ESS falls below this share of the particles
+    # Particle learning.
+    redraw: int
+    complete: int
+    schedule: Integers  # (steps,): 1 where the parameters are redrawn before the step
+    riding: int  # the first rows of `carried` are the parameters,
+    fixed: int  # and up to this row, all are functions of them
+    # Ancestor sampling.
+    follow: int
+    horizon: int  # how many steps ahead a parent is felt
+    ancestor_chance: float  # of drawing one, at a step that is resampled
 
 
 class Particles(NamedTuple):
@@ -32,6 +42,9 @@ class Particles(NamedTuple):
     weights: Floats
     marks: Indices
     moments: Floats  # (steps or 0, 1 + 2 states): the ESS, then each state's mean and sd
+    scratch: Floats
+    ahead: Floats  # (2, states, particles): states along the reference's path
+    history: Floats  # (stretches, rows): what the reference carries between redraws
 
 
 class Outcome(NamedTuple):
@@ -77,19 +90,19 @@ class Trace(NamedTuple):
 
 
 _INDICES = types.int32[::1]
-KERNELS = record(Kernels, INTEGER, INTEGER, INTEGER, INTEGER, FLOAT)
+KERNELS = record(Kernels, *[INTEGER] * 4, FLOAT, INTEGER, INTEGER, INTEGERS, *[INTEGER] * 4, FLOAT)
 PARTICLES = record(
     Particles,
     CUBE,
     types.int32[:, ::1],
     INTEGERS,
-    MATRIX,
-    MATRIX,
-    MATRIX,
-    MATRIX,
+    *[MATRIX] * 4,
     VECTOR,
     VECTOR,
     _INDICES,
+    MATRIX,
+    MATRIX,
+    CUBE,
     MATRIX,
 )
 COORDINATES = record(Coordinates, INTEGERS, VECTOR, VECTOR, INTEGERS)

@@ -3,20 +3,24 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ppl.augmentation.pseudo import Noise
 from ppl.engines import pmmh
 from ppl.engines.coordinates import to_position
-from ppl.engines.particle_filter import Filter
+from ppl.engines.particle_filter import STEP_OVERHEAD, Filter
 from ppl.engines.problem import Chain
 from ppl.engines.records import Coordinates, Outcome, Proposal, Trace
 from ppl.runtime import codes
 from ppl.runtime.arrays import Floats, Integers, aligned
 
-# Compiled code hands back control after about this many particle-steps: a tenth of a second or so.
-BATCH_WORK = 10_000_000
+# Compiled code hands back control after about this much work: a tenth of a second or so.
+BATCH_WORK = 1e8
+REJUVENATING_PARTICLES = 32
+# A step along one path, in particle-steps: it does not vectorise.
+PATH_COST = 2.0
 NO_STEPS = np.empty(0, np.int64)
 ADAPTATION_RATE = 0.15
 
@@ -38,6 +42,7 @@ def _z_range(filter: Filter, unknown: int) -> tuple[float, float, bool]:
     if pseudo is None or filter.modes[unknown] == codes.EXACT:
         return _value_range(filter, unknown)
     if pseudo.kind is Noise.TRIALS:
+        assert filter.noise is not None
         return 0.0, filter.noise[unknown], True
     return 0.0 if pseudo.kind is Noise.SHAPE else -math.inf, math.inf, False
 
@@ -58,6 +63,11 @@ def sliced(trace: Trace, part: slice) -> Trace:
 class Sampler(ABC):
     filter: Filter
     coordinates: Coordinates
+
+    @property
+    def work(self) -> float:
+        """The cost of an iteration."""
+        return self.filter.work
 
     def positions(self, values: Floats, random: np.random.Generator) -> Floats:
         """(..., unknowns or more) to (..., coordinates). A value on its bound goes to infinity."""
@@ -80,7 +90,7 @@ class Sampler(ABC):
             np.zeros(draws),
             *np.zeros((3, draws), np.int64),
         )
-        most = max(1, BATCH_WORK // self.filter.work)
+        most = max(1, int(BATCH_WORK / self.work))
         batch = max(1, most // thin)
         for begin in range(0, draws, batch):
             part = sliced(trace, slice(begin, begin + batch))
@@ -112,23 +122,37 @@ class PMMH(Sampler):
         log_target, outcome = self.evaluate(chain, position)
         if log_target > -math.inf:
             chain.move_to(position)
-            chain.estimate[:] = log_target, outcome.log_likelihood, outcome.overflow
+            chain.estimate[:] = log_target, outcome.log_likelihood, outcome.overflow, 0.0
             self.filter.draw_path(chain)
+            chain.accepted = self.filter.exchange(None)
         return outcome
 
     def _fill(self, chain: Chain, trace: Trace, kept_steps: Integers, thin: int) -> None:
         filter, size = self.filter, len(chain.position)
-        walker = pmmh.Walker(chain.position, chain.estimate, aligned(size), aligned(size))
+        assert chain.accepted is not None
+        walker = pmmh.Walker(chain.position, chain.estimate, chain.accepted, aligned(size), aligned(size))
         arguments = (self.coordinates, self.proposal, walker, trace, kept_steps, thin)
-        filter.check(
-            chain, pmmh.run_pmmh(filter.kernels, filter.context(chain), filter.workspace, *arguments)
-        )
+        outcome = pmmh.run_pmmh(filter.kernels, filter.context(chain), filter.workspace, *arguments)
+        if chain.estimate[pmmh.SWAPPED]:
+            chain.accepted = filter.exchange(chain.accepted)
+        filter.check(chain, outcome)
 
 
 class Gibbs(Sampler):
-    def __init__(self, filter: Filter) -> None:
-        self.filter, self.adapting = filter, False
-        program = filter.problem.program
+    def __init__(self, filter: Filter, rejuvenate: bool) -> None:
+        """With `rejuvenate`, ancestors are sampled: in a second filter, if the first carries parameters."""
+        problem, program = filter.problem, filter.problem.program
+        rejuvenate = rejuvenate and any(item.random for item in program.transitions)
+        self.filter = replace(filter, ancestors=rejuvenate and not filter.carrying)
+        self.second: Filter | None = None
+        if rejuvenate and filter.carrying:
+            pairs = zip(program.unknowns, filter.modes, strict=True)
+            modes = [codes.EXACT if unknown in program.parameters else mode for unknown, mode in pairs]
+            particles = min(filter.particles, REJUVENATING_PARTICLES)
+            self.second = Filter(
+                problem, modes, particles, filter.noise, ancestors=True, threshold=filter.threshold
+            )
+        self.adapting = False
         # What the filter conditions on exactly needs a move of its own.
         moved = [
             index
@@ -136,19 +160,32 @@ class Gibbs(Sampler):
             if unknown in program.parameters or filter.modes[index] == codes.EXACT
         ]
         self.coordinates = _coordinates({unknown: _value_range(filter, unknown) for unknown in moved})
-        self._addresses = tuple(
-            map(filter.problem.kernels.address, ("observe", "log_joint", "draw_conjugate"))
-        )
+
+    @property
+    def work(self) -> float:
+        problem = self.filter.problem
+        conjugate = len(problem.kernels.conjugate)
+        passes = conjugate + 4 * (len(self.coordinates.unknowns) - conjugate)
+        along_path = problem.steps * PATH_COST * problem.kernels.costs(None, False).step * passes
+        reference = problem.steps * STEP_OVERHEAD if self.filter.learns else 0.0
+        return self.filter.work + (self.second.work if self.second else 0.0) + along_path + reference
 
     def _fill(self, chain: Chain, trace: Trace, kept_steps: Integers, thin: int) -> None:
         # Imported here, so that a PMMH run never waits for it to compile.
         from ppl.engines import gibbs
 
-        filter, (observe, log_joint, draw_conjugate) = self.filter, self._addresses
+        filter, other = self.filter, self.second or self.filter
+        observe, log_joint, draw_conjugate = map(
+            filter.problem.kernels.address, ("observe", "log_joint", "draw_conjugate")
+        )
         rate = ADAPTATION_RATE if self.adapting else 0.0
         updates = gibbs.Updates(observe, log_joint, draw_conjugate, self.coordinates, chain.scales, rate)
-        outcome = gibbs.run_gibbs(
-            filter.kernels, filter.context(chain), filter.workspace, updates, trace, kept_steps, thin
+        second = gibbs.Rejuvenation(
+            other.kernels if self.second else other.kernels._replace(follow=0),
+            other.context(chain)._replace(z=aligned(len(chain.z))),
+            other.workspace,
         )
+        arguments = (updates, second, trace, kept_steps, thin)
+        outcome = gibbs.run_gibbs(filter.kernels, filter.context(chain), filter.workspace, *arguments)
         if filter.check(chain, outcome).log_likelihood == -math.inf:
             raise filter.dead_end(chain, outcome, "Particle Gibbs lost its reference path to rounding.")

@@ -33,6 +33,7 @@ def infer(
     filter: str = "auto",
     particles: int | None = None,
     tightness: float | Mapping[str, float] | None = None,
+    rejuvenate: bool = True,
     draws: int | None = None,
     ess: float = 400,
     thin: int | None = None,
@@ -82,6 +83,8 @@ def infer(
     request = Request(
         scheme,
         sampler,
+        filter,
+        bool(rejuvenate),
         options.optional_whole("particles", particles, most=options.MOST_PARTICLES),
         options.tightness_for(program, scheme, tightness),
         options.optional_whole("warmup", warmup, least=0),

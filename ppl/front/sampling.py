@@ -14,7 +14,7 @@ from ppl.results.diagnostics import spread_ess
 from ppl.tuning.warmup import Tuned
 
 # The cap on a chain's iterations is what this much work buys, within these limits, for an ESS of 400.
-CAP_WORK, LEAST_CAP, MOST_CAP, USUAL_ESS = 4e10, 4_000, 200_000, 400
+CAP_WORK, LEAST_CAP, MOST_CAP, USUAL_ESS = 2e11, 4_000, 200_000, 400
 # Before the cap, give up on a run whose ESS would not come to this share of what is wanted.
 HOPELESS = 0.25
 # A long tail leaves an sd uncertain when the ESS is reached. Go on for up to this many times as long.
@@ -61,7 +61,7 @@ class Sampling:
 
     def _until_enough(self, thin: int) -> Draws:
         ess, chains = self._length.ess, len(self._tuned.chains)
-        cap = min(max(CAP_WORK / self._tuned.sampler.filter.work, LEAST_CAP), MOST_CAP)
+        cap = min(max(CAP_WORK / self._tuned.sampler.work, LEAST_CAP), MOST_CAP)
         cap = max(cap * max(1.0, ess / USUAL_ESS * 4 / chains), thin * 4 * ess / chains)
         # The same limit with or without paths, so that `states` does not change the draws.
         path_bytes = 8 * self._problem.steps * max(1, len(self._problem.program.states))
@@ -96,16 +96,14 @@ class Sampling:
                 goal = min(goal, MOST_EXTENSION * enough_at)
 
     def _spread_ess(self, traces: list[Trace]) -> float:
-        """The least among the continuous parameters, with a positive one on its log scale if that is better."""
+        """The least among the continuous parameters, with a positive one on the log scale."""
         program, least = self._problem.program, math.inf
         for index, item in enumerate(program.unknowns):
             bounds = item.distribution.range
             if item in program.parameters and not bounds.whole:
                 draws = np.stack([trace.values[:, index] for trace in traces])
-                best = spread_ess(draws)
-                if draws.min() > 0 and bounds.upper == math.inf:
-                    best = max(best, spread_ess(np.log(draws)))
-                least = min(least, best)
+                logged = draws.min() > 0 and (bounds.lower, bounds.upper) == (0, math.inf)
+                least = min(least, spread_ess(np.log(draws) if logged else draws))
         return least
 
     def _judge(self, traces: list[Trace], tails: bool) -> Verdict:

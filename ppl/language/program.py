@@ -91,6 +91,12 @@ class Program:
     def inputs(self) -> tuple[Series, ...]:
         return self.columns[len(self.observations) :]
 
+    @property
+    def lagged(self) -> tuple[Series, ...]:
+        """The states that something reads at t-1."""
+        read = set().union(*(definition.reads for definition in self.transitions + self.observations))
+        return tuple(state for state in self.states if state.before in read)
+
     def parents(self, unknown: Definition) -> tuple[Definition, ...]:
         """The unknowns that its prior depends on, directly or through deterministic quantities."""
         needed = unknown.reads

@@ -17,6 +17,7 @@ class Context(NamedTuple):
     modes: Integers  # (unknowns,): FREE, NOISY, EXACT or GIVEN
     settled: Integers  # (unknowns,): 1 if every particle agrees on the unknown's parents
     noise: Floats  # (unknowns,): each pseudo-observation's variance, or its count
+    centre: Floats  # (unknowns,): any value near each one's posterior
     z: Floats  # (unknowns,): each pseudo-observation, or the value itself if EXACT or GIVEN
     values: Floats  # (values,)
     path: Floats  # (steps, states)
@@ -28,15 +29,16 @@ class Swarm(NamedTuple):
 
     before: Floats  # (states, particles)
     after: Floats  # (states, particles)
-    carried: Floats  # (rows, particles): functions of the parameters alone
+    carried: Floats  # (rows, particles): functions of the parameters, and running sums
     values: Floats  # (values, particles)
     randoms: Floats  # (normals + uniforms, particles)
+    scratch: Floats  # (SCRATCH_ROWS, particles)
     log_weights: Floats  # (particles,)
     pinned: int  # the particle that follows the context's values and path, or -1
 
 
-CONTEXT = record(Context, MATRIX, INTEGERS, INTEGERS, VECTOR, VECTOR, VECTOR, MATRIX, STREAM)
-SWARM = record(Swarm, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX, VECTOR, INTEGER)
+CONTEXT = record(Context, MATRIX, INTEGERS, INTEGERS, VECTOR, VECTOR, VECTOR, VECTOR, MATRIX, STREAM)
+SWARM = record(Swarm, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX, VECTOR, INTEGER)
 
 # kernel(context, swarm, step) acts on every particle.
 SWARM_KERNEL = FLOAT(CONTEXT, SWARM, INTEGER)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ppl.runtime import tails, variates
+from ppl.runtime import tails, variates, vector_variates
 from ppl.runtime.codes import EXACT, FREE, NOISY
 from ppl.runtime.faults import at_step, flag, weigh
 from ppl.runtime.jit import inline, linked, select
@@ -13,6 +13,7 @@ from ppl.runtime.vector_math import exp, expit, expm1, log, log1p, log_gamma, lo
 inf, nan = math.inf, math.nan
 floor = np.floor
 draw = linked(variates.draw)
+draw_many = linked(vector_variates.draw_many)
 log_mass = linked(tails.log_mass)
 normal_score = linked(tails.normal_score)
 from_normal_score = linked(tails.from_normal_score)
@@ -40,6 +41,7 @@ __all__ = [
     "NOISY",
     "at_step",
     "draw",
+    "draw_many",
     "exp",
     "expit",
     "expm1",

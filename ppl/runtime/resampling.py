@@ -71,6 +71,26 @@ def systematic(
 
 
 @internal
+def systematic_from(
+    parent: int,
+    weights: Floats,
+    total: float,
+    uniform: float,
+    scratch: Floats,
+    marks: Indices,
+    ancestors: Indices,
+) -> None:
+    """The conditional comb, given that particle 0 is the child of `parent`. A circle has no first place."""
+    count = weights.size
+    for i in range(count):
+        scratch[i] = weights[i + parent - count]
+    systematic(scratch, total, uniform, True, marks, ancestors)
+    for i in range(count):
+        shifted = ancestors[i] + parent
+        ancestors[i] = shifted - count if shifted >= count else shifted
+
+
+@internal
 def pick(weights: Floats, uniform: float) -> int:
     """One index, with probability in proportion to its weight."""
     remaining = 0.0

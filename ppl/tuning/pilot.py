@@ -25,7 +25,7 @@ SEARCHERS, PILOTS = 8, 4
 # Particles and effort, for each attempt at finding a start.
 ATTEMPTS = ((64, 1), (512, 4), (4096, 2))
 PILOT_WORK = 2e6  # particle-steps a run
-MOST_WINDOWS, MOST_WINDOW_WORK = 10, 2e9
+MOST_WINDOWS, MOST_WINDOW_WORK = 10, 1e10
 RESTART_TRIES = 200
 
 
@@ -68,7 +68,7 @@ class Pilot:
         final = modes_for(request.tightness)
         self._modes = [codes.EXACT if mode == codes.NOISY else mode for mode in final]
         # The kernel that the real run needs serves the pilot too, which saves compiling another.
-        self._kernel = Filter(problem, final, 1).kernel
+        self._kernel = Filter(problem, final, 1).advance
 
     def _filter(self, particles: int) -> Filter:
         return Filter(self._problem, self._modes, particles, kernel=self._kernel)

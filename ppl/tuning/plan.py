@@ -10,7 +10,10 @@ SCHEMES = {
     "none": "the filter conditions on nothing",
 }
 SAMPLERS = {"pmmh": "particle marginal Metropolis-Hastings", "gibbs": "particle Gibbs"}
-FILTERS = {"bootstrap": "particles move by the model's own transitions"}
+FILTERS = {
+    "bootstrap": "particles move by the model's own transitions",
+    "learning": "as bootstrap, and each particle redraws its conjugate parameters",
+}
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,8 @@ class Request:
 
     scheme: str
     sampler: str
+    filter: str
+    rejuvenate: bool
     particles: int | None
     tightness: Sequence[float | None]  # for each unknown
     warmup: int | None

@@ -28,7 +28,7 @@ class Modes:
 
     @property
     def gaps(self) -> dict[tuple[int, int], float]:
-        """The squared distance between each pair, in their own sds, less what chance adds in each dimension."""
+        """Each pair's squared distance in their own sds, less the 1 that chance adds in each dimension."""
         return {
             (first, second): float(
                 _squared_distance(

@@ -54,13 +54,13 @@ class Climber:
         blank[:, [problem.kernels.layout.columns[item.symbol] for item in problem.program.observations]] = (
             np.nan
         )
-        self._prior = Filter(Problem(problem.kernels, blank), modes, 1, kernel=sampler.filter.kernel)
+        self._prior = Filter(Problem(problem.kernels, blank), modes, 1, kernel=sampler.filter.advance)
         # The filter is better than a single draw at finding first states that suit the first row.
         first = {index for index, item in enumerate(self._unknowns) if item not in problem.program.parameters}
         modes = [
             codes.FREE if i in first - {*self._given} else mode for i, mode in enumerate(sampler.filter.modes)
         ]
-        self._scout = Filter(problem, modes, sampler.filter.particles, kernel=sampler.filter.kernel)
+        self._scout = Filter(problem, modes, sampler.filter.particles, kernel=sampler.filter.advance)
 
     def climb(self, effort: int) -> Summit:
         """Take the best of some candidates, and go uphill from it. `effort` multiplies their number."""

@@ -45,7 +45,7 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
     iterations = 60 + 15 * len(problem.program.unknowns) if request.warmup is None else request.warmup
     sampler: Sampler
     if request.sampler == "gibbs":
-        sampler = _warm_gibbs(Gibbs(filter), survey, iterations, workers)
+        sampler = _warm_gibbs(Gibbs(filter, request.rejuvenate), survey, iterations, workers)
     else:
         sampler = _warm_pmmh(PMMH(filter), survey, pilot.spares[0], iterations, workers)
     return Tuned(
@@ -71,7 +71,14 @@ def _choose_filter(
             TIGHTNESS / TIGHTENING**tightening if value is None else value for value in request.tightness
         ]
         noise = noise_for(problem, tightness, signals.mean(axis=0), variances) if noisy else None
-        build = partial(Filter, problem, modes, noise=noise)
+        build = partial(
+            Filter,
+            problem,
+            modes,
+            noise=noise,
+            centre=centre[: len(modes)],
+            learns=request.filter == "learning",
+        )
         z = centre[: len(modes)]
         if noisy:
             z = np.quantile(
