@@ -45,6 +45,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=USUAL)
     parser.add_argument("--scheme", default="pseudo")
     parser.add_argument("--sampler", default="auto")
+    parser.add_argument("--filter", default="auto")
     parser.add_argument("--tightness", type=float)
     parser.add_argument("--seeds", type=int, default=1)
     options = vars(parser.parse_args())
@@ -67,7 +68,7 @@ def main() -> None:
                 f"  ESS {fit.summary()['ess_bulk'].min():5.0f}  worst mean {found[mean][0]:+.1f} ({mean})"
                 f"  worst sd {found[sd][1]:+.1%} ({sd})",
                 *(warning.message for warning in caught),
-                *fit.plan.notes,
+                f"[{fit.plan.compared[0].method}; tuning {fit.plan.tuning_share:.0%}]",
                 flush=True,
             )
 

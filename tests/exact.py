@@ -167,4 +167,62 @@ def triangle():
     return Case(text, {"y": y}, mixture([(weight, {"a": (a, 0), "b": (b, 0), "x[2]": (x, 0)})]))
 
 
+@functools.cache
+def regression():
+    """Every parameter is conjugate, and two are so correlated that the order of a Gibbs scan shows."""
+    text = """
+    a ~ Normal(10, sd=2)
+    b ~ Normal(0, sd=2)
+    tau ~ Gamma(4, rate=1)
+    input u[t]
+    x[1] ~ Normal(0, precision=4 * tau)
+    x[t] ~ Normal(0.5 * x[t-1], precision=tau)
+    fitted[t] = a + b * u[t]
+    observe y[t] ~ Normal(fitted[t] + x[t], sd=0.7)
+    """
+    y, u, unit, components = np.array([9.0, 11.9, NAN, 13.0, 10.4]), [0.9, 1.1, 1.0, 1.4, 0.7], np.eye(8), []
+    a, b = 10 * unit[0] + 2 * unit[1], 2 * unit[2]
+    for tau, weight in zip(*nodes(0, 25, 80), strict=True):
+        x = [unit[3] / np.sqrt(4 * tau)]
+        for row in range(4, 8):
+            x.append(0.5 * x[-1] + unit[row] / np.sqrt(tau))
+        latent = {
+            "a": a,
+            "b": b,
+            "x[1]": x[0],
+            "x[4]": x[3],
+            "fitted[1]": a + b * u[0],
+            "fitted[4]": a + b * u[3],
+        }
+        density, moments = conditioned(latent, [a + b * u[row] + x[row] for row in range(5)], 0.49, y)
+        components.append((weight * stats.gamma.pdf(tau, 4) * density, moments | {"tau": (tau, 0)}))
+    return Case(text, {"y": y, "u": u}, mixture(components))
+
+
+@functools.cache
+def second_order():
+    """A deterministic copy of the last state, which a transition and an observation read a step later."""
+    text = """
+    tau ~ Gamma(4, rate=4)
+    x[0] ~ Normal(0, 1)
+    older[0] = 0
+    x[t] ~ Normal(0.4 * x[t-1] - 0.9 * older[t-1], precision=tau)
+    older[t] = x[t-1]
+    observe y[t] ~ Normal(x[t] + x[t-1] - older[t-1], sd=1.2)
+    """
+    y, unit, components = np.array([2.0, -1.0, -3.0, NAN, 3.5]), np.eye(7), []
+    for tau, weight in zip(*nodes(0, 8, 80), strict=True):
+        x = [0 * unit[0], unit[1]]
+        for row in range(2, 7):
+            x.append(0.4 * x[-1] - 0.9 * x[-2] + unit[row] / np.sqrt(tau))
+        latent = {"x[1]": x[2], "x[2]": x[3], "older[4]": x[4], "x[5]": x[6]}
+        density, moments = conditioned(
+            latent, [x[row] + x[row - 1] - x[row - 2] for row in range(2, 7)], 1.44, y
+        )
+        components.append(
+            (weight * stats.gamma.pdf(tau, 4, scale=0.25) * density, moments | {"tau": (tau, 0)})
+        )
+    return Case(text, {"y": y}, mixture(components))
+
+
 CASES = [autoregression, switching, drifting, triangle]

@@ -106,6 +106,7 @@ def test_overflow_that_may_matter_is_not_silent():
         ({"tightness": 1, "scheme": "initial"}, "belongs to"),
         ({"tightness": np.inf}, "cannot draw mu from its Flat prior"),
         ({"scheme": "none"}, "cannot draw mu from its Flat prior"),
+        ({"filter": "learning", "scheme": "parameters"}, "holds them fixed"),
         ({"init": {"n": -1}}, "at least 0"),
         ({"init": [{}]}, "1 starts for 4 chains"),
     ],

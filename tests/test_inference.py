@@ -127,23 +127,25 @@ def test_derived_quantities_are_reported_with_the_parameters():
     np.testing.assert_allclose(fit.posterior["sigma"], fit.posterior["tau"] ** -0.5)
 
 
-QUICK = [
-    ("nile", "pmmh"),
-    ("nile", "gibbs"),
-    ("nile_gaps", "auto"),
-    ("linear_gaussian", "auto"),
-    ("garch11", "auto"),
-    ("sv_gbp", "auto"),
+METHODS = [(sampler, filter) for sampler in ("pmmh", "gibbs") for filter in ("bootstrap", "learning")]
+QUICK = [(case, *method) for case in ("nile", "nile_gaps") for method in METHODS]
+QUICK += [(case, "auto", "auto") for case in ("linear_gaussian", "garch11", "sv_gbp")]
+LONG = [("sv_gbp", *method) for method in METHODS] + [
+    (case, "auto", "auto") for case in ("sv_paper", "sv_paper_diffuse")
 ]
-LONG = [("sv_gbp", "gibbs"), ("sv_paper", "auto"), ("sv_paper_diffuse", "auto")]
 
 
 @pytest.mark.parametrize(
-    ("case", "sampler"), QUICK + [pytest.param(*pair, marks=pytest.mark.long) for pair in LONG]
+    ("case", "sampler", "filter"), QUICK + [pytest.param(*row, marks=pytest.mark.long) for row in LONG]
 )
-def test_a_fit_matches_its_reference(case, sampler, cases):
+def test_a_fit_matches_its_reference(case, sampler, filter, cases):
     fit = ppl.infer(
-        cases / case / "model.ppl", cases / case / "data.csv", scheme="pseudo", sampler=sampler, seed=1
+        cases / case / "model.ppl",
+        cases / case / "data.csv",
+        scheme="pseudo",
+        sampler=sampler,
+        filter=filter,
+        seed=1,
     )
     reference = json.loads((cases / case / "reference.json").read_text())["posterior"]
     for name, (mean, sd) in discrepancies(fit, reference).items():

@@ -21,7 +21,17 @@ def test_a_sampler_with_very_few_particles_matches_the_exact_posterior(
 ):
     monkeypatch.setattr(particle_filter, "RESAMPLE_BELOW", threshold)
     text, data, posterior = case()
-    fit = unjudged(text, data, scheme=scheme, sampler=sampler, particles=particles, draws=4000, thin=16)
+    fit = unjudged(
+        text,
+        data,
+        scheme=scheme,
+        sampler=sampler,
+        filter="bootstrap",
+        rejuvenate=False,
+        particles=particles,
+        draws=4000,
+        thin=16,
+    )
     assert (fit.plan.scheme, fit.plan.sampler, fit.plan.particles) == (scheme, sampler, particles)
     assert_moments(fit, posterior)
 

@@ -13,7 +13,7 @@ from sympy import Expr, S, Symbol
 from ppl.distributions import families
 from ppl.distributions.distribution import Distribution
 from ppl.distributions.families import BETA, BETA_BINOMIAL, BINOMIAL, GAMMA, NORMAL, Family
-from ppl.distributions.functions import from_normal_score, log1p, log_gamma, log_of, log_rising, normal_score
+from ppl.distributions.functions import log1p, log_gamma, log_of, log_rising
 from ppl.language.program import Definition, Program, plain_symbol
 
 
@@ -141,11 +141,11 @@ def _beta(target: Definition) -> PseudoObservation:
 
 def _through_normal_score(target: Definition) -> PseudoObservation:
     """Any continuous prior: u = Φ⁻¹(F(θ)) is a standard Normal."""
-    law = target.distribution.law
+    prior = target.distribution
     z, noise = _symbols(target, Noise.VARIANCE)
-    score, signal = plain_symbol(f"u[{target.label}]"), normal_score(*law, target.symbol)
+    score, signal = plain_symbol(f"u[{target.label}]"), prior.normal_score(target.symbol)
     conditional, log_marginal = _normal_update(NORMAL, S.Zero, S.One, z, noise)
-    recovered = from_normal_score(*law, score)
+    recovered = prior.from_normal_score(score)
     return PseudoObservation(
         target,
         Noise.VARIANCE,

@@ -7,13 +7,18 @@ from dataclasses import dataclass
 
 import sympy
 
+from ppl.augmentation.pseudo import PseudoObservation
 from ppl.codegen.blocks import Line
 from ppl.codegen.step import Step
 from ppl.distributions import functions
+from ppl.language.program import Definition
+from ppl.runtime import codes
 
-WEIGHING = 1.6  # normalising the weights, and resampling now and then
-NOISE, STATE_ROW, CARRIED_ROW = 1.1, 0.4, 0.22
+WEIGHING = 3.0  # normalising the weights, and resampling now and then
+NOISE, STATE_ROW, CARRIED_ROW = 1.5, 0.7, 0.2
 SCALAR_DRAW, VECTOR_DRAW = 30.0, 7.0
+KNOWN_VALUE, CLOSED_QUANTILE, ITERATED_QUANTILE = 6.0, 200.0, 1000.0
+ITERATED = (codes.GAMMA, codes.INVERSE_GAMMA, codes.BETA, codes.STUDENT)
 # Of a function in a vector loop, and of the few that keep a loop from vectorising.
 FUNCTIONS = (
     ((sympy.exp, sympy.log, functions.expit), 0.8),
@@ -39,6 +44,16 @@ def _of_lines(lines: list[Line], varying: set[sympy.Symbol]) -> float:
     return SCALAR_DRAW * draws + sum(
         cost for call in moving for kind, cost in FUNCTIONS if isinstance(call, kind)
     )
+
+
+def start_cost(unknown: Definition, pseudo: PseudoObservation | None, mode: int) -> float:
+    """Of giving one particle one unknown."""
+    prior = unknown.distribution
+    if mode in (codes.EXACT, codes.GIVEN) or (mode == codes.JOINT and prior.has_plain_score):
+        return KNOWN_VALUE
+    if mode == codes.JOINT or (mode == codes.NOISY and pseudo and pseudo.latent != unknown.symbol):
+        return ITERATED_QUANTILE if prior.general.family.code in ITERATED else CLOSED_QUANTILE
+    return SCALAR_DRAW
 
 
 def costs_of(step: Step, carrying: bool) -> Costs:

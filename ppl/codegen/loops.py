@@ -1,9 +1,10 @@
 """A loop over all particles, with its loads and with what they share taken out of it."""
 
+from sympy import Symbol
+
 from ppl.codegen.blocks import Hoister, Line, indent, loads, needs, render
 from ppl.codegen.layout import Layout
 from ppl.codegen.printer import Names
-from sympy import Symbol
 
 EVERY_PARTICLE = "for i in range(swarm.log_weights.size):"
 LOAD_WEIGHT = Line("log_weight = swarm.log_weights[i]")

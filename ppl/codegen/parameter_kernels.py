@@ -11,7 +11,7 @@ from ppl.codegen.loops import EVERY_PARTICLE, STORE_WEIGHT, Sources, particle_lo
 from ppl.codegen.statements import TERM, add_term, check_arguments, check_value, draw
 from ppl.codegen.step import Step
 from ppl.distributions.functions import both, less
-from ppl.language.program import Definition, Program
+from ppl.language.program import Definition, Program, plain_symbol
 from ppl.runtime.codes import DRAWN_ROW
 
 
@@ -41,6 +41,13 @@ def _by_mode(
         recover = [] if pseudo.latent == symbol else [assign(symbol, pseudo.recovered)]
         lines = [draw(pseudo.latent, pseudo.conditional), *recover, assign(TERM, pseudo.log_marginal)]
         branches.append((f"{mode} == NOISY", lines))
+    if pseudo and prior.family.proper:
+        score = plain_symbol("normal score")
+        lines = [
+            Line(f"swarm.values[{index}, i]", defines=score),
+            assign(symbol, prior.from_normal_score(score)),
+        ]
+        branches.append((f"{mode} == JOINT", [*lines, Line("0.0", defines=TERM)]))
     if prior.family.proper:
         branches.append((f"{mode} == FREE", [draw(symbol, prior), Line("0.0", defines=TERM)]))
     tests = [

@@ -131,7 +131,7 @@ class PathKernels:
         ]
 
     def observe(self) -> list[str]:
-        """The signal of the unknown's pseudo-observation. If it is NOISY, also draws z."""
+        """The signal of the unknown's pseudo-observation. It also draws a NOISY z, and puts a JOINT score in z."""
         program, names = self._program, self._names
         known = [self._define(Stage.PRIORS, item) for item in program.parameters + program.first_states]
         code = render(
@@ -145,6 +145,10 @@ class PathKernels:
                 ]
                 noisy.append(Line(f"context.z[{index}] = {{}}", (pseudo.z,)))
                 branch = [f"if context.modes[{index}] == NOISY:", *indent(render(noisy, names))]
+                if (prior := pseudo.target.distribution).family.proper:
+                    score = Line(f"context.z[{index}] = {{}}", (prior.normal_score(pseudo.target.symbol),))
+                    branch += [f"if context.modes[{index}] == JOINT:", *indent(render([score], names))]
+                    branch.append(f"    return context.z[{index}]")
                 code += [
                     f"if unknown == {index}:",
                     *indent(branch + render([Line("return {}", (pseudo.signal,))], names)),

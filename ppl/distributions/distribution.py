@@ -10,7 +10,7 @@ import sympy
 from sympy import Expr, S
 
 from ppl.distributions import functions
-from ppl.distributions.families import INFINITY, Domain, Family
+from ppl.distributions.families import INFINITY, LOG_NORMAL, NORMAL, Domain, Family
 from ppl.distributions.functions import (
     FALSE,
     both,
@@ -127,6 +127,22 @@ class Distribution:
         kept = functions.log_mass(*self.law)
         whole = Distribution(self.family, self.arguments).general
         return kept - functions.log_mass(*whole.law) if whole.truncated else kept
+
+    @property
+    def has_plain_score(self) -> bool:
+        return self.family in (NORMAL, LOG_NORMAL) and not self.truncated
+
+    def normal_score(self, x: Expr) -> Expr:
+        """Φ⁻¹(F(x)), which is a standard Normal if the distribution is continuous and proper."""
+        if not self.has_plain_score:
+            return functions.normal_score(*self.law, x)
+        mean, sd = self.arguments
+        return ((x if self.family is NORMAL else functions.log_of(x)) - mean) / sd
+
+    def from_normal_score(self, score: Expr) -> Expr:
+        if self.has_plain_score and self.family.from_normal:
+            return self.family.from_normal(score, *self.arguments)
+        return functions.from_normal_score(*self.law, score)
 
     def contains(self, x: Expr) -> Expr:
         least, most = self.family.support(*self.arguments)

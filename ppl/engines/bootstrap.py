@@ -5,6 +5,7 @@ import math
 from numba import types
 
 from ppl.engines.ancestors import choose_ancestor
+from ppl.engines.correlated import draw_scores
 from ppl.engines.learning import call_plan_reference
 from ppl.engines.records import KERNELS, PARTICLES, Kernels, Outcome, Particles, Trace
 from ppl.runtime import faults
@@ -94,7 +95,9 @@ def run_filter(kernels: Kernels, context: Context, particles: Particles, conditi
             pinned,
         )
         if step == 0:
-            log_prior = call_swarm_kernel(kernels.start, context, swarm, step)
+            if kernels.joint.shape[0]:
+                log_total = log_prior = draw_scores(kernels.joint, context, particles)
+            log_prior += call_swarm_kernel(kernels.start, context, swarm, step)
         else:
             if kernels.redraw and kernels.schedule[step]:
                 call_swarm_kernel(kernels.redraw, context, swarm, step)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from ppl.engines.bootstrap import call_draw_path, call_filter, keep
 from ppl.engines.coordinates import to_position, to_value
+from ppl.engines.correlated import add_noise
 from ppl.engines.records import (
     COORDINATES,
     KERNELS,
@@ -83,7 +84,7 @@ def _update_given_path(updates: Updates, context: Context) -> float:
         else:
             context.values[unknown] = value
     for unknown in range(context.z.size):
-        if context.modes[unknown] == codes.NOISY:
+        if context.modes[unknown] in (codes.NOISY, codes.JOINT):
             call_path_kernel(updates.observe, context, unknown)
         elif context.modes[unknown] == codes.EXACT:
             context.z[unknown] = context.values[unknown]
@@ -130,6 +131,7 @@ def run_gibbs(
             fault = _update_given_path(updates, context)
             if math.isnan(fault):
                 return Outcome(-math.inf, 0.0, faults.step_of(fault), faults.code_of(fault), -1, NONE)
+            add_noise(kernels.joint, context)
             outcome = call_filter(kernels, context, particles, True)
             if outcome.log_likelihood == -math.inf:
                 return outcome

@@ -8,7 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from ppl.augmentation.learning import Learning
+from ppl.codegen.cost import start_cost
 from ppl.engines import bootstrap, failures
+from ppl.engines.correlated import joint_matrices
 from ppl.engines.problem import Chain, Problem
 from ppl.engines.records import Kernels, Outcome, Particles
 from ppl.errors import InferenceError
@@ -21,10 +23,9 @@ RESAMPLE_BELOW = 0.5
 RESAMPLE_BELOW_WITH_ANCESTORS = 0.8
 # Where a parent is felt for ever, its weight costs a pass over the future. About this many steps try.
 LONG_ANCESTOR_DRAWS = 6
-REDRAW_INTERVAL = 8
-# In the units of `codegen.cost`: a step's fixed cost, a run's, and a particle's start for each unknown.
-STEP_OVERHEAD, RUN_OVERHEAD = 110.0, 1500.0
-KNOWN_START, DRAWN_START, SCORED_START = 6.0, 35.0, 200.0
+REDRAW_INTERVAL = 32
+# In the units of `codegen.cost`: a step's fixed cost, and a run's.
+STEP_OVERHEAD, RUN_OVERHEAD = 170.0, 2000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,7 @@ class Filter:
     particles: int
     noise: Floats | None = None
     centre: Floats | None = None
+    covariance: Floats | None = None  # of the noise of the JOINT unknowns
     learns: bool = False
     ancestors: bool = False  # whether the conditional form samples them; it needs shared parameters
     kernel: str | None = None  # to use in place of the one that the modes call for
@@ -50,10 +52,6 @@ class Filter:
     def carrying(self) -> bool:
         """Whether particles differ in their parameters."""
         return not all(self._known[: sum(item.random for item in self.problem.program.parameters)])
-
-    @property
-    def advance(self) -> str:
-        return self.kernel or ("advance_carrying" if self.carrying else "advance")
 
     @property
     def learning(self) -> Learning | None:
@@ -73,12 +71,16 @@ class Filter:
         model, learning, steps = self.problem.kernels, self.learning, self.problem.steps
         step, horizon = model.step(learning), model.memory.steps if self.ancestors else 0
         usual = RESAMPLE_BELOW_WITH_ANCESTORS if self.ancestors and horizon is not None else RESAMPLE_BELOW
+        joint = [index for index, mode in enumerate(self.modes) if mode == codes.JOINT]
         return Kernels(
             start=model.address("start", learning),
-            advance=model.address(self.advance, learning),
+            advance=model.address(
+                self.kernel or ("advance_carrying" if self.carrying else "advance"), learning
+            ),
             normals=step.normals,
             carried=step.own_rows if self.carrying else 0,
             threshold=float(usual if self.threshold is None else self.threshold),
+            joint=joint_matrices(self.covariance, joint, len(self.modes)),
             redraw=model.address("redraw", learning) if learning else 0,
             complete=model.address("complete") if learning else 0,
             schedule=self._schedule,
@@ -94,14 +96,7 @@ class Filter:
         """The cost of a run. Choices rest on this and never on the clock."""
         problem = self.problem
         costs = problem.kernels.costs(self.learning, self.carrying)
-        start = sum(
-            KNOWN_START
-            if known
-            else SCORED_START
-            if pseudo and pseudo.latent != pseudo.target.symbol
-            else DRAWN_START
-            for known, pseudo in zip(self._known, problem.pseudos, strict=True)
-        )
+        start = sum(map(start_cost, problem.program.unknowns, problem.pseudos, self.modes))
         steps = problem.steps * (STEP_OVERHEAD + self.particles * costs.step)
         if self.ancestors:
             steps *= 1.0 + 0.5 * (problem.kernels.memory.steps or 2)

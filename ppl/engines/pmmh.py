@@ -26,15 +26,18 @@ from ppl.runtime.resampling import copy
 from ppl.runtime.special import log_add
 from ppl.runtime.streams import normal, uniform
 
-DEGREES_OF_FREEDOM = 6
-LOG_TARGET, LOG_LIKELIHOOD, OVERFLOW, SWAPPED = range(4)
+DEGREES_OF_FREEDOM = 4
+# A heavy-tailed proposal can stray to where the model has no value. If the prior there is this much lower,
+# in logs, that is no more than a rejection.
+ABSURD = 25.0
+LOG_TARGET, LOG_LIKELIHOOD, LOG_PRIOR, OVERFLOW, SWAPPED = range(5)
 
 
 class Walker(NamedTuple):
     """Where a chain stands. The estimate made there is part of its state, and is never made again."""
 
     position: Floats
-    estimate: Floats  # indexed by LOG_TARGET, LOG_LIKELIHOOD, OVERFLOW and SWAPPED
+    estimate: Floats  # indexed by LOG_TARGET and the rest
     accepted: Particles  # the filter that made it
     candidate: Floats
     scratch: Floats
@@ -139,13 +142,13 @@ def run_pmmh(
             independent = uniform(context.stream) < proposal.independence
             correction = _propose(context.stream, proposal, walker, independent)
             log_target, outcome = call_evaluate(kernels, context, particles, coordinates, walker.candidate)
-            if outcome.fault != NONE:
+            if outcome.fault != NONE and not outcome.log_prior < estimate[LOG_PRIOR] - ABSURD:
                 return outcome
             accepted = math.log(uniform(context.stream)) < log_target - estimate[LOG_TARGET] + correction
             if accepted:
                 copy(walker.candidate, walker.position)
                 estimate[LOG_TARGET], estimate[LOG_LIKELIHOOD] = log_target, outcome.log_likelihood
-                estimate[OVERFLOW] = outcome.overflow
+                estimate[LOG_PRIOR], estimate[OVERFLOW] = outcome.log_prior, outcome.overflow
                 held, particles = particles, held
                 estimate[SWAPPED] = 1.0 - estimate[SWAPPED]
             trace.accepted[draw], trace.independent[draw] = accepted, independent

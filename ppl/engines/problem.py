@@ -44,7 +44,7 @@ class Chain:
         self.path = aligned(problem.steps, len(program.states))
         # PMMH's place with its estimate and particles there, and the step sizes of particle Gibbs.
         self.position = aligned(0)
-        self.estimate = aligned(4)
+        self.estimate = aligned(5)
         self.accepted: Particles | None = None
         self.scales = aligned(0)
 

@@ -16,6 +16,7 @@ class Kernels(NamedTuple):
     normals: int  # the first rows of `randoms` are Normal, and the rest uniform
     carried: int  # how many rows of `carried` differ between particles
     threshold: float  # resample when the ESS falls below this share of the particles
+    joint: Floats  # the matrices of a correlated pseudo-observation, if there is one
     # Particle learning.
     redraw: int
     complete: int
@@ -90,7 +91,7 @@ class Trace(NamedTuple):
 
 
 _INDICES = types.int32[::1]
-KERNELS = record(Kernels, *[INTEGER] * 4, FLOAT, INTEGER, INTEGER, INTEGERS, *[INTEGER] * 4, FLOAT)
+KERNELS = record(Kernels, *[INTEGER] * 4, FLOAT, CUBE, INTEGER, INTEGER, INTEGERS, *[INTEGER] * 4, FLOAT)
 PARTICLES = record(
     Particles,
     CUBE,

@@ -24,7 +24,7 @@ PATH_COST = 2.0
 NO_STEPS = np.empty(0, np.int64)
 ADAPTATION_RATE = 0.15
 
-Tick = Callable[[int], None]
+Tick = Callable[[int, float], None]
 
 
 def _coordinates(ranges: dict[int, tuple[float, float, bool]]) -> Coordinates:
@@ -41,6 +41,8 @@ def _z_range(filter: Filter, unknown: int) -> tuple[float, float, bool]:
     pseudo = filter.problem.pseudos[unknown]
     if pseudo is None or filter.modes[unknown] == codes.EXACT:
         return _value_range(filter, unknown)
+    if filter.modes[unknown] == codes.JOINT:
+        return -math.inf, math.inf, False
     if pseudo.kind is Noise.TRIALS:
         assert filter.noise is not None
         return 0.0, filter.noise[unknown], True
@@ -63,6 +65,7 @@ def sliced(trace: Trace, part: slice) -> Trace:
 class Sampler(ABC):
     filter: Filter
     coordinates: Coordinates
+    rejuvenates = False
 
     @property
     def work(self) -> float:
@@ -81,7 +84,7 @@ class Sampler(ABC):
     def sample(
         self, chain: Chain, draws: int, tick: Tick, thin: int = 1, kept_steps: Integers = NO_STEPS
     ) -> Trace:
-        """`tick` is told of the iterations done, every so often."""
+        """`tick` is told every so often of the iterations done, and the work of each."""
         trace = Trace(
             np.zeros((draws, len(chain.values))),
             np.zeros((draws, len(chain.z))),
@@ -90,14 +93,15 @@ class Sampler(ABC):
             np.zeros(draws),
             *np.zeros((3, draws), np.int64),
         )
-        most = max(1, int(BATCH_WORK / self.work))
+        work = self.work
+        most = max(1, int(BATCH_WORK / work))
         batch = max(1, most // thin)
         for begin in range(0, draws, batch):
             part = sliced(trace, slice(begin, begin + batch))
             # One draw may take several batches, each of which overwrites it.
             for done in range(0, thin, most):
                 self._fill(chain, part, kept_steps, min(most, thin - done))
-                tick(len(part.accepted) * min(most, thin - done))
+                tick(len(part.accepted) * min(most, thin - done), work)
         return trace
 
     @abstractmethod
@@ -107,7 +111,7 @@ class Sampler(ABC):
 class PMMH(Sampler):
     def __init__(self, filter: Filter, proposal: Proposal | None = None) -> None:
         self.filter, self.proposal = filter, proposal
-        moved = np.flatnonzero(np.isin(filter.modes, (codes.NOISY, codes.EXACT))).tolist()
+        moved = np.flatnonzero(np.isin(filter.modes, (codes.NOISY, codes.JOINT, codes.EXACT))).tolist()
         self.coordinates = _coordinates({unknown: _z_range(filter, unknown) for unknown in moved})
 
     def evaluate(self, chain: Chain, position: Floats) -> tuple[float, Outcome]:
@@ -122,7 +126,7 @@ class PMMH(Sampler):
         log_target, outcome = self.evaluate(chain, position)
         if log_target > -math.inf:
             chain.move_to(position)
-            chain.estimate[:] = log_target, outcome.log_likelihood, outcome.overflow, 0.0
+            chain.estimate[:] = log_target, outcome.log_likelihood, outcome.log_prior, outcome.overflow, 0.0
             self.filter.draw_path(chain)
             chain.accepted = self.filter.exchange(None)
         return outcome
@@ -143,11 +147,16 @@ class Gibbs(Sampler):
         """With `rejuvenate`, ancestors are sampled: in a second filter, if the first carries parameters."""
         problem, program = filter.problem, filter.problem.program
         rejuvenate = rejuvenate and any(item.random for item in program.transitions)
+        self.rejuvenates = rejuvenate
         self.filter = replace(filter, ancestors=rejuvenate and not filter.carrying)
         self.second: Filter | None = None
         if rejuvenate and filter.carrying:
             pairs = zip(program.unknowns, filter.modes, strict=True)
-            modes = [codes.EXACT if unknown in program.parameters else mode for unknown, mode in pairs]
+            # A joint z ties a first state to the parameters, so then it is held fixed with them.
+            modes = [
+                codes.EXACT if item in program.parameters or mode == codes.JOINT else mode
+                for item, mode in pairs
+            ]
             particles = min(filter.particles, REJUVENATING_PARTICLES)
             self.second = Filter(
                 problem, modes, particles, filter.noise, ancestors=True, threshold=filter.threshold

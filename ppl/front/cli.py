@@ -96,6 +96,7 @@ def run() -> None:
     "--draws", type=int, help="Draws kept in each chain. Without it, sample until --ess is reached."
 )
 @click.option("--ess", type=float, default=400, show_default=True, help="Effective sample size wanted.")
+@click.option("--rejuvenate/--no-rejuvenate", default=True, help="Ancestor sampling in particle Gibbs.")
 @click.option("--thin", type=int, help="Iterations for each kept draw.")
 @click.option("--states/--no-states", default=True, help="Whether to keep the paths.")
 @click.option("--warmup", type=int, help="Iterations between the pilot and the first draw.")

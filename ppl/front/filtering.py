@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -38,23 +38,28 @@ def particle_filter(
 ) -> FilterResult:
     """Filter the data, with a value in `params` for every parameter.
 
+    With filter="learning", conjugate parameters may be left out. The particles then learn them, starting from
+    their priors, and the likelihood is the marginal one.
+
     >>> result = ppl.particle_filter("local_level", flow, {"beta_x": 7e-4, "beta_y": 7e-5}, seed=1)
     >>> result.log_likelihood, result.filtered["x"].sel(statistic="mean"), result.ess
     """
     kernels = kernels_of(model)
     program = kernels.program
-    options.one_of("filter", filter, FILTERS, "bootstrap")
+    learns = options.one_of("filter", filter, FILTERS) == "learning"
     particles, seed = (
         options.whole("particles", particles, most=options.MOST_PARTICLES),
         options.chosen_seed(seed),
     )
     given = options.values_for(program, "params", {} if params is None else params)
     free = [index for index in range(len(program.unknowns)) if index not in given]
-    if absent := [
-        program.unknowns[index].label for index in free if program.unknowns[index] in program.parameters
-    ]:
+    modes = [codes.GIVEN if index in given else codes.FREE for index in range(len(program.unknowns))]
+    learned = [item.conditional.target for item in kernels.learning(modes).redraws] if learns else []
+    absent = [program.unknowns[index] for index in free if program.unknowns[index] in program.parameters]
+    if absent := [item for item in absent if item not in learned]:
         raise InferenceError(
-            f"params has no value for {', '.join(absent)}. The filter needs one for every parameter."
+            f"params has no value for {', '.join(item.label for item in absent)}. The filter needs one for every "
+            'parameter, except the conjugate ones under filter="learning".'
         )
     options.require_proper(program, free, "The filter", "give its value in params")
     table = observed_table(program, data, columns)
@@ -64,12 +69,16 @@ def particle_filter(
     from ppl.engines.problem import Chain, Problem
 
     problem = Problem(kernels, table)
-    modes = [codes.GIVEN if index in given else codes.FREE for index in range(len(program.unknowns))]
     engine, chain = (
-        Filter(problem, modes, particles, paths=False, moments=True),
+        Filter(problem, modes, particles, learns=bool(learned), paths=False, moments=True),
         Chain(problem, np.random.SeedSequence(seed)),
     )
     chain.z[list(given)] = list(given.values())
+    if learned:
+        # Any draw from the priors will do to take sums of squares about.
+        scout = Filter(Problem(kernels, table[:1]), modes, 1)
+        scout.run(chain)
+        engine = replace(engine, centre=np.nan_to_num(scout.workspace.values[: len(modes), 0]))
     outcome = engine.check(chain, engine.run(chain))
     if outcome.log_likelihood == -math.inf and outcome.overflow != faults.NONE:
         engine.check(chain, outcome._replace(fault=outcome.overflow))

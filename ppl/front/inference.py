@@ -8,7 +8,7 @@ import numpy as np
 
 from ppl.codegen.kernels import ModelKernels
 from ppl.data.steps import observed_table
-from ppl.errors import ConvergenceWarning
+from ppl.errors import ConvergenceWarning, InferenceError
 from ppl.front import options
 from ppl.front.model import ModelLike, kernels_of
 from ppl.front.threads import Threads, available_cores
@@ -19,7 +19,7 @@ from ppl.tuning.plan import FILTERS, SAMPLERS, SCHEMES, Plan, Request
 
 if TYPE_CHECKING:
     from ppl.front.sampling import Draws
-    from ppl.tuning.warmup import Tuned
+    from ppl.tuning.driver import Tuned
 
 OVERFLOWS_TOLERATED = 0.01
 
@@ -55,10 +55,11 @@ def infer(
         data: a CSV file's path, a DataFrame, a mapping of names to arrays, or one array.
         scheme: what the filter conditions on: "pseudo", "parameters", "initial" or "none".
         sampler: "pmmh", or "gibbs" for particle Gibbs.
-        filter: "bootstrap".
+        filter: "bootstrap", or "learning" for particle learning.
         particles: how many the filter has.
         tightness: a pseudo-observation's noise variance over the posterior variance; one number, or one
             for each name. 0 conditions on the unknown itself, and inf on nothing.
+        rejuvenate: whether particle Gibbs samples ancestors.
         draws: how many each chain keeps. Without it, sampling goes on until `ess` is reached.
         ess: the effective sample size wanted of every parameter, with R-hat under 1.01.
         thin: iterations for each kept draw.
@@ -76,9 +77,17 @@ def infer(
     """
     kernels = kernels_of(model)
     program = kernels.program
-    scheme = options.one_of("scheme", scheme, SCHEMES, "pseudo")
-    sampler = options.one_of("sampler", sampler, SAMPLERS, "pmmh")
-    filter = options.one_of("filter", filter, FILTERS, "bootstrap")
+    scheme = options.one_of("scheme", scheme, SCHEMES)
+    sampler = options.one_of("sampler", sampler, SAMPLERS)
+    filter = options.one_of("filter", filter, FILTERS)
+    if scheme == "auto" and tightness is not None:
+        scheme = "pseudo"
+    if filter == "learning" and scheme in ("parameters", "initial"):
+        raise InferenceError(
+            f'Particle learning redraws the parameters, and scheme="{scheme}" holds them fixed. Use scheme="pseudo".'
+        )
+    draws, thin = options.optional_whole("draws", draws), options.optional_whole("thin", thin)
+    ess, threads = options.positive("ess", ess), options.optional_whole("threads", threads)
     chains, seed = options.whole("chains", chains, most=1024), options.chosen_seed(seed)
     request = Request(
         scheme,
@@ -90,9 +99,9 @@ def infer(
         options.optional_whole("warmup", warmup, least=0),
         chains,
         options.starts_for(program, init, chains),
+        ess,
+        draws and draws * (thin or 1),
     )
-    draws, thin = options.optional_whole("draws", draws), options.optional_whole("thin", thin)
-    ess, threads = options.positive("ess", ess), options.optional_whole("threads", threads)
     table = observed_table(program, data, columns)
 
     with Threads(threads or available_cores(), progress) as workers:
@@ -101,18 +110,25 @@ def infer(
         from ppl.engines.problem import Problem
         from ppl.front.sampling import Length, Sampling
         from ppl.results.assembly import assemble
-        from ppl.tuning.warmup import tune
+        from ppl.tuning.driver import tune
 
         tuned = tune(Problem(kernels, table), request, np.random.SeedSequence(seed), workers)
+        tuning_work = workers.work
         result = Sampling(tuned, Length(draws, ess, thin), bool(states), workers).run()
 
+    conditioning = tuned.choice.conditioning
     plan = Plan(
-        scheme=scheme,
-        sampler=sampler,
-        filter=filter,
+        scheme=conditioning.scheme,
+        sampler=tuned.choice.sampler,
+        filter="learning" if conditioning.learns else "bootstrap",
+        correlated=conditioning.correlated,
+        rejuvenate=tuned.sampler.rejuvenates,
+        tuning_share=tuning_work / workers.work,
+        compared=tuned.compared,
         particles=tuned.sampler.filter.particles,
         tightness={
-            unknown.label: value for unknown, value in zip(program.unknowns, tuned.tightness, strict=True)
+            unknown.label: value
+            for unknown, value in zip(program.unknowns, conditioning.tightness, strict=True)
         },
         log_likelihood_variance=tuned.variance,
         chains=chains,
@@ -120,7 +136,7 @@ def infer(
         draws=result.trace.accepted.shape[1],
         thin=result.thin,
         seed=seed,
-        notes=tuple(_notes(kernels, table, tuned)),
+        notes=(*_notes(kernels, table), *tuned.notes),
     )
     doubts = list(_doubts(kernels, plan, tuned, result))
     if result.verdict.shortfalls:
@@ -131,26 +147,22 @@ def infer(
     return assemble(program, result.trace, plan, bool(states))
 
 
-def _notes(kernels: ModelKernels, table: Floats, tuned: "Tuned") -> Iterator[str]:
+def _notes(kernels: ModelKernels, table: Floats) -> Iterator[str]:
     for observation in kernels.program.observations:
         if np.isnan(table[:, kernels.layout.columns[observation.symbol]]).all():
             yield f"every value of {observation.name} is missing, so it tells nothing"
-    if not tuned.pilot_settled:
-        yield "the pilot's chains had not agreed when it ended, so the tuning may be poor"
-    elif tuned.modes > 1:
-        yield f"the pilot found {tuned.modes} separate modes"
 
 
 def _doubts(kernels: ModelKernels, plan: Plan, tuned: "Tuned", result: "Draws") -> Iterator[str]:
     """What ESS and R-hat cannot see."""
-    if tuned.modes > 1 and plan.sampler == "gibbs":
+    if tuned.survey.modes.separate > 1 and plan.sampler == "gibbs":
         yield (
-            f"The pilot found {tuned.modes} separate modes, and particle Gibbs may not move between them. "
+            f"The pilot found {tuned.survey.modes.separate} separate modes, and particle Gibbs may not move between them. "
             'Use sampler="pmmh", which does, or rule all but one out with the priors.'
         )
     overflows = result.trace.overflow[result.trace.overflow >= 0]
-    # Particles drawn from the bare prior may well be absurd.
-    if plan.scheme != "none" and overflows.size > OVERFLOWS_TOLERATED * result.trace.overflow.size:
+    # Particles drawn from a wide prior may well be absurd, so it counts only if the pilot met it too.
+    if tuned.survey.overflowed and overflows.size > OVERFLOWS_TOLERATED * result.trace.overflow.size:
         definition = kernels.layout.faults[int(np.bincount(overflows).argmax())].definition
         yield (
             f"In {overflows.size / result.trace.overflow.size:.0%} of the draws, {definition.label} on line "

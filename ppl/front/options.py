@@ -10,17 +10,18 @@ import numpy as np
 
 from ppl.errors import InferenceError, suggestion
 from ppl.language.program import Program
+from ppl.tuning.schemes import tightness_of
 
 MOST_PARTICLES = 2**30
 
 
-def one_of(name: str, value: Any, choices: Iterable[str], automatic: str) -> str:
+def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     choices = list(choices)
     if not isinstance(value, str) or value not in ("auto", *choices):
         raise InferenceError(
             f"{name} cannot be {value!r}. {suggestion(value, choices)}Choose from auto, {', '.join(choices)}."
         )
-    return automatic if value == "auto" else value
+    return value
 
 
 def _is_number(value: Any) -> bool:
@@ -111,13 +112,12 @@ def tightness_for(program: Program, scheme: str, tightness: Any) -> list[float |
     """For each unknown: 0 to condition on it, inf not to, and None for a pseudo-observation to be tuned."""
     unknowns = program.unknowns
     chosen: list[float | None]
-    if scheme == "pseudo":
+    if scheme in ("auto", "pseudo"):
         chosen = [math.inf if unknown.distribution.family.discrete else None for unknown in unknowns]
     elif tightness is not None:
         raise InferenceError(f'tightness belongs to scheme="pseudo". Leave it out for scheme="{scheme}".')
     else:
-        held = {"none": (), "parameters": program.parameters, "initial": unknowns}[scheme]
-        chosen = [0.0 if unknown in held else math.inf for unknown in unknowns]
+        chosen = list(tightness_of(program, scheme))
 
     by_name = isinstance(tightness, Mapping)
     given = (

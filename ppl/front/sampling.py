@@ -11,7 +11,7 @@ from ppl.engines.samplers import joined, sliced, stacked
 from ppl.front.threads import Threads
 from ppl.results.convergence import MOST_R_HAT, Verdict, Watched, judge
 from ppl.results.diagnostics import spread_ess
-from ppl.tuning.warmup import Tuned
+from ppl.tuning.driver import Tuned
 
 # The cap on a chain's iterations is what this much work buys, within these limits, for an ESS of 400.
 CAP_WORK, LEAST_CAP, MOST_CAP, USUAL_ESS = 2e11, 4_000, 200_000, 400
@@ -50,17 +50,17 @@ class Sampling:
         length, thin = self._length, self._length.thin or 1
         if length.draws is None:
             return self._until_enough(thin)
-        self._threads.phase("sampling", 0, length.draws * thin * len(self._tuned.chains))
+        self._threads.phase("sampling", 0, length.draws * thin * len(self._tuned.survey.chains))
         traces = self._sample(length.draws, thin)
         return Draws(stacked(traces), thin, self._judge(traces, tails=False))
 
     def _sample(self, draws: int, thin: int) -> list[Trace]:
         sample = self._tuned.sampler.sample
         task = partial(sample, draws=draws, tick=self._threads.tick, thin=thin, kept_steps=self._kept_steps)
-        return self._threads.map(task, self._tuned.chains)
+        return self._threads.map(task, self._tuned.survey.chains)
 
     def _until_enough(self, thin: int) -> Draws:
-        ess, chains = self._length.ess, len(self._tuned.chains)
+        ess, chains = self._length.ess, len(self._tuned.survey.chains)
         cap = min(max(CAP_WORK / self._tuned.sampler.work, LEAST_CAP), MOST_CAP)
         cap = max(cap * max(1.0, ess / USUAL_ESS * 4 / chains), thin * 4 * ess / chains)
         # The same limit with or without paths, so that `states` does not change the draws.

@@ -32,6 +32,7 @@ class Threads:
         self._bar = _progress_bar() if progress else None
         self._lock = threading.Lock()
         self._stopped = False
+        self.work = 0  # whole, so that the order of the threads cannot change it
 
     def __enter__(self) -> Self:
         return self
@@ -51,9 +52,10 @@ class Threads:
             self._bar.total, self._bar.n, self._bar.last_print_n = total, done, done
             self._bar.set_description_str(name)
 
-    def tick(self, iterations: int) -> None:
+    def tick(self, iterations: int, work: float) -> None:
         if self._stopped:
             raise CancelledError
-        if self._bar is not None:
-            with self._lock:
+        with self._lock:
+            self.work += iterations * int(work)
+            if self._bar is not None:
                 self._bar.update(iterations)

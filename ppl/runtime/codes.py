@@ -21,6 +21,7 @@ FREE = 0  # nothing: each particle draws it from the prior
 NOISY = 1  # a pseudo-observation z: each particle draws it given z
 EXACT = 2  # its value, which the prior scores
 GIVEN = 3  # its value, unscored
+JOINT = 4  # its part of a correlated pseudo-observation
 
 # `draw_many` leaves its draws in this row of a swarm's scratch, which has this many rows.
 DRAWN_ROW, SCRATCH_ROWS = 4, 8

@@ -14,7 +14,7 @@ class Context(NamedTuple):
     """The data, and one chain's state."""
 
     table: Floats  # (steps, columns): t, observations and inputs, NaN where missing
-    modes: Integers  # (unknowns,): FREE, NOISY, EXACT or GIVEN
+    modes: Integers  # (unknowns,): what the filter knows of each; see `codes`
     settled: Integers  # (unknowns,): 1 if every particle agrees on the unknown's parents
     noise: Floats  # (unknowns,): each pseudo-observation's variance, or its count
     centre: Floats  # (unknowns,): any value near each one's posterior

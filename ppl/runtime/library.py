@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ppl.runtime import tails, variates, vector_variates
-from ppl.runtime.codes import EXACT, FREE, NOISY
+from ppl.runtime.codes import EXACT, FREE, JOINT, NOISY
 from ppl.runtime.faults import at_step, flag, weigh
 from ppl.runtime.jit import inline, linked, select
 from ppl.runtime.vector_math import exp, expit, expm1, log, log1p, log_gamma, log_rising, softplus, tanh
@@ -38,6 +38,7 @@ def maximum(first: float, second: float) -> float:
 __all__ = [
     "EXACT",
     "FREE",
+    "JOINT",
     "NOISY",
     "at_step",
     "draw",

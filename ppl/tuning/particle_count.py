@@ -1,66 +1,87 @@
-"""Chooses the particles so that the log-likelihood estimate has a variance near 1 (Pitt et al. 2012)."""
+"""Measures how hard a filter's task is, and so how many particles it needs.
+
+The measure is the degeneracy h = -log(1 - kinship). While small it is the variance of the log-likelihood
+estimate (Lee and Whiteley 2018), and exp(-h) is how often a conditional filter renews its whole path. One
+run estimates it, where a variance takes dozens, so it can be averaged over the posterior.
+"""
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from ppl.engines.observing import kinship
 from ppl.engines.particle_filter import Filter
 from ppl.engines.problem import Chain, Problem
+from ppl.runtime.arrays import Floats
 from ppl.tuning.workers import Workers
 
-TARGET_VARIANCE = 0.8
-REPLICATES = 48
+RUNS = 32
+# h falls a little more slowly than 1/N.
+DECAY = 0.85
 # Whole vectors of particles cost no more than part-filled ones.
-MULTIPLE = 32
-MOST_PARTICLES = 65_536
-MOST_GROWTH = 6.0
-GENEALOGY_BYTES = 500_000_000
+FEWEST_PARTICLES, MULTIPLE, MOST_PARTICLES = 16, 32, 65_536
+# h is extrapolated over this factor of N at most.
+REACH = 2.0
+MOST_GROWTH = 6
+GENEALOGY_BYTES = 200_000_000
 
 
-def rounded(particles: float) -> int:
-    return MULTIPLE * max(1, math.ceil(particles / MULTIPLE - 0.25))
+@dataclass(frozen=True)
+class Degeneracy:
+    particles: int
+    value: float
+
+    def at(self, particles: int) -> float:
+        return self.value * (self.particles / particles) ** DECAY
+
+    def vouches_for(self, particles: int) -> bool:
+        return self.particles / REACH**2 <= particles <= self.particles * REACH
 
 
-def most_particles(problem: Problem, work: float) -> int:
-    """As many as `work` particle-steps a run allow, or a few hundred, within the memory for paths."""
+def counts_up_to(most: int) -> list[int]:
+    multiples = {MULTIPLE * round(1.12**power) for power in range(70)}
+    return [count for count in sorted({FEWEST_PARTICLES, *multiples}) if count <= max(most, FEWEST_PARTICLES)]
+
+
+def most_particles(problem: Problem, particle_steps: float) -> int:
+    """As many as a run of this size allows, or a few hundred, within the memory for paths."""
     memory = GENEALOGY_BYTES / (problem.steps * (8 * len(problem.program.states) + 4))
-    return rounded(min(MOST_PARTICLES, max(work / problem.steps, 512), memory))
+    return counts_up_to(int(min(MOST_PARTICLES, max(particle_steps / problem.steps, 600), memory)))[-1]
 
 
-def measure_variance(filter: Filter, z: np.ndarray, spares: Sequence[Chain], workers: Workers) -> float:
-    """Of the log-likelihood estimate given z. The `spares` lend their random numbers, and lose their z."""
+class Gauge:
+    """Runs filters on spare chains, which lend their random numbers."""
 
-    def replicate(chain: Chain) -> list[float]:
-        chain.z[:] = z
-        estimates = []
-        for _ in range(math.ceil(REPLICATES / len(spares))):
-            estimates.append(filter.check(chain, filter.run(chain)).log_likelihood)
-            workers.tick(1)
-        return estimates
+    def __init__(self, spares: Sequence[Chain], workers: Workers) -> None:
+        self.spares, self._workers = spares, workers
 
-    estimates = np.concatenate(workers.map(replicate, spares))
-    finite = estimates[np.isfinite(estimates)]
-    if len(finite) < 3:
-        return math.inf
-    # An estimate of zero is as bad as one far out in the tail.
-    with np.errstate(over="ignore"):
-        return float(finite.var(ddof=1) + 3 * (len(estimates) / len(finite) - 1))
+    def _runs(self, filter: Filter, z: Floats, read: Callable[[float], float]) -> Floats:
+        def run(index: int) -> list[float]:
+            chain, readings = self.spares[index], []
+            for chain.z[:] in z[index :: len(self.spares)]:
+                readings.append(read(filter.check(chain, filter.run(chain)).log_likelihood))
+                self._workers.tick(1, filter.work)
+            return readings
 
+        return np.concatenate(self._workers.map(run, range(len(self.spares))))
 
-def choose_particles(
-    build: Callable[[int], Filter], guess: int, most: int, measure: Callable[[Filter], float]
-) -> tuple[Filter, float]:
-    """The filter, and its variance. That falls as 1/N only once it is small, so N grows in stages."""
-    particles, grown = min(guess, most), False
-    while True:
-        filter = build(particles)
-        variance = measure(filter)
-        ratio = variance / TARGET_VARIANCE
-        wanted = min(rounded(particles * min(max(ratio, 1 / MOST_GROWTH), MOST_GROWTH)), most)
-        if wanted == particles:
-            return filter, variance
-        if 0.5 < ratio < 2.0 or (grown and wanted < particles):
-            wanted = max(wanted, rounded(particles / 2))
-            return build(wanted), variance * particles / wanted
-        particles, grown = wanted, grown or wanted > particles
+    def degeneracy(self, filter: Filter, z: Floats) -> Degeneracy:
+        """Over the rows of z, or at a single z."""
+        z = np.broadcast_to(z, (RUNS, z.shape[-1]))
+        kin = self._runs(
+            filter, z, lambda estimate: kinship(filter.workspace) if estimate > -math.inf else 1.0
+        )
+        renewal = (1 - kin.mean()) / (1 - 1 / filter.particles)
+        return Degeneracy(filter.particles, -math.log(min(max(renewal, 0.25 / RUNS), 1.0)))
+
+    def variance(self, filter: Filter, z: Floats) -> float:
+        """Of the log-likelihood estimate at one z."""
+        estimates = self._runs(filter, np.broadcast_to(z, (RUNS, len(z))), float)
+        finite = estimates[np.isfinite(estimates)]
+        if len(finite) < 3:
+            return math.inf
+        # An estimate of zero is as bad as one far out in the tail.
+        with np.errstate(over="ignore"):
+            return float(finite.var(ddof=1) + 3 * (len(estimates) / len(finite) - 1))

@@ -11,12 +11,12 @@ from ppl.engines.particle_filter import Filter
 from ppl.engines.problem import Chain, Problem
 from ppl.engines.records import Trace
 from ppl.engines.samplers import PMMH, stacked
-from ppl.runtime import codes
 from ppl.runtime.arrays import Floats, Integers
-from ppl.tuning.conditioning import modes_for
-from ppl.tuning.particle_count import choose_particles, measure_variance, most_particles
+from ppl.tuning.particle_count import MOST_GROWTH, Gauge, counts_up_to, most_particles
 from ppl.tuning.plan import Request
+from ppl.tuning.prediction import BEST_DEGENERACY
 from ppl.tuning.proposals import Modes, best_share, fit_modes
+from ppl.tuning.schemes import modes_for
 from ppl.tuning.search import Climber, Summit
 from ppl.tuning.workers import Workers
 
@@ -36,11 +36,13 @@ class Survey:
     chains: Sequence[Chain]
     values: Floats  # (draws, values)
     labels: Integers  # (draws,): the mode of each
+    length: int  # the draws come in runs of this many, one from each chain
     central: int  # a draw near the middle of the main mode
     sampler: PMMH
     modes: Modes
-    variance: float  # of its log-likelihood estimate
+    tightness: tuple[float, ...]  # 0 for what it moved, and inf for what its filter drew
     settled: bool
+    overflowed: bool  # whether arithmetic overflowed for particles that had the posterior's parameters
 
 
 def restart(sampler: PMMH, chain: Chain, positions: Callable[[int], Floats], workers: Workers) -> None:
@@ -48,7 +50,7 @@ def restart(sampler: PMMH, chain: Chain, positions: Callable[[int], Floats], wor
     failures = []
     for attempt in range(RESTART_TRIES):
         outcome = sampler.filter.check(chain, sampler.restart(chain, positions(attempt)))
-        workers.tick(1)
+        workers.tick(1, sampler.work)
         if outcome.log_likelihood > -math.inf:
             return
         failures.append(outcome)
@@ -63,15 +65,12 @@ class Pilot:
         self, problem: Problem, request: Request, seed: np.random.SeedSequence, workers: Workers
     ) -> None:
         self._problem, self._request, self._workers = problem, request, workers
-        self.spares = [Chain(problem, child) for child in seed.spawn(PILOTS)]
+        self.gauge = Gauge([Chain(problem, child) for child in seed.spawn(PILOTS)], workers)
         self._chains = [Chain(problem, child) for child in seed.spawn(max(SEARCHERS, request.chains))]
-        final = modes_for(request.tightness)
-        self._modes = [codes.EXACT if mode == codes.NOISY else mode for mode in final]
-        # The kernel that the real run needs serves the pilot too, which saves compiling another.
-        self._kernel = Filter(problem, final, 1).advance
+        self._tightness = tuple(math.inf if value == math.inf else 0.0 for value in request.tightness)
 
     def _filter(self, particles: int) -> Filter:
-        return Filter(self._problem, self._modes, particles, kernel=self._kernel)
+        return Filter(self._problem, modes_for(self._tightness), particles)
 
     def run(self) -> Survey:
         self._workers.phase("searching")
@@ -81,13 +80,11 @@ class Pilot:
         # A summit this far below the best holds no mass worth sampling, however wide it is.
         lowest = best.height - 12 - 2 * len(best.scales)
         summits = [summit if summit.height >= lowest else best for summit in summits]
-        sampler, variance = self._retune(sampler, best.point.position)
+        sampler = self._retune(sampler, best.point.position)
         positions = [summit.point.position for summit in summits]
         self._restart(sampler, positions, best.point.position)
         scales = np.exp(np.log([summit.scales for summit in summits]).mean(axis=0))
-        return self._explore(
-            sampler, variance, Modes(best.point.position[None], np.diag((scales / 2.5) ** 2)[None])
-        )
+        return self._explore(sampler, Modes(best.point.position[None], np.diag((scales / 2.5) ** 2)[None]))
 
     def _search(self) -> tuple[PMMH, list[Summit]]:
         starts, most = self._request.starts or [{}], most_particles(self._problem, 2 * PILOT_WORK)
@@ -112,13 +109,21 @@ class Pilot:
         sampler.filter.check(chain, sampler.evaluate(chain, best.position)[1])
         raise sampler.filter.dead_end(chain, best.outcome, "No start gives the data a likelihood above zero.")
 
-    def _retune(self, sampler: PMMH, position: Floats) -> tuple[PMMH, float]:
-        spare = self.spares[0]
+    def _retune(self, sampler: PMMH, position: Floats) -> PMMH:
+        """With the particles that suit this position. They are raised in stages, as far as the pilot affords."""
+        spare, filter = self.gauge.spares[0], sampler.filter
         sampler.evaluate(spare, position)
-        measure = partial(measure_variance, z=spare.z.copy(), spares=self.spares, workers=self._workers)
-        most = max(most_particles(self._problem, PILOT_WORK), sampler.filter.particles)
-        filter, variance = choose_particles(self._filter, sampler.filter.particles, most, measure)
-        return PMMH(filter), variance
+        z, counts = (
+            spare.z.copy(),
+            counts_up_to(max(most_particles(self._problem, PILOT_WORK), filter.particles)),
+        )
+        while True:
+            found = self.gauge.degeneracy(filter, z)
+            wanted = next((count for count in counts if found.at(count) <= BEST_DEGENERACY), counts[-1])
+            if wanted <= filter.particles or found.vouches_for(wanted):
+                # Fewer than the search needed may not find the data possible.
+                return PMMH(self._filter(max(wanted, filter.particles // 4)))
+            filter = self._filter(min(wanted, MOST_GROWTH * filter.particles))
 
     def _restart(self, sampler: PMMH, positions: Sequence[Floats], fallback: Floats) -> None:
         def start(pair: tuple[Chain, Floats]) -> None:
@@ -126,10 +131,10 @@ class Pilot:
 
         self._workers.map(start, list(zip(self._chains, positions, strict=True)))
 
-    def _explore(self, sampler: PMMH, variance: float, modes: Modes) -> Survey:
+    def _explore(self, sampler: PMMH, modes: Modes) -> Survey:
         """Windows of growing length, each with proposals fitted to the last, until the chains agree."""
         size = modes.centres.shape[1]
-        length, independence, work = 24 + 4 * size if size else 2, 0.0, 0
+        length, independence, work = 24 + 4 * size if size else 2, 0.0, 0.0
         for window in range(MOST_WINDOWS):
             sampler.proposal = modes.proposal(independence)
             task = partial(sampler.sample, draws=length, tick=self._workers.tick)
@@ -151,14 +156,24 @@ class Pilot:
             if window == 1:
                 self._chains = self._chains[: max(PILOTS, self._request.chains)]
             if window and trace.accepted.mean() < 0.1:
-                tuned, variance = self._retune(sampler, positions[central])
+                tuned = self._retune(sampler, positions[central])
                 if tuned.filter.particles != sampler.filter.particles:
                     sampler = tuned
                     self._restart(sampler, [chain.position for chain in self._chains], positions[central])
             length = math.ceil(length * (3 if window == 1 else 1.5))
+        overflowed = self._request.scheme != "none" and bool((trace.overflow >= 0).any())
         values = trace.values.reshape(count, -1)
         return Survey(
-            self._chains[: self._request.chains], values, labels, central, sampler, modes, variance, settled
+            self._chains[: max(PILOTS, self._request.chains)],
+            values,
+            labels,
+            length,
+            central,
+            sampler,
+            modes,
+            self._tightness,
+            settled,
+            overflowed,
         )
 
 

@@ -54,13 +54,13 @@ class Climber:
         blank[:, [problem.kernels.layout.columns[item.symbol] for item in problem.program.observations]] = (
             np.nan
         )
-        self._prior = Filter(Problem(problem.kernels, blank), modes, 1, kernel=sampler.filter.advance)
+        self._prior = Filter(Problem(problem.kernels, blank), modes, 1)
         # The filter is better than a single draw at finding first states that suit the first row.
         first = {index for index, item in enumerate(self._unknowns) if item not in problem.program.parameters}
         modes = [
             codes.FREE if i in first - {*self._given} else mode for i, mode in enumerate(sampler.filter.modes)
         ]
-        self._scout = Filter(problem, modes, sampler.filter.particles, kernel=sampler.filter.advance)
+        self._scout = Filter(problem, modes, sampler.filter.particles)
 
     def climb(self, effort: int) -> Summit:
         """Take the best of some candidates, and go uphill from it. `effort` multiplies their number."""
@@ -76,7 +76,7 @@ class Climber:
         return self._ascend(best, np.minimum(scales, WIDEST_STEP), MOST_SWEEPS if size else 0)
 
     def _evaluate(self, position: Floats) -> Point:
-        self._tick(1)
+        self._tick(1, self._sampler.filter.work)
         return Point(position, *self._sampler.evaluate(self._chain, position))
 
     def _guess(self, unknown: int, widest: float) -> float:
@@ -106,6 +106,7 @@ class Climber:
             return self._evaluate(np.nan_to_num(position, posinf=30.0, neginf=-30.0))
         chain.z[:] = values[: len(chain.z)]
         outcome = self._scout.run(chain)
+        self._tick(1, self._scout.work)
         if not ordinary and len(self._given) == len(self._start):
             self._scout.check(chain, outcome)
         if outcome.log_likelihood > -math.inf:

@@ -14,5 +14,5 @@ class Workers(Protocol):
     def phase(self, name: str) -> None:
         """Say what is being done."""
 
-    def tick(self, iterations: int) -> None:
-        """Count work from any thread. Raises if the run has been stopped."""
+    def tick(self, iterations: int, work: float) -> None:
+        """Count iterations, each of this much work, from any thread. Raises if the run has been stopped."""

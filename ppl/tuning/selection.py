@@ -1,0 +1,346 @@
+"""Chooses the scheme, sampler, filter, tightness and particles with the least work an effective sample."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ppl.engines.particle_filter import Filter
+from ppl.engines.problem import Problem
+from ppl.engines.samplers import Gibbs, stacked
+from ppl.errors import InferenceError
+from ppl.runtime.arrays import Floats
+from ppl.tuning import prediction
+from ppl.tuning.conditioning import Spreads, observe
+from ppl.tuning.particle_count import (
+    FEWEST_PARTICLES,
+    MOST_GROWTH,
+    RUNS,
+    Degeneracy,
+    Gauge,
+    counts_up_to,
+    most_particles,
+)
+from ppl.tuning.pilot import Survey
+from ppl.tuning.plan import Contender, Request
+from ppl.tuning.schemes import Conditioning, modes_for, tightness_of
+from ppl.tuning.warmup import warm_gibbs
+from ppl.tuning.workers import Workers
+
+FIRST_TIGHTNESS, RUNG, LEAST_TIGHTNESS, MOST_TIGHTNESS = 0.5, 4.0, 0.02, 40.0
+LARGEST_RUN = 2e7  # particle-steps
+# A run shorter than this, about two seconds, cannot repay compiling more kernels.
+WORTH_COMPILING = 2e9
+WORTH_CORRELATING = 0.8
+# What a step on the ladder must gain, and a change to one name, since each measure errs by about 10%.
+LADDER_GAIN, NAME_GAIN = 1.05, 1.2
+# A prediction counts as this much worse where the pilot says less: of particle Gibbs, and of draws from a
+# prior, which can miss the posterior's tails.
+DOUBT = 1.2
+# The most that a trial of particle Gibbs, or the changes to single names, may add to the run.
+BUDGET = 0.03
+MOST_ITERATIONS = 100_000
+
+
+@dataclass(frozen=True)
+class Choice:
+    conditioning: Conditioning
+    sampler: str
+    particles: int
+    time: float  # the worst unknown's autocorrelation time
+    work: float  # of an iteration
+    doubt: float
+
+    @property
+    def cost(self) -> float:
+        return self.time * self.work * self.doubt
+
+
+class Selection:
+    def __init__(
+        self, problem: Problem, request: Request, survey: Survey, gauge: Gauge, workers: Workers
+    ) -> None:
+        self._problem, self._request, self._survey = problem, request, survey
+        self._gauge, self._workers = gauge, workers
+        self.spreads = Spreads(
+            problem, survey.values, survey.labels, survey.values[survey.central], gauge.spares[0]
+        )
+        self.notes: list[str] = []
+        self._samplers = ["pmmh" if request.sampler == "auto" else request.sampler]
+        self._measured: dict[Conditioning, Degeneracy | None] = {}
+        self._trials: list[Choice] = []
+        self._counts = counts_up_to(most_particles(problem, LARGEST_RUN))
+        self._typical = survey.values[np.linspace(0, len(survey.values) - 1, RUNS).astype(int)]
+        self._pilot = self._measure(Conditioning("", survey.tightness), survey.sampler.filter.particles)
+
+        ranks = self._ranks(survey.values)
+        self._variances = ranks.var(axis=0)
+        runs = ranks.reshape(len(ranks) // survey.length, survey.length, ranks.shape[1])
+        times = prediction.autocorrelation_times(runs, self._variances) / prediction.stickiness(
+            self._pilot.value
+        )
+        self._proposal_times = np.maximum(times, prediction.LEAST_PROPOSAL_TIME)
+        self._relaxation = np.zeros(len(self._variances))
+
+    def choose(self) -> Choice:
+        request = self._request
+        if request.sampler == "gibbs":
+            self._try_gibbs(0.0, required=True)
+        self._explore(learns=request.filter == "learning")
+        if not self._choices():
+            # The model failed under each of them. Let the first say how.
+            self._measure(next(iter(self._measured)), self._pilot.particles)
+        run = self._run_work(self._best())
+        untried = {"particle Gibbs": request.sampler == "auto", "particle learning": self._may_learn()}
+        if run > WORTH_COMPILING:
+            if untried["particle Gibbs"]:
+                self._try_gibbs(run, required=False)
+                self._explore(learns=request.filter == "learning")
+            if untried["particle learning"]:
+                self._explore(learns=True)
+            self._refine_names(run)
+        elif any(untried.values()):
+            names = " and ".join(name for name in untried if untried[name])
+            self.notes.append(f"not compared, as so short a run could not repay the compiling: {names}")
+        return self._confirmed()
+
+    def compared(self) -> tuple[Contender, ...]:
+        choices = sorted(self._choices(), key=lambda choice: choice.cost)
+        return tuple(
+            Contender(_describe(item), item.particles, item.time, item.cost / choices[0].cost)
+            for item in choices
+        )
+
+    def _ranks(self, values: Floats) -> Floats:
+        """Each unknown's place among the pilot's draws, on which a long tail has no pull."""
+        ordered = np.sort(self._survey.values[:, : len(self._problem.pseudos)], axis=0)
+        ranks = np.empty((*values.shape[:-1], ordered.shape[1]))
+        for index, column in enumerate(ordered.T):
+            ranks[..., index] = np.searchsorted(column, values[..., index])
+        return ranks
+
+    def _run_work(self, choice: Choice) -> float:
+        # R-hat usually needs about twice the ESS that is asked for by default.
+        wanted = max(self._request.ess, 800) * choice.time
+        return choice.work * (
+            self._request.iterations * self._request.chains if self._request.iterations else wanted
+        )
+
+    def _may_learn(self) -> bool:
+        request = self._request
+        return (
+            request.filter == "auto"
+            and request.scheme in ("auto", "pseudo", "none")
+            and bool(request.tightness)
+        )
+
+    def _explore(self, learns: bool) -> None:
+        request, program = self._request, self._problem.program
+        if request.scheme in ("auto", "pseudo"):
+            best = self._climb(FIRST_TIGHTNESS * (RUNG if learns else 1), learns, correlated=False)
+            free = (
+                not learns and self._survey.modes.separate == 1 and {*request.tightness} <= {None, math.inf}
+            )
+            if free and self.spreads.strongest_correlation(best) > WORTH_CORRELATING:
+                self._climb(FIRST_TIGHTNESS * RUNG, learns, correlated=True)
+        for scheme in ("none",) if learns else ("initial", "parameters", "none"):
+            tightness = tightness_of(program, scheme)
+            proper = all(
+                item.distribution.family.proper or k == 0
+                for item, k in zip(program.unknowns, tightness, strict=True)
+            )
+            if request.scheme in ("auto", scheme) and proper:
+                self._cost(self._learning_if_any(Conditioning(scheme, tightness), learns))
+
+    def _learning_if_any(self, conditioning: Conditioning, learns: bool) -> Conditioning:
+        possible = learns and self._problem.kernels.learning(modes_for(conditioning.tightness)).redraws
+        return replace(conditioning, learns=bool(possible))
+
+    def _climb(self, start: float, learns: bool, correlated: bool) -> Conditioning:
+        """Up or down a ladder of one tightness for all the names that have none given."""
+
+        def rung(tightness: float) -> Conditioning:
+            each = tuple(tightness if given is None else given for given in self._request.tightness)
+            return self._learning_if_any(Conditioning("pseudo", each, correlated=correlated), learns)
+
+        best = start
+        for factor in (RUNG, 1 / RUNG):
+            while LEAST_TIGHTNESS <= best * factor <= MOST_TIGHTNESS:
+                here, there = self._cost(rung(best)), self._cost(rung(best * factor))
+                if not (there * LADDER_GAIN < here or (here == math.inf and factor < 1)):
+                    break
+                best *= factor
+            if best != start:
+                break
+        return rung(best)
+
+    def _refine_names(self, run: float) -> None:
+        """Loosen or tighten one pseudo-observation at a time, while the budget lasts."""
+        best = self._best()
+        affordable = BUDGET * run / (RUNS * best.work)
+        tuned = [index for index, given in enumerate(self._request.tightness) if given is None]
+        changes = (
+            [(index, factor) for factor in (RUNG, 1 / RUNG) for index in tuned] if len(tuned) > 1 else []
+        )
+        for index, factor in changes[: int(affordable)] if best.conditioning.scheme == "pseudo" else []:
+            tightness = list(best.conditioning.tightness)
+            tightness[index] *= factor
+            changed = replace(best.conditioning, tightness=tuple(tightness))
+            if changed not in self._measured and best.cost / NAME_GAIN < self._cost(changed) < best.cost:
+                del self._measured[changed]  # its gain may be noise
+            best = self._best()
+
+    def _confirmed(self) -> Choice:
+        """The best choice whose degeneracy has been measured near the particles that it will use."""
+        for _ in range(12):
+            best = self._best()
+            known = self._measured.get(best.conditioning)
+            if (
+                best in self._trials
+                or known is None
+                or self._request.particles
+                or known.vouches_for(best.particles)
+            ):
+                break
+            self._measured[best.conditioning] = self._measure(
+                best.conditioning, min(best.particles, MOST_GROWTH * known.particles)
+            )
+        return self._best()
+
+    def _measure(self, conditioning: Conditioning, particles: int) -> Degeneracy:
+        filter = self.spreads.filter(conditioning, particles)
+        return self._gauge.degeneracy(filter, observe(filter, self._gauge.spares[0], self._typical)[1])
+
+    def _cost(self, conditioning: Conditioning) -> float:
+        if conditioning not in self._measured:
+            try:
+                same = conditioning.tightness == self._survey.tightness and not conditioning.learns
+                self._measured[conditioning] = (
+                    self._pilot if same else self._measure(conditioning, self._pilot.particles)
+                )
+            except InferenceError:
+                # Its particles reach values, far from the posterior, at which the model has none.
+                self._measured[conditioning] = None
+        return min((choice.cost for choice in self._predictions(conditioning)), default=math.inf)
+
+    def _choices(self) -> list[Choice]:
+        return self._trials + [
+            choice for conditioning in self._measured for choice in self._predictions(conditioning)
+        ]
+
+    def _best(self) -> Choice:
+        return min(self._choices(), key=lambda choice: choice.cost)
+
+    def _predictions(self, conditioning: Conditioning) -> Iterator[Choice]:
+        """For each sampler, with its best number of particles."""
+        if (degeneracy := self._measured[conditioning]) is None:
+            return
+        filter, freedom = self.spreads.filter(conditioning, 1), self.spreads.freedom(conditioning)
+        from_prior = any(
+            pseudo and k == math.inf
+            for pseudo, k in zip(self._problem.pseudos, conditioning.tightness, strict=True)
+        )
+        counts = [self._request.particles] if self._request.particles else self._counts
+        for sampler in self._samplers:
+            if sampler == "gibbs" and not filter.carrying and self._forgets:
+                continue  # the trials speak for these
+            work = self._work_model(filter, sampler)
+            times = {count: self._time(sampler, freedom, degeneracy.at(count)) for count in counts}
+            count = min(counts, key=lambda count: times[count] * work(count))
+            choice = Choice(
+                conditioning,
+                sampler,
+                count,
+                times[count],
+                work(count),
+                DOUBT if from_prior or sampler == "gibbs" else 1.0,
+            )
+            if sampler == self._samplers[0] or self._can_finish(choice):
+                yield choice
+
+    def _work_model(self, filter: Filter, sampler: str) -> Callable[[int], float]:
+        """Work is linear in the particles, once there are enough to fill a vector."""
+        few, many = (replace(filter, particles=count) for count in (100, 200))
+        low, high = (
+            Gibbs(item, self._request.rejuvenate).work if sampler == "gibbs" else item.work
+            for item in (few, many)
+        )
+        return lambda count: low + (high - low) * (max(count, FEWEST_PARTICLES) - 100) / 100
+
+    def _time(self, sampler: str, freedom: Floats, degeneracy: float) -> float:
+        # The states are watched too, and do as an unknown that the filter draws afresh.
+        freedom = np.append(freedom, 1.0)
+        if sampler == "pmmh":
+            return float(
+                prediction.pmmh_times(np.append(self._proposal_times, 1.0), freedom, degeneracy).max()
+            )
+        # Without ancestor sampling, the parameters move only as fast as the path is renewed.
+        renewal = 1.0 if self._forgets else math.exp(min(self._pilot.value - degeneracy, 0.0))
+        relaxation = np.append(self._relaxation * renewal, 0.5 * self._forgets)
+        return float(prediction.gibbs_times(relaxation, freedom, degeneracy).max())
+
+    @property
+    def _forgets(self) -> bool:
+        """Whether ancestor sampling renews the whole path, however few the particles."""
+        return self._request.rejuvenate and self._problem.kernels.memory.steps is not None
+
+    def _can_finish(self, choice: Choice) -> bool:
+        return (
+            self._request.iterations or MOST_ITERATIONS
+        ) * self._request.chains >= 2 * self._request.ess * choice.time
+
+    def _try_gibbs(self, run: float, required: bool) -> None:
+        """How fast the unknowns move given the path cannot be predicted, so run particle Gibbs for a while."""
+        request, program, chains = self._request, self._problem.program, self._survey.chains
+        if not required and self._survey.modes.separate > 1:
+            self.notes.append("not compared, as it may not move between the modes: particle Gibbs")
+            return
+        proper = all(item.distribution.family.proper for item in program.first_states if item.random)
+        scheme = "initial" if request.scheme == "initial" or not proper else "parameters"
+        conditioning = Conditioning(scheme, tightness_of(program, scheme))
+        competes = self._forgets and request.scheme in ("auto", scheme) and request.filter != "learning"
+        particles = (competes and request.particles) or (
+            FEWEST_PARTICLES if self._forgets else self._pilot.particles
+        )
+        saved = [(chain.values.copy(), chain.path.copy()) for chain in chains]
+        try:
+            choice = self._trial(conditioning, particles, run)
+            while competes:
+                if required or self._can_finish(choice):
+                    self._trials.append(choice)
+                # More particles help only if the filter is what holds the chain back.
+                if request.particles or not required or choice.particles >= self._pilot.particles:
+                    break
+                larger = self._trial(conditioning, choice.particles * 4, run)
+                if larger.cost > choice.cost:
+                    break
+                choice = larger
+        except InferenceError:
+            if required:
+                raise
+            for chain, (values, path) in zip(chains, saved, strict=True):
+                chain.values[:], chain.path[:] = values, path
+            self.notes.append("not compared, as a transition has no density: particle Gibbs")
+            return
+        if not required:
+            self._samplers.append("gibbs")
+
+    def _trial(self, conditioning: Conditioning, particles: int, run: float) -> Choice:
+        chains, tick = self._survey.chains, self._workers.tick
+        sampler = Gibbs(self.spreads.filter(conditioning, particles), self._request.rejuvenate)
+        sweeps = int(np.clip(BUDGET * run / sampler.work / len(chains), 64, 512))
+        warm_gibbs(sampler, self._survey, sweeps // 4, self._workers)
+        trace = stacked(self._workers.map(partial(sampler.sample, draws=sweeps, tick=tick), chains))
+        times = prediction.autocorrelation_times(self._ranks(trace.values), self._variances)
+        self._relaxation = 2 / (1 + times)
+        return Choice(conditioning, "gibbs", particles, float(times.max(initial=1.0)), sampler.work, DOUBT**2)
+
+
+def _describe(choice: Choice) -> str:
+    conditioning = choice.conditioning
+    finite = [f"{value:.3g}" for value in conditioning.tightness if 0 < value < math.inf]
+    tightness = f" at {finite[0] if len({*finite}) == 1 else '/'.join(finite)}" if finite else ""
+    extras = ", learning" * conditioning.learns + ", correlated" * conditioning.correlated
+    return f"{choice.sampler}, {conditioning.scheme}{tightness}{extras}"
