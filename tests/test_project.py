@@ -15,7 +15,7 @@ def examples(page):
     return re.findall(r"```(python|ppl)\n(.*?)```", page.read_text(), re.S)
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_in_the_docs_run(page, monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
     names = {}

@@ -22,11 +22,11 @@ from ppl.runtime.arrays import Floats, Integers, Stream
 from ppl.runtime.faults import NONE
 from ppl.runtime.interface import CONTEXT, Context
 from ppl.runtime.jit import INTEGER, INTEGERS, VECTOR, entry, inline, internal, linked, record
-from ppl.runtime.resampling import copy
+from ppl.runtime.resampling import copy, pick
 from ppl.runtime.special import log_add
 from ppl.runtime.streams import normal, uniform
 
-DEGREES_OF_FREEDOM = 4
+DEGREES_OF_FREEDOM = 5
 # A heavy-tailed proposal can stray to where the model has no value. If the prior there is this much lower,
 # in logs, that is no more than a rejection.
 ABSURD = 25.0
@@ -96,7 +96,7 @@ def _log_independent(proposal: Proposal, position: Floats, scratch: Floats) -> f
             squares += scratch[row] ** 2
             log_determinant += math.log(factor[row, row])
         falloff = 0.5 * (DEGREES_OF_FREEDOM + position.size) * math.log1p(squares / DEGREES_OF_FREEDOM)
-        total = log_add(total, -log_determinant - falloff)
+        total = log_add(total, math.log(proposal.shares[component]) - log_determinant - falloff)
     return total
 
 
@@ -108,7 +108,7 @@ def _propose(stream: Stream, proposal: Proposal, walker: Walker, independent: bo
         length = math.exp(0.4 * normal(stream))
         _displace(stream, walker.position, proposal.step_factor, length, walker.candidate)
         return 0.0
-    component = int(uniform(stream) * proposal.centres.shape[0])
+    component = pick(proposal.shares, uniform(stream))
     squares = 0.0
     for _ in range(DEGREES_OF_FREEDOM):
         squares += normal(stream) ** 2
@@ -144,7 +144,8 @@ def run_pmmh(
             log_target, outcome = call_evaluate(kernels, context, particles, coordinates, walker.candidate)
             if outcome.fault != NONE and not outcome.log_prior < estimate[LOG_PRIOR] - ABSURD:
                 return outcome
-            accepted = math.log(uniform(context.stream)) < log_target - estimate[LOG_TARGET] + correction
+            log_ratio = proposal.power * (log_target - estimate[LOG_TARGET]) + correction
+            accepted = math.log(uniform(context.stream)) < log_ratio
             if accepted:
                 copy(walker.candidate, walker.position)
                 estimate[LOG_TARGET], estimate[LOG_LIKELIHOOD] = log_target, outcome.log_likelihood

@@ -69,12 +69,14 @@ class Coordinates(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """A random walk or, with probability `independence`, a draw from an equal mixture of Student t's."""
+    """A random walk or, with probability `independence`, a draw from a mixture of Student t's."""
 
     step_factor: Floats  # (coordinates, coordinates), lower triangular
     independence: float
+    shares: Floats  # (components,)
     centres: Floats  # (components, coordinates)
     factors: Floats  # (components, coordinates, coordinates), lower triangular
+    power: float = 1.0  # of the target. Only tuning uses another than 1.
 
 
 class Trace(NamedTuple):
@@ -107,5 +109,5 @@ PARTICLES = record(
     MATRIX,
 )
 COORDINATES = record(Coordinates, INTEGERS, VECTOR, VECTOR, INTEGERS)
-PROPOSAL = record(Proposal, MATRIX, FLOAT, MATRIX, CUBE)
+PROPOSAL = record(Proposal, MATRIX, FLOAT, VECTOR, MATRIX, CUBE, FLOAT)
 TRACE = record(Trace, MATRIX, MATRIX, MATRIX, CUBE, VECTOR, INTEGERS, INTEGERS, INTEGERS)

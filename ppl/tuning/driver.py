@@ -9,6 +9,7 @@ from ppl.engines.particle_filter import LONG_ANCESTOR_DRAWS
 from ppl.engines.problem import Problem
 from ppl.engines.samplers import PMMH, Gibbs, Sampler
 from ppl.tuning.conditioning import observe
+from ppl.tuning.outskirts import explore_outskirts
 from ppl.tuning.particle_count import Gauge
 from ppl.tuning.pilot import Pilot, Survey
 from ppl.tuning.plan import Contender, Request
@@ -44,13 +45,14 @@ def tune_from(survey: Survey, gauge: Gauge, request: Request, workers: Workers) 
     variance = gauge.variance(filter, np.sort(around_centre, axis=0)[50])
 
     workers.phase("warm-up")
-    survey = replace(survey, chains=survey.chains[: request.chains])
+    pilots, survey = survey, replace(survey, chains=survey.chains[: request.chains])
     iterations = 40 + 10 * len(problem.program.unknowns) if request.warmup is None else request.warmup
     sampler: Sampler
     if choice.sampler == "gibbs":
         sampler = warm_gibbs(Gibbs(filter, request.rejuvenate), survey, iterations, workers)
     else:
-        sampler = warm_pmmh(PMMH(filter), survey, spare, iterations, workers)
+        outskirts = explore_outskirts(pilots, list(gauge.spares), workers)
+        sampler = warm_pmmh(PMMH(filter), survey, outskirts, spare, iterations, workers)
     notes = (*_notes(request, survey, sampler), *selection.notes)
     return Tuned(
         choice,

@@ -14,7 +14,9 @@ DISTINCT = 4.0
 SEPARATE = 8.0
 # The best random walk on a Normal target (Roberts and Rosenthal 2001), a little shorter for safety.
 WALK_SCALE = 2.2
-LEAST_SHARE, MOST_SHARE = 0.15, 0.75
+LEAST_SHARE, MOST_SHARE = 0.15, 0.85
+OUTSKIRTS_SHARE = 0.25
+PIECES, ROUNDS = 3, 25
 
 
 @dataclass(frozen=True)
@@ -55,10 +57,20 @@ class Modes:
         ]
         return np.argmin(distances, axis=0)
 
-    def proposal(self, independence: float) -> Proposal:
+    def proposal(self, independence: float, outskirts: "Modes | None" = None) -> Proposal:
         step = _factor(self.within) * WALK_SCALE / np.sqrt(max(1, self.centres.shape[1]))
-        factors = np.array([_factor(covariance) for covariance in self.covariances])
-        return Proposal(step, independence, np.ascontiguousarray(self.centres), factors)
+        parts = (
+            [(self, 1.0)]
+            if outskirts is None
+            else [(self, 1 - OUTSKIRTS_SHARE), (outskirts, OUTSKIRTS_SHARE)]
+        )
+        return Proposal(
+            step,
+            independence,
+            np.concatenate([np.full(len(part.centres), share / len(part.centres)) for part, share in parts]),
+            np.concatenate([part.centres for part, _ in parts]),
+            np.array([_factor(covariance) for part, _ in parts for covariance in part.covariances]),
+        )
 
 
 def _factor(covariance: Floats) -> Floats:
@@ -99,6 +111,31 @@ def fit_modes(positions: Floats, labels: Integers, guess: Floats) -> Modes:
             return modes
         first, second = min(gaps, key=gaps.__getitem__)
         groups[first] = np.concatenate([groups[first], groups.pop(second)])
+
+
+def fit_pieces(positions: Floats, core: Floats) -> Modes:
+    """A few overlapping Normals that follow the shape of (draws, coordinates), by EM.
+
+    They start as shells about the middle, so that one can settle on a far tail. No piece is allowed to get
+    much narrower than `core`.
+    """
+    size = positions.shape[1]
+    factor, middle = _factor(core), np.median(positions, axis=0)
+    points = np.clip(np.linalg.solve(factor, (positions - middle).T).T, -1e6, 1e6)
+    shells = np.argsort(np.argsort((points**2).sum(axis=1))) / len(points)
+    belonging = np.eye(PIECES)[(shells**2 * PIECES).astype(int)].T
+    prior_draws = 5.0 * (size + 1)
+    for _ in range(ROUNDS):
+        counts = belonging.sum(axis=1) + 1e-9
+        centres = belonging @ points / counts[:, None]
+        offsets = points - centres[:, None]
+        scatter = (belonging[:, :, None] * offsets).transpose(0, 2, 1) @ offsets
+        covariances = (scatter + prior_draws * np.eye(size)) / (counts + prior_draws)[:, None, None]
+        distances = ((offsets @ np.linalg.inv(covariances)) * offsets).sum(axis=2)
+        scores = np.log(counts)[:, None] - 0.5 * (distances + np.linalg.slogdet(covariances)[1][:, None])
+        belonging = np.exp(scores - scores.max(axis=0))
+        belonging /= belonging.sum(axis=0)
+    return Modes(middle + centres @ factor.T, factor @ covariances @ factor.T)
 
 
 def best_share(trace: Trace, covariance: Floats) -> float:

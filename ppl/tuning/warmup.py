@@ -9,7 +9,7 @@ from ppl.engines.samplers import PMMH, Gibbs, stacked
 from ppl.runtime.arrays import Floats, aligned
 from ppl.tuning.conditioning import observe
 from ppl.tuning.pilot import Survey, restart
-from ppl.tuning.proposals import best_share, fit_modes
+from ppl.tuning.proposals import best_share, fit_modes, fit_pieces
 from ppl.tuning.workers import Workers
 
 
@@ -25,7 +25,9 @@ def warm_gibbs(sampler: Gibbs, survey: Survey, iterations: int, workers: Workers
     return sampler
 
 
-def warm_pmmh(sampler: PMMH, survey: Survey, spare: Chain, iterations: int, workers: Workers) -> PMMH:
+def warm_pmmh(
+    sampler: PMMH, survey: Survey, outskirts: Floats, spare: Chain, iterations: int, workers: Workers
+) -> PMMH:
     def positions_for(values: Floats, chain: Chain) -> Floats:
         return sampler.positions(observe(sampler.filter, chain, values)[1], chain.random)
 
@@ -49,12 +51,15 @@ def warm_pmmh(sampler: PMMH, survey: Survey, spare: Chain, iterations: int, work
         np.median([positions[labels == label].var(axis=0) for label in np.unique(labels)], axis=0)
     )
     modes = fit_modes(positions, labels, guess)
-    sampler.proposal = modes.proposal(0.5)
+    outer = positions_for(outskirts, spare)
+    outer = outer[np.isfinite(outer).all(axis=1)]
+    pieces = fit_pieces(outer, modes.within) if outer.size else None
+    sampler.proposal = modes.proposal(0.5, pieces)
     if iterations:
         trace = stacked(
             workers.map(partial(sampler.sample, draws=iterations, tick=workers.tick), survey.chains)
         )
         positions = np.concatenate([positions, *trace.positions])
         modes = fit_modes(positions, modes.nearest(positions), modes.within)
-        sampler.proposal = modes.proposal(best_share(trace, modes.within))
+        sampler.proposal = modes.proposal(best_share(trace, modes.within), pieces)
     return sampler
