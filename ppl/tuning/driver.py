@@ -13,6 +13,7 @@ from ppl.tuning.outskirts import explore_outskirts
 from ppl.tuning.particle_count import Gauge
 from ppl.tuning.pilot import Pilot, Survey
 from ppl.tuning.plan import Contender, Request
+from ppl.tuning.proposals import LEAST_OUTSKIRTS, outskirts_share
 from ppl.tuning.selection import Choice, Selection
 from ppl.tuning.warmup import warm_gibbs, warm_pmmh
 from ppl.tuning.workers import Workers
@@ -37,21 +38,24 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
 
 def tune_from(survey: Survey, gauge: Gauge, request: Request, workers: Workers) -> Tuned:
     problem, spare = survey.sampler.filter.problem, gauge.spares[0]
+    outskirts = (
+        survey.values[:0] if request.sampler == "gibbs" else explore_outskirts(survey, gauge.spares, workers)
+    )
+    tails = outskirts_share(survey.modes, survey.sampler.positions(outskirts, spare.random)) - LEAST_OUTSKIRTS
     workers.phase("comparing samplers")
-    selection = Selection(problem, request, survey, gauge, workers)
+    selection = Selection(problem, request, survey, tails, gauge, workers)
     choice = selection.choose()
     filter = selection.spreads.filter(choice.conditioning, choice.particles)
     around_centre = observe(filter, spare, np.tile(survey.values[survey.central], (101, 1)))[1]
     variance = gauge.variance(filter, np.sort(around_centre, axis=0)[50])
 
     workers.phase("warm-up")
-    pilots, survey = survey, replace(survey, chains=survey.chains[: request.chains])
+    survey = replace(survey, chains=survey.chains[: request.chains])
     iterations = 40 + 10 * len(problem.program.unknowns) if request.warmup is None else request.warmup
     sampler: Sampler
     if choice.sampler == "gibbs":
         sampler = warm_gibbs(Gibbs(filter, request.rejuvenate), survey, iterations, workers)
     else:
-        outskirts = explore_outskirts(pilots, list(gauge.spares), workers)
         sampler = warm_pmmh(PMMH(filter), survey, outskirts, spare, iterations, workers)
     notes = (*_notes(request, survey, sampler), *selection.notes)
     return Tuned(

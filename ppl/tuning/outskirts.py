@@ -6,6 +6,7 @@ they saw. Flattening also damps the noise of the likelihood, so few particles do
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -20,27 +21,29 @@ from ppl.tuning.pilot import Survey
 from ppl.tuning.proposals import fit_pieces
 from ppl.tuning.workers import Workers
 
-WINDOWS = (15, 25, 40)  # iterations for each coordinate
+# Iterations for each coordinate, and how much is taken off the target's power in few dimensions.
+WINDOWS = ((30, 0.7), (30, 0.65), (40, 0.55))
 MOST_COORDINATES = 6
-FEWER_PARTICLES = 3
+FEWER_PARTICLES = 4
 
 
-def explore_outskirts(survey: Survey, chains: list[Chain], workers: Workers) -> Floats:
+def explore_outskirts(survey: Survey, chains: Sequence[Chain], workers: Workers) -> Floats:
     """(draws, values) from the flattened posterior; none if it cannot be explored."""
     pilot, size = survey.sampler.filter, survey.modes.centres.shape[1]
     nothing = survey.values[:0]
     if not size or survey.modes.separate > 1:
         return nothing
     sampler = PMMH(replace(pilot, particles=counts_up_to(pilot.particles // FEWER_PARTICLES)[-1]))
-    power = 1 - min(0.5, 1 / math.sqrt(size))
-    pieces = replace(survey.modes, covariances=survey.modes.covariances / power)
+    # In many dimensions, a posterior flattened as much would have nothing in common with the real one.
+    damping = min(1.0, 2 / math.sqrt(size))
+    pieces = replace(survey.modes, covariances=survey.modes.covariances / (1 - damping * WINDOWS[0][1]))
     traces = []
     try:
         for chain, other in zip(chains, survey.chains, strict=False):
             if sampler.restart(chain, other.position).log_likelihood == -math.inf:
                 return nothing
-        for length in WINDOWS:
-            sampler.proposal = pieces.proposal(0.5)._replace(power=power)
+        for length, flattening in WINDOWS:
+            sampler.proposal = pieces.proposal(0.5)._replace(power=1 - damping * flattening)
             task = partial(sampler.sample, draws=length * min(size, MOST_COORDINATES), tick=workers.tick)
             traces.append(stacked(workers.map(task, chains)))
             positions = np.concatenate([trace.positions.reshape(-1, size) for trace in traces])

@@ -9,11 +9,14 @@ import numpy as np
 
 from ppl.runtime.arrays import Floats
 
-# PMMH's autocorrelation time grows by this much in logs for a unit of degeneracy. With it the best h is
-# near 0.85, which agrees with the variance that Pitt et al. (2012) recommend.
-STICKINESS = 1.4
-BEST_DEGENERACY = 0.85
-LEAST_PROPOSAL_TIME = 1.8
+# The constants are fitted to the reference cases. With a proposal that suits the posterior, PMMH's
+# autocorrelation time is WELL_FITTED and grows by STICKINESS in logs for a unit of degeneracy. The best h is
+# then near 0.9, as Pitt et al. (2012) find of the variance. What a misfit adds grows more slowly, as it does
+# for a random walk (Sherlock et al. 2015).
+WELL_FITTED, STICKINESS, MISFIT_STICKINESS = 2.0, 1.3, 0.4
+BEST_DEGENERACY = 1.0
+# The share of the pilot's misfit that is left after warm-up, and the least misfit for a share of outskirts.
+MISFIT_KEPT, MISFIT_OF_TAILS = 0.7, 15.0
 LONGEST = 1e12
 
 
@@ -31,13 +34,22 @@ def autocorrelation_times(draws: Floats, variances: Floats) -> Floats:
     return (1 + slopes) / (1 - slopes)
 
 
-def stickiness(degeneracy: float) -> float:
-    return math.exp(min(STICKINESS * degeneracy, math.log(LONGEST)))
+def _growth(rate: float, degeneracy: float) -> float:
+    return math.exp(min(rate * degeneracy, math.log(LONGEST)))
 
 
-def pmmh_times(proposal_times: Floats, freedom: Floats, degeneracy: float) -> Floats:
-    """`proposal_times` are those with an exact likelihood. What z leaves free is new at every acceptance."""
-    return (1 + (proposal_times - 1) * (1 - freedom)) * stickiness(degeneracy)
+def misfits(pilot_times: Floats, degeneracy: float, tails: float) -> Floats:
+    """What the proposal adds to each autocorrelation time. `tails` is the share that the outskirts need."""
+    beyond = (pilot_times - WELL_FITTED * _growth(STICKINESS, degeneracy)) / _growth(
+        MISFIT_STICKINESS, degeneracy
+    )
+    return np.maximum(MISFIT_KEPT * beyond, MISFIT_OF_TAILS * tails)
+
+
+def pmmh_times(misfits: Floats, freedom: Floats, degeneracy: float) -> Floats:
+    """What z leaves free is new at every acceptance. That does little for a misfit, which lies in the tails."""
+    fitted = (WELL_FITTED - freedom) * _growth(STICKINESS, degeneracy)
+    return fitted + misfits * (1 - freedom / 3) * _growth(MISFIT_STICKINESS, degeneracy)
 
 
 def gibbs_times(relaxation: Floats, freedom: Floats, degeneracy: float) -> Floats:

@@ -15,7 +15,7 @@ SEPARATE = 8.0
 # The best random walk on a Normal target (Roberts and Rosenthal 2001), a little shorter for safety.
 WALK_SCALE = 2.2
 LEAST_SHARE, MOST_SHARE = 0.15, 0.85
-OUTSKIRTS_SHARE = 0.25
+LEAST_OUTSKIRTS, MOST_OUTSKIRTS = 0.05, 0.3
 PIECES, ROUNDS = 3, 25
 
 
@@ -57,17 +57,16 @@ class Modes:
         ]
         return np.argmin(distances, axis=0)
 
-    def proposal(self, independence: float, outskirts: "Modes | None" = None) -> Proposal:
+    def proposal(self, independence: float, outskirts: "Modes | None" = None, share: float = 0.0) -> Proposal:
+        """`share` of the independent proposals go to the `outskirts`."""
         step = _factor(self.within) * WALK_SCALE / np.sqrt(max(1, self.centres.shape[1]))
-        parts = (
-            [(self, 1.0)]
-            if outskirts is None
-            else [(self, 1 - OUTSKIRTS_SHARE), (outskirts, OUTSKIRTS_SHARE)]
-        )
+        parts = [(self, 1.0)] if outskirts is None else [(self, 1 - share), (outskirts, share)]
         return Proposal(
             step,
             independence,
-            np.concatenate([np.full(len(part.centres), share / len(part.centres)) for part, share in parts]),
+            np.concatenate(
+                [np.full(len(part.centres), weight / len(part.centres)) for part, weight in parts]
+            ),
             np.concatenate([part.centres for part, _ in parts]),
             np.array([_factor(covariance) for part, _ in parts for covariance in part.covariances]),
         )
@@ -136,6 +135,16 @@ def fit_pieces(positions: Floats, core: Floats) -> Modes:
         belonging = np.exp(scores - scores.max(axis=0))
         belonging /= belonging.sum(axis=0)
     return Modes(middle + centres @ factor.T, factor @ covariances @ factor.T)
+
+
+def outskirts_share(modes: Modes, outer: Floats) -> float:
+    """Grows with how many draws of the flattened posterior lie further out than a flattened Normal's would."""
+    if not outer.size:
+        return LEAST_OUTSKIRTS
+    size = outer.shape[1]
+    limit = 2.7 * (size + 3.5 * np.sqrt(2 * size))
+    beyond = (_squared_distance(outer - modes.centres[0], modes.covariances[0]) > limit).mean()
+    return float(np.clip(3 * beyond, LEAST_OUTSKIRTS, MOST_OUTSKIRTS))
 
 
 def best_share(trace: Trace, covariance: Floats) -> float:

@@ -29,16 +29,17 @@ from ppl.tuning.schemes import Conditioning, modes_for, tightness_of
 from ppl.tuning.warmup import warm_gibbs
 from ppl.tuning.workers import Workers
 
-FIRST_TIGHTNESS, RUNG, LEAST_TIGHTNESS, MOST_TIGHTNESS = 0.5, 4.0, 0.02, 40.0
+FIRST_TIGHTNESS, RUNG, LEAST_TIGHTNESS, MOST_TIGHTNESS = 0.125, 4.0, 0.02, 40.0
 LARGEST_RUN = 2e7  # particle-steps
 # A run shorter than this, about two seconds, cannot repay compiling more kernels.
 WORTH_COMPILING = 2e9
 WORTH_CORRELATING = 0.8
 # What a step on the ladder must gain, and a change to one name, since each measure errs by about 10%.
 LADDER_GAIN, NAME_GAIN = 1.05, 1.2
-# A prediction counts as this much worse where the pilot says less: of particle Gibbs, and of draws from a
-# prior, which can miss the posterior's tails.
-DOUBT = 1.2
+# A prediction counts as this much worse where it is known to flatter. Those for particle Gibbs take the
+# posterior for a Normal; and first states drawn from their prior can strand a chain in its tails.
+DOUBTS = {"pmmh": 1.0, "gibbs": 1.7}
+DOUBT_OF_FIRST_STATES = 1.2
 # The most that a trial of particle Gibbs, or the changes to single names, may add to the run.
 BUDGET = 0.03
 MOST_ITERATIONS = 100_000
@@ -60,8 +61,9 @@ class Choice:
 
 class Selection:
     def __init__(
-        self, problem: Problem, request: Request, survey: Survey, gauge: Gauge, workers: Workers
+        self, problem: Problem, request: Request, survey: Survey, tails: float, gauge: Gauge, workers: Workers
     ) -> None:
+        """`tails` is the share of proposals that the outskirts need, beyond the least."""
         self._problem, self._request, self._survey = problem, request, survey
         self._gauge, self._workers = gauge, workers
         self.spreads = Spreads(
@@ -78,10 +80,8 @@ class Selection:
         ranks = self._ranks(survey.values)
         self._variances = ranks.var(axis=0)
         runs = ranks.reshape(len(ranks) // survey.length, survey.length, ranks.shape[1])
-        times = prediction.autocorrelation_times(runs, self._variances) / prediction.stickiness(
-            self._pilot.value
-        )
-        self._proposal_times = np.maximum(times, prediction.LEAST_PROPOSAL_TIME)
+        times = prediction.autocorrelation_times(runs, self._variances)
+        self._misfits = prediction.misfits(times, self._pilot.value, tails)
         self._relaxation = np.zeros(len(self._variances))
 
     def choose(self) -> Choice:
@@ -139,12 +139,16 @@ class Selection:
     def _explore(self, learns: bool) -> None:
         request, program = self._request, self._problem.program
         if request.scheme in ("auto", "pseudo"):
-            best = self._climb(FIRST_TIGHTNESS * (RUNG if learns else 1), learns, correlated=False)
+            # Learning, particle Gibbs and correlated noise all do best with z far looser.
+            loose = FIRST_TIGHTNESS * RUNG**2
+            best = self._climb(
+                loose if learns or "gibbs" in self._samplers else FIRST_TIGHTNESS, learns, False
+            )
             free = (
                 not learns and self._survey.modes.separate == 1 and {*request.tightness} <= {None, math.inf}
             )
             if free and self.spreads.strongest_correlation(best) > WORTH_CORRELATING:
-                self._climb(FIRST_TIGHTNESS * RUNG, learns, correlated=True)
+                self._climb(loose, learns, correlated=True)
         for scheme in ("none",) if learns else ("initial", "parameters", "none"):
             tightness = tightness_of(program, scheme)
             proper = all(
@@ -238,10 +242,7 @@ class Selection:
         if (degeneracy := self._measured[conditioning]) is None:
             return
         filter, freedom = self.spreads.filter(conditioning, 1), self.spreads.freedom(conditioning)
-        from_prior = any(
-            pseudo and k == math.inf
-            for pseudo, k in zip(self._problem.pseudos, conditioning.tightness, strict=True)
-        )
+        from_prior = conditioning.scheme == "parameters" and conditioning.tightness != self._survey.tightness
         counts = [self._request.particles] if self._request.particles else self._counts
         for sampler in self._samplers:
             if sampler == "gibbs" and not filter.carrying and self._forgets:
@@ -255,7 +256,7 @@ class Selection:
                 count,
                 times[count],
                 work(count),
-                DOUBT if from_prior or sampler == "gibbs" else 1.0,
+                DOUBTS[sampler] * (DOUBT_OF_FIRST_STATES if from_prior else 1.0),
             )
             if sampler == self._samplers[0] or self._can_finish(choice):
                 yield choice
@@ -273,9 +274,7 @@ class Selection:
         # The states are watched too, and do as an unknown that the filter draws afresh.
         freedom = np.append(freedom, 1.0)
         if sampler == "pmmh":
-            return float(
-                prediction.pmmh_times(np.append(self._proposal_times, 1.0), freedom, degeneracy).max()
-            )
+            return float(prediction.pmmh_times(np.append(self._misfits, 0.0), freedom, degeneracy).max())
         # Without ancestor sampling, the parameters move only as fast as the path is renewed.
         renewal = 1.0 if self._forgets else math.exp(min(self._pilot.value - degeneracy, 0.0))
         relaxation = np.append(self._relaxation * renewal, 0.5 * self._forgets)
@@ -335,7 +334,9 @@ class Selection:
         trace = stacked(self._workers.map(partial(sampler.sample, draws=sweeps, tick=tick), chains))
         times = prediction.autocorrelation_times(self._ranks(trace.values), self._variances)
         self._relaxation = 2 / (1 + times)
-        return Choice(conditioning, "gibbs", particles, float(times.max(initial=1.0)), sampler.work, DOUBT**2)
+        return Choice(
+            conditioning, "gibbs", particles, float(times.max(initial=1.0)), sampler.work, DOUBTS["gibbs"]
+        )
 
 
 def _describe(choice: Choice) -> str:

@@ -9,7 +9,7 @@ from ppl.engines.samplers import PMMH, Gibbs, stacked
 from ppl.runtime.arrays import Floats, aligned
 from ppl.tuning.conditioning import observe
 from ppl.tuning.pilot import Survey, restart
-from ppl.tuning.proposals import best_share, fit_modes, fit_pieces
+from ppl.tuning.proposals import best_share, fit_modes, fit_pieces, outskirts_share
 from ppl.tuning.workers import Workers
 
 
@@ -53,13 +53,15 @@ def warm_pmmh(
     modes = fit_modes(positions, labels, guess)
     outer = positions_for(outskirts, spare)
     outer = outer[np.isfinite(outer).all(axis=1)]
-    pieces = fit_pieces(outer, modes.within) if outer.size else None
-    sampler.proposal = modes.proposal(0.5, pieces)
+    pieces, share = (
+        (fit_pieces(outer, modes.within), outskirts_share(modes, outer)) if outer.size else (None, 0.0)
+    )
+    sampler.proposal = modes.proposal(0.5, pieces, share)
     if iterations:
         trace = stacked(
             workers.map(partial(sampler.sample, draws=iterations, tick=workers.tick), survey.chains)
         )
         positions = np.concatenate([positions, *trace.positions])
         modes = fit_modes(positions, modes.nearest(positions), modes.within)
-        sampler.proposal = modes.proposal(best_share(trace, modes.within), pieces)
+        sampler.proposal = modes.proposal(best_share(trace, modes.within), pieces, share)
     return sampler
