@@ -17,6 +17,8 @@ WELL_FITTED, STICKINESS, MISFIT_STICKINESS = 2.0, 1.3, 0.4
 BEST_DEGENERACY = 1.0
 # The share of the pilot's misfit that is left after warm-up, and the least misfit for a share of outskirts.
 MISFIT_KEPT, MISFIT_OF_TAILS = 0.7, 15.0
+# A loose z sometimes lies far out, where the filter does worse than on average and the chain sticks.
+LOOSENESS = 0.5
 LONGEST = 1e12
 
 
@@ -48,6 +50,9 @@ def misfits(pilot_times: Floats, degeneracy: float, tails: float) -> Floats:
 
 def pmmh_times(misfits: Floats, freedom: Floats, degeneracy: float) -> Floats:
     """What z leaves free is new at every acceptance. That does little for a misfit, which lies in the tails."""
+    if (freedom == 1).all():
+        return np.full(len(freedom), _growth(STICKINESS, degeneracy))  # there is nothing to propose
+    degeneracy *= 1 + LOOSENESS * freedom[freedom < 1].mean()
     fitted = (WELL_FITTED - freedom) * _growth(STICKINESS, degeneracy)
     return fitted + misfits * (1 - freedom / 3) * _growth(MISFIT_STICKINESS, degeneracy)
 
