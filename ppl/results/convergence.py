@@ -56,10 +56,10 @@ def complaint(verdict: Verdict, ess: float, plan: Plan, acceptance: float, fixed
     if len(verdict.shortfalls) > MOST_NAMED:
         named += f"; and {len(verdict.shortfalls) - MOST_NAMED} more"
     advice = []
-    if acceptance < STUCK_BELOW:
+    if acceptance < STUCK_BELOW and not plan.rejuvenate:
         what = "accepts" if plan.sampler == "pmmh" else "renews the start of its path"
         advice.append(f"A chain is stuck: it {what} in {acceptance:.1%} of its iterations.")
-    if plan.log_likelihood_variance > NOISY_ABOVE:
+    if plan.log_likelihood_variance > NOISY_ABOVE and not (plan.rejuvenate and plan.scheme != "pseudo"):
         advice.append(
             f"The log-likelihood estimate has variance {plan.log_likelihood_variance:.3g} with {plan.particles} "
             "particles, and should have about 1: use more particles, and look for rows that the model cannot "
@@ -69,8 +69,8 @@ def complaint(verdict: Verdict, ess: float, plan: Plan, acceptance: float, fixed
             advice.append("A lower tightness needs fewer particles.")
     elif acceptance < STUCK_BELOW:
         advice.append("Use more particles, or a longer warmup.")
-    if plan.scheme != "pseudo" or plan.sampler != "pmmh":
-        advice.append('scheme="pseudo" with sampler="pmmh" often mixes better.')
+    if len({item.method.partition(",")[0] for item in plan.compared}) < 2:
+        advice.append('Leaving scheme and sampler at "auto" lets tuning compare the others.')
     if fixed_length:
         advice.append("Ask for more draws, or leave draws out to sample until there are enough.")
     else:

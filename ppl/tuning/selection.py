@@ -192,8 +192,8 @@ class Selection:
             tightness = list(best.conditioning.tightness)
             tightness[index] *= factor
             changed = replace(best.conditioning, tightness=tuple(tightness))
-            if changed not in self._measured and best.cost / NAME_GAIN < self._cost(changed) < best.cost:
-                del self._measured[changed]  # its gain may be noise
+            if changed not in self._measured and self._cost(changed) > best.cost / NAME_GAIN:
+                del self._measured[changed]  # a small gain may be noise
             best = self._best()
 
     def _confirmed(self) -> Choice:
