@@ -116,6 +116,18 @@ def test_a_bad_setting_says_what_to_pass(settings, message):
         ppl.infer(model("mu ~ Flat()\nn ~ Poisson(1)\nobserve y[t] ~ Normal(mu + n, 1)"), [1.0], **settings)
 
 
+def test_too_many_draws_are_refused():
+    with pytest.raises(ppl.InferenceError, match="do not fit in memory"):
+        ppl.infer("local_level", [1000.0], draws=10**15, seed=1)
+
+
+@pytest.mark.parametrize("prior", ["Flat() in (0, inf)", "Gamma(0.001, rate=0.001)"])
+def test_a_posterior_beyond_the_range_of_floats_warns(prior):
+    with pytest.warns(ppl.ConvergenceWarning) as caught:
+        ppl.infer(model(f"a ~ {prior}\nobserve y[t] ~ Normal(a, 1)"), [np.nan], scheme="pseudo", seed=1)
+    assert any("a reaches the limits" in str(warning.message) for warning in caught)
+
+
 def test_the_filter_needs_every_parameter():
     with pytest.raises(ppl.InferenceError, match="no value for beta_y"):
         ppl.particle_filter("local_level", [1.0], {"beta_x": 1})

@@ -129,9 +129,9 @@ def test_derived_quantities_are_reported_with_the_parameters():
 
 METHODS = [(sampler, filter) for sampler in ("pmmh", "gibbs") for filter in ("bootstrap", "learning")]
 QUICK = [(case, *method) for case in ("nile", "nile_gaps") for method in METHODS]
-QUICK += [(case, "auto", "auto") for case in ("linear_gaussian", "garch11", "sv_gbp")]
+QUICK += [(case, "auto", "auto") for case in ("linear_gaussian", "garch11")]
 LONG = [("sv_gbp", *method) for method in METHODS] + [
-    (case, "auto", "auto") for case in ("sv_paper", "sv_paper_diffuse")
+    (case, "auto", "auto") for case in ("sv_gbp", "sv_paper", "sv_paper_diffuse")
 ]
 
 

@@ -21,7 +21,7 @@ FLOW = {"beta_x": 7e-4, "beta_y": 7e-5}
 def test_a_correlated_pseudo_observation_matches_the_exact_posterior(case, sampler, rejuvenate, monkeypatch):
     def correlated(self):
         conditioning = Conditioning("pseudo", (2.0,) * len(self._problem.pseudos), correlated=True)
-        return selection.Choice(conditioning, sampler, 3, 1.0, 1.0, 1.0)
+        return selection.Choice(conditioning, sampler, 3, 1.0, 1.0)
 
     monkeypatch.setattr(selection.Selection, "choose", correlated)
     text, data, posterior = case()
@@ -67,6 +67,18 @@ def test_a_long_series_gets_particle_gibbs():
     plan = ppl.infer(ppl.parse(text), data, seed=1, states=False).plan
     assert (plan.sampler, plan.rejuvenate) == ("gibbs", True)
     assert plan.particles <= 64
+
+
+@pytest.mark.parametrize("sampler", ["pmmh", "gibbs"])
+@pytest.mark.parametrize("filter", ["bootstrap", "learning"])
+@pytest.mark.parametrize("tightness", [None, 0, np.inf])
+@pytest.mark.parametrize("text", ["", "a ~ Normal(0, 1)", "x[1] ~ Normal(0, 1)\nx[t] ~ Normal(x[t-1], 1)"])
+def test_there_is_always_something_to_choose(text, tightness, filter, sampler):
+    text += "\nobserve y[t] ~ Normal(0, 1)"
+    assert (
+        unjudged(text, [0, 1], sampler=sampler, filter=filter, tightness=tightness, draws=10).plan.sampler
+        == sampler
+    )
 
 
 def test_what_is_given_is_kept():

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from ppl.tuning.driver import Tuned
 
 OVERFLOWS_TOLERATED = 0.01
+SMALLEST_ORDINARY = 1e-290
 
 
 def infer(
@@ -104,7 +106,7 @@ def infer(
     )
     table = observed_table(program, data, columns)
 
-    with Threads(threads or available_cores(), progress) as workers:
+    with _explained_failures(), Threads(threads or available_cores(), progress) as workers:
         # Importing the engines compiles them, the first time. So it waits for the checks, and the bar.
         workers.phase("compiling")
         from ppl.engines.problem import Problem
@@ -147,6 +149,23 @@ def infer(
     return assemble(program, result.trace, plan, bool(states))
 
 
+@contextmanager
+def _explained_failures() -> Iterator[None]:
+    """A chain that runs off to infinity is reported once, by the diagnostics, and not by numpy at each step."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except np.linalg.LinAlgError:
+        raise InferenceError(
+            "The pilot's draws have no finite covariance, so the posterior may be improper. "
+            "Give every parameter a proper prior."
+        ) from None
+    except MemoryError:
+        raise InferenceError(
+            "The draws do not fit in memory. Use fewer draws with a larger thin, or states=False."
+        ) from None
+
+
 def _notes(kernels: ModelKernels, table: Floats) -> Iterator[str]:
     for observation in kernels.program.observations:
         if np.isnan(table[:, kernels.layout.columns[observation.symbol]]).all():
@@ -160,13 +179,20 @@ def _doubts(kernels: ModelKernels, plan: Plan, tuned: "Tuned", result: "Draws") 
             f"The pilot found {tuned.survey.modes.separate} separate modes, and particle Gibbs may not move between them. "
             'Use sampler="pmmh", which does, or rule all but one out with the priors.'
         )
+    for index, unknown in enumerate(kernels.program.unknowns):
+        sizes, bounds = abs(result.trace.values[..., index]), unknown.distribution.range
+        if sizes.max() > 1 / SMALLEST_ORDINARY or (bounds.open_lower and sizes.min() < SMALLEST_ORDINARY):
+            yield (
+                f"{unknown.label} reaches the limits of floating point, so its posterior is cut off there. "
+                "Give it a more informative prior."
+            )
     overflows = result.trace.overflow[result.trace.overflow >= 0]
     # Particles drawn from a wide prior may well be absurd, so it counts only if the pilot met it too.
     if tuned.survey.overflowed and overflows.size > OVERFLOWS_TOLERATED * result.trace.overflow.size:
         definition = kernels.layout.faults[int(np.bincount(overflows).argmax())].definition
         yield (
             f"In {overflows.size / result.trace.overflow.size:.0%} of the draws, {definition.label} on line "
-            f"{definition.span.line} overflowed or had an infinite density for some particles, which were given "
-            "no weight. If the data could favour such values, the posterior is wrong: rescale the model, or keep "
-            "its spread above zero."
+            f"{definition.span.line} overflowed or had an infinite density for some particles, which were "
+            "given no weight. If the data could favour such values, the posterior is wrong: rescale the "
+            "model, or keep its spread above zero."
         )

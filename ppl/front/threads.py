@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, Self
 
+import numpy as np
+
 from ppl.tuning.workers import Item, Result
 
 UNKNOWN_LENGTH = "{desc}: {n_fmt} iterations [{elapsed}]"
@@ -44,7 +46,8 @@ class Threads:
             self._bar.close()
 
     def map(self, task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        return list(self._pool.map(task, items))
+        # numpy's floating-point settings do not pass to other threads by themselves.
+        return list(self._pool.map(np.errstate(**np.geterr())(task), items))
 
     def phase(self, name: str, done: int = 0, total: int | None = None) -> None:
         if self._bar is not None:

@@ -8,13 +8,14 @@ import numpy as np
 from ppl.engines.particle_filter import LONG_ANCESTOR_DRAWS
 from ppl.engines.problem import Problem
 from ppl.engines.samplers import PMMH, Gibbs, Sampler
+from ppl.tuning.choice import Choice
 from ppl.tuning.conditioning import observe
 from ppl.tuning.outskirts import explore_outskirts
 from ppl.tuning.particle_count import Gauge
 from ppl.tuning.pilot import Pilot, Survey
 from ppl.tuning.plan import Contender, Request
 from ppl.tuning.proposals import LEAST_OUTSKIRTS, outskirts_share
-from ppl.tuning.selection import Choice, Selection
+from ppl.tuning.selection import Selection
 from ppl.tuning.warmup import warm_gibbs, warm_pmmh
 from ppl.tuning.workers import Workers
 

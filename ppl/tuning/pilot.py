@@ -14,7 +14,7 @@ from ppl.engines.samplers import PMMH, stacked
 from ppl.runtime.arrays import Floats, Integers
 from ppl.tuning.particle_count import MOST_GROWTH, Gauge, counts_up_to, most_particles
 from ppl.tuning.plan import Request
-from ppl.tuning.prediction import BEST_DEGENERACY
+from ppl.tuning.prediction import BEST_DEGENERACY, autocorrelation_times
 from ppl.tuning.proposals import Modes, best_share, fit_modes
 from ppl.tuning.schemes import modes_for
 from ppl.tuning.search import Climber, Summit
@@ -43,6 +43,16 @@ class Survey:
     tightness: tuple[float, ...]  # 0 for what it moved, and inf for what its filter drew
     settled: bool
     overflowed: bool  # whether arithmetic overflowed for particles that had the posterior's parameters
+
+    def autocorrelation_times(self, values: Floats) -> Floats:
+        """Of each unknown in short runs (chains, draws, values). On ranks, where a long tail has no pull."""
+        unknowns = len(self.tightness)
+        ranks, variances = np.empty((*values.shape[:2], unknowns)), np.empty(unknowns)
+        for index in range(unknowns):
+            ordered = np.sort(self.values[:, index])
+            ranks[..., index] = np.searchsorted(ordered, values[..., index])
+            variances[index] = np.searchsorted(ordered, ordered).var()
+        return autocorrelation_times(ranks, variances)
 
 
 def restart(sampler: PMMH, chain: Chain, positions: Callable[[int], Floats], workers: Workers) -> None:

@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
 from ppl.engines.particle_filter import Filter
 from ppl.engines.problem import Problem
-from ppl.engines.samplers import Gibbs, stacked
+from ppl.engines.samplers import Gibbs
 from ppl.errors import InferenceError
 from ppl.runtime.arrays import Floats
 from ppl.tuning import prediction
+from ppl.tuning.choice import Choice
 from ppl.tuning.conditioning import Spreads, observe
+from ppl.tuning.gibbs_trial import try_gibbs
 from ppl.tuning.particle_count import (
     FEWEST_PARTICLES,
     MOST_GROWTH,
@@ -26,7 +27,6 @@ from ppl.tuning.particle_count import (
 from ppl.tuning.pilot import Survey
 from ppl.tuning.plan import Contender, Request
 from ppl.tuning.schemes import Conditioning, modes_for, tightness_of
-from ppl.tuning.warmup import warm_gibbs
 from ppl.tuning.workers import Workers
 
 FIRST_TIGHTNESS, RUNG, LEAST_TIGHTNESS, MOST_TIGHTNESS = 0.125, 4.0, 0.02, 40.0
@@ -36,27 +36,9 @@ WORTH_COMPILING = 2e9
 WORTH_CORRELATING = 0.8
 # What a step on the ladder must gain, and a change to one name, since each measure errs by about 10%.
 LADDER_GAIN, NAME_GAIN = 1.05, 1.2
-# A prediction counts as this much worse where it is known to flatter. Those for particle Gibbs take the
-# posterior for a Normal; and first states drawn from their prior can strand a chain in its tails.
-DOUBTS = {"pmmh": 1.0, "gibbs": 1.7}
-DOUBT_OF_FIRST_STATES = 1.2
 # The most that a trial of particle Gibbs, or the changes to single names, may add to the run.
 BUDGET = 0.03
 MOST_ITERATIONS = 100_000
-
-
-@dataclass(frozen=True)
-class Choice:
-    conditioning: Conditioning
-    sampler: str
-    particles: int
-    time: float  # the worst unknown's autocorrelation time
-    work: float  # of an iteration
-    doubt: float
-
-    @property
-    def cost(self) -> float:
-        return self.time * self.work * self.doubt
 
 
 class Selection:
@@ -77,17 +59,16 @@ class Selection:
         self._typical = survey.values[np.linspace(0, len(survey.values) - 1, RUNS).astype(int)]
         self._pilot = self._measure(Conditioning("", survey.tightness), survey.sampler.filter.particles)
 
-        ranks = self._ranks(survey.values)
-        self._variances = ranks.var(axis=0)
-        runs = ranks.reshape(len(ranks) // survey.length, survey.length, ranks.shape[1])
-        times = prediction.autocorrelation_times(runs, self._variances)
+        times = survey.autocorrelation_times(
+            survey.values.reshape(len(survey.values) // survey.length, survey.length, survey.values.shape[1])
+        )
         self._misfits = prediction.misfits(times, self._pilot.value, tails)
-        self._relaxation = np.zeros(len(self._variances))
+        self._relaxation = np.zeros(len(times))
 
     def choose(self) -> Choice:
         request = self._request
         if request.sampler == "gibbs":
-            self._try_gibbs(0.0, required=True)
+            self._try_gibbs(0.0)
         self._explore(learns=request.filter == "learning")
         if not self._choices():
             # The model failed under each of them. Let the first say how.
@@ -96,7 +77,7 @@ class Selection:
         untried = {"particle Gibbs": request.sampler == "auto", "particle learning": self._may_learn()}
         if run > WORTH_COMPILING:
             if untried["particle Gibbs"]:
-                self._try_gibbs(run, required=False)
+                self._try_gibbs(run)
                 self._explore(learns=request.filter == "learning")
             if untried["particle learning"]:
                 self._explore(learns=True)
@@ -109,17 +90,8 @@ class Selection:
     def compared(self) -> tuple[Contender, ...]:
         choices = sorted(self._choices(), key=lambda choice: choice.cost)
         return tuple(
-            Contender(_describe(item), item.particles, item.time, item.cost / choices[0].cost)
-            for item in choices
+            Contender(str(item), item.particles, item.time, item.cost / choices[0].cost) for item in choices
         )
-
-    def _ranks(self, values: Floats) -> Floats:
-        """Each unknown's place among the pilot's draws, on which a long tail has no pull."""
-        ordered = np.sort(self._survey.values[:, : len(self._problem.pseudos)], axis=0)
-        ranks = np.empty((*values.shape[:-1], ordered.shape[1]))
-        for index, column in enumerate(ordered.T):
-            ranks[..., index] = np.searchsorted(column, values[..., index])
-        return ranks
 
     def _run_work(self, choice: Choice) -> float:
         # R-hat usually needs about twice the ESS that is asked for by default.
@@ -242,22 +214,14 @@ class Selection:
         if (degeneracy := self._measured[conditioning]) is None:
             return
         filter, freedom = self.spreads.filter(conditioning, 1), self.spreads.freedom(conditioning)
-        from_prior = conditioning.scheme == "parameters" and conditioning.tightness != self._survey.tightness
         counts = [self._request.particles] if self._request.particles else self._counts
         for sampler in self._samplers:
-            if sampler == "gibbs" and not filter.carrying and self._forgets:
+            if sampler == "gibbs" and not filter.carrying and self._trials:
                 continue  # the trials speak for these
             work = self._work_model(filter, sampler)
             times = {count: self._time(sampler, freedom, degeneracy.at(count)) for count in counts}
             count = min(counts, key=lambda count: times[count] * work(count))
-            choice = Choice(
-                conditioning,
-                sampler,
-                count,
-                times[count],
-                work(count),
-                DOUBTS[sampler] * (DOUBT_OF_FIRST_STATES if from_prior else 1.0),
-            )
+            choice = Choice(conditioning, sampler, count, times[count], work(count))
             if sampler == self._samplers[0] or self._can_finish(choice):
                 yield choice
 
@@ -290,58 +254,21 @@ class Selection:
             self._request.iterations or MOST_ITERATIONS
         ) * self._request.chains >= 2 * self._request.ess * choice.time
 
-    def _try_gibbs(self, run: float, required: bool) -> None:
-        """How fast the unknowns move given the path cannot be predicted, so run particle Gibbs for a while."""
-        request, program, chains = self._request, self._problem.program, self._survey.chains
+    def _try_gibbs(self, run: float) -> None:
+        required = self._request.sampler == "gibbs"
         if not required and self._survey.modes.separate > 1:
             self.notes.append("not compared, as it may not move between the modes: particle Gibbs")
             return
-        proper = all(item.distribution.family.proper for item in program.first_states if item.random)
-        scheme = "initial" if request.scheme == "initial" or not proper else "parameters"
-        conditioning = Conditioning(scheme, tightness_of(program, scheme))
-        competes = self._forgets and request.scheme in ("auto", scheme) and request.filter != "learning"
-        particles = (competes and request.particles) or (
-            FEWEST_PARTICLES if self._forgets else self._pilot.particles
-        )
-        saved = [(chain.values.copy(), chain.path.copy()) for chain in chains]
         try:
-            choice = self._trial(conditioning, particles, run)
-            while competes:
-                if required or self._can_finish(choice):
-                    self._trials.append(choice)
-                # More particles help only if the filter is what holds the chain back.
-                if request.particles or not required or choice.particles >= self._pilot.particles:
-                    break
-                larger = self._trial(conditioning, choice.particles * 4, run)
-                if larger.cost > choice.cost:
-                    break
-                choice = larger
+            trial = try_gibbs(
+                self._request, self._survey, self.spreads, self._forgets, BUDGET * run, self._workers
+            )
         except InferenceError:
             if required:
                 raise
-            for chain, (values, path) in zip(chains, saved, strict=True):
-                chain.values[:], chain.path[:] = values, path
             self.notes.append("not compared, as a transition has no density: particle Gibbs")
             return
+        self._relaxation = trial.relaxation
+        self._trials = [choice for choice in trial.choices if required or self._can_finish(choice)]
         if not required:
             self._samplers.append("gibbs")
-
-    def _trial(self, conditioning: Conditioning, particles: int, run: float) -> Choice:
-        chains, tick = self._survey.chains, self._workers.tick
-        sampler = Gibbs(self.spreads.filter(conditioning, particles), self._request.rejuvenate)
-        sweeps = int(np.clip(BUDGET * run / sampler.work / len(chains), 64, 512))
-        warm_gibbs(sampler, self._survey, sweeps // 4, self._workers)
-        trace = stacked(self._workers.map(partial(sampler.sample, draws=sweeps, tick=tick), chains))
-        times = prediction.autocorrelation_times(self._ranks(trace.values), self._variances)
-        self._relaxation = 2 / (1 + times)
-        return Choice(
-            conditioning, "gibbs", particles, float(times.max(initial=1.0)), sampler.work, DOUBTS["gibbs"]
-        )
-
-
-def _describe(choice: Choice) -> str:
-    conditioning = choice.conditioning
-    finite = [f"{value:.3g}" for value in conditioning.tightness if 0 < value < math.inf]
-    tightness = f" at {finite[0] if len({*finite}) == 1 else '/'.join(finite)}" if finite else ""
-    extras = ", learning" * conditioning.learns + ", correlated" * conditioning.correlated
-    return f"{choice.sampler}, {conditioning.scheme}{tightness}{extras}"

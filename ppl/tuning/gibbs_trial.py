@@ -1,0 +1,68 @@
+"""How fast the unknowns move given the path cannot be predicted, so particle Gibbs is run for a while."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ppl.engines.samplers import Gibbs, stacked
+from ppl.errors import InferenceError
+from ppl.runtime.arrays import Floats
+from ppl.tuning.choice import Choice
+from ppl.tuning.conditioning import Spreads
+from ppl.tuning.particle_count import FEWEST_PARTICLES
+from ppl.tuning.pilot import Survey
+from ppl.tuning.plan import Request
+from ppl.tuning.schemes import Conditioning, tightness_of
+from ppl.tuning.warmup import warm_gibbs
+from ppl.tuning.workers import Workers
+
+FEWEST_SWEEPS, MOST_SWEEPS = 64, 512
+GROWTH = 4
+
+
+@dataclass(frozen=True)
+class Trial:
+    relaxation: Floats  # the share of each unknown that a sweep forgets
+    choices: list[Choice]  # the runs made, if the request allows them as they are
+
+
+def try_gibbs(
+    request: Request, survey: Survey, spreads: Spreads, forgets: bool, work: float, workers: Workers
+) -> Trial:
+    """At fixed parameters, for about this much `work`. `forgets` says that a few particles renew the path."""
+    pilot, chains = survey.sampler.filter, survey.chains
+    program = pilot.problem.program
+    proper = all(item.distribution.family.proper for item in program.first_states if item.random)
+    scheme = "initial" if request.scheme == "initial" or not proper else "parameters"
+    conditioning = Conditioning(scheme, tightness_of(program, scheme))
+    allowed = forgets and request.scheme in ("auto", scheme) and request.filter != "learning"
+
+    def run(particles: int) -> tuple[Choice, Floats]:
+        sampler = Gibbs(spreads.filter(conditioning, particles), request.rejuvenate)
+        sweeps = int(np.clip(work / sampler.work / len(chains), FEWEST_SWEEPS, MOST_SWEEPS))
+        saved = [(chain.values.copy(), chain.path.copy()) for chain in chains]
+        try:
+            warm_gibbs(sampler, survey, sweeps // 4, workers)
+            trace = stacked(workers.map(partial(sampler.sample, draws=sweeps, tick=workers.tick), chains))
+        except InferenceError:
+            for chain, (values, path) in zip(chains, saved, strict=True):
+                chain.values[:], chain.path[:] = values, path
+            raise
+        times = survey.autocorrelation_times(trace.values)
+        return Choice(conditioning, "gibbs", particles, float(times.max(initial=1.0)), sampler.work), times
+
+    choice, times = run((allowed and request.particles) or (FEWEST_PARTICLES if forgets else pilot.particles))
+    choices = [choice]
+    # More particles help if the filter is what holds the chain back.
+    while (
+        allowed
+        and request.sampler == "gibbs"
+        and not request.particles
+        and choices[-1].particles < pilot.particles
+    ):
+        larger = run(GROWTH * choices[-1].particles)[0]
+        if larger.cost > choices[-1].cost:
+            break
+        choices.append(larger)
+    return Trial(2 / (1 + times), choices if allowed else [])
