@@ -4,9 +4,12 @@ Usage: python benchmarks/tuning.py [CASE ...]
 """
 
 import sys
+from typing import Any
 
 import numpy as np
 from harness import Bench, race, table
+
+from ppl.tuning.driver import Tuned
 
 SEEDS = (1, 2, 3)
 # For each case: CPU seconds a contender, and the grid's tightnesses and particles.
@@ -30,31 +33,49 @@ FIXED_IF_SHORT = [
 ]
 
 
-def measure(case: str) -> list[object]:
-    seconds, tightnesses, counts = GRIDS[case]
-    benches = [Bench(case, seed) for seed in SEEDS]
-    fixed = FIXED + FIXED_IF_SHORT * (benches[0].problem.steps <= 200)
-    contenders = {
-        ("grid", k, n): benches[0].tuned(tightness=k, particles=n) for k in tightnesses for n in counts
-    }
-    contenders |= {("fixed", index): benches[0].tuned(**settings) for index, settings in enumerate(fixed)}
-    for seed, bench in zip(SEEDS, benches, strict=True):
-        contenders["tightness", seed] = bench.tuned()
-        contenders["auto", seed] = bench.tuned(scheme="auto", sampler="auto", filter="auto")
-    rates = {}
-    for name, run in race(contenders, seconds).items():
-        rates[name], chosen = run.rate(), run.tuned.compared[0]
-        print(case, name[0], chosen.method, chosen.particles, f"{rates[name]:.1f}", file=sys.stderr)
+def rates(case: str, contenders: dict[Any, Tuned]) -> dict[Any, float]:
+    found = {}
+    for name, run in race(contenders, GRIDS[case][0]).items():
+        found[name], chosen = run.rate(), run.tuned.compared[0]
+        print(case, name, chosen.method, chosen.particles, f"{found[name]:.1f}", file=sys.stderr)
+    return found
 
-    def among(*kinds: str) -> list[float]:
-        return [rate for name, rate in rates.items() if name[0] in kinds]
+
+def measure(case: str) -> list[object]:
+    """The best of many noisy rates is too high, so the winners are measured again, from each pilot."""
+    _, tightnesses, counts = GRIDS[case]
+    benches = [Bench(case, seed) for seed in SEEDS]
+    grid = [{"tightness": k, "particles": n} for k in tightnesses for n in counts]
+    every = grid + FIXED + FIXED_IF_SHORT * (benches[0].problem.steps <= 200)
+    first = rates(case, {index: benches[0].tuned(**settings) for index, settings in enumerate(every)})
+    finalists = {
+        "grid": every[max(range(len(grid)), key=first.get)],
+        "fixed": every[max(range(len(grid), len(every)), key=first.get)],
+        "tightness": {},
+        "auto": {"scheme": "auto", "sampler": "auto", "filter": "auto"},
+    }
+    second = rates(
+        case,
+        {
+            (kind, seed): bench.tuned(**settings)
+            for kind, settings in finalists.items()
+            for seed, bench in zip(SEEDS, benches, strict=True)
+        },
+    )
+    each = {kind: np.array([second[kind, seed] for seed in SEEDS]) for kind in finalists}
 
     def share(kind: str, best: float) -> str:
-        shares = np.array(among(kind)) / best
+        shares = each[kind] / best
         return f"{shares.mean():.0%} ({shares.min():.0%} to {shares.max():.0%})"
 
-    grid, overall = max(among("grid")), max(among("grid", "fixed"))
-    return [case, grid, share("tightness", grid), overall, share("auto", overall)]
+    overall = max(each["grid"].mean(), each["fixed"].mean())
+    return [
+        case,
+        each["grid"].mean(),
+        share("tightness", each["grid"].mean()),
+        overall,
+        share("auto", overall),
+    ]
 
 
 if __name__ == "__main__":

@@ -62,7 +62,8 @@ def test_a_ridge_gets_correlated_noise_and_the_plan_shows_the_comparison():
 
 
 def test_a_long_series_gets_particle_gibbs():
-    text = "tau ~ Gamma(2, rate=1)\nx[1] = 0\nx[t] ~ Normal(x[t-1] / 2, precision=tau)\nobserve y[t] ~ Normal(x[t], 0.7)"
+    text = "tau ~ Gamma(2, rate=1)\nx[1] = 0\nx[t] ~ Normal(x[t-1] / 2, precision=tau)\n"
+    text += "observe y[t] ~ Normal(x[t], 0.7)"
     data = ppl.simulate(ppl.parse(text), 1500, {"tau": 1}, seed=1)
     plan = ppl.infer(ppl.parse(text), data, seed=1, states=False).plan
     assert (plan.sampler, plan.rejuvenate) == ("gibbs", True)

@@ -174,9 +174,9 @@ def _notes(kernels: ModelKernels, table: Floats) -> Iterator[str]:
 
 def _doubts(kernels: ModelKernels, plan: Plan, tuned: "Tuned", result: "Draws") -> Iterator[str]:
     """What ESS and R-hat cannot see."""
-    if tuned.survey.modes.separate > 1 and plan.sampler == "gibbs":
+    if (modes := tuned.survey.modes.separate) > 1 and plan.sampler == "gibbs":
         yield (
-            f"The pilot found {tuned.survey.modes.separate} separate modes, and particle Gibbs may not move between them. "
+            f"The pilot found {modes} separate modes, and particle Gibbs may not move between them. "
             'Use sampler="pmmh", which does, or rule all but one out with the priors.'
         )
     for index, unknown in enumerate(kernels.program.unknowns):

@@ -96,14 +96,15 @@ class Sampling:
                 goal = min(goal, MOST_EXTENSION * enough_at)
 
     def _spread_ess(self, traces: list[Trace]) -> float:
-        """The least among the continuous parameters, with a positive one on the log scale."""
+        """The least among the continuous parameters and the logs of the positive ones."""
         program, least = self._problem.program, math.inf
         for index, item in enumerate(program.unknowns):
             bounds = item.distribution.range
             if item in program.parameters and not bounds.whole:
                 draws = np.stack([trace.values[:, index] for trace in traces])
-                logged = draws.min() > 0 and (bounds.lower, bounds.upper) == (0, math.inf)
-                least = min(least, spread_ess(np.log(draws) if logged else draws))
+                least = min(least, spread_ess(draws))
+                if draws.min() > 0 and (bounds.lower, bounds.upper) == (0, math.inf):
+                    least = min(least, spread_ess(np.log(draws)))
         return least
 
     def _judge(self, traces: list[Trace], tails: bool) -> Verdict:
