@@ -71,13 +71,12 @@ class ModelKernels:
         return "\n\n".join(parts)
 
     def address(self, name: str, learning: Learning | None = None) -> int:
-        # Imported here, so that reading the source does not load numba.
-        from ppl.runtime.jit import address_of
-
-        return address_of(_load(name, self._source(name, learning)))
+        return _load(name, self._source(name, learning))
 
 
-def _load(name: str, source: str) -> Any:
+@cache
+def _load(name: str, source: str) -> int:
+    # Imported here, so that reading the source does not load numba.
     from ppl.runtime import interface, jit
     from ppl.runtime.cache import digest
 
@@ -90,4 +89,4 @@ def _load(name: str, source: str) -> Any:
             on_swarm = "swarm" in function.__code__.co_varnames
             signature = interface.SWARM_KERNEL if on_swarm else interface.PATH_KERNEL
             _loaded[module_name] = jit.compile_kernel(function, signature)
-        return _loaded[module_name]
+        return jit.address_of(_loaded[module_name])

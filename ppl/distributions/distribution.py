@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,7 @@ class Distribution:
         least, most = self.family.support(*self.arguments)
         return maximum(least, self.lower), minimum(most, self.upper)
 
-    @property
+    @cached_property
     def range(self) -> Range:
         least, most = self.family.support(*self.arguments)
         lower = max(

@@ -11,7 +11,7 @@ from ppl.engines.records import KERNELS, PARTICLES, Kernels, Outcome, Particles,
 from ppl.runtime import faults
 from ppl.runtime.arrays import Floats, Integers
 from ppl.runtime.interface import CONTEXT, Context, Swarm, call_path_kernel, call_swarm_kernel
-from ppl.runtime.jit import entry, inline, internal, linked
+from ppl.runtime.jit import entry, inline, internal, linked, select, summing
 from ppl.runtime.resampling import copy, exponentiate, gather, largest, pick, systematic, systematic_from
 from ppl.runtime.streams import fill_normal, fill_uniform, uniform
 
@@ -29,15 +29,15 @@ def _settle_faults(log_weights: Floats) -> tuple[int, int]:
     return code, -1
 
 
-@internal
+@summing
 def _note_moments(states: Floats, weights: Floats, total: float, moments: Floats) -> None:
     for row in range(states.shape[0]):
         mean = spread = 0.0
         for i in range(weights.size):
-            mean += weights[i] * states[row, i] if weights[i] > 0.0 else 0.0
+            mean += select(weights[i] > 0.0, weights[i] * states[row, i], 0.0)
         mean /= total
         for i in range(weights.size):
-            spread += weights[i] * (states[row, i] - mean) ** 2 if weights[i] > 0.0 else 0.0
+            spread += select(weights[i] > 0.0, weights[i] * (states[row, i] - mean) ** 2, 0.0)
         moments[1 + 2 * row], moments[2 + 2 * row] = mean, math.sqrt(spread / total)
 
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,16 @@ class FilterResult:
     """Where every weight becomes zero, the log-likelihood is -inf, the ESS 0 and the moments NaN."""
 
     log_likelihood: float  # the log of an unbiased estimate
-    filtered: xr.Dataset  # each state by (statistic, time), where statistic is "mean" or "sd"
     ess: Floats  # (time,): the effective number of particles after each row is scored
+    _moments: dict[str, Floats] = field(repr=False)
+
+    @cached_property
+    def filtered(self) -> xr.Dataset:
+        """Each state by (statistic, time), where statistic is "mean" or "sd"."""
+        return xr.Dataset(
+            {name: (("statistic", "time"), moments) for name, moments in self._moments.items()},
+            coords={"statistic": ["mean", "sd"], "time": np.arange(1, len(self.ess) + 1)},
+        )
 
 
 def particle_filter(
@@ -86,11 +95,7 @@ def particle_filter(
     moments = engine.workspace.moments
     moments[outcome.step :, 1:] = np.nan
     moments = data_rows(program, moments)
-    filtered = xr.Dataset(
-        {
-            state.name: (("statistic", "time"), moments[:, 1 + 2 * row : 3 + 2 * row].T)
-            for row, state in enumerate(program.states)
-        },
-        coords={"statistic": ["mean", "sd"], "time": np.arange(1, len(moments) + 1)},
-    )
-    return FilterResult(outcome.log_likelihood, filtered, moments[:, 0].copy())
+    by_state = {
+        state.name: moments[:, 1 + 2 * row : 3 + 2 * row].T for row, state in enumerate(program.states)
+    }
+    return FilterResult(outcome.log_likelihood, moments[:, 0].copy(), by_state)

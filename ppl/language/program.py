@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import sympy
 from sympy import Expr, Symbol
@@ -22,7 +23,7 @@ class Hazard:
     pole: bool = False
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Definition:
     """One statement. A state's first value and its transition define the same symbol, `x[t]`."""
 
@@ -42,10 +43,10 @@ class Definition:
         assert isinstance(self.value, Distribution)
         return self.value
 
-    @property
-    def reads(self) -> set[Symbol]:
+    @cached_property
+    def reads(self) -> frozenset[Symbol]:
         own = self.value.expressions if isinstance(self.value, Distribution) else (self.value,)
-        return symbols_in([*own, *(hazard.condition for hazard in self.hazards)])
+        return frozenset(symbols_in([*own, *(hazard.condition for hazard in self.hazards)]))
 
     def map(self, change: Callable[[Expr], Expr]) -> "Definition":
         value = self.value.map(change) if isinstance(self.value, Distribution) else change(self.value)

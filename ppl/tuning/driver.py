@@ -95,4 +95,5 @@ def _notes(request: Request, survey: Survey, sampler: Sampler) -> Iterator[str]:
                 f"remembers the whole past; it is tried at up to about {LONG_ANCESTOR_DRAWS} steps a sweep"
             )
         if sampler.second:
-            yield f"ancestors are sampled in a second sweep at fixed parameters, of {sampler.second.particles} particles"
+            count = sampler.second.particles
+            yield f"ancestors are sampled in a second sweep, at fixed parameters, with {count} particles"
