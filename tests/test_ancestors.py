@@ -5,7 +5,6 @@ from helpers import assert_moments, model, unjudged
 import ppl
 from ppl.engines import particle_filter
 from ppl.front.model import kernels_of
-from ppl.results.diagnostics import diagnose
 
 SEEN = "\nobserve y[t] ~ Normal(x[t], 1)"
 
@@ -37,7 +36,7 @@ def test_ancestor_sampling_matches_the_exact_posterior(
 def test_ancestor_sampling_renews_the_start_of_a_long_path(scheme):
     data = ppl.simulate("local_level", 300, {"beta_x": 7e-4, "beta_y": 7e-5}, seed=1)
 
-    def early_ess(rejuvenate):
+    def early_renewal(rejuvenate):
         with pytest.warns(ppl.ConvergenceWarning):
             settings = {
                 "filter": "bootstrap",
@@ -47,9 +46,9 @@ def test_ancestor_sampling_renews_the_start_of_a_long_path(scheme):
                 "rejuvenate": rejuvenate,
             }
             fit = ppl.infer("local_level", data, scheme=scheme, sampler="gibbs", **settings)
-        return diagnose(fit.posterior["x"].sel(time=20).values).ess_bulk
+        return (fit.posterior["x"].sel(time=20).diff("draw") != 0).mean()
 
-    assert early_ess(True) > 100 > 20 > early_ess(False)
+    assert early_renewal(True) > 0.3 > 0.03 > early_renewal(False)
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ def test_an_unseeded_run_records_the_seed_that_repeats_it():
 
 def test_a_long_run_thins_itself(flow, monkeypatch):
     monkeypatch.setattr(sampling, "PATH_BYTES", 1000)
-    fit = ppl.infer("local_level", flow, scheme="parameters", sampler="pmmh", particles=8, seed=1)
+    fit = ppl.infer("local_level", flow, scheme="parameters", sampler="gibbs", seed=1)
     assert fit.plan.thin > 1
     assert fit.plan.draws <= 402
 
