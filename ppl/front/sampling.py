@@ -86,9 +86,10 @@ class Sampling:
                 spread = self._spread_ess(traces) if done < MOST_EXTENSION * enough_at else math.inf
             if (not verdict.shortfalls and spread >= ess) or done >= cap or hopeless:
                 return Draws(stacked(traces), thin, verdict)
-            status = f"sampling, ESS {verdict.ess:.0f} of {ess:g}, R-hat {verdict.r_hat:.3f}"
+            least = min(verdict.ess, spread)
+            status = f"sampling, ESS {least:.0f} of {ess:g}, R-hat {verdict.r_hat:.3f}"
             needed = max(
-                ess / max(min(verdict.ess, spread), 1.0),
+                ess / max(least, 1.0),
                 math.sqrt(max(verdict.r_hat - 1, 0) / (MOST_R_HAT - 1)),
             )
             goal = min(done * min(max(1.05 * needed, 1.15), 2.0), cap)

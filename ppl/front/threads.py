@@ -1,6 +1,7 @@
 """Runs chains on threads, and shows their progress."""
 
 import os
+import shutil
 import sys
 import threading
 from collections.abc import Callable, Sequence
@@ -25,7 +26,11 @@ def _progress_bar() -> Any:
         return None
     from tqdm import tqdm
 
-    return tqdm(desc="starting", leave=False, bar_format=UNKNOWN_LENGTH, dynamic_ncols=True, miniters=1)
+    # tqdm draws nothing on a terminal that reports no size, as some containers' do.
+    columns, lines = shutil.get_terminal_size()
+    return tqdm(
+        desc="starting", leave=False, bar_format=UNKNOWN_LENGTH, ncols=columns, nrows=lines, miniters=1
+    )
 
 
 class Threads:
