@@ -14,9 +14,9 @@ from pathlib import Path
 import numpy as np
 
 import ppl
-from ppl.data.steps import observed_table
 from ppl.engines.particle_filter import Filter
 from ppl.engines.problem import Chain, Problem
+from ppl.front.binding import bind
 from ppl.front.model import kernels_of
 from ppl.runtime.codes import EXACT, FREE, NOISY
 
@@ -55,7 +55,7 @@ def main() -> None:
     probe = runpy.run_path(sys.argv[1] if len(sys.argv) > 1 else str(PROBE))["vector"]
     y = ppl.simulate("stochastic_volatility", STEPS, PARAMETERS, seed=1)["y"].to_numpy(copy=True)
     kernels = kernels_of("stochastic_volatility")
-    problem = Problem(kernels, observed_table(kernels.program, y))
+    problem = Problem(kernels, bind("stochastic_volatility", y).table)
     print("| Resampling | Particles | Probe, ns | Fixed θ | with paths | θ in the particles | with paths |")
     print("|---|---|---|---|---|---|---|")
     for rule, threshold in (("ESS < N/2", 0.5), ("every step", 1.01)):

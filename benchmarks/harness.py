@@ -10,11 +10,10 @@ import numpy as np
 from references import CASES
 
 import ppl
-from ppl.data.steps import observed_table
 from ppl.engines.problem import Chain, Problem
 from ppl.engines.records import Trace
-from ppl.engines.samplers import joined, stacked
-from ppl.front.model import kernels_of
+from ppl.engines.traces import joined, stacked
+from ppl.front.binding import bind
 from ppl.front.options import tightness_for
 from ppl.front.threads import Threads, available_cores
 from ppl.results.diagnostics import diagnose
@@ -30,8 +29,8 @@ class Bench:
     """A case with its pilot run, from which any number of samplers can be tuned."""
 
     def __init__(self, case: str, seed: int = 1, constants: Mapping[str, float] | None = None) -> None:
-        kernels = kernels_of(ppl.load(CASES / case / "model.ppl", constants))
-        self.problem = Problem(kernels, observed_table(kernels.program, CASES / case / "data.csv"))
+        bound = bind(ppl.load(CASES / case / "model.ppl", constants), CASES / case / "data.csv")
+        self.problem = Problem(bound.kernels, bound.table)
         self._seed = np.random.SeedSequence(seed)
         self._pilot = Pilot(self.problem, self._request(), self._seed, WORKERS)
         self._survey = self._pilot.run()

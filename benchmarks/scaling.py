@@ -12,10 +12,10 @@ from filter_speed import PARAMETERS, median_seconds
 from harness import table
 
 import ppl
-from ppl.data.steps import observed_table
 from ppl.engines.particle_filter import Filter
 from ppl.engines.problem import Chain, Problem
 from ppl.engines.samplers import PMMH, Gibbs
+from ppl.front.binding import bind
 from ppl.front.model import kernels_of
 from ppl.runtime.codes import EXACT, FREE, NOISY
 from ppl.tuning.proposals import Modes
@@ -26,7 +26,7 @@ PARTICLES, ITERATIONS = 256, 10
 
 def iterations(rows: int, sampler: str, scheme: str, filter: str) -> Callable[[], object]:
     data = ppl.simulate("stochastic_volatility", rows, PARAMETERS, seed=1)
-    problem = Problem(KERNELS, observed_table(KERNELS.program, data))
+    problem = Problem(KERNELS, bind("stochastic_volatility", data).table)
     chain, values = Chain(problem, np.random.SeedSequence(1)), np.array([*PARAMETERS.values(), 0.0])
     noise = np.array([0.002**2, 200.0, 30.0, 0.2])
     z = np.array([values[0], *noise[1:3] / values[1:3], 0.0]) if scheme == "pseudo" else values

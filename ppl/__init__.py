@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ppl.errors import ConvergenceWarning, DataError, Error, InferenceError, ModelError
 
 if TYPE_CHECKING:
+    from ppl.data.genotypes import read_genotypes
     from ppl.front.filtering import particle_filter
     from ppl.front.inference import infer
     from ppl.front.model import Model, load, parse
@@ -26,6 +27,7 @@ __all__ = [
     "load",
     "parse",
     "particle_filter",
+    "read_genotypes",
     "simulate",
 ]
 
@@ -37,6 +39,7 @@ _HOMES = {
     "load": "ppl.front.model",
     "parse": "ppl.front.model",
     "particle_filter": "ppl.front.filtering",
+    "read_genotypes": "ppl.data.genotypes",
     "simulate": "ppl.front.simulation",
 }
 

@@ -9,7 +9,9 @@ class Error(Exception):
 
 
 class ModelError(Error):
-    """A mistake in a model's text or constants. `code` is its entry in docs/errors.md."""
+    """A mistake in a model's text or constants. `code` is the first one's entry in docs/errors.md."""
+
+    offset = -1  # in the text, to put several in order
 
     def __init__(self, message: str, code: str | None = None) -> None:
         super().__init__(message)

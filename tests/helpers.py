@@ -7,17 +7,16 @@ import numpy as np
 from references import draws_of
 
 import ppl
-from ppl.data.steps import observed_table
 from ppl.engines.problem import Chain, Problem
-from ppl.front.model import kernels_of
+from ppl.front.binding import bind
 from ppl.results.diagnostics import diagnose
 
 model = functools.cache(ppl.parse)
 
 
 def problem_and_chain(text, data, seed=1):
-    kernels = kernels_of(model(text))
-    problem = Problem(kernels, observed_table(kernels.program, data))
+    bound = bind(model(text), data)
+    problem = Problem(bound.kernels, bound.table)
     return problem, Chain(problem, np.random.SeedSequence(seed))
 
 

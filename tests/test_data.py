@@ -6,19 +6,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ppl
-from ppl.data.columns import read_columns
-from ppl.data.steps import observed_table
-from ppl.front.model import kernels_of
+from ppl.data.columns import Wanted, read_columns
+from ppl.front.binding import bind
 
 COUNTS = "observe y[t] ~ Binomial(10, 0.5)"
 
 
 def read(data, **options):
-    return read_columns(data, ["y"], **options).values["y"]
+    return read_columns(data, {"y": Wanted()}, **options).values["y"]
 
 
 def table(text, data):
-    return observed_table(kernels_of(model(text)).program, data)
+    return bind(model(text), data).table
 
 
 @pytest.fixture(scope="module")

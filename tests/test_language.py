@@ -23,8 +23,6 @@ BAD = [
     ("E002", "a = __import__(«'»os')", "A statement is"),
     ("E003", "a ~ Normal«(»0, 1", "closing"),
     ("E003", "a = (1«]»", "open it"),
-    ("E005", "«dim K = 2»", "scalar"),
-    ("E005", "const a = «[»1, 2]", "scalar"),
     ("E101", "a ~ «normal»(0, 1)", "Did you mean Normal?"),
     ("E102", "a = «sqr»(2)", "Did you mean sqrt?"),
     ("E102", "a = «Normal»(0, 1)", "after ~"),
@@ -50,7 +48,7 @@ BAD = [
     ("E108", "a = exp(«exp(1000)»)", "1e308"),
     ("E201", "sigma ~ HalfNormal(1)\na ~ Normal(0, «sigm»)", "Did you mean sigma?"),
     ("E202", "a = 1\n«a» = 2", "line 1"),
-    ("E202", "«x[1]» = 1\nx = 2", "already"),
+    ("E202", "x[1] = 1\n«x» = 2", "already"),
     ("E203", "«chain» ~ Normal(0, 1)", "another name"),
     ("E203", "«t» = 1", "reserved"),
     ("E203", "«in» = 1", "reserved"),
@@ -70,7 +68,8 @@ BAD = [
     ("E302", "x[1] = 0\nx[t] = 1\nd[t] = «x[t-1]»\nobserve w[t] ~ Normal(d[t], 1)", "x[0]"),
     ("E302", "observe w[t] ~ Normal(«w[t-1]», 1)", "w[0]"),
     ("E302", "x[0] = 0\nx[t] = «y[t-1]»", "y[0]"),
-    ("E303", "«x[1]» ~ Normal(0, 1)", "transition"),
+    ("E303", "«x[0]» ~ Normal(0, 1)", "transition"),
+    ("E303", "x[1] ~ Normal(0, 1)\nz[t] = «x[t]»", "transition"),
     ("E304", "a[0] = 0\n«b[1]» = 0\na[t] = 1\nb[t] = 1", "every state"),
 ]
 

@@ -7,8 +7,9 @@ from enum import Enum
 import sympy
 from sympy import Expr, S, Symbol
 
-from ppl.augmentation.dependence import Recursion, Substitution, trace
+from ppl.augmentation.dependence import Recursion, Substitution, trace_element
 from ppl.augmentation.expansion import Expansion, NoExpansion
+from ppl.distributions.arrays import Index
 from ppl.distributions.conjugate_forms import FORMS, ConjugateForm
 from ppl.distributions.distribution import Distribution
 from ppl.distributions.notation import text
@@ -20,10 +21,14 @@ class Stage(Enum):
     FIRST_STEP = "first step"
     LATER_STEPS = "later steps"
 
+    @property
+    def number(self) -> int:
+        return list(Stage).index(self)
+
 
 @dataclass(frozen=True)
 class Contribution:
-    """What one statement adds to the two statistics, each time that it is scored."""
+    """What one statement adds to the two statistics, each time that it or one of its elements is scored."""
 
     stage: Stage
     definition: Definition
@@ -33,6 +38,7 @@ class Contribution:
 @dataclass(frozen=True)
 class FullConditional:
     target: Definition
+    indices: tuple[Index, ...]  # of the element that is drawn, if the target is an array
     form: ConjugateForm
     statistics: tuple[Symbol, ...]  # each is its offset in the form, plus its contributions
     contributions: tuple[Contribution, ...]
@@ -47,7 +53,7 @@ class NotConjugate:
 
 
 def full_conditionals(program: Program) -> tuple[FullConditional | NotConjugate, ...]:
-    """One for each random parameter, in the order of the program's unknowns."""
+    """One for each parameter's prior."""
     return tuple(_full_conditional(program, target) for target in program.parameters if target.random)
 
 
@@ -62,49 +68,57 @@ def statements(program: Program, stage: Stage) -> tuple[Definition, ...]:
 def _full_conditional(program: Program, target: Definition) -> FullConditional | NotConjugate:
     if target.distribution.family.discrete:
         return NotConjugate(target, "it is discrete")
-    dependence = trace(program, target.symbol)
-    substitutions = (dependence.priors, dependence.first_step, dependence.later_steps)
+    if target.hidden:
+        return NotConjugate(target, "it is drawn with the rest of its Dirichlet, if at all")
+    dependence, indices = trace_element(program, target)
+    unknown = dependence.priors.expander.parameter
     factors: list[tuple[Stage, Definition, Expansion]] = []
-    for stage, substitute in zip(Stage, substitutions, strict=True):
+    for stage in Stage:
+        substitute = dependence.at(stage.number)
         for definition in statements(program, stage):
             try:
                 if definition.random and (expansion := _expand_density(definition, target, substitute)):
                     factors.append((stage, definition, expansion))
             except NoExpansion as failure:
-                return NotConjugate(target, f"{_place(definition, target)} {failure}")
-    form = _matching_form(target, {key for _, _, expansion in factors for key in expansion})
+                return NotConjugate(target, f"{place_of(definition, target)} {failure}")
+    form = matching_form(target, unknown, {key for _, _, expansion in factors for key in expansion})
     if form is None:
         return NotConjugate(target, _mismatch(target, factors))
     contributions = tuple(
         Contribution(
             stage,
             definition,
-            tuple(item.scale * expansion.get(item.basis(target.symbol), S.Zero) for item in form.statistics),
+            tuple(item.scale * expansion.get(item.basis(unknown), S.Zero) for item in form.statistics),
         )
         for stage, definition, expansion in factors
     )
     statistics = tuple(Symbol(f"{item.name}[{target.label}]", real=True) for item in form.statistics)
-    distribution = Distribution(form.family, form.arguments(*statistics)).within(*target.distribution.support)
-    return FullConditional(target, form, statistics, contributions, dependence.recursions, distribution)
+    bounds = (
+        bound.xreplace(dict(zip(target.indices, indices, strict=True)))
+        for bound in target.distribution.support
+    )
+    distribution = Distribution(form.family, form.arguments(*statistics)).within(*bounds)
+    return FullConditional(
+        target, indices, form, statistics, contributions, dependence.recursions, distribution
+    )
 
 
 def _expand_density(definition: Definition, target: Definition, substitute: Substitution) -> Expansion:
     """The terms of a statement's log density that hold the target."""
     expander = substitute.expander
     distribution = definition.distribution.map(substitute)
-    if definition is not target:
-        if not any(map(expander.involves, distribution.expressions)):
-            return {}
-        if expander.involves(distribution.contains(definition.symbol)):
-            raise NoExpansion("has bounds that depend on it")
-    expansion = expander.expand(distribution.log_density_inside(definition.symbol))
+    if definition is not target and not any(map(expander.involves, distribution.expressions)):
+        return {}
+    if expander.involves(distribution.contains(sympy.Dummy(real=True))):
+        raise NoExpansion("has bounds that depend on it")
+    expansion = expander.expand(distribution.log_density_inside(substitute(definition.target)))
     return {key: coefficient for key, coefficient in expansion.items() if key != 1}
 
 
-def _matching_form(target: Definition, keys: set[Expr]) -> ConjugateForm | None:
+def matching_form(target: Definition, unknown: Symbol, keys: set[Expr]) -> ConjugateForm | None:
     bounds = target.distribution.range
     for form in FORMS:
-        basis = [statistic.basis(target.symbol) for statistic in form.statistics]
+        basis = [statistic.basis(unknown) for statistic in form.statistics]
         # On an unbounded interval, the second function is the one that makes the density fall away.
         proper = basis[1] in keys or math.isfinite(form.upper)
         if proper and keys <= set(basis) and form.lower <= bounds.lower and bounds.upper <= form.upper:
@@ -112,7 +126,7 @@ def _matching_form(target: Definition, keys: set[Expr]) -> ConjugateForm | None:
     return None
 
 
-def _place(definition: Definition, target: Definition) -> str:
+def place_of(definition: Definition, target: Definition) -> str:
     return "its prior" if definition is target else f"{definition.label} on line {definition.span.line}"
 
 
@@ -120,7 +134,7 @@ def _mismatch(target: Definition, factors: list[tuple[Stage, Definition, Expansi
     if not factors:
         return "no density depends on it"
     terms = {
-        _place(definition, target): ", ".join(map(text, sorted(expansion, key=sympy.default_sort_key)))
+        place_of(definition, target): ", ".join(map(text, sorted(expansion, key=sympy.default_sort_key)))
         for _, definition, expansion in factors
     }
     listed = "; ".join(f"{place} gives {keys}" for place, keys in terms.items())

@@ -4,12 +4,16 @@ Within a step they are substituted. Across steps it is shown by induction that a
 functions of the parameter, and the coefficients of that sum follow a recursion of their own.
 """
 
-from dataclasses import dataclass
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
 import sympy
 from sympy import Expr, S, Symbol
 
 from ppl.augmentation.expansion import Expander, Expansion, NoExpansion
+from ppl.distributions.arrays import Index, element
+from ppl.distributions.functions import both, choose, equal
 from ppl.distributions.notation import text
 from ppl.language.program import Definition, Program, Series, plain_symbol
 
@@ -33,22 +37,35 @@ class Substitution:
 
     values: dict[Symbol, Expr]
     expander: Expander
+    arrays: dict[Symbol, tuple[tuple[Index, ...], Expr]] = field(default_factory=dict)  # each one's element
 
     def __call__(self, expression: Expr) -> Expr:
+        def inlined(read: element) -> Expr:
+            indices, body = self.arrays[read.args[0]]
+            return body.xreplace(dict(zip(indices, read.args[1:], strict=True)))
+
+        if not self.arrays.keys().isdisjoint(expression.free_symbols):
+            expression = expression.replace(
+                lambda part: isinstance(part, element) and part.args[0] in self.arrays, inlined
+            )
         return expression.xreplace(self.values)
 
-    def after(self, definitions: tuple[Definition, ...]) -> "Substitution":
-        values, expander = dict(self.values), self.expander
-        for definition in definitions:
-            if definition.random or not expander.involves(
-                value := Substitution(values, expander)(definition.value)
-            ):
+    def after(self, definitions: Iterable[Definition]) -> "Substitution":
+        result = Substitution(dict(self.values), self.expander, dict(self.arrays))
+        for definition in with_helpers(definitions):
+            if definition.random or not result.expander.involves(value := result(definition.value)):
                 continue
-            if _larger_than(value, LARGEST_SUBSTITUTION):
-                expander = Expander(expander.parameter, expander.opaque | {definition.symbol})
+            if definition.symbol in definition.reads or _larger_than(value, LARGEST_SUBSTITUTION):
+                result = result.hiding({definition.symbol})
+            elif definition.indices:
+                result.arrays[definition.symbol] = definition.indices, value
             else:
-                values[definition.symbol] = value
-        return Substitution(values, expander)
+                result.values[definition.symbol] = value
+        return result
+
+    def hiding(self, symbols: set[Symbol]) -> "Substitution":
+        """These depend on the parameter in some way that is not followed."""
+        return replace(self, expander=Expander(self.expander.parameter, self.expander.opaque | symbols))
 
 
 @dataclass(frozen=True)
@@ -58,17 +75,49 @@ class Dependence:
     later_steps: Substitution
     recursions: tuple[Recursion, ...]
 
+    def at(self, stage: int) -> Substitution:
+        return (self.priors, self.first_step, self.later_steps)[stage]
 
-def trace(program: Program, parameter: Symbol) -> Dependence:
-    priors = Substitution({}, Expander(parameter)).after(program.parameters)
-    first_step = priors.after(program.first_states)
+
+def with_helpers(definitions: Iterable[Definition]) -> list[Definition]:
+    return [item for definition in definitions for item in (*definition.helpers, definition)]
+
+
+def influenced_by(program: Program, parameter: Symbol, through_time: bool = False) -> set[Symbol]:
+    """The parameter, and whatever is computed from it: within a step, unless `through_time`."""
+    found, count = {parameter}, 0
+    while len(found) > count:
+        count = len(found)
+        for definition in with_helpers(program.definitions):
+            if not definition.random and not found.isdisjoint(definition.reads):
+                found.add(definition.symbol)
+        found |= {state.before for state in program.states if state.now in found and through_time}
+    return found
+
+
+def trace_element(program: Program, target: Definition) -> tuple[Dependence, tuple[Index, ...]]:
+    """For a parameter or, in an array, the element at the generic indices that are returned."""
+    if not target.indices:
+        return trace(program, Substitution({}, Expander(target.symbol))), ()
+    generic = tuple(
+        Index(f"{index.name.partition('#')[0]}'#{index.name}", index.axis) for index in target.indices
+    )
+    unknown = Symbol(f"{text(element(target.symbol, *generic))}#element", **target.symbol.assumptions0)
+    chosen = functools.reduce(both, map(equal, target.indices, generic))
+    singled_out = {target.symbol: (target.indices, choose(chosen, unknown, target.target))}
+    return trace(program, Substitution({}, Expander(unknown), singled_out)), generic
+
+
+def trace(program: Program, start: Substitution) -> Dependence:
+    priors = start.after(program.parameters)
+    first_step = priors.after(program.first_states + program.observations)
     lagged = program.lagged
     keys: dict[Series, list[Expr]] = {}
     opaque: set[Series] = set()
     while True:
         lags = {state.before: sum(_coefficient(state, key) * key for key in keys[state]) for state in keys}
-        expander = Expander(parameter, priors.expander.opaque | {state.before for state in opaque})
-        later_steps = Substitution(priors.values | lags, expander).after(program.transitions)
+        later_steps = replace(priors, values=priors.values | lags).hiding({state.before for state in opaque})
+        later_steps = later_steps.after(program.transitions + program.observations)
         expansions = {
             state: _expansions(state, first_step, later_steps) for state in lagged if state not in opaque
         }
@@ -95,10 +144,13 @@ def trace(program: Program, parameter: Symbol) -> Dependence:
 
 
 def _coefficient(state: Series, key: Expr) -> Symbol:
-    return plain_symbol(f"coefficient[{state.name}, {text(key)}]")
+    return plain_symbol(f"coefficient[{text(state.now).replace('[t]', '')}, {text(key)}]")
 
 
 def _expansions(state: Series, *steps: Substitution) -> tuple[Expansion, ...] | None:
+    if state.shape:
+        depends = any(state.now in step.arrays or state.now in step.expander.opaque for step in steps)
+        return None if depends else ({},) * len(steps)
     try:
         return tuple(step.expander.expand(step(state.now)) for step in steps)
     except NoExpansion:

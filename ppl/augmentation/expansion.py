@@ -8,6 +8,7 @@ import sympy
 from sympy import Expr, S, Symbol
 
 from ppl.distributions import functions
+from ppl.distributions.arrays import Index, total
 from ppl.distributions.functions import choose, log1p
 from ppl.distributions.notation import text
 
@@ -34,16 +35,12 @@ class Expander:
 
     def expand(self, expression: Expr, conditions_left: int = MOST_CONDITIONS) -> Expansion:
         """Takes each case of an `if` by itself, wherever in the expression it stands."""
-        conditions = [
-            branch.args[0]
-            for branch in expression.atoms(choose)
-            if self.involves(branch) and not self.involves(branch.args[0])
-        ]
+        conditions = open_conditions(expression, self)
         if not conditions or not conditions_left:
             return self._expand(expression)
-        condition = min(conditions, key=sympy.default_sort_key)
+        condition = conditions[0]
         true, false = (
-            self.expand(_case(expression, condition, side), conditions_left - 1) for side in (1, 2)
+            self.expand(case_of(expression, condition, side), conditions_left - 1) for side in (1, 2)
         )
         return {key: choose(condition, true.get(key, 0), false.get(key, 0)) for key in true | false}
 
@@ -56,6 +53,8 @@ class Expander:
         result: Expansion | None = None
         if expression.is_Add:
             result = _collect([term for part in parts for term in self._expand(part).items()])
+        elif isinstance(expression, total) and not self.involves(parts[2]):
+            result = {key: _total(value, *parts[1:]) for key, value in self.expand(parts[0]).items()}
         elif expression.is_Mul:
             result = _product([self._expand(part) for part in parts])
         elif isinstance(expression, functions.times) and not self.involves(parts[0]):
@@ -99,23 +98,43 @@ class Expander:
         return None
 
 
-def _case(expression: Expr, condition: Expr, side: int) -> Expr:
+def _total(body: Expr, index: Index, length: Expr) -> Expr:
+    """A sum with one term that is not zero is that term."""
+    if isinstance(body, choose) and isinstance(body.args[0], functions.equal) and body.args[2] == 0:
+        counter, chosen = body.args[0].args
+        if counter == index and isinstance(chosen, Index) and chosen != index and length == chosen.axis.size:
+            return body.args[1].xreplace({index: chosen})
+    return total(body, index, length)
+
+
+def open_conditions(expression: Expr, expander: Expander) -> list[Expr]:
+    """Of each `if` whose branches hold the parameter, unless it rests on that or on the index of an inner sum."""
+    conditions = {branch.args[0] for branch in expression.atoms(choose) if expander.involves(branch)}
+    known = (
+        item
+        for item in conditions
+        if not expander.involves(item) and item.free_symbols <= expression.free_symbols
+    )
+    return sorted(known, key=sympy.default_sort_key)
+
+
+def case_of(expression: Expr, condition: Expr, side: int) -> Expr:
     return expression.replace(
         lambda part: isinstance(part, choose) and part.args[0] == condition, lambda part: part.args[side]
     )
 
 
 def _collect(terms: list[tuple[Expr, Expr]]) -> Expansion:
-    total: Expansion = {}
+    sums: Expansion = {}
     for key, coefficient in terms:
-        total[key] = total.get(key, S.Zero) + coefficient
-    return {key: value for key, value in total.items() if not (value.is_Number and value.is_zero)}
+        sums[key] = sums.get(key, S.Zero) + coefficient
+    return {key: value for key, value in sums.items() if not (value.is_Number and value.is_zero)}
 
 
 def _product(factors: list[Expansion]) -> Expansion | None:
-    total: Expansion = {S.One: S.One}
+    result: Expansion = {S.One: S.One}
     for factor in factors:
-        total = _collect([(key * other, a * b) for key, a in total.items() for other, b in factor.items()])
-        if len(total) > MOST_TERMS:
+        result = _collect([(key * other, a * b) for key, a in result.items() for other, b in factor.items()])
+        if len(result) > MOST_TERMS:
             return None
-    return total
+    return result

@@ -7,8 +7,15 @@ import sympy
 from sympy import Expr, Symbol
 
 from ppl.augmentation.conjugacy import FullConditional, NotConjugate, Stage, full_conditionals
+from ppl.augmentation.joint_conditionals import (
+    CountedDirichlet,
+    counted_dirichlet,
+    is_dirichlet_shares,
+    normal_blocks,
+)
 from ppl.augmentation.pseudo import PseudoObservation, pseudo_observations
 from ppl.distributions import notation
+from ppl.distributions.arrays import element, summed
 from ppl.distributions.distribution import Distribution
 from ppl.language.program import Definition, Program
 
@@ -40,19 +47,31 @@ class Explanation(str):
 
 
 def explain(program: Program) -> Explanation:
-    conditionals = {found.target.label: found for found in full_conditionals(program)}
+    conditionals = {found.target: found for found in full_conditionals(program)}
+    blocks = normal_blocks(
+        program, [item for item in conditionals.values() if isinstance(item, FullConditional)]
+    )
     sections: list[Section] = []
-    for unknown, pseudo in zip(program.unknowns, pseudo_observations(program), strict=True):
-        lines = [*_prior(program, unknown), *_pseudo(program, unknown, pseudo)]
-        if found := conditionals.get(unknown.label):
+    for prior, pseudo in pseudo_observations(program).items():
+        lines = [*_prior(program, prior), *_pseudo(program, prior, pseudo)]
+        if is_dirichlet_shares(prior) and prior in conditionals:
+            lines += _counts(program, counted_dirichlet(program, prior))
+        elif found := conditionals.get(prior):
             lines += _conjugacy(program, found)
-        sections.append((unknown.label, lines))
+        for block in (block for block in blocks if prior in block.members):
+            names = ", ".join(member.name for member in block.members)
+            lines.append(("", [f"{names}: drawn as one block of {block.size}, from a multivariate Normal"]))
+        sections.append(((prior.written or prior).label, lines))
     if not sections:
         return Explanation(
             "The model has no parameter and no random first state, so there is nothing to augment."
         )
-    explanation = Explanation("\n\n".join([*map(_as_text, sections), LEGEND.replace(". ", ".\n")]))
-    explanation.markdown = "\n\n".join([*map(_as_markdown, sections), _escaped(LEGEND)])
+    return written_out(sections, LEGEND)
+
+
+def written_out(sections: list[Section], legend: str) -> Explanation:
+    explanation = Explanation("\n\n".join([*map(_as_text, sections), legend.replace(". ", ".\n")]))
+    explanation.markdown = "\n\n".join([*map(_as_markdown, sections), _escaped(legend)])
     return explanation
 
 
@@ -61,7 +80,26 @@ def _first(program: Program, item: Expr | Distribution) -> Expr | Distribution:
 
 
 def _prior(program: Program, unknown: Definition) -> Iterator[Line]:
-    yield "prior", [Symbol(unknown.label), " ~ ", _first(program, unknown.distribution)]
+    whole = unknown.written or unknown
+    yield "prior", [Symbol(whole.label), " ~ ", _first(program, whole.distribution)]
+    if is_dirichlet_shares(unknown):
+        share = [_first(program, unknown.target), " ~ ", _first(program, unknown.distribution)]
+        yield "", ["each element takes a share of what those before it leave: ", *share]
+        yield "", ["their pseudo-observations are a Multinomial, taken one category at a time"]
+    elif unknown.written:
+        yield "", ["each element is taken given those before it"]
+
+
+def _counts(program: Program, found: CountedDirichlet | NotConjugate) -> Iterator[Line]:
+    if isinstance(found, NotConjugate):
+        yield from _conjugacy(program, found)
+        return
+    drawn = dict.fromkeys(item.label for _, item in found.counts if item is not found.whole)
+    yield "given the path", ["conjugate, with a Dirichlet full conditional"]
+    yield (
+        "statistics",
+        [f"its prior's concentrations, plus the counts of each category in {', '.join(drawn) or 'nothing'}"],
+    )
 
 
 def _pseudo(program: Program, unknown: Definition, pseudo: PseudoObservation | None) -> Iterator[Line]:
@@ -71,11 +109,13 @@ def _pseudo(program: Program, unknown: Definition, pseudo: PseudoObservation | N
     z, latent = pseudo.z, program.at_first_step(pseudo.latent)
     yield "pseudo-observation", [z, " ~ ", _first(program, pseudo.likelihood)]
     yield "conditional", [latent, " | z ~ ", _first(program, pseudo.conditional)]
-    if pseudo.latent != unknown.symbol:
+    if pseudo.latent != unknown.target:
         yield "", [Symbol(unknown.label), " = ", _first(program, pseudo.recovered)]
     yield "marginal", ["log p(z) = ", _first(program, pseudo.log_marginal)]
     if program.parents(unknown):
-        given = ", ".join(parent.label for parent in program.parents(unknown))
+        given = ", ".join(
+            "the earlier elements" if item is unknown else item.label for item in program.parents(unknown)
+        )
         yield "", [f"given {given}, so it multiplies each particle's first weight"]
 
 
@@ -84,7 +124,7 @@ def _conjugacy(program: Program, found: FullConditional | NotConjugate) -> Itera
         yield "given the path", [f"not conjugate, so it gets a Metropolis step: {found.reason}"]
         return
     yield "given the path", [f"conjugate, with a {found.form.family.name} full conditional"]
-    yield "full conditional", [Symbol(found.target.label), " ~ ", found.distribution]
+    yield "full conditional", [element(found.target.symbol, *found.indices), " ~ ", found.distribution]
     for index, symbol in enumerate(found.statistics):
         yield "" if index else "statistics", [symbol, " = ", *_statistic(program, found, index)]
     for recursion in found.recursions:
@@ -95,7 +135,9 @@ def _conjugacy(program: Program, found: FullConditional | NotConjugate) -> Itera
 def _statistic(program: Program, found: FullConditional, index: int) -> list[str | Expr | Distribution]:
     amounts = {
         stage: {
-            item.definition.label: item.amounts[index] for item in found.contributions if item.stage is stage
+            item.definition.label: summed(item.amounts[index], item.definition.indices)
+            for item in found.contributions
+            if item.stage is stage
         }
         for stage in Stage
     }

@@ -11,10 +11,12 @@ import sympy
 from sympy import Expr, S, Symbol
 
 from ppl.augmentation.conjugacy import FullConditional, NotConjugate, Stage, full_conditionals, statements
-from ppl.augmentation.dependence import Substitution
+from ppl.augmentation.dependence import Substitution, influenced_by, with_helpers
 from ppl.augmentation.expansion import Expander, Expansion, NoExpansion
 from ppl.augmentation.pseudo import PseudoObservation, pseudo_observations
+from ppl.distributions.arrays import seen, summed
 from ppl.distributions.families import NORMAL
+from ppl.distributions.functions import choose
 from ppl.language.program import Definition, Program, plain_symbol, symbols_in
 from ppl.runtime import codes
 
@@ -23,10 +25,10 @@ MOST_TALLIES = 200
 
 @dataclass(frozen=True)
 class Tally:
-    """A running sum over the path. `amounts` says what each statement adds, by its stage and label."""
+    """A running sum over the path. `amounts` says what each statement adds, by its stage."""
 
     symbol: Symbol
-    amounts: dict[tuple[Stage, str], Expr]
+    amounts: dict[tuple[Stage, Definition], Expr]
     common: bool  # it depends on the data alone, so all particles share it
 
 
@@ -46,39 +48,40 @@ class Learning:
 
 
 def learning_for(program: Program, modes: Sequence[int]) -> Learning:
-    noisy = {
-        pseudo.target.label: pseudo
-        for pseudo, mode in zip(pseudo_observations(program), modes, strict=True)
-        if pseudo and mode == codes.NOISY
-    }
+    modes_of: dict[Definition, set[int]] = {}
+    for unknown, mode in zip(program.unknowns, modes, strict=True):
+        modes_of.setdefault(unknown.definition, set()).add(mode)
+    pseudos = pseudo_observations(program).items()
+    noisy = {prior.label: pseudo for prior, pseudo in pseudos if pseudo and codes.NOISY in modes_of[prior]}
     learned: list[FullConditional] = []
     left_fixed: dict[str, str] = {}
     learning = Learning((), (), {}, left_fixed)
-    for found, mode in zip(full_conditionals(program), modes, strict=False):
-        if mode in (codes.EXACT, codes.GIVEN):
+    for found in full_conditionals(program):
+        if modes_of[found.target] <= {codes.EXACT, codes.GIVEN}:
             continue
         try:
+            if found.target.indices:
+                raise NoExpansion("it is an array")
             if isinstance(found, NotConjugate):
                 raise NoExpansion("it is not conjugate")
             _check_learnable(program, found, noisy)
             learning = _derive(program, [*learned, found], noisy, left_fixed)
             learned.append(found)
         except NoExpansion as obstacle:
-            left_fixed[found.target.label] = str(obstacle)
+            left_fixed[found.target.name if found.target.indices else found.target.label] = str(obstacle)
     return learning
 
 
-def _influenced(program: Program, parameter: Symbol) -> set[Symbol]:
-    """The parameter, and whatever is computed from it within a step."""
-    found = {parameter}
-    for definition in program.parameters + program.first_states + program.transitions:
-        if not definition.random and not found.isdisjoint(definition.reads):
-            found.add(definition.symbol)
-    return found
-
-
 def _check_learnable(program: Program, found: FullConditional, noisy: dict[str, PseudoObservation]) -> None:
-    influenced = _influenced(program, found.target.symbol)
+    influenced = influenced_by(program, found.target.symbol)
+    # A step finds neither the helpers of a first state, nor a first value that is not itself a state.
+    states = {state.now for state in program.states}
+    early = {item.symbol for item in with_helpers(program.first_states)} - states
+    for item in found.contributions:
+        if item.definition.helpers or not early.isdisjoint({item.definition.symbol, *item.definition.reads}):
+            raise NoExpansion(f"it enters {item.definition.label}, which is drawn as a whole vector")
+    for array in (item for item in program.derived if item.indices and item.symbol in influenced):
+        raise NoExpansion(f"the array {array.name} is computed from it")
     for state in program.lagged:
         if state.now in influenced:
             raise NoExpansion(f"the state {state.name} remembers its old value")
@@ -96,16 +99,17 @@ def _derive(
     left_fixed: dict[str, str],
 ) -> Learning:
     targets = [found.target for found in learned]
+    places = {unknown.definition: index for index, unknown in enumerate(program.unknowns)}
     centres = {
-        program.unknowns.index(found.target): plain_symbol(f"centre[{found.target.label}]")
+        places[found.target]: plain_symbol(f"centre[{found.target.label}]")
         for found in learned
         if found.form.family is NORMAL
     }
-    shifted = {program.unknowns[index].symbol: centre for index, centre in centres.items()}
+    shifted = {program.unknowns[index].definition.symbol: centre for index, centre in centres.items()}
     offsets = {symbol: plain_symbol(f"offset[{symbol}]") for symbol in shifted}
     variables = [offsets.get(target.symbol, target.symbol) for target in targets]
 
-    amounts: dict[Expr, dict[tuple[Stage, str], Expr]] = {}
+    amounts: dict[Expr, dict[tuple[Stage, Definition], Expr]] = {}
     for stage, definition, density in _path_densities(program, targets):
         terms: Expansion = {
             S.One: density.xreplace({symbol: shifted[symbol] + offsets[symbol] for symbol in shifted})
@@ -119,7 +123,9 @@ def _derive(
             if len(terms) > MOST_TALLIES:
                 raise NoExpansion("it would need too many statistics")
         for key in sorted(terms.keys() - {S.One}, key=sympy.default_sort_key):
-            amounts.setdefault(key, {})[stage, definition.label] = terms[key]
+            skips = definition.indices and definition in program.observations
+            amount = choose(seen(definition.target), terms[key], 0) if skips else terms[key]
+            amounts.setdefault(key, {})[stage, definition] = summed(amount, definition.indices)
 
     varying = {definition.symbol for definition in program.parameters}
     varying |= {symbol for state in program.states for symbol in (state.now, state.before)}
@@ -148,7 +154,7 @@ def _path_densities(program: Program, targets: list[Definition]) -> list[tuple[S
             if definition.random:
                 distribution = definition.distribution.map(substitute)
                 if any(map(substitute.expander.involves, distribution.expressions)):
-                    densities.append((stage, definition, distribution.log_density_inside(definition.symbol)))
+                    densities.append((stage, definition, distribution.log_density_inside(definition.target)))
     return densities
 
 
@@ -159,11 +165,11 @@ def _redraw(found: FullConditional, path_density: Expr, pseudo: PseudoObservatio
     if pseudo and (pseudo.latent != symbol or not expander.expand(from_z).keys() <= {S.One, *bases}):
         raise NoExpansion("its pseudo-observation and its full conditional are of different families")
     expansion = expander.expand(path_density + from_z)
-    priors = [item.amounts for item in found.contributions if item.stage is Stage.PRIORS]
+    priors = [item for item in found.contributions if item.stage is Stage.PRIORS]
     statistics = tuple(
         statistic.offset
         + statistic.scale * expansion.get(basis, S.Zero)
-        + sum(amounts[index] for amounts in priors)
+        + sum(summed(item.amounts[index], item.definition.indices) for item in priors)
         for index, (statistic, basis) in enumerate(zip(found.form.statistics, bases, strict=True))
     )
     return Redraw(found, statistics)

@@ -11,9 +11,11 @@ import sympy
 from sympy import Expr, S, Symbol
 
 from ppl.distributions import families
+from ppl.distributions.arrays import element
 from ppl.distributions.distribution import Distribution
 from ppl.distributions.families import BETA, BETA_BINOMIAL, BINOMIAL, GAMMA, NORMAL, Family
 from ppl.distributions.functions import log1p, log_gamma, log_of, log_rising
+from ppl.distributions.notation import text
 from ppl.language.program import Definition, Program, plain_symbol
 
 
@@ -27,37 +29,39 @@ class Noise(Enum):
 
 @dataclass(frozen=True)
 class PseudoObservation:
-    """A conjugate observation z of one unknown, and what follows from it."""
+    """A conjugate observation z of one unknown, or of each element of an array, and what follows from it."""
 
     target: Definition
     kind: Noise
-    z: Symbol
-    noise: Symbol
+    z: Expr
+    noise: Expr
     signal: Expr  # the function of the target whose posterior variance sets the noise
     likelihood: Distribution  # z | target
-    latent: Symbol  # the target itself, or its normal score
+    latent: Expr  # the target itself, or its normal score
     conditional: Distribution  # latent | z
     recovered: Expr  # the target, from the latent
     log_marginal: Expr  # log p(z)
 
 
-def pseudo_observations(program: Program) -> tuple[PseudoObservation | None, ...]:
-    """One for each of the program's unknowns; None for a discrete one."""
-    return tuple(
-        None if unknown.distribution.family.discrete else _rule(unknown)(unknown)
-        for unknown in program.unknowns
-    )
+def pseudo_observations(program: Program) -> dict[Definition, PseudoObservation | None]:
+    """For each of the program's priors; None for a discrete one."""
+    return {
+        prior: None if prior.distribution.family.discrete else _rule(prior)(prior) for prior in program.priors
+    }
 
 
 def _rule(target: Definition) -> Callable[[Definition], PseudoObservation]:
     return _RULES.get(target.distribution.general.family, _through_normal_score)
 
 
-def _symbols(target: Definition, kind: Noise) -> tuple[Symbol, Symbol]:
+def _symbols(target: Definition, kind: Noise) -> tuple[Expr, Expr]:
     sign = {Noise.VARIANCE: "real", Noise.SHAPE: "positive", Noise.TRIALS: "nonnegative"}[kind]
-    return Symbol(f"z[{target.label}]", **{sign: True}), Symbol(
-        f"{kind.value}[{target.label}]", positive=True
+    name = text(target.target).replace("[t", "[" + target.label.partition("[")[2][:1], 1)
+    z, noise = (
+        Symbol(f"z[{name}]#whole", **{sign: True}),
+        Symbol(f"{kind.value}[{name}]#whole", positive=True),
     )
+    return element(z, *target.indices), element(noise, *target.indices)
 
 
 def _direct(
@@ -77,9 +81,9 @@ def _direct(
         *_symbols(target, kind),
         signal,
         likelihood,
-        target.symbol,
+        target.target,
         conditional,
-        target.symbol,
+        target.target,
         log_marginal + conditional.log_mass - prior.log_mass,
     )
 
@@ -97,7 +101,7 @@ def _around(signal: Expr, noise: Expr) -> Distribution:
 def _normal(target: Definition) -> PseudoObservation:
     prior = target.distribution.general
     z, noise = _symbols(target, Noise.VARIANCE)
-    signal = target.symbol if prior.family is NORMAL else sympy.log(target.symbol)
+    signal = target.target if prior.family is NORMAL else sympy.log(target.target)
     mean, sd = prior.arguments
     return _direct(
         target,
@@ -111,9 +115,9 @@ def _normal(target: Definition) -> PseudoObservation:
 def _level(target: Definition) -> PseudoObservation:
     prior = target.distribution
     z, noise = _symbols(target, Noise.VARIANCE)
-    height = prior.family.log_density(target.symbol, *prior.arguments)
+    height = prior.family.log_density(target.target, *prior.arguments)
     return _direct(
-        target, Noise.VARIANCE, target.symbol, _around(target.symbol, noise), _around(z, noise), height
+        target, Noise.VARIANCE, target.target, _around(target.target, noise), _around(z, noise), height
     )
 
 
@@ -121,21 +125,21 @@ def _gamma(target: Definition) -> PseudoObservation:
     prior = target.distribution.general
     z, n = _symbols(target, Noise.SHAPE)
     shape, rate = prior.arguments
-    likelihood = Distribution(GAMMA, (n, target.symbol if prior.family is GAMMA else 1 / target.symbol))
+    likelihood = Distribution(GAMMA, (n, target.target if prior.family is GAMMA else 1 / target.target))
     # Written so that nothing large cancels when n is large.
     log_marginal = (
         log_rising(n, shape) - log_gamma(shape) - log_of(z) - n * log1p(rate / z) - shape * log1p(z / rate)
     )
     updated = Distribution(prior.family, (shape + n, rate + z))
-    return _direct(target, Noise.SHAPE, sympy.log(target.symbol), likelihood, updated, log_marginal)
+    return _direct(target, Noise.SHAPE, sympy.log(target.target), likelihood, updated, log_marginal)
 
 
 def _beta(target: Definition) -> PseudoObservation:
     z, n = _symbols(target, Noise.TRIALS)
     a, b = target.distribution.arguments
-    likelihood, updated = Distribution(BINOMIAL, (n, target.symbol)), Distribution(BETA, (a + z, b + n - z))
+    likelihood, updated = Distribution(BINOMIAL, (n, target.target)), Distribution(BETA, (a + z, b + n - z))
     return _direct(
-        target, Noise.TRIALS, target.symbol, likelihood, updated, BETA_BINOMIAL.log_density(z, n, a, b)
+        target, Noise.TRIALS, target.target, likelihood, updated, BETA_BINOMIAL.log_density(z, n, a, b)
     )
 
 
@@ -143,7 +147,7 @@ def _through_normal_score(target: Definition) -> PseudoObservation:
     """Any continuous prior: u = Φ⁻¹(F(θ)) is a standard Normal."""
     prior = target.distribution
     z, noise = _symbols(target, Noise.VARIANCE)
-    score, signal = plain_symbol(f"u[{target.label}]"), prior.normal_score(target.symbol)
+    score, signal = plain_symbol(f"u[{target.label}]"), prior.normal_score(target.target)
     conditional, log_marginal = _normal_update(NORMAL, S.Zero, S.One, z, noise)
     recovered = prior.from_normal_score(score)
     return PseudoObservation(

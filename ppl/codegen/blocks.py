@@ -1,13 +1,15 @@
 """Straight-line code whose expressions are still symbolic, so that they can be hoisted and shared."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import sympy
 from sympy import Expr, Symbol
 
+from ppl.codegen.homes import Home, Homes
 from ppl.codegen.printer import Names, Printer
-from ppl.distributions.functions import OfLaw
+from ppl.distributions.arrays import Binder, Index, Numbers, category, element
+from ppl.distributions.functions import OfLaw, both, less, less_equal
 from ppl.language.program import symbols_in
 
 
@@ -17,25 +19,35 @@ class Line:
 
     template: str
     expressions: tuple[Expr, ...] = ()
-    defines: Symbol | None = None
+    defines: Expr | None = None  # a symbol, or an element of an array
     condition: Expr | None = None
+    over: tuple[Index, ...] = ()  # loops around this line alone
 
     @property
     def formulas(self) -> tuple[Expr, ...]:
         return self.expressions if self.condition is None else (self.condition, *self.expressions)
+
+    @property
+    def changes(self) -> Symbol | None:
+        return self.defines.args[0] if isinstance(self.defines, element) else self.defines
 
     def map(self, change: Callable[[Expr], Expr]) -> "Line":
         condition = None if self.condition is None else change(self.condition)
         return replace(self, expressions=tuple(map(change, self.expressions)), condition=condition)
 
 
-def assign(symbol: Symbol, value: Expr) -> Line:
-    return Line("{}", (value,), symbol)
+def assign(target: Expr, value: Expr) -> Line:
+    return Line("{}", (value,), target)
+
+
+def store(names: Names, home: Home, indices: Sequence[Expr], value: Expr, operator: str = "=") -> Line:
+    """`indices` are loop counters or numbers."""
+    return Line(f"{Printer(names).slot(home, indices)} {operator} {{}}", (value,))
 
 
 def needs(lines: Iterable[Line]) -> list[Symbol]:
     """The symbols that the lines read without having defined them."""
-    defined: set[Symbol | None] = set()
+    defined: set[Expr | None] = set()
     needed: set[Symbol] = set()
     for line in lines:
         needed |= symbols_in(line.formulas) - defined
@@ -43,12 +55,21 @@ def needs(lines: Iterable[Line]) -> list[Symbol]:
     return sorted(needed, key=str)
 
 
-def loads(symbols: Iterable[Symbol], sources: Mapping[Symbol, str]) -> list[Line]:
-    return [Line(sources[symbol], defines=symbol) for symbol in symbols if symbol in sources]
+def loads(symbols: Iterable[Symbol], homes: Homes) -> list[Line]:
+    """Of the single numbers. An array's elements are read where they are used."""
+    return [
+        Line(str(homes[item]), defines=item) for item in symbols if item in homes and not homes[item].shape
+    ]
 
 
 def indent(code: Iterable[str]) -> list[str]:
     return [f"    {line}" for line in code] or ["    pass"]
+
+
+def nest(names: Names, indices: Sequence[Index], code: list[str]) -> list[str]:
+    for index in reversed(indices) if code else ():
+        code = [f"for {names[index]} in range(1, {index.axis.size + 1}):", *indent(code)]
+    return code
 
 
 class Hoister:
@@ -67,9 +88,9 @@ class Hoister:
         return [assign(symbol, part) for part, symbol in self.parts.items()]
 
     def over(self, lines: Iterable[Line]) -> list[Line]:
-        return [line.map(self._hoist) for line in lines]
+        return [line.map(self.hoist) for line in lines]
 
-    def _hoist(self, expression: Expr) -> Expr:
+    def hoist(self, expression: Expr) -> Expr:
         if expression.free_symbols <= self._invariant:
             return self._name(expression)
         if expression.is_Atom:
@@ -77,15 +98,17 @@ class Hoister:
         parts = list(expression.args)
         if expression.is_Add or expression.is_Mul:
             fixed = [part for part in parts if part.free_symbols <= self._invariant]
-            moving = [self._hoist(part) for part in parts if not part.free_symbols <= self._invariant]
+            moving = [self.hoist(part) for part in parts if not part.free_symbols <= self._invariant]
             return expression.func(self._name(expression.func(*fixed)), *moving)
-        return expression.func(*map(self._hoist, parts))
+        if isinstance(expression, element):
+            return element(parts[0], *map(self.hoist, parts[1:]))
+        return expression.func(*map(self.hoist, parts))
 
     def _name(self, part: Expr) -> Expr:
         if part.is_Number or (part.is_Symbol and self._keep_symbols):
             return part
         if not part.free_symbols:
-            if not part.has(OfLaw):
+            if not part.has(OfLaw, Binder, Numbers):
                 return part.evalf(17)
             if not self._keep_symbols:
                 return part
@@ -94,31 +117,81 @@ class Hoister:
         return self.parts[part]
 
 
-def render(lines: list[Line], names: Names, vector: bool = False) -> list[str]:
-    """As source, with common subexpressions computed once, just before their first use."""
-    printer = Printer(names, vector)
+def _outermost_loops(expression: Expr) -> Iterator[Expr]:
+    if isinstance(expression, Binder):
+        yield expression
+    else:
+        for part in expression.args:
+            yield from _outermost_loops(part)
+
+
+def _loop(loop: Binder, result: Symbol, names: Names, vector: bool, homes: Homes) -> list[str]:
+    body, index, length = loop.args[:3]
+    before, inside = [Line("0.0", defines=result)], [Line(f"{names[result]} += {{}}", (body,))]
+    if isinstance(loop, category):
+        # The last category with any probability takes what rounding leaves over.
+        passed = names.temporary("passed")
+        reached = both(less_equal(passed, loop.args[3]), less(0, body))
+        before = [Line("nan", defines=result), Line("0.0", defines=passed)]
+        inside = [
+            Line(f"{names[result]} = select({{!c}}, {{}}, {names[result]})", (index,), condition=reached),
+            Line(f"{names[passed]} += {{}}", (body,)),
+        ]
+    end = str(length + 1) if length.is_Integer else f"int({Printer(names, False, homes).value(length)}) + 1"
+    return [
+        *render(before, names),
+        f"for {names[index]} in range(1, {end}):",
+        *indent(render(inside, names, vector, homes)),
+    ]
+
+
+def render(lines: list[Line], names: Names, vector: bool = False, homes: Homes | None = None) -> list[str]:
+    """As source, with sums and common subexpressions computed once, just before their first use."""
+    homes = homes or {}
+    printer = Printer(names, vector, homes)
 
     def temporaries() -> Iterator[Symbol]:
         while True:
             yield names.temporary("common")
 
-    formulas = [formula for line in lines for formula in line.formulas]
+    # An element that the lines define stands in a variable, so that no stale read of it is shared.
+    stand_ins: dict[Expr, Symbol] = {}
+    loops: dict[Expr, Symbol] = {}
+    formulas = []
+    for line in (line for line in lines if not line.over):
+        for formula in (formula.xreplace(stand_ins) for formula in line.formulas):
+            for loop in _outermost_loops(formula):
+                if loop not in loops:
+                    loops[loop] = names.temporary("total")
+            formulas.append(formula.xreplace(loops))
+        if isinstance(line.defines, element) and line.defines not in stand_ins:
+            stand_ins[line.defines] = names.temporary("element")
+
     pending, reduced = sympy.cse(formulas, temporaries()) if formulas else ([], [])
-    shared = dict(pending)
+    shared = dict(pending) | {symbol: loop for loop, symbol in loops.items()}
     remaining: Iterator[Expr] = iter(reduced)
     code: list[str] = []
 
     def prepare(expression: Expr) -> Expr:
         for symbol in sorted(expression.free_symbols, key=str):
-            if symbol in shared:
+            if isinstance(shared.get(symbol), Binder):
+                code.extend(_loop(shared.pop(symbol), symbol, names, vector, homes))
+            elif symbol in shared:
                 value = prepare(shared.pop(symbol))
                 code.append(f"{names[symbol]} = {printer.value(value)}")
         return expression
 
     for line in lines:
+        if line.over:
+            code += nest(names, line.over, render([replace(line, over=())], names, vector, homes))
+            continue
         template = line.template
         if line.condition is not None:
             template = template.replace("{!c}", printer.condition(prepare(next(remaining))))
         text = template.format(*(printer.value(prepare(next(remaining))) for _ in line.expressions))
-        code.append(text if line.defines is None else f"{names[line.defines]} = {text}")
+        if isinstance(line.defines, element):
+            code += [f"{names[stand_ins[line.defines]]} = {text}"]
+            code += [f"{printer.value(line.defines)} = {names[stand_ins[line.defines]]}"]
+        else:
+            code.append(text if line.defines is None else f"{names[line.defines]} = {text}")
     return code

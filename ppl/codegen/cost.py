@@ -3,20 +3,24 @@
 The unit is about a nanosecond of one core. Only ratios matter.
 """
 
+import math
 from dataclasses import dataclass
 
 import sympy
 
 from ppl.augmentation.pseudo import PseudoObservation
 from ppl.codegen.blocks import Line
+from ppl.codegen.loops import DRAW_FOR_ALL
+from ppl.codegen.statements import Block
 from ppl.codegen.step import Step
 from ppl.distributions import functions
-from ppl.language.program import Definition
+from ppl.distributions.arrays import Binder
+from ppl.language.program import Scalar
 from ppl.runtime import codes
 
 WEIGHING = 3.0  # normalising the weights, and resampling now and then
 NOISE, STATE_ROW, CARRIED_ROW = 1.5, 0.7, 0.2
-SCALAR_DRAW, VECTOR_DRAW = 30.0, 7.0
+SCALAR_DRAW, VECTOR_DRAW, TERM_OF_SUM = 30.0, 7.0, 0.25
 KNOWN_VALUE, CLOSED_QUANTILE, ITERATED_QUANTILE = 6.0, 200.0, 1000.0
 ITERATED = (codes.GAMMA, codes.INVERSE_GAMMA, codes.BETA, codes.STUDENT)
 # Of a function in a vector loop, and of the few that keep a loop from vectorising.
@@ -24,7 +28,7 @@ FUNCTIONS = (
     ((sympy.exp, sympy.log, functions.expit), 0.8),
     ((functions.log1p, functions.expm1, functions.tanh, functions.softplus), 1.5),
     ((functions.log_gamma, functions.log_rising), 3.0),
-    ((functions.sin, functions.cos, functions.power), 20.0),
+    ((functions.sin, functions.cos, functions.atan2, functions.power), 20.0),
     (functions.OfLaw, 100.0),
 )
 
@@ -41,29 +45,34 @@ def _of_lines(lines: list[Line], varying: set[sympy.Symbol]) -> float:
     calls = {call for line in lines for formula in line.formulas for call in formula.atoms(sympy.Function)}
     moving = [call for call in calls if not varying.isdisjoint(call.free_symbols)]
     draws = sum(line.template.startswith("draw(") for line in lines)
-    return SCALAR_DRAW * draws + sum(
-        cost for call in moving for kind, cost in FUNCTIONS if isinstance(call, kind)
-    )
+    cost = SCALAR_DRAW * draws + VECTOR_DRAW * sum(line.template.startswith(DRAW_FOR_ALL) for line in lines)
+    for loop in (call for call in moving if isinstance(call, Binder)):
+        cost += loop.args[1].axis.size * (TERM_OF_SUM + _of_lines([Line("", loop.args[:1])], varying))
+    return cost + sum(cost for call in moving for kind, cost in FUNCTIONS if isinstance(call, kind))
 
 
-def start_cost(unknown: Definition, pseudo: PseudoObservation | None, mode: int) -> float:
+def _of_block(block: Block, varying: set[sympy.Symbol]) -> float:
+    return math.prod(index.axis.size for index in block.indices) * _of_lines(block.lines, varying)
+
+
+def start_cost(unknown: Scalar, pseudo: PseudoObservation | None, mode: int) -> float:
     """Of giving one particle one unknown."""
-    prior = unknown.distribution
+    prior = unknown.definition.distribution
     if mode in (codes.EXACT, codes.GIVEN) or (mode == codes.JOINT and prior.has_plain_score):
         return KNOWN_VALUE
-    if mode == codes.JOINT or (mode == codes.NOISY and pseudo and pseudo.latent != unknown.symbol):
+    if mode == codes.JOINT or (mode == codes.NOISY and pseudo and pseudo.latent != pseudo.target.target):
         return ITERATED_QUANTILE if prior.general.family.code in ITERATED else CLOSED_QUANTILE
     return SCALAR_DRAW
 
 
 def costs_of(step: Step, carrying: bool) -> Costs:
     own = {
-        *step.sources(carrying)[0],
+        *step.homes(carrying)[0],
         *(symbol for state in step.program.states for symbol in (state.now, state.before)),
     }
-    cost = WEIGHING + NOISE * len(step.noise) + STATE_ROW * len(step.program.states)
-    cost += sum(_of_lines(lines, own) for lines in [*step.moves, *step.scores.values()])
+    cost = WEIGHING + NOISE * step.noise.end + STATE_ROW * step.program.state_count
+    cost += sum(_of_block(block, own) for blocks in [step.moves, *step.scores.values()] for block in blocks)
     if carrying:
-        cost += CARRIED_ROW * (2 * step.own_rows - len(step.fixed))
+        cost += CARRIED_ROW * (2 * step.own_rows - step.carried.end)
     redraws = len(step.learning.redraws) if step.learning else 0
     return Costs(cost, VECTOR_DRAW * redraws + _of_lines(step.stores(), step.parameters) if redraws else 0.0)

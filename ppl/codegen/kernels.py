@@ -1,28 +1,25 @@
 """A model's kernels: generated on demand, compiled once, and cached on disk by their text."""
 
-import sys
-import threading
-import types
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
-from typing import Any
 
 from ppl.augmentation.conjugacy import FullConditional, full_conditionals
+from ppl.augmentation.joint_conditionals import (
+    CountedDirichlet,
+    counted_dirichlet,
+    is_dirichlet_shares,
+    normal_blocks,
+)
 from ppl.augmentation.learning import Learning, learning_for
 from ppl.augmentation.memory import Memory, memory_of
-from ppl.codegen import parameter_kernels, step_kernels
+from ppl.codegen import parameter_kernels, path_kernels, step_kernels
+from ppl.codegen.conjugate_kernel import JointConditional, draw_conjugate, work_size
 from ppl.codegen.cost import Costs, costs_of
 from ppl.codegen.layout import Layout
-from ppl.codegen.path_kernels import PathKernels
+from ppl.codegen.loading import HEADER, load_kernel, with_constants
 from ppl.codegen.step import Step
 from ppl.language.program import Program
 from ppl.runtime import codes
-
-HEADER = "from ppl.runtime.library import *\n"
-
-# Compiled code must outlive every engine that holds its address.
-_loaded: dict[str, Any] = {}
-_lock = threading.Lock()
 
 
 class ModelKernels:
@@ -39,12 +36,12 @@ class ModelKernels:
             "redraw": lambda learning: parameter_kernels.redraw(Step(layout, learning)),
             "follow": lambda _: step_kernels.follow(layout),
             "simulate": lambda _: step_kernels.simulate(Step(layout)),
-            "observe": lambda _: PathKernels(layout).observe(),
-            "log_joint": lambda _: PathKernels(layout).log_joint(),
-            "draw_conjugate": lambda _: PathKernels(layout).draw_conjugate(self.conjugate),
-            "complete": lambda _: PathKernels(layout).complete(),
+            "observe": lambda _: path_kernels.observe(layout),
+            "log_joint": lambda _: path_kernels.log_joint(layout),
+            "draw_conjugate": lambda _: draw_conjugate(layout, self.conjugate, self.joint),
+            "complete": lambda _: path_kernels.complete(layout),
         }
-        self._source = cache(lambda name, learning: "\n".join(self._generators[name](learning)) + "\n")
+        self._source = cache(lambda name, learning: with_constants(program, self._generators[name](learning)))
         self._learning = cache(lambda modes: learning_for(program, modes))
         self.step: Callable[[Learning | None], Step] = cache(lambda learning: Step(layout, learning))
         self.costs: Callable[[Learning | None, bool], Costs] = cache(
@@ -54,6 +51,21 @@ class ModelKernels:
     @cached_property
     def conjugate(self) -> list[FullConditional]:
         return [found for found in full_conditionals(self.program) if isinstance(found, FullConditional)]
+
+    @cached_property
+    def joint(self) -> list[JointConditional]:
+        program = self.program
+        counted = (
+            counted_dirichlet(program, item) for item in program.parameters if is_dirichlet_shares(item)
+        )
+        return [
+            *normal_blocks(program, self.conjugate),
+            *(item for item in counted if isinstance(item, CountedDirichlet)),
+        ]
+
+    @cached_property
+    def conjugate_work(self) -> int:
+        return work_size(self.layout, self.joint)
 
     @cached_property
     def memory(self) -> Memory:
@@ -71,22 +83,4 @@ class ModelKernels:
         return "\n\n".join(parts)
 
     def address(self, name: str, learning: Learning | None = None) -> int:
-        return _load(name, self._source(name, learning))
-
-
-@cache
-def _load(name: str, source: str) -> int:
-    # Imported here, so that reading the source does not load numba.
-    from ppl.runtime import interface, jit
-    from ppl.runtime.cache import digest
-
-    module_name = f"ppl_kernel_{digest(source)}"
-    with _lock:
-        if module_name not in _loaded:
-            module = sys.modules[module_name] = types.ModuleType(module_name)
-            exec(compile(HEADER + source, f"<{module_name}>", "exec"), module.__dict__)
-            function = getattr(module, name)
-            on_swarm = "swarm" in function.__code__.co_varnames
-            signature = interface.SWARM_KERNEL if on_swarm else interface.PATH_KERNEL
-            _loaded[module_name] = jit.compile_kernel(function, signature)
-        return jit.address_of(_loaded[module_name])
+        return load_kernel(name, self._source(name, learning))

@@ -1,10 +1,13 @@
 """Where each of a program's quantities lives in the arrays, and what each fault code means."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from sympy import Symbol
 
-from ppl.language.program import TIME, Definition, Hazard, Program
+from ppl.codegen.homes import Home, Homes
+from ppl.language.program import AFTER_ROW, CLOCK_TIME, STEP_LENGTH, TIME, Definition, Hazard, Program
 
 
 @dataclass(frozen=True)
@@ -13,28 +16,85 @@ class Fault:
     hazard: Hazard | None  # None for arithmetic that left the range of floats
 
 
-def table_columns(program: Program) -> list[Symbol]:
-    return [TIME, *(series.now for series in program.columns), *(series.before for series in program.columns)]
+class Slots(dict[Symbol, int]):
+    """The first slot of each symbol. An array's elements follow it, with the last index fastest."""
+
+    def __init__(self, items: Iterable[tuple[Symbol, tuple[int, ...]]] = (), first: int = 0) -> None:
+        self.shapes: dict[Symbol, tuple[int, ...]] = {}
+        self.end = first
+        for symbol, shape in items:
+            self.add(symbol, shape)
+
+    def add(self, symbol: Symbol, shape: tuple[int, ...] = ()) -> None:
+        if symbol not in self:
+            self[symbol], self.shapes[symbol] = self.end, shape
+            self.end += math.prod(shape)
+
+    def span(self, symbol: Symbol) -> slice:
+        return slice(self[symbol], self[symbol] + math.prod(self.shapes[symbol]))
+
+    def homes(self, template: str) -> Homes:
+        return {symbol: Home(template, first, self.shapes[symbol]) for symbol, first in self.items()}
+
+
+def slots_for(definitions: Iterable[Definition], first: int = 0) -> Slots:
+    return Slots(((item.symbol, item.shape) for item in definitions), first)
+
+
+def table_columns(program: Program) -> Slots:
+    """The first holds the number of the row that a step is at, or on its way to."""
+    timing = [TIME, *(symbol for symbol in (CLOCK_TIME, STEP_LENGTH, AFTER_ROW) if symbol in program.read)]
+    lags = [(series.before, series.shape) for series in program.columns if series.before in program.read]
+    return Slots(
+        [*((symbol, ()) for symbol in timing), *((item.now, item.shape) for item in program.columns), *lags]
+    )
 
 
 class Layout:
     def __init__(self, program: Program) -> None:
         self.program = program
-        self.columns = {symbol: index for index, symbol in enumerate(table_columns(program))}
-        self.states = {series.now: index for index, series in enumerate(program.states)}
-        self.values = {definition.symbol: index for index, definition in enumerate(program.values)}
+        self.columns = table_columns(program)
+        self.states = Slots((series.now, series.shape) for series in program.states)
+        self.values = slots_for(program.priors + program.derived)
+        self.helpers = slots_for(helper for item in program.definitions for helper in item.helpers)
+        # A chain's working space: for helpers, and for the arrays that a pass along one path computes.
+        self.work = slots_for(
+            item
+            for definition in program.definitions
+            for item in (*definition.helpers, definition)
+            if item.indices
+            and item not in program.observations
+            and (item.symbol in self.states or item not in program.priors)
+        )
+        for state in program.lagged:
+            if state.shape:
+                self.work.add(state.before, state.shape)
         self.faults: dict[int, Fault] = {}
-        self._codes: dict[tuple[str, Hazard | None], int] = {}
-        for definition in (
-            program.parameters + program.first_states + program.transitions + program.observations
-        ):
+        self._codes: dict[tuple[Definition, Hazard | None], int] = {}
+        for definition in program.definitions:
             for hazard in (None, *definition.hazards):
                 code = 2 * len(self.faults) + (hazard is None)
                 self.faults[code] = Fault(definition, hazard)
-                self._codes[definition.label, hazard] = code
+                self._codes[definition, hazard] = code
 
     def code(self, definition: Definition, hazard: Hazard | None = None) -> int:
-        return self._codes[definition.label, hazard]
+        return self._codes[definition, hazard]
 
-    def data_sources(self, step: str) -> dict[Symbol, str]:
-        return {symbol: f"context.table[{step}, {index}]" for symbol, index in self.columns.items()}
+    def data_homes(self, step: str) -> Homes:
+        return self.columns.homes(f"context.table[{step}, {{}}]")
+
+    def state_homes(self) -> Homes:
+        """Each particle's."""
+        before = self.states.homes("swarm.before[{}, i]")
+        return self.states.homes("swarm.after[{}, i]") | {
+            item.before: before[item.now] for item in self.program.states
+        }
+
+    def parameter_homes(self, template: str) -> Homes:
+        homes = self.values.homes(template)
+        return {item.symbol: homes[item.symbol] for item in self.program.parameters}
+
+    def helper_homes(self) -> Homes:
+        """For code that takes one particle at a time."""
+        homes = self.work.homes("context.work[{}]")
+        return {symbol: homes[symbol] for symbol in self.helpers}

@@ -1,118 +1,173 @@
 """The kernels that give particles their unknowns: `start` at step 0, and `redraw` in particle learning."""
 
 import functools
+from collections.abc import Iterable
 
-from sympy import S, Symbol
+from sympy import Expr, S, Symbol
 
 from ppl.augmentation.learning import Redraw
 from ppl.augmentation.pseudo import PseudoObservation, pseudo_observations
-from ppl.codegen.blocks import Hoister, Line, assign, indent, loads, needs, render
-from ppl.codegen.loops import EVERY_PARTICLE, STORE_WEIGHT, Sources, particle_loop, swarm_kernel
-from ppl.codegen.statements import TERM, add_term, check_arguments, check_value, draw
+from ppl.codegen.blocks import Hoister, Line, assign, indent, loads, needs, nest, render, store
+from ppl.codegen.homes import Home, Homes
+from ppl.codegen.layout import Layout
+from ppl.codegen.loops import (
+    DRAW_FOR_ALL,
+    EVERY_PARTICLE,
+    LOAD_WEIGHT,
+    STORE_WEIGHT,
+    ParticleLoops,
+    swarm_kernel,
+)
+from ppl.codegen.printer import Printer
+from ppl.codegen.statements import TERM, Block, add_term, blocks_for, check_value, derive, draw, plain_code
 from ppl.codegen.step import Step
+from ppl.distributions.arrays import element
 from ppl.distributions.functions import both, less
-from ppl.language.program import Definition, Program, plain_symbol
+from ppl.language.program import Definition, plain_symbol
 from ppl.runtime.codes import DRAWN_ROW
 
 
-def _exact(unknown: Definition) -> Symbol:
-    return Symbol(f"exact[{unknown.label}]", **unknown.symbol.assumptions0)
+def _exact(prior: Definition) -> Symbol:
+    return Symbol(f"exact[{prior.label}]", **prior.symbol.assumptions0)
 
 
-def _given(program: Program) -> Sources:
-    """What the filter conditions on."""
-    sources = {}
-    for index, (unknown, pseudo) in enumerate(
-        zip(program.unknowns, pseudo_observations(program), strict=True)
-    ):
-        sources[_exact(unknown)] = f"context.z[{index}]"
+def array_of(target: Expr) -> Symbol:
+    return target.args[0] if isinstance(target, element) else target
+
+
+def conditioning_homes(layout: Layout) -> Homes:
+    """Of what the filter conditions on."""
+    z, noise, homes = layout.values.homes("context.z[{}]"), layout.values.homes("context.noise[{}]"), {}
+    for prior, pseudo in pseudo_observations(layout.program).items():
+        homes[_exact(prior)] = z[prior.symbol]
         if pseudo:
-            sources |= {pseudo.z: f"context.z[{index}]", pseudo.noise: f"context.noise[{index}]"}
-    return sources
+            homes |= {array_of(pseudo.z): z[prior.symbol], array_of(pseudo.noise): noise[prior.symbol]}
+    return homes
 
 
-def _by_mode(
-    unknown: Definition, pseudo: PseudoObservation | None, index: int
-) -> list[tuple[str, list[Line]]]:
+def _by_mode(prior: Definition, pseudo: PseudoObservation | None, slot: str) -> list[tuple[str, list[Line]]]:
     """The branches that give an unknown its value, and TERM the density of what the filter knows of it."""
-    symbol, prior, mode = unknown.symbol, unknown.distribution, f"context.modes[{index}]"
-    branches = []
+    target, distribution, mode = prior.target, prior.distribution, f"context.modes[{slot}]"
+    exact, branches = element(_exact(prior), *prior.indices), []
     if pseudo:
-        recover = [] if pseudo.latent == symbol else [assign(symbol, pseudo.recovered)]
-        lines = [draw(pseudo.latent, pseudo.conditional), *recover, assign(TERM, pseudo.log_marginal)]
+        recover = [] if pseudo.latent == target else [assign(target, pseudo.recovered)]
+        lines = [*draw(pseudo.latent, pseudo.conditional), *recover, assign(TERM, pseudo.log_marginal)]
         branches.append((f"{mode} == NOISY", lines))
-    if pseudo and prior.family.proper:
+    if pseudo and distribution.family.proper:
         score = plain_symbol("normal score")
         lines = [
-            Line(f"swarm.values[{index}, i]", defines=score),
-            assign(symbol, prior.from_normal_score(score)),
+            Line(f"swarm.values[{slot}, i]", defines=score),
+            assign(target, distribution.from_normal_score(score)),
         ]
         branches.append((f"{mode} == JOINT", [*lines, Line("0.0", defines=TERM)]))
-    if prior.family.proper:
-        branches.append((f"{mode} == FREE", [draw(symbol, prior), Line("0.0", defines=TERM)]))
+    if distribution.family.proper:
+        branches.append((f"{mode} == FREE", [*draw(target, distribution), Line("0.0", defines=TERM)]))
     tests = [
         (f"{'elif' if position else 'if'} {test}:", lines) for position, (test, lines) in enumerate(branches)
     ]
-    scored = Line(f"select({mode} == EXACT, {{}}, 0.0)", (prior.log_density(_exact(unknown)),), TERM)
-    return [*tests, ("else:", [assign(symbol, _exact(unknown)), scored])]
+    scored = Line(f"select({mode} == EXACT, {{}}, 0.0)", (distribution.log_density(exact),), TERM)
+    return [*tests, ("else:", [assign(target, exact), scored])]
 
 
-def _derived(step: Step, definition: Definition) -> list[Line]:
-    checks = check_arguments(step.layout, definition, definition.hazards)
-    return [*checks, assign(definition.symbol, definition.value), *check_value(step.layout, definition)]
+class _Start:
+    """Code that takes one particle at a time, with what all share hoisted out of it."""
+
+    def __init__(self, step: Step) -> None:
+        self._layout, self._names = layout, names = step.layout, step.names
+        self._pseudos = pseudo_observations(layout.program)
+        self._common = layout.data_homes("0") | conditioning_homes(layout)
+        self._places = layout.values.homes("swarm.values[{}, i]"), layout.states.homes("swarm.after[{}, i]")
+        self.homes = layout.work.homes("context.work[{}]") | self._places[1] | self._places[0] | self._common
+        self._hoister = Hoister(names, "shared", self._common)
+        self.read: list[Line] = []
+
+    def before(self) -> list[str]:
+        lines = self._hoister.lines
+        return render([*loads(needs(lines + self.read), self._common), *lines], self._names, homes=self.homes)
+
+    def code(self, blocks: Iterable[Block]) -> list[str]:
+        blocks = [block.map(self._hoister.over) for block in blocks]
+        self.read += [line for block in blocks for line in block.lines]
+        return plain_code(blocks, self._names, self.homes)
+
+    def lines(self, lines: list[Line]) -> list[str]:
+        return self.code([Block((lines,))])
+
+    def define(self, definition: Definition) -> list[str]:
+        layout, symbol, target, indices = (
+            self._layout,
+            definition.symbol,
+            definition.target,
+            definition.indices,
+        )
+        stores = [
+            store(self._names, homes[symbol], indices, target) for homes in self._places if symbol in homes
+        ]
+        if not definition.random:
+            return self.code(blocks_for(layout, definition, derive(layout, definition) + stores))
+        slot = Printer(self._names).slot(Home("{}", layout.values[symbol], definition.shape), indices)
+        checks, inner = self.code(blocks_for(layout, definition, [])), []
+        for test, lines in _by_mode(definition, self._pseudos[definition], slot):
+            inner += [test, *indent(self.lines(lines))]
+        pin = Line(f"select(i == swarm.pinned, context.values[{slot}], {{}})", (target,), target)
+        settle = Line(f"log_prior += select(context.settled[{slot}] == 1, {{}}, 0.0)", (TERM,))
+        inner += self.lines(
+            [pin, settle, *add_term(layout, definition), *check_value(layout, definition), *stores]
+        )
+        if symbol not in definition.reads:
+            return checks + nest(self._names, indices, inner)
+        # The arguments of an element rest on those before it, so they are checked in turn.
+        *early, last = blocks_for(layout, definition, [Line("pass")])
+        return self.code(early) + nest(self._names, indices, self.lines(last.lines) + inner)
 
 
 def start(step: Step) -> list[str]:
     """Draw each particle's unknowns. Returns the part of the log weight that is the same for all."""
-    layout, program, names = step.layout, step.program, step.names
-    pseudos = dict(zip(program.unknowns, pseudo_observations(program), strict=True))
-    common = layout.data_sources("0") | _given(program)
-    hoister = Hoister(names, "shared", common)
-    read: list[Line] = []
+    layout, program, writer = step.layout, step.program, _Start(step)
+    parameters = ["log_weight = log_prior = 0.0"]
+    parameters += [line for definition in program.parameters for line in writer.define(definition)]
+    parameters += writer.code([Block((step.stores(),)), *step.array_stores(), *step.parameter_checks()])
+    drawn, mark = sum(unknown.is_parameter for unknown in program.unknowns), len(writer.read)
 
-    def block(lines: list[Line]) -> list[str]:
-        read.extend(lines := hoister.over(lines))
-        return render(lines, names)
-
-    def define(definition: Definition) -> list[str]:
-        symbol, homes = definition.symbol, {"values": layout.values, "after": layout.states}
-        stores = [
-            Line(f"swarm.{home}[{rows[symbol]}, i] = {{}}", (symbol,))
-            for home, rows in homes.items()
-            if symbol in rows
-        ]
-        if not definition.random:
-            return block(_derived(step, definition) + stores)
-        index = layout.values[symbol]
-        code = block(check_arguments(layout, definition, definition.hazards))
-        for test, lines in _by_mode(definition, pseudos[definition], index):
-            code += [test, *indent(block(lines))]
-        pin = Line(f"select(i == swarm.pinned, context.values[{index}], {{}})", (symbol,), symbol)
-        settle = Line(f"log_prior += select(context.settled[{index}] == 1, {{}}, 0.0)", (TERM,))
-        return code + block(
-            [pin, settle, *add_term(layout, definition), *check_value(layout, definition), *stores]
-        )
-
-    body = ["log_weight = log_prior = 0.0"]
-    body += [line for definition in program.parameters for line in define(definition)]
-    body += block(step.stores()) + [f"{step.place(tally)} = 0.0" for tally in step.tallies]
-    body += [line for definition in program.first_states for line in define(definition)]
+    states = [line for definition in program.first_states for line in writer.define(definition)]
+    known = loads(needs(writer.read[mark:]), layout.parameter_homes("swarm.values[{}, i]"))
     started = {definition.symbol for definition in program.first_states}
-    body += [f"swarm.after[{row}, i] = nan" for symbol, row in layout.states.items() if symbol not in started]
-    body += block([*step.parameter_checks(), STORE_WEIGHT])
-    before = render([*loads(needs(hoister.lines + read), common), *hoister.lines], names)
-    return swarm_kernel("start", [*before, "log_prior = 0.0", EVERY_PARTICLE, *indent(body)], "log_prior")
+    for span in (layout.states.span(symbol) for symbol in layout.states if symbol not in started):
+        states += [f"for row in range({span.start}, {span.stop}):", "    swarm.after[row, i] = nan"]
+    states += [f"{step.place(tally)} = 0.0" for tally in step.tallies]
+    code = [
+        *writer.before(),
+        "log_prior = 0.0",
+        f"distinct = distinct_parameters(context, swarm, {drawn})",
+        "for i in range(distinct):",
+        *indent([*parameters, STORE_WEIGHT.template]),
+        f"share_parameters(swarm, distinct, {drawn}, {len(program.unknowns)})",
+        "of_parameters = log_prior",
+        EVERY_PARTICLE,
+        *indent(
+            [
+                "log_prior = of_parameters",
+                *render([LOAD_WEIGHT, *known], step.names),
+                *states,
+                STORE_WEIGHT.template,
+            ]
+        ),
+    ]
+    return swarm_kernel("start", code, "log_prior")
 
 
 def redraw(step: Step) -> list[str]:
     """A Gibbs scan over each particle's learned parameters; in the reverse order if `step` is negative."""
     assert step.learning
-    layout, names, redraws = step.layout, step.names, step.learning.redraws
-    own = {symbol: f"swarm.carried[{row}, i]" for row, symbol in enumerate(step.riding)}
-    common = step.sources(carrying=True)[1] | _given(step.program)
+    layout, redraws = step.layout, step.learning.redraws
+    own, common = step.homes(carrying=True)
+    riding = {item.symbol for item in step.program.parameters if item.random and not item.indices}
+    own |= {symbol: own[step.fixed[symbol]] for symbol in riding}
+    common |= conditioning_homes(layout)
     for tally in step.tallies:
         (common if tally.common else own)[tally.symbol] = step.place(tally)
-    derived = [item for item in step.program.parameters if not item.random]
+    loops = ParticleLoops(layout, step.names, own, common)
+    derived = [item for item in step.program.derived if not item.indices]
 
     def one(item: Redraw) -> list[str]:
         conditional = item.conditional
@@ -133,8 +188,8 @@ def redraw(step: Step) -> list[str]:
         # Whether there is a draw depends on the other parameters alone, so keeping the old value is valid.
         place, drawn = own[conditional.target.symbol], f"swarm.scratch[{DRAWN_ROW}, i]"
         return [
-            *particle_loop(layout, names, arguments, own, common),
-            f"draw_many(context.stream, {code}, swarm.scratch, swarm.log_weights.size)",
+            *loops.code([Block((arguments,))]),
+            f"{DRAW_FOR_ALL}context.stream, {code}, swarm.scratch, swarm.log_weights.size, True)",
             EVERY_PARTICLE,
             f"    {place} = select(math.isnan({drawn}), {place}, {drawn})",
         ]
@@ -142,11 +197,17 @@ def redraw(step: Step) -> list[str]:
     scan = [f"turn = order if step >= 0 else {len(redraws) - 1} - order"]
     for turn, item in enumerate(redraws):
         scan += [f"if turn == {turn}:", *indent(one(item))]
-    refresh = [line for item in derived for line in _derived(step, item)]
-    refresh += step.parameter_checks() + step.stores()[len(step.riding) :]
-    code = [
-        f"for order in range({len(redraws)}):",
-        *indent(scan),
-        *particle_loop(layout, names, refresh, own, common),
+    values = [line for item in derived for line in blocks_for(layout, item, derive(layout, item))[0].lines]
+    checks = step.parameter_checks()
+    refresh = (
+        values
+        + [line for block in checks if not block.indices for line in block.lines]
+        + step.stores()[len(riding) :]
+    )
+    blocks = [
+        Block((refresh,)),
+        *(block.map(lambda lines: values + lines) for block in checks if block.indices),
     ]
-    return swarm_kernel("redraw", code)
+    return swarm_kernel(
+        "redraw", [f"for order in range({len(redraws)}):", *indent(scan), *loops.code(blocks)]
+    )

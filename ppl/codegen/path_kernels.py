@@ -4,156 +4,173 @@ They take only random states from the path. Deterministic ones are computed agai
 unknowns may have changed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
-from ppl.augmentation.conjugacy import FullConditional, Stage, statements
+from ppl.augmentation.conjugacy import Stage, statements
 from ppl.augmentation.dependence import Recursion
 from ppl.augmentation.pseudo import pseudo_observations
-from ppl.codegen.blocks import Hoister, Line, assign, indent, loads, needs, render
+from ppl.codegen.blocks import Hoister, Line, assign, indent, loads, needs, render, store
+from ppl.codegen.homes import Homes
 from ppl.codegen.layout import Layout
-from ppl.codegen.printer import Names
-from ppl.codegen.statements import check_arguments, check_value, draw, score
+from ppl.codegen.parameter_kernels import conditioning_homes
+from ppl.codegen.printer import Names, Printer
+from ppl.codegen.statements import Block, blocks_for, check_value, draw, plain_code, score
+from ppl.distributions.arrays import Index
 from ppl.language.program import Definition
 
+# The lines to run for each element of a statement, once it has its value.
 Visitor = Callable[[Stage, Definition], list[Line]]
 
 
-class PathKernels:
+class Walk:
+    """A pass through the priors and then every step."""
+
     def __init__(self, layout: Layout) -> None:
-        self._layout, self._program = layout, layout.program
-        self._names = Names()
+        self.layout, self.program, self.names = layout, layout.program, Names()
+        self.printer = Printer(self.names)
+        self._values = layout.values.homes("context.values[{}]")
+        self._path = layout.states.homes("context.path[step, {}]")
 
-    def _define(self, stage: Stage, definition: Definition) -> Line:
-        symbol = definition.symbol
-        if not definition.random:
-            return assign(symbol, definition.value)
-        if stage is Stage.LATER_STEPS:
-            return Line(f"context.path[step, {self._layout.states[symbol]}]", defines=symbol)
-        return Line(f"context.values[{self._layout.values[symbol]}]", defines=symbol)
+    def homes(self, step: str = "0") -> Homes:
+        return self._values | self.layout.work.homes("context.work[{}]") | self.layout.data_homes(step)
 
-    def _stage(self, stage: Stage, visit: Visitor, hoister: Hoister, ending: list[Line]) -> list[str]:
-        blocks: list[tuple[Definition | None, list[Line]]] = [(None, [])]
-        for definition in statements(self._program, stage):
-            if definition not in self._program.observations:
-                blocks[0][1].extend([self._define(stage, definition), *visit(stage, definition)])
-            elif lines := visit(stage, definition):
-                blocks.append((definition, lines))
-        blocks.append((None, ending))
-        data = self._layout.data_sources("step" if stage is Stage.LATER_STEPS else "0")
-        code = render(loads(needs(line for _, lines in blocks for line in lines), data), self._names)
-        for observation, lines in blocks:
-            text = render(hoister.over(lines) if stage is Stage.LATER_STEPS else lines, self._names)
-            code += (
-                [f"if not math.isnan({data[observation.symbol]}):", *indent(text)] if observation else text
-            )
+    def render(self, lines: list[Line]) -> list[str]:
+        return render(lines, self.names, homes=self.homes())
+
+    def locate(self, definition: Definition, indices: Sequence[Index]) -> list[str]:
+        """Sets `indices` to those of the element that is number `unknown`."""
+        code, stride = [], definition.size
+        for index in indices:
+            stride //= index.axis.size
+            offset = f"(unknown - {self.layout.values[definition.symbol]})"
+            code.append(f"{self.names[index]} = {offset} // {stride} % {index.axis.size} + 1")
         return code
 
-    def _walk(
-        self, visit: Visitor, recursions: tuple[Recursion, ...] = (), after_step: str = ""
+    def holds_unknown(self, definition: Definition) -> str:
+        span = self.layout.values.span(definition.symbol)
+        return f"{span.start} <= unknown < {span.stop}" if definition.indices else f"unknown == {span.start}"
+
+    def _define(self, stage: Stage, definition: Definition) -> list[Line]:
+        if not definition.random:
+            return [assign(definition.target, definition.value)]
+        if definition in self.program.observations or (
+            definition.indices and definition.symbol not in self.layout.work
+        ):
+            return []
+        home = (self._path if stage is Stage.LATER_STEPS else self._values)[definition.symbol]
+        return [Line(self.printer.slot(home, definition.indices), defines=definition.target)]
+
+    def blocks(
+        self, stage: Stage, definitions: Sequence[Definition], visit: Visitor, checked: bool
+    ) -> list[Block]:
+        blocks: list[Block] = []
+        for item in definitions:
+            observed, lines = item in self.program.observations, visit(stage, item)
+            if observed and not lines:
+                continue
+            hazards = None if checked else ()
+            for block in blocks_for(
+                self.layout, item, self._define(stage, item) + lines, hazards=hazards, observed=observed
+            ):
+                # Single numbers in one block share their subexpressions.
+                if blocks and all(replace(part, passes=()) == Block(()) for part in (blocks[-1], block)):
+                    block = Block((blocks.pop().lines + block.lines,))
+                blocks.append(block)
+        return blocks
+
+    def code(self, blocks: list[Block], step: str = "0") -> list[str]:
+        data = loads(needs(line for block in blocks for line in block.lines), self.layout.data_homes(step))
+        return render(data, self.names) + plain_code(blocks, self.names, self.homes(step))
+
+    def walk(
+        self,
+        visit: Visitor,
+        recursions: tuple[Recursion, ...] = (),
+        after_step: str = "",
+        checked: bool = False,
     ) -> list[str]:
-        """Go through the priors and then every step, adding the visitor's lines after each statement."""
-        program, names = self._program, self._names
+        program, names, work = self.program, self.names, self.layout.work
         hoister = Hoister(names, "fixed", (definition.symbol for definition in program.parameters))
-        lags = [assign(state.before, state.now) for state in program.lagged]
+        priors, first, later = (
+            self.blocks(stage, statements(program, stage), visit, checked) for stage in Stage
+        )
         # Each coefficient's update reads the old values of the others.
         updates = {recursion: names.temporary("update") for recursion in recursions}
-        first = self._stage(
-            Stage.FIRST_STEP, visit, hoister, [assign(item.symbol, item.first) for item in recursions]
-        )
-        later = self._stage(
-            Stage.LATER_STEPS, visit, hoister, [assign(updates[item], item.later) for item in recursions]
-        )
-        later += render([assign(item.symbol, updates[item]) for item in recursions], names)
+        first.append(Block(([assign(item.symbol, item.first) for item in recursions],)))
+        later.append(Block(([assign(updates[item], item.later) for item in recursions],)))
+        later = [block.map(hoister.over) for block in later]
+        later.append(Block(([assign(item.symbol, updates[item]) for item in recursions],)))
+        lags = render([assign(state.before, state.now) for state in program.lagged if not state.shape], names)
+        for now, before in (
+            (work.span(item.now), work.span(item.before)) for item in program.lagged if item.shape
+        ):
+            lags.append(
+                f"copy(context.work[{now.start}:{now.stop}], context.work[{before.start}:{before.stop}])"
+            )
         return [
-            *self._stage(Stage.PRIORS, visit, hoister, []),
-            *first,
+            *self.code(priors),
+            *self.code(first),
             *after_step.format(step=0).splitlines(),
-            *render(hoister.lines, names),
+            *self.render(hoister.lines),
             "for step in range(1, context.table.shape[0]):",
-            *indent([*render(lags, names), *later, *after_step.format(step="step").splitlines()]),
+            *indent([*lags, *self.code(later, "step"), *after_step.format(step="step").splitlines()]),
         ]
 
-    def log_joint(self) -> list[str]:
-        """The log density of the unknowns, the path and the data; or a fault, with its step."""
-        layout = self._layout
 
-        def visit(_: Stage, definition: Definition) -> list[Line]:
-            scored = score(layout, definition) if definition.random else check_value(layout, definition)
-            return [*check_arguments(layout, definition, definition.hazards), *scored]
+def path_kernel(name: str, code: list[str]) -> list[str]:
+    return [f"def {name}(context, unknown):", *indent(code)]
 
-        stop = "if not log_weight > -inf:\n    return at_step(log_weight, {step})"
-        code = ["log_weight = 0.0", *self._walk(visit, after_step=stop), "return log_weight"]
-        return ["def log_joint(context, unknown):", *indent(code)]
 
-    def complete(self) -> list[str]:
-        """Write the derived quantities and the deterministic states."""
-        layout = self._layout
+def log_joint(layout: Layout) -> list[str]:
+    """The log density of the unknowns, the path and the data; or a fault, with its step."""
 
-        def visit(stage: Stage, definition: Definition) -> list[Line]:
-            symbol = definition.symbol
-            if definition.random:
-                return []
-            if stage is Stage.PRIORS:
-                return [Line(f"context.values[{layout.values[symbol]}] = {{}}", (symbol,))]
-            step = "step" if stage is Stage.LATER_STEPS else 0
-            return [Line(f"context.path[{step}, {layout.states[symbol]}] = {{}}", (symbol,))]
+    def visit(_: Stage, definition: Definition) -> list[Line]:
+        return score(layout, definition) if definition.random else check_value(layout, definition)
 
-        return ["def complete(context, unknown):", *indent([*self._walk(visit), "return 0.0"])]
+    stop = "if not log_weight > -inf:\n    return at_step(log_weight, {step})"
+    code = Walk(layout).walk(visit, after_step=stop, checked=True)
+    return path_kernel("log_joint", ["log_weight = 0.0", *code, "return log_weight"])
 
-    def draw_conjugate(self, conditionals: list[FullConditional]) -> list[str]:
-        """A draw from the unknown's full conditional; NaN if it has none, or this path makes it improper."""
-        code: list[str] = []
-        for conditional in conditionals:
-            code += [
-                f"if unknown == {self._layout.values[conditional.target.symbol]}:",
-                *indent(self._draw(conditional)),
-            ]
-        return ["def draw_conjugate(context, unknown):", *indent([*code, "return nan"])]
 
-    def _draw(self, conditional: FullConditional) -> list[str]:
-        totals = {symbol: self._names[symbol] for symbol in conditional.statistics}
-        amounts = {(item.stage, item.definition.label): item.amounts for item in conditional.contributions}
+def complete(layout: Layout) -> list[str]:
+    """Write the derived quantities and the deterministic states."""
+    walk = Walk(layout)
+    homes = {
+        Stage.PRIORS: layout.values.homes("context.values[{}]"),
+        Stage.FIRST_STEP: layout.states.homes("context.path[0, {}]"),
+        Stage.LATER_STEPS: layout.states.homes("context.path[step, {}]"),
+    }
 
-        def visit(stage: Stage, definition: Definition) -> list[Line]:
-            added = zip(totals.values(), amounts.get((stage, definition.label), ()), strict=False)
-            return [Line(f"{total} += {{}}", (amount,)) for total, amount in added if amount != 0]
+    def visit(stage: Stage, item: Definition) -> list[Line]:
+        if item.random or item.symbol not in homes[stage]:
+            return []
+        return [store(walk.names, homes[stage][item.symbol], item.indices, item.target)]
 
-        records = dict(zip(totals.values(), conditional.form.statistics, strict=True))
-        proper = " and ".join(f"{total} > 0.0" for total, statistic in records.items() if statistic.positive)
-        target = conditional.target.symbol
-        return [
-            *(f"{total} = {float(statistic.offset)}" for total, statistic in records.items()),
-            *self._walk(visit, conditional.recursions),
-            f"if {proper}:",
-            *indent(
-                render([draw(target, conditional.distribution), Line("return {}", (target,))], self._names)
-            ),
-        ]
+    return path_kernel("complete", [*walk.walk(visit), "return 0.0"])
 
-    def observe(self) -> list[str]:
-        """The signal of the unknown's pseudo-observation. It also draws a NOISY z, and puts a JOINT score in z."""
-        program, names = self._program, self._names
-        known = [self._define(Stage.PRIORS, item) for item in program.parameters + program.first_states]
-        code = render(
-            [*loads(needs(known + self._prior_reads()), self._layout.data_sources("0")), *known], names
+
+def observe(layout: Layout) -> list[str]:
+    """The signal of the unknown's pseudo-observation. It also draws a NOISY z, and puts a JOINT score in z."""
+    walk, program = Walk(layout), layout.program
+    pseudos = [pseudo for pseudo in pseudo_observations(program).values() if pseudo]
+    homes = walk.homes() | conditioning_homes(layout)
+    known = walk.blocks(Stage.PRIORS, program.parameters + program.first_states, lambda *_: [], checked=False)
+    data = loads(needs(Line("", prior.formulas) for prior in program.priors), layout.data_homes("0"))
+    code = render(data, walk.names) + walk.code(known)
+    for pseudo in pseudos:
+        prior, z = pseudo.target, "context.z[unknown]"
+
+        def only_if(mode: str, lines: list[Line]) -> list[str]:
+            return [f"if context.modes[unknown] == {mode}:", *indent(render(lines, walk.names, homes=homes))]
+
+        noisy = [Line("context.noise[unknown]", defines=pseudo.noise)] if not prior.indices else []
+        branch = only_if(
+            "NOISY", [*noisy, *draw(pseudo.z, pseudo.likelihood), Line(f"{z} = {{}}", (pseudo.z,))]
         )
-        for index, pseudo in enumerate(pseudo_observations(program)):
-            if pseudo:
-                noisy = [
-                    Line(f"context.noise[{index}]", defines=pseudo.noise),
-                    draw(pseudo.z, pseudo.likelihood),
-                ]
-                noisy.append(Line(f"context.z[{index}] = {{}}", (pseudo.z,)))
-                branch = [f"if context.modes[{index}] == NOISY:", *indent(render(noisy, names))]
-                if (prior := pseudo.target.distribution).family.proper:
-                    score = Line(f"context.z[{index}] = {{}}", (prior.normal_score(pseudo.target.symbol),))
-                    branch += [f"if context.modes[{index}] == JOINT:", *indent(render([score], names))]
-                    branch.append(f"    return context.z[{index}]")
-                code += [
-                    f"if unknown == {index}:",
-                    *indent(branch + render([Line("return {}", (pseudo.signal,))], names)),
-                ]
-        return ["def observe(context, unknown):", *indent([*code, "return nan"])]
-
-    def _prior_reads(self) -> list[Line]:
-        return [Line("", unknown.distribution.expressions) for unknown in self._program.unknowns]
+        if prior.distribution.family.proper:
+            scored = Line(f"{z} = {{}}", (prior.distribution.normal_score(prior.target),))
+            branch += only_if("JOINT", [scored, Line(f"return {z}")])
+        branch += render([Line("return {}", (pseudo.signal,))], walk.names, homes=homes)
+        code += [f"if {walk.holds_unknown(prior)}:", *indent(walk.locate(prior, prior.indices) + branch)]
+    return path_kernel("observe", [*code, "return nan"])

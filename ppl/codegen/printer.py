@@ -2,14 +2,17 @@
 
 import math
 import re
+from collections.abc import Sequence
 
 import sympy
 from sympy import Expr, S, Symbol
 
+from ppl.codegen.homes import Home, Homes, home_of
 from ppl.distributions import functions
+from ppl.distributions.arrays import Index, Numbers, element
 
 _OPERATORS = {"less": "<", "less_equal": "<=", "equal": "=="}
-_EVERYWHERE = {"Abs": "abs", "absolute": "abs", "sin": "math.sin", "cos": "math.cos"}
+_EVERYWHERE = {"Abs": "abs", "absolute": "abs", "sin": "math.sin", "cos": "math.cos", "atan2": "math.atan2"}
 # Outside vector loops the C library is as fast, and much quicker to compile.
 _SCALAR = {name: f"math.{name}" for name in ("exp", "log", "log1p", "expm1", "tanh")} | {
     "log_gamma": "math.lgamma"
@@ -53,14 +56,41 @@ def literal(value: float) -> str:
     )
 
 
+def _strides(shape: tuple[int, ...]) -> list[int]:
+    return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+
+
+def slot_template(home: Home) -> str:
+    """An element of the array, with a {} for each index."""
+    terms = (
+        f"{stride} * slot({{}}, {size})"
+        for stride, size in zip(_strides(home.shape), home.shape, strict=True)
+    )
+    return home.template.format(" + ".join([str(home.first), *terms]))
+
+
 class Printer:
-    def __init__(self, names: Names, vector: bool) -> None:
-        self._names = names
+    def __init__(self, names: Names, vector: bool = False, homes: Homes | None = None) -> None:
+        self._names, self._homes = names, homes or {}
         self._functions = _EVERYWHERE if vector else _EVERYWHERE | _SCALAR
 
     def value(self, expression: Expr, at_least: int = _SUM) -> str:
         code, binding = self._print(expression)
         return code if binding >= at_least else f"({code})"
+
+    def slot(self, home: Home, indices: Sequence[Expr]) -> str:
+        first, terms = home.first, []
+        for index, stride, size in zip(indices, _strides(home.shape), home.shape, strict=True):
+            factor = "" if stride == 1 else f"{stride} * "
+            if index.is_Number:
+                first += stride * (min(max(int(index), 1), size) - 1)
+            elif isinstance(index, Index) and index.axis.size <= size:
+                first, terms = first - stride, [*terms, factor + self._names[index]]
+            else:
+                terms.append(f"{factor}slot({self.value(index)}, {size})")
+        return home.template.format(
+            " + ".join([*terms, str(first)] if first or not terms else terms).replace("+ -", "- ")
+        )
 
     def condition(self, expression: Expr) -> str:
         name, parts = type(expression).__name__, expression.args
@@ -68,13 +98,16 @@ class Printer:
             return f"({self.value(parts[0])} {_OPERATORS[name]} {self.value(parts[1])})"
         if name in ("both", "either"):
             return f"({self.condition(parts[0])} {'&' if name == 'both' else '|'} {self.condition(parts[1])})"
+        if name == "seen":
+            return f"(not math.isnan({self.value(parts[0])}))"
         if name == "negate":
             return f"(not {self.condition(parts[0])})"
         return f"({self.value(expression)} != 0.0)"
 
     def _print(self, expression: Expr) -> tuple[str, int]:
         if expression.is_Symbol:
-            return self._names[expression], _ATOM
+            name = self._names[expression]
+            return f"float({name})" if isinstance(expression, Index) else name, _ATOM
         if expression.is_Atom:
             code = literal(float(expression)) if expression.is_extended_real else "nan"
             return code, _SUM if code.startswith("-") else _ATOM
@@ -113,6 +146,10 @@ class Printer:
 
     def _call(self, call: Expr) -> str:
         name, parts = type(call).__name__, call.args
+        if isinstance(call, element):
+            return self.slot(
+                home_of(parts[0]) if isinstance(parts[0], Numbers) else self._homes[parts[0]], parts[1:]
+            )
         if isinstance(call, functions.Truth):
             return f"select({self.condition(call)}, 1.0, 0.0)"
         if isinstance(call, functions.choose):

@@ -1,18 +1,92 @@
-"""The lines for one statement of a model. They keep its faults in `log_weight`."""
+"""The code for one statement of a model. It keeps its faults in `log_weight`."""
 
-from sympy import Expr, Symbol
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 
-from ppl.codegen.blocks import Line, assign
+from sympy import Expr
+
+from ppl.codegen.blocks import Line, assign, indent, loads, needs, nest, render
+from ppl.codegen.homes import Homes
 from ppl.codegen.layout import Layout
+from ppl.codegen.printer import Names
+from ppl.distributions.arrays import Index, seen, summed
 from ppl.distributions.distribution import Distribution
+from ppl.distributions.functions import less
 from ppl.language.program import Definition, Hazard, plain_symbol
 
 TERM = plain_symbol("log density")
 
 
-def draw(symbol: Symbol, distribution: Distribution) -> Line:
+@dataclass(frozen=True)
+class Block:
+    """Lines that run for each value of `indices`. All particles finish one pass before any starts the next."""
+
+    passes: tuple[list[Line], ...]
+    indices: tuple[Index, ...] = ()
+    when: Expr | None = None  # a condition on the data, for the whole block
+    where: Expr | None = None  # and one for each element
+    helper: Definition | None = None  # if it computes one
+
+    @property
+    def lines(self) -> list[Line]:
+        return [line for lines in self.passes for line in lines]
+
+    def map(self, change: Callable[[list[Line]], list[Line]]) -> "Block":
+        return replace(self, passes=tuple(map(change, self.passes)))
+
+    def around(self, code: list[str], names: Names, homes: Homes) -> list[str]:
+        """Its loops and conditions."""
+
+        def only_if(condition: Expr | None, code: list[str]) -> list[str]:
+            if condition is None or not code:
+                return code
+            test = [Line("if {!c}:", condition=condition)]
+            return [*render([*loads(needs(test), homes), *test], names, homes=homes), *indent(code)]
+
+        return only_if(self.when, nest(names, self.indices, only_if(self.where, code)))
+
+
+def plain_code(blocks: Iterable[Block], names: Names, homes: Homes) -> list[str]:
+    """For one particle, whose single numbers are in variables already."""
+    return [
+        line
+        for block in blocks
+        for line in block.around(render(block.lines, names, homes=homes), names, homes)
+    ]
+
+
+def blocks_for(
+    layout: Layout,
+    definition: Definition,
+    *passes: list[Line],
+    hazards: Sequence[Hazard] | None = None,
+    observed: bool = False,
+) -> list[Block]:
+    """Its helpers, the checks of its arguments, and then the passes. If `observed`, for what is not missing."""
+    indices, hazards = definition.indices, definition.hazards if hazards is None else hazards
+    present = seen(definition.target) if observed else None
+    any_present = less(0, summed(present, indices)) if observed and indices else present
+    once = [item for item in hazards if indices and item.condition.free_symbols.isdisjoint(indices)]
+    each = check_arguments(layout, definition, [item for item in hazards if item not in once])
+    first, *rest = passes
+    blocks = [
+        *(
+            Block(([assign(item.target, item.value)],), item.indices, any_present, helper=item)
+            for item in definition.helpers
+        ),
+        Block((check_arguments(layout, definition, once),), when=any_present),
+        Block((each + first, *rest), indices, where=present),
+    ]
+    return [block for block in blocks if block.lines]
+
+
+def draw(target: Expr, distribution: Distribution) -> list[Line]:
+    if distribution.family.drawn_from:
+        family, arguments, transform = distribution.family.drawn_from(*distribution.arguments)
+        raw = plain_symbol(f"raw draw for {target}")
+        return [*draw(raw, Distribution(family, arguments)), assign(target, transform(raw))]
     code, *law = distribution.law
-    return Line(f"draw(context.stream, {code}{', {}' * len(law)})", tuple(law), symbol)
+    return [Line(f"draw(context.stream, {code}{', {}' * len(law)})", tuple(law), target)]
 
 
 def _flag(layout: Layout, definition: Definition, hazard: Hazard, *result: Expr) -> Line:
@@ -21,11 +95,11 @@ def _flag(layout: Layout, definition: Definition, hazard: Hazard, *result: Expr)
     return Line(f"log_weight = flag(log_weight, {failed}, {code})", result, condition=hazard.condition)
 
 
-def check_arguments(layout: Layout, definition: Definition, hazards: tuple[Hazard, ...]) -> list[Line]:
+def check_arguments(layout: Layout, definition: Definition, hazards: Sequence[Hazard]) -> list[Line]:
     return [_flag(layout, definition, hazard) for hazard in hazards if not hazard.pole]
 
 
-def _check_poles(layout: Layout, definition: Definition, result: Symbol) -> list[Line]:
+def _check_poles(layout: Layout, definition: Definition, result: Expr) -> list[Line]:
     return [_flag(layout, definition, hazard, result) for hazard in definition.hazards if hazard.pole]
 
 
@@ -33,9 +107,13 @@ def check_value(layout: Layout, definition: Definition) -> list[Line]:
     """A draw must be finite. A deterministic value may be infinite, as log(0) is."""
     failed = "not abs({}) < inf" if definition.random else "math.isnan({})"
     overflow = Line(
-        f"log_weight = flag(log_weight, {failed}, {layout.code(definition)})", (definition.symbol,)
+        f"log_weight = flag(log_weight, {failed}, {layout.code(definition)})", (definition.target,)
     )
-    return [*_check_poles(layout, definition, definition.symbol), overflow]
+    return [*_check_poles(layout, definition, definition.target), overflow]
+
+
+def derive(layout: Layout, definition: Definition) -> list[Line]:
+    return [assign(definition.target, definition.value), *check_value(layout, definition)]
 
 
 def add_term(layout: Layout, definition: Definition) -> list[Line]:
@@ -45,6 +123,6 @@ def add_term(layout: Layout, definition: Definition) -> list[Line]:
 
 def score(layout: Layout, definition: Definition) -> list[Line]:
     return [
-        assign(TERM, definition.distribution.log_density(definition.symbol)),
+        assign(TERM, definition.distribution.log_density(definition.target)),
         *add_term(layout, definition),
     ]

@@ -11,13 +11,16 @@ from sympy import Expr, S
 
 from ppl.augmentation.conjugacy import Stage
 from ppl.augmentation.learning import Learning, Tally
-from ppl.codegen.blocks import Hoister, Line, assign
-from ppl.codegen.layout import Layout
-from ppl.codegen.loops import Sources
+from ppl.codegen.blocks import Hoister, Line, assign, needs, store
+from ppl.codegen.homes import Home, Homes
+from ppl.codegen.layout import Layout, Slots
+from ppl.codegen.loops import DRAW_FOR_ALL, SUM_ROWS
 from ppl.codegen.printer import Names
-from ppl.codegen.statements import check_arguments, check_value, draw, score
+from ppl.codegen.statements import Block, blocks_for, check_arguments, check_value, draw, score
+from ppl.distributions.arrays import element
 from ppl.distributions.functions import choose, equal
-from ppl.language.program import TIME, Definition
+from ppl.language.program import TIME, Definition, Hazard
+from ppl.runtime import codes
 
 # LLVM proves at run time that the rows of a loop do not overlap, and gives up if there are many.
 STORES_A_LOOP = 3
@@ -38,82 +41,121 @@ def _in_loops(lines: list[Line]) -> list[list[Line]]:
 class Step:
     def __init__(self, layout: Layout, learning: Learning | None = None) -> None:
         self.layout, self.program, self.learning = layout, layout.program, learning
-        self.names = Names()
-        self.parameters = {definition.symbol for definition in self.program.parameters}
+        self.names, program = Names(), layout.program
+        self.parameters = {definition.symbol for definition in program.parameters}
         self.tallies = learning.tallies if learning else ()
-        kinds = {item.symbol: _vector_sampler(item) for item in self.program.transitions}
-        noisy = [symbol for kind in ("normal", "uniform") for symbol in kinds if kinds[symbol] == kind]
-        self.noise = {symbol: self.names.temporary("noise") for symbol in noisy}
-        self.normals = list(kinds.values()).count("normal")
+        self._noise = {
+            item: self.names.temporary("noise") for item in program.transitions if _vector_sampler(item)
+        }
+        self.noise = Slots()
+        for kind in ("normal", "uniform"):
+            self.normals = self.noise.end
+            for item in (item for item in self._noise if _vector_sampler(item) == kind):
+                self.noise.add(self._noise[item], item.shape)
+        self._held = {item: self.names.temporary("held") for item in program.transitions if item.random}
 
         carrier = Hoister(self.names, "fixed", self.parameters, keep_symbols=False)
-        self.riding = [item.symbol for item in self.program.parameters if item.random and learning]
-        carrier.over([Line("", tuple(self.riding))])
-        self.moves = [carrier.over(loop) for loop in self._move_loops()]
+        self.carried = Slots()
+        for item in (item for item in program.parameters if item.random and learning):
+            self.carried.add(item.symbol if item.indices else carrier.hoist(item.symbol), item.shape)
+        self.riding = self.carried.end
+        self.moves = [block.map(carrier.over) for block in self._move_blocks()]
         self.scores = {
-            item: carrier.over([*self.checks(item, each_step=True), *score(layout, item)])
-            for item in self.program.observations
+            item: [block.map(carrier.over) for block in self.blocks(item, score(layout, item), observed=True)]
+            for item in program.observations
         }
         added = {
-            key: [(tally, carrier.over([Line("", (amount,))])[0]) for tally, amount in pairs]
-            for key, pairs in self._amounts()
+            key: [(tally, carrier.hoist(amount)) for tally, amount in pairs] for key, pairs in self._amounts()
         }
-        self.fixed = carrier.parts
         # By what adds them: the loops for a particle's own tallies, and the lines for the common ones.
+        self.fixed = carrier.parts
+        for symbol in self.fixed.values():
+            self.carried.add(symbol)
+        blocks = self.moves + [block for blocks in self.scores.values() for block in blocks]
+        read = needs(line for block in blocks for line in block.lines)
+        self.arrays = [
+            item for item in program.parameters if item.indices and (learning or item.symbol in read)
+        ]
+        for item in self.arrays:
+            self.carried.add(item.symbol, item.shape)
         self.tallying = {
             key: (
-                _in_loops([self._add(tally, line) for tally, line in pairs if not tally.common]),
-                [self._add(tally, line) for tally, line in pairs if tally.common],
+                _in_loops([self._add(tally, amount) for tally, amount in pairs if not tally.common]),
+                [self._add(tally, amount) for tally, amount in pairs if tally.common],
             )
             for key, pairs in added.items()
         }
 
     @property
     def rows(self) -> int:
-        return len(self.fixed) + len(self.tallies)
+        return self.carried.end + len(self.tallies)
 
     @property
     def own_rows(self) -> int:
         return self.rows - sum(tally.common for tally in self.tallies)
 
-    def place(self, tally: Tally) -> str:
-        return f"swarm.carried[{len(self.fixed) + self.tallies.index(tally)}, {0 if tally.common else 'i'}]"
+    @property
+    def scratch_rows(self) -> int:
+        return codes.SCRATCH_ROWS + SUM_ROWS + self.layout.helpers.end
 
-    def sources(self, carrying: bool) -> tuple[Sources, Sources]:
+    def place(self, tally: Tally) -> Home:
+        return Home(
+            f"swarm.carried[{{}}, {0 if tally.common else 'i'}]", self.carried.end + self.tallies.index(tally)
+        )
+
+    def homes(self, carrying: bool) -> tuple[Homes, Homes]:
         """Where a particle finds its own symbols, and where all find the common ones."""
-        fixed = {
-            symbol: f"swarm.carried[{row}, {'i' if carrying else 0}]"
-            for row, symbol in enumerate(self.fixed.values())
-        }
-        noise = {symbol: f"swarm.randoms[{row}, i]" for row, symbol in enumerate(self.noise.values())}
-        centres = self.learning.centres if self.learning else {}
-        common = {symbol: f"context.centre[{index}]" for index, symbol in centres.items()}
+        fixed = self.carried.homes(f"swarm.carried[{{}}, {'i' if carrying else 0}]")
+        noise, path = (
+            self.noise.homes("swarm.randoms[{}, i]"),
+            self.layout.states.homes("context.path[step, {}]"),
+        )
+        common = {held: path[item.symbol] for item, held in self._held.items()}
+        for index, symbol in (self.learning.centres if self.learning else {}).items():
+            common[symbol] = Home("context.centre[{}]", index)
         return (noise | fixed, common) if carrying else (noise, common | fixed)
 
-    def checks(self, definition: Definition, each_step: bool) -> list[Line]:
-        """Those that have to be made at each step, or else those of the parameters alone."""
-        hazards = (
-            item
-            for item in definition.hazards
-            if (item.condition.free_symbols <= self.parameters) != each_step
-        )
-        return check_arguments(self.layout, definition, tuple(hazards))
+    def _hazards(self, definition: Definition, each_step: bool) -> list[Hazard]:
+        """Those that have to be checked at each step, or else those of the parameters alone."""
+        timeless = self.parameters | {*definition.indices}
+        return [item for item in definition.hazards if (item.condition.free_symbols <= timeless) != each_step]
 
-    def parameter_checks(self) -> list[Line]:
-        later = self.program.transitions + self.program.observations
-        return [line for item in later for line in self.checks(item, each_step=False)]
+    def blocks(self, definition: Definition, *passes: list[Line], observed: bool = False) -> list[Block]:
+        hazards = self._hazards(definition, each_step=True)
+        return blocks_for(self.layout, definition, *passes, hazards=hazards, observed=observed)
+
+    def parameter_checks(self) -> list[Block]:
+        checks = (
+            (item, line)
+            for item in self.program.transitions + self.program.observations
+            for line in check_arguments(self.layout, item, self._hazards(item, each_step=False))
+        )
+        return [
+            Block(([line],), tuple(at for at in item.indices if at in needs([line]))) for item, line in checks
+        ]
 
     def stores(self) -> list[Line]:
-        return [Line(f"swarm.carried[{row}, i] = {{}}", (part,)) for row, part in enumerate(self.fixed)]
+        """Of the single numbers that a particle carries."""
+        return [
+            Line(f"swarm.carried[{self.carried[name]}, i] = {{}}", (part,))
+            for part, name in self.fixed.items()
+        ]
 
-    def _add(self, tally: Tally, amount: Line) -> Line:
-        return Line(f"{self.place(tally)} += {{}}", amount.expressions)
+    def array_stores(self) -> list[Block]:
+        homes = self.carried.homes("swarm.carried[{}, i]")
+        return [
+            Block(([store(self.names, homes[item.symbol], item.indices, item.target)],), item.indices)
+            for item in self.arrays
+        ]
+
+    def _add(self, tally: Tally, amount: Expr) -> Line:
+        return Line(f"{self.place(tally)} += {{}}", (amount,))
 
     def _amounts(self) -> Iterator[tuple[Stage | Definition, list[tuple[Tally, Expr]]]]:
         """What the first states add to each tally, what the transitions do, and what each observation does."""
 
         def total(tally: Tally, stage: Stage, definitions: tuple[Definition, ...]) -> Expr:
-            return sympy.Add(*(tally.amounts.get((stage, item.label), S.Zero) for item in definitions))
+            return sympy.Add(*(tally.amounts.get((stage, item), S.Zero) for item in definitions))
 
         program = self.program
         for stage, states in (
@@ -139,33 +181,43 @@ class Step:
                 [(tally, amount) for tally, amount in zip(self.tallies, amounts, strict=True) if amount != 0],
             )
 
-    def _move_loops(self) -> Iterator[list[Line]]:
-        """A draw that cannot vectorise gets a loop of its own."""
-        loop: list[Definition] = []
+    def _move_blocks(self) -> list[Block]:
+        """Single numbers share a loop, unless a draw cannot vectorise."""
+        blocks: list[Block] = []
+        room = 0
         for definition in self.program.transitions:
-            alone = definition.random and definition.symbol not in self.noise
-            if loop and (alone or len(loop) == STORES_A_LOOP):
-                yield [line for item in loop for line in self._move(item)]
-                loop = []
-            if alone:
-                yield self._move(definition)
+            own = self.blocks(definition, *self._move(definition))
+            plain = not definition.indices and (definition in self._noise or not definition.random)
+            if plain and room:
+                *earlier, last = blocks[-1].passes
+                blocks[-1], room = Block((*earlier, last + own[0].lines)), room - 1
             else:
-                loop.append(definition)
-        if loop:
-            yield [line for item in loop for line in self._move(item)]
+                ends_vectorised = plain or (not definition.indices and len(own[-1].passes) > 1)
+                blocks, room = blocks + own, STORES_A_LOOP - 1 if ends_vectorised else 0
+        return blocks
 
-    def _move(self, definition: Definition) -> list[Line]:
-        symbol, row = definition.symbol, self.layout.states[definition.symbol]
-        lines = self.checks(definition, each_step=True)
-        if not definition.random:
-            lines.append(assign(symbol, definition.value))
-        else:
-            distribution = definition.distribution
-            sampler = distribution.family.from_normal or distribution.family.from_uniform
-            if sampler and symbol in self.noise:
-                lines.append(assign(symbol, sampler(self.noise[symbol], *distribution.arguments)))
-            else:
-                lines.append(draw(symbol, distribution))
-            lines.append(Line(f"select(i == swarm.pinned, held{row}, {{}})", (symbol,), symbol))
-        store = Line(f"swarm.after[{row}, i] = {{}}", (symbol,))
-        return [*lines, *check_value(self.layout, definition), store]
+    def _move(self, definition: Definition) -> list[list[Line]]:
+        target, indices = definition.target, definition.indices
+        passes = [[assign(target, definition.value)]] if not definition.random else self._draw(definition)
+        if definition.random:
+            held = element(self._held[definition], *indices)
+            passes[-1].append(Line("select(i == swarm.pinned, {}, {})", (held, target), target))
+        passes[-1] += check_value(self.layout, definition)
+        if not indices:
+            passes[-1].append(store(self.names, self.layout.state_homes()[definition.symbol], (), target))
+        return passes
+
+    def _draw(self, definition: Definition) -> list[list[Line]]:
+        target, distribution = definition.target, definition.distribution
+        sampler = distribution.family.from_normal or distribution.family.from_uniform
+        if sampler and definition in self._noise:
+            noise = element(self._noise[definition], *definition.indices)
+            return [[assign(target, sampler(noise, *distribution.arguments))]]
+        if distribution.family.code not in codes.DRAWN_IN_ROWS or distribution.truncated:
+            return [draw(target, distribution)]
+        arguments = [
+            Line(f"swarm.scratch[{row}, i] = {{}}", (value,))
+            for row, value in enumerate(distribution.arguments)
+        ]
+        call = f"{DRAW_FOR_ALL}context.stream, {distribution.family.code}, swarm.scratch, swarm.log_weights.size, False)"
+        return [arguments, [Line(call)], [Line(f"swarm.scratch[{codes.DRAWN_ROW}, i]", defines=target)]]

@@ -1,99 +1,100 @@
-"""The table that kernels read, with a row for each step, checked against the model."""
+"""The table that kernels read, with a row for each step."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from sympy import Expr
 
 from ppl.codegen.layout import table_columns
-from ppl.data.columns import Columns, read_columns
+from ppl.data.checks import check_needed, check_support
+from ppl.data.columns import Columns, Wanted, read_columns
+from ppl.data.times import Schedule, Times, schedule
 from ppl.errors import DataError
-from ppl.language.program import TIME, Definition, Program
-from ppl.runtime.arrays import Floats
+from ppl.language.program import AFTER_ROW, CLOCK_TIME, STEP_LENGTH, TIME, Program, Series, Sizes, selection
+from ppl.runtime.arrays import Floats, Integers
 
 
-def observed_table(program: Program, data: Any, renamed: Mapping[str, str] | None = None) -> Floats:
-    columns = read_columns(data, [series.name for series in program.columns], renamed)
-    table = _assemble(program, columns.values, len(next(iter(columns.values.values()))))
-    for observation in program.observations:
-        _check_support(program, observation, columns, table)
-    _check_needed(program, columns, table, simulating=False)
-    return table
-
-
-def blank_table(program: Program, rows: int, inputs: Any = None) -> Floats:
-    """With every observation missing, for a simulation to fill in."""
-    names = [series.name for series in program.inputs]
-    if not names:
-        if inputs is not None:
-            raise DataError("inputs= is given, and the model has no input. Leave it out.")
-        return _assemble(program, {}, rows)
-    if inputs is None:
-        raise DataError(f"The model reads the inputs {', '.join(names)}. Pass them with inputs=.")
-    columns = read_columns(inputs, names)
-    if (given := len(columns.values[names[0]])) != rows:
-        raise DataError(f"The inputs have {given} rows, and steps is {rows}. Make them the same.")
-    table = _assemble(program, columns.values, rows)
-    _check_needed(program, columns, table, simulating=True)
-    return table
-
-
-def data_rows(program: Program, by_step: Floats) -> Floats:
-    """Without the step that a model starting at [0] has before its first row."""
-    return by_step[1 - program.first_index :]
-
-
-def _assemble(program: Program, values: Mapping[str, Floats], rows: int) -> Floats:
-    order = table_columns(program)
-    table = np.full((rows + 1 - program.first_index, len(order)), np.nan)
-    table[:, order.index(TIME)] = np.arange(program.first_index, rows + 1)
-    body = data_rows(program, table)
-    for series in program.columns:
-        now, before = order.index(series.now), order.index(series.before)
-        body[:, now] = values.get(series.name, np.nan)
-        body[0, before] = program.presample.get(series.name, np.nan)
-        body[1:, before] = body[:-1, now]
-    return table
-
-
-def _check_support(program: Program, observation: Definition, columns: Columns, table: Floats) -> None:
-    name, distribution = observation.name, observation.distribution
-    values = columns.values[name]
-    statement = f"{observation.span.text} (line {observation.span.line} of the model)"
-    remedy = "Correct it, mark it missing with NA, or choose a distribution that allows it."
-    outside = ~np.isnan(values) & ~distribution.range.holds(values)
-    columns.refuse(name, outside, f"is {{value}}, but {statement} gives {distribution.range}. {remedy}")
-
-    order = table_columns(program)
-
-    def column(bound: Expr) -> Any:
-        return data_rows(program, table)[:, order.index(bound)] if bound in order else np.nan
-
-    least, most = distribution.family.support(*distribution.arguments)
-    for lower, upper in ((least, most), (distribution.lower, distribution.upper)):
-        outside = (values < column(lower)) | (values > column(upper))
-        columns.refuse(
-            name, outside, f"is {{value}}, outside the bounds of {statement} at that row. {remedy}"
+def wanted_by(program: Program, group: tuple[Series, ...]) -> dict[str, Wanted]:
+    return {
+        item.name: Wanted(
+            tuple(axis.name for axis in program.shapes[item.name]), program.coded.get(item.name)
         )
+        for item in group
+    }
 
 
-def _check_needed(program: Program, columns: Columns, table: Floats, simulating: bool) -> None:
-    """A value may be missing unless a statement that runs reads it."""
-    body, order = data_rows(program, table), table_columns(program)
-    at_first_row = (np.arange(len(body)) == 0) & (program.first_index == 1)
-    readers = [(item, at_first_row) for item in program.first_states]
-    readers += [(item, ~at_first_row) for item in program.transitions]
-    readers += [
-        (item, ~np.isnan(body[:, order.index(item.symbol)]) | simulating) for item in program.observations
-    ]
-    for reader, runs in readers:
-        for series in program.columns:
-            if series.name in columns.values:
-                needed = runs & (series.now in reader.reads)
-                needed[:-1] |= runs[1:] & (series.before in reader.reads)
-                problem = (
-                    f"is missing, and {reader.label} on line {reader.span.line} of the model needs it. "
-                    "Fill it in, or model it as a state."
-                )
-                columns.refuse(series.name, needed & np.isnan(columns.values[series.name]), problem)
+def read_for(program: Program, data: Any, renamed: Mapping[str, Any] | None = None) -> Columns:
+    return read_columns(
+        data, wanted_by(program, program.columns), renamed, program.clock and program.clock.column
+    )
+
+
+def sizes_in(program: Program, columns: Columns) -> Sizes:
+    """A set with no category seen counts as having one."""
+    axes = {
+        axis.name: size
+        for name, values in reversed(columns.values.items())
+        for axis, size in zip(program.shapes[name], values.shape[1:], strict=True)
+        if axis.name in program.open_axes
+    }
+    counts = {
+        name: np.maximum(np.vectorize(len, [int])(levels), 1) for name, levels in columns.levels.items()
+    }
+    return Sizes(axes, counts)
+
+
+def table_for(program: Program, columns: Columns, rows: int | None = None) -> Floats:
+    """With `rows`, it is for a simulation, which will fill in the observations."""
+    for name, values in columns.values.items():
+        if values.shape[1:] != program.sizes_of(name):
+            found, needed = (
+                " by ".join(map(str, shape)) for shape in (values.shape[1:], program.sizes_of(name))
+            )
+            raise DataError(
+                f"{columns.table.origin} gives {name} {found} numbers in each row, and the model has {needed}. "
+                "Change the length of its axis, or choose the columns with columns=."
+            )
+    for observation in program.observations if rows is None else ():
+        check_support(program, observation, columns)
+    count = len(next(iter(columns.values.values()))) if rows is None else rows
+    check_needed(program, columns, count, simulating=rows is not None)
+    return _assemble(program, columns.values, _schedule(program, columns.times, count))
+
+
+def row_steps(table: Floats) -> Integers:
+    """The steps at which the rows of the data lie."""
+    return np.flatnonzero((np.diff(table[:, 0], append=np.inf) > 0) & (table[:, 0] >= 1))
+
+
+def _schedule(program: Program, times: Times | None, rows: int) -> Schedule:
+    if program.clock and times:
+        return schedule(program.clock, times, program.first_index)
+    numbers = np.arange(program.first_index, rows + 1)
+    return Schedule(numbers, numbers.astype(np.float64), np.ones(len(numbers)))
+
+
+def _assemble(program: Program, values: Mapping[str, Floats], steps: Schedule) -> Floats:
+    """Between two rows, an input has the later one's value, and a lag the earlier one's."""
+    slots = table_columns(program)
+    table = np.full((len(steps.rows), slots.end), np.nan)
+    after_row = (np.diff(steps.rows, prepend=steps.rows[0]) > 0) & (steps.rows > 1)
+    timing = {TIME: steps.rows, CLOCK_TIME: steps.times, STEP_LENGTH: steps.lengths, AFTER_ROW: after_row}
+    for symbol in timing.keys() & slots.keys():
+        table[:, slots[symbol]] = timing[symbol]
+    at_rows, under_way = row_steps(table), steps.rows >= 1
+    for series in program.columns:
+        shape, part = program.sizes_of(series.name), (slice(None), *selection(series.place))
+        whole = values.get(series.name, np.broadcast_to(np.nan, (len(at_rows), *shape)))
+        own = whole[part].reshape(len(at_rows), -1)
+        if series in program.inputs:
+            table[under_way, slots.span(series.now)] = own[steps.rows[under_way] - 1]
+        else:
+            table[at_rows, slots.span(series.now)] = own
+        if series.before in slots:
+            first = np.broadcast_to(program.presample.get(series.name, np.nan), (1, *shape))[part].reshape(
+                1, -1
+            )
+            table[under_way, slots.span(series.before)] = np.concatenate([first, own])[
+                steps.rows[under_way] - 1
+            ]
+    return table

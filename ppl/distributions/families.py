@@ -8,6 +8,7 @@ from enum import Enum
 import sympy
 from sympy import Expr, S
 
+from ppl.distributions.arrays import category
 from ppl.distributions.functions import (
     absolute,
     choose,
@@ -26,6 +27,8 @@ INFINITY = S.Infinity
 HALF_LOG_TWO_PI = sympy.Float(0.5 * math.log(2 * math.pi))
 LOG_PI = sympy.Float(math.log(math.pi))
 LOG_TWO = sympy.Float(math.log(2))
+# How far from 1 a sum may be: of probabilities in a model, and of shares in data that were rounded.
+ROUNDED_PROBABILITIES, ROUNDED_SHARES = 1e-6, 0.011
 
 
 class Domain(Enum):
@@ -36,6 +39,8 @@ class Domain(Enum):
     NONNEGATIVE = "zero or more"
     PROBABILITY = "between 0 and 1"
     COUNT = "a whole number, zero or more"
+    SIMPLEX = "probabilities that add up to 1"
+    COVARIANCE = "symmetric and positive semi-definite"
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,7 @@ class Argument:
     # Other keywords for this argument, each with its conversion.
     alternatives: Mapping[str, Callable[[Expr], Expr]] = field(default_factory=dict)
     keyword_only: bool = False
+    rank: int = 0  # 1 for a vector, and 2 for a matrix
 
     @property
     def keywords(self) -> tuple[str, ...]:
@@ -65,10 +71,14 @@ class Family:
     # Samplers that vectorise: (a standard Normal or uniform, *arguments) -> a draw.
     from_normal: Callable[..., Expr] | None = None
     from_uniform: Callable[..., Expr] | None = None
+    # Instead of a code: (*arguments) -> another family, its arguments, and the map from its draw to ours.
+    drawn_from: Callable[..., tuple["Family", tuple[Expr, ...], Callable[[Expr], Expr]]] | None = None
+    # It gives a whole vector, and `language.lowering` turns it into a law for each element.
+    joint: bool = False
 
     @property
     def proper(self) -> bool:
-        return self.code is not None or self.special_case_of is not None
+        return self is not FLAT
 
 
 def _line(*_: Expr) -> tuple[Expr, Expr]:
@@ -115,6 +125,15 @@ def _negative_binomial(x: Expr, mean: Expr, size: Expr) -> Expr:
 
 def _beta_binomial(x: Expr, n: Expr, a: Expr, b: Expr) -> Expr:
     return _log_choose(n, x) + log_rising(a, x) + log_rising(b, n - x) - log_rising(a + b, n)
+
+
+def _share(x: Expr, a: Expr, b: Expr, room: Expr) -> Expr:
+    inside = choose(less(x, room), BETA.log_density(x / room, a, b) - log_of(room), -INFINITY)
+    return choose(less(0, b), inside, choose(less(absolute(x - room), ROUNDED_SHARES), 0, -INFINITY))
+
+
+def _by_parts(*_: Expr) -> Expr:
+    raise TypeError("this family is scored one element at a time")
 
 
 _MEAN = Argument("mean", Domain.REAL)
@@ -250,5 +269,44 @@ BETA_BINOMIAL = Family(
     "BetaBinomial", (_N, _A, _B), _up_to, _beta_binomial, codes.BETA_BINOMIAL, discrete=True
 )
 
+_SIMPLEX = Argument("p", Domain.SIMPLEX, rank=1)
+CATEGORICAL = Family(
+    "Categorical",
+    (_SIMPLEX,),
+    lambda p: (S.One, p.length),
+    lambda x, p: log_of(p.at(x)),
+    discrete=True,
+    from_uniform=lambda noise, p: category(*p.args, noise),
+    drawn_from=lambda p: (UNIFORM, (S.Zero, S.One), lambda noise: category(*p.args, noise)),
+)
+MULTINOMIAL = Family("Multinomial", (_N, _SIMPLEX), _up_to, _by_parts, discrete=True, joint=True)
+DIRICHLET = Family(
+    "Dirichlet", (Argument("alpha", Domain.POSITIVE, rank=1),), _unit_interval, _by_parts, joint=True
+)
+MULTIVARIATE_NORMAL = Family(
+    "MultivariateNormal",
+    (Argument("mean", Domain.REAL, rank=1), Argument("cov", Domain.COVARIANCE, keyword_only=True, rank=2)),
+    _line,
+    _by_parts,
+    joint=True,
+)
+CRP = Family(
+    "CRP", (Argument("alpha", Domain.POSITIVE),), lambda _: (S.One, INFINITY), _by_parts, discrete=True
+)
+
 FAMILIES = {family.name: family for family in list(globals().values()) if isinstance(family, Family)}
+
+# One element of an observed Dirichlet, which takes a Beta share of the room left; or all of it, if b is 0.
+SHARE = Family(
+    "Share",
+    (_A, Argument("b", Domain.NONNEGATIVE), Argument("room", Domain.NONNEGATIVE)),
+    _unit_interval,
+    _share,
+    open_support=True,
+    drawn_from=lambda a, b, room: (
+        BETA,
+        (a, choose(less(0, b), b, 1)),
+        lambda share: room * choose(less(0, b), share, 1),
+    ),
+)
 BY_CODE = {family.code: family for family in FAMILIES.values() if family.code is not None}

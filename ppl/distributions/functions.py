@@ -233,6 +233,10 @@ class cos(Primitive):
     compute = staticmethod(math.cos)
 
 
+class atan2(Primitive):
+    compute = staticmethod(math.atan2)
+
+
 class expit(Primitive):
     compute = staticmethod(lambda x: math.exp(min(x, 0.0)) / (1.0 + math.exp(-abs(x))))
     is_positive = True

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 
-from sympy import Expr, Pow
+from sympy import Expr, Integer, Pow
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
 from ppl.distributions import functions
+from ppl.distributions.arrays import Binder, Numbers, element, total, vector
 from ppl.distributions.distribution import Distribution
 from ppl.distributions.families import BY_CODE
 
@@ -18,6 +19,7 @@ _TEXT = {
     "either": "({} or {})",
     "negate": "(not {})",
     "choose": "({1} if {0} else {2})",
+    "seen": "({} is not missing)",
     "absolute": "abs({})",
     "maximum": "max({}, {})",
     "minimum": "min({}, {})",
@@ -58,7 +60,36 @@ def _law_and_rest(call: Expr) -> tuple[Distribution, tuple[Expr, ...]]:
     return Distribution(family, tuple(arguments[: len(family.arguments)]), lower, upper), call.args[6:]
 
 
+def _with_indices(name: str, indices: list[str]) -> str:
+    """x[t] at k is x[t,k], and the piece A[:,1] at k is A[k,1]."""
+    stem, _, own = name.partition("[") if name.endswith("]") else (name, "", "]")
+    rest = iter(indices)
+    filled = [next(rest, ":") if part == ":" else part for part in own[:-1].split(",") if part]
+    return f"{stem}[{','.join([*filled, *rest])}]"
+
+
+def shown(symbol: Expr) -> str:
+    return symbol.name.partition("#")[0]
+
+
+def _range(loop: Binder, write: Callable[[Expr], str]) -> str:
+    axis = loop.args[1].axis
+    return axis.name if axis.name.isidentifier() and loop.length == axis.size else f"1..{write(loop.length)}"
+
+
+def _is_short(loop: Binder) -> bool:
+    return bool(
+        isinstance(loop, vector)
+        and loop.length.is_Integer
+        and loop.length <= 4
+        and not loop.args[1].axis.name
+    )
+
+
 class _Text(StrPrinter):
+    def _print_Symbol(self, symbol: Expr) -> str:
+        return shown(symbol)
+
     def _print_Float(self, value: Expr) -> str:
         return f"{float(value):.6g}"
 
@@ -73,6 +104,19 @@ class _Text(StrPrinter):
         if isinstance(call, functions.OfLaw):
             law, rest = _law_and_rest(call)
             return _TEXT_OF_LAW[name].format(text(law), *map(self._print, rest))
+        if isinstance(call, element):
+            array, *indices = map(self._print, call.args)
+            if isinstance(call.args[0], Numbers):
+                return f"{array}[{','.join(indices)}]"
+            # z[mu[k]] has its indices already.
+            return array if call.args[0].name.endswith("#whole") else _with_indices(array, indices)
+        if isinstance(call, Binder):
+            if _is_short(call):
+                return f"[{', '.join(self._print(call.at(Integer(at + 1))) for at in range(call.length))}]"
+            inner = (
+                f"{self._print(call.args[0])} for {self._print(call.args[1])} in {_range(call, self._print)}"
+            )
+            return f"sum({inner})" if isinstance(call, total) else f"[{inner}]"
         if name in _TEXT:
             return _TEXT[name].format(*map(self._print, call.args))
         return super()._print_Function(call)
@@ -84,22 +128,38 @@ class _Latex(LatexPrinter):
         return rf"{mantissa} \cdot 10^{{{int(exponent)}}}" if exponent else mantissa
 
     def _print_Symbol(self, symbol: Expr, style: str = "plain") -> str:
-        name, _, index = symbol.name.partition("[")
-        subscript = rf"_{{{_latex_name(index[:-1])}}}" if index else ""
-        return f"{{{_latex_name(name)}{subscript}}}"
+        return _latex_indexed(shown(symbol))
 
     def _print_Function(self, call: Expr, exp: str | None = None) -> str:
         name = type(call).__name__
         if isinstance(call, functions.OfLaw):
             law, rest = _law_and_rest(call)
             written = _LATEX_OF_LAW[name].format(latex(law), *map(self._print, rest))
+        elif isinstance(call, element):
+            written = _latex_indexed(text(call))
+        elif isinstance(call, Binder):
+            body, where = (
+                self._print(call.args[0]),
+                rf"{self._print(call.args[1])} \in {_latex_name(_range(call, text))}",
+            )
+            written = (
+                rf"\sum_{{{where}}} \left({body}\right)"
+                if isinstance(call, total)
+                else rf"\left({body}\right)_{{{where}}}"
+            )
         elif name in _LATEX:
             written = _LATEX[name].format(*map(self._print, call.args))
         else:
             written = rf"{_latex_name(name)}\left({', '.join(map(self._print, call.args))}\right)"
         return written if exp is None else rf"\left({written}\right)^{{{exp}}}"
 
-    _print_floor = _print_tanh = _print_sin = _print_cos = _print_Function
+    _print_atan2 = _print_floor = _print_tanh = _print_sin = _print_cos = _print_Function
+
+
+def _latex_indexed(written: str) -> str:
+    name, _, index = written.rpartition("[") if written.startswith("[") else written.partition("[")
+    subscript = rf"_{{{_latex_name(index[:-1])}}}" if index else ""
+    return f"{{{_latex_name(name)}{subscript}}}"
 
 
 def _latex_name(name: str) -> str:

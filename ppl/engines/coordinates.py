@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from ppl.engines.records import Coordinates
+from ppl.runtime.arrays import Floats
 from ppl.runtime.jit import internal
 
 
@@ -41,3 +42,19 @@ def to_position(coordinates: Coordinates, index: int, value: float, uniform: flo
     if lower == -math.inf:
         return value if upper == math.inf else np.log(upper - value)
     return np.log(value - lower) - (0.0 if upper == math.inf else np.log(upper - value))
+
+
+def coordinates_for(ranges: dict[int, tuple[float, float, bool]]) -> Coordinates:
+    """From each unknown's bounds, and whether it is whole."""
+    lower, upper, whole = np.array(list(ranges.values()), np.float64).reshape(-1, 3).T.copy()
+    return Coordinates(np.array(list(ranges), np.int64), lower, upper, whole.astype(np.int64))
+
+
+def positions_of(coordinates: Coordinates, values: Floats, random: np.random.Generator) -> Floats:
+    """(..., unknowns or more) to (..., coordinates). A value on its bound goes to infinity."""
+    out = np.empty((*values.shape[:-1], len(coordinates.unknowns)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for index, unknown in enumerate(coordinates.unknowns):
+            uniforms = random.random(values.shape[:-1])
+            out[..., index] = to_position.py_func(coordinates, index, values[..., unknown], uniforms)
+    return out

@@ -1,40 +1,66 @@
 """Errors that say where a run failed: the line, the row and the parameters."""
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
-from ppl.engines.problem import Problem
+from ppl.codegen.layout import Layout
 from ppl.engines.records import Outcome
 from ppl.errors import InferenceError
-from ppl.language.program import Definition
+from ppl.language.program import Definition, Program
 from ppl.runtime import faults
 from ppl.runtime.arrays import Floats
 
 OUT_OF_RANGE = "its arithmetic overflows, or its spread is zero"
+MOST_SHOWN = 24
 
 
-def _row(problem: Problem, step: int) -> str:
-    row = max(step, 0) + problem.program.first_index
-    return f"row {row}" if row else "the start, before row 1"
+class Setting(Protocol):
+    """A model with its data."""
+
+    @property
+    def program(self) -> Program: ...
+    @property
+    def layout(self) -> Layout: ...
+    @property
+    def table(self) -> Floats: ...
 
 
-def _parameters(problem: Problem, values: Floats) -> str:
-    rows = problem.kernels.layout.values
-    pairs = [(item.label, values[rows[item.symbol]]) for item in problem.program.parameters]
-    listed = ", ".join(f"{label} = {value:.6g}" for label, value in pairs if not np.isnan(value))
+def _row(problem: Setting, step: int) -> str:
+    step, rows = min(max(step, 0), len(problem.table) - 1), problem.table[:, 0]
+    if step + 1 < len(rows) and rows[step + 1] == rows[step]:
+        return f"a step before row {rows[step]:.0f}"
+    return f"row {rows[step]:.0f}" if rows[step] else "the start, before row 1"
+
+
+def _parameters(problem: Setting, values: Floats) -> str:
+    pairs = zip(problem.program.values, values, strict=False)
+    shown = [
+        f"{item.label} = {value:.6g}"
+        for item, value in pairs
+        if item.is_parameter and not item.definition.hidden and not np.isnan(value)
+    ]
+    listed = ", ".join(shown[:MOST_SHOWN]) + ", ..." * (len(shown) > MOST_SHOWN)
     return f"\nThe parameters were {listed}." if listed else ""
+
+
+def _listed(values: Floats) -> str:
+    listed = ", ".join(f"{value:.15g}" for value in values[:MOST_SHOWN]) + ", ..." * (
+        len(values) > MOST_SHOWN
+    )
+    return f"[{listed}]" if len(values) > 1 else listed
 
 
 def _headline(definition: Definition, problem: str) -> str:
     return f"{definition.span}: {problem}\n{definition.span.excerpt()}"
 
 
-def fault_error(problem: Problem, code: int, step: int, values: Floats) -> InferenceError:
-    fault = problem.kernels.layout.faults[code]
+def fault_error(problem: Setting, code: int, step: int, values: Floats) -> InferenceError:
+    fault = problem.layout.faults[code]
     definition = fault.definition
     # Hazards of the parameters alone are found before the step that would meet them.
-    step = max(step, 1) if definition in problem.program.transitions else step
+    step = max(step, 1) if definition in problem.program.transitions and not problem.program.labels else step
     step = max(step, 1 - problem.program.first_index) if definition in problem.program.observations else step
     if fault.hazard:
         reason = fault.hazard.reason
@@ -47,7 +73,7 @@ def fault_error(problem: Problem, code: int, step: int, values: Floats) -> Infer
 
 
 def dead_end_error(
-    problem: Problem, outcome: Outcome, observations: Sequence[Definition], values: Floats, context: str
+    problem: Setting, outcome: Outcome, observations: Sequence[Definition], values: Floats, context: str
 ) -> InferenceError:
     if outcome.overflow != faults.NONE:
         return InferenceError(f"{context}\n{fault_error(problem, outcome.overflow, outcome.step, values)}")
@@ -56,8 +82,8 @@ def dead_end_error(
             f"{context}\nThe priors give no weight to the values tried.{_parameters(problem, values)}\n"
             "Check the bounds that depend on other parameters, or give a start with init=."
         )
-    row, columns = problem.table[outcome.step], problem.kernels.layout.columns
-    seen = " and ".join(f"{item.name} = {row[columns[item.symbol]]:.15g}" for item in observations)
+    row, columns = problem.table[outcome.step], problem.layout.columns
+    seen = " and ".join(f"{item.name} = {_listed(row[columns.span(item.symbol)])}" for item in observations)
     what = f"no particle can produce the observation {seen} at {_row(problem, outcome.step)}"
     return InferenceError(
         f"{context}\n{_headline(observations[0], what)}{_parameters(problem, values)}\n"

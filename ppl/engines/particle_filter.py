@@ -51,7 +51,7 @@ class Filter:
     @cached_property
     def carrying(self) -> bool:
         """Whether particles differ in their parameters."""
-        return not all(self._known[: sum(item.random for item in self.problem.program.parameters)])
+        return not all(self._known[: sum(item.is_parameter for item in self.problem.program.unknowns)])
 
     @property
     def learning(self) -> Learning | None:
@@ -84,8 +84,8 @@ class Filter:
             redraw=model.address("redraw", learning) if learning else 0,
             complete=model.address("complete") if learning else 0,
             schedule=self._schedule,
-            riding=len(step.riding),
-            fixed=len(step.fixed),
+            riding=step.riding,
+            fixed=step.carried.end,
             follow=model.address("follow") if self.ancestors else 0,
             horizon=steps if horizon is None else horizon,
             ancestor_chance=LONG_ANCESTOR_DRAWS / steps if horizon is None else 1.0,
@@ -96,7 +96,11 @@ class Filter:
         """The cost of a run. Choices rest on this and never on the clock."""
         problem = self.problem
         costs = problem.kernels.costs(self.learning, self.carrying)
-        start = sum(map(start_cost, problem.program.unknowns, problem.pseudos, self.modes))
+        starts = zip(problem.program.unknowns, problem.pseudos, self.modes, strict=True)
+        start = sum(
+            start_cost(*each) / (self.particles if each[0].is_parameter and not self.carrying else 1)
+            for each in starts
+        )
         steps = problem.steps * (STEP_OVERHEAD + self.particles * costs.step)
         if self.ancestors:
             steps *= 1.0 + 0.5 * (problem.kernels.memory.steps or 2)
@@ -106,17 +110,25 @@ class Filter:
     @cached_property
     def _conditioning(self) -> tuple[Integers, Integers, Floats, Floats]:
         program, count = self.problem.program, len(self.modes)
-        known = dict(zip(program.unknowns, self._known, strict=True))
+        slots = self.problem.kernels.layout.values
+        known = {prior: all(self._known[slots.span(prior.symbol)]) for prior in program.priors}
+        settled = {prior: all(known[parent] for parent in program.parents(prior)) for prior in known}
         return (
             np.array(self.modes, np.int64),
-            np.array([all(known[parent] for parent in program.parents(item)) for item in known], np.int64),
+            np.array([settled[item.definition] for item in program.unknowns], np.int64),
             np.ones(count) if self.noise is None else np.array(self.noise, np.float64),
             np.zeros(count) if self.centre is None else np.array(self.centre, np.float64),
         )
 
     def context(self, chain: Chain) -> Context:
         return Context(
-            self.problem.table, *self._conditioning, chain.z, chain.values, chain.path, chain.stream
+            self.problem.table,
+            *self._conditioning,
+            chain.z,
+            chain.values,
+            chain.path,
+            chain.stream,
+            chain.work,
         )
 
     @property
@@ -138,7 +150,7 @@ class Filter:
 
     def _allocate(self) -> Particles:
         program, step, count = self.problem.program, self.problem.kernels.step(self.learning), self.particles
-        states, depth = len(program.states), self.problem.steps if self.paths else 2
+        states, depth = program.state_count, self.problem.steps if self.paths else 2
         # Rows start on a cache line, and never a whole number of pages apart, which would make them collide.
         width = (-(-count // 8) | 1) * 8 if count > 8 else count
         return Particles(
@@ -148,12 +160,12 @@ class Filter:
             parents=aligned(states, width),
             carried=aligned(step.rows, width),
             values=aligned(len(program.values), count),
-            randoms=aligned(len(step.noise), count + count % 2),
+            randoms=aligned(step.noise.end, count + count % 2),
             log_weights=aligned(count),
             weights=aligned(count),
             marks=aligned(count + 1, dtype=np.int32),
             moments=aligned(self.problem.steps if self.moments else 0, 1 + 2 * states),
-            scratch=aligned(codes.SCRATCH_ROWS, width + width % 2),
+            scratch=aligned(step.scratch_rows, width + width % 2),
             ahead=aligned(2, states, width),
             history=aligned(int(self._schedule.sum()) + 1, step.rows),
         )
@@ -178,14 +190,16 @@ class Filter:
         """The error for a run, given the chain's z, in which every weight became zero."""
         program, layout = self.problem.program, self.problem.kernels.layout
         row = self.problem.table[max(outcome.step, 0)]
-        present = [item for item in program.observations if not np.isnan(row[layout.columns[item.symbol]])]
+        present = [
+            item for item in program.observations if not np.isnan(row[layout.columns.span(item.symbol)]).all()
+        ]
         values = self.workspace.values[:, 0].copy()
 
         def impossible_alone(kept: int) -> bool:
             table = self.problem.table[: outcome.step + 1].copy()
             for other in present[:kept] + present[kept + 1 :]:
                 if other.symbol not in present[kept].reads:
-                    table[-1, layout.columns[other.symbol]] = np.nan
+                    table[-1, layout.columns.span(other.symbol)] = np.nan
             shortened = self.context(chain)._replace(table=table)
             return bootstrap.run_filter(self.kernels, shortened, self.workspace, False).step == outcome.step
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ppl.augmentation.pseudo import PseudoObservation, pseudo_observations
 from ppl.codegen.kernels import ModelKernels
+from ppl.codegen.layout import Layout
 from ppl.engines.records import Particles
 from ppl.language.program import Program
 from ppl.runtime.arrays import Floats, aligned
@@ -23,12 +24,17 @@ class Problem:
         return self.kernels.program
 
     @property
+    def layout(self) -> Layout:
+        return self.kernels.layout
+
+    @property
     def steps(self) -> int:
         return len(self.table)
 
     @cached_property
     def pseudos(self) -> tuple[PseudoObservation | None, ...]:
-        return pseudo_observations(self.program)
+        by_prior = pseudo_observations(self.program)
+        return tuple(by_prior[unknown.definition] for unknown in self.program.unknowns)
 
 
 class Chain:
@@ -41,7 +47,8 @@ class Chain:
         self.random = np.random.default_rng(for_tuning)
         self.z = aligned(len(program.unknowns))
         self.values = aligned(len(program.values))
-        self.path = aligned(problem.steps, len(program.states))
+        self.path = aligned(problem.steps, program.state_count)
+        self.work = aligned(problem.kernels.layout.work.end)
         # PMMH's place with its estimate and particles there, and the step sizes of particle Gibbs.
         self.position = aligned(0)
         self.estimate = aligned(5)

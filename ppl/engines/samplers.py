@@ -2,38 +2,29 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ppl.augmentation.pseudo import Noise
 from ppl.engines import pmmh
-from ppl.engines.coordinates import to_position
+from ppl.engines.coordinates import coordinates_for, positions_of
 from ppl.engines.particle_filter import STEP_OVERHEAD, Filter
 from ppl.engines.problem import Chain
 from ppl.engines.records import Coordinates, Outcome, Proposal, Trace
+from ppl.engines.traces import Tick, in_batches
 from ppl.runtime import codes
 from ppl.runtime.arrays import Floats, Integers, aligned
 
-# Compiled code hands back control after about this much work: a tenth of a second or so.
-BATCH_WORK = 1e8
 REJUVENATING_PARTICLES = 32
 # A step along one path, in particle-steps: it does not vectorise.
 PATH_COST = 2.0
 NO_STEPS = np.empty(0, np.int64)
 ADAPTATION_RATE = 0.15
 
-Tick = Callable[[int, float], None]
-
-
-def _coordinates(ranges: dict[int, tuple[float, float, bool]]) -> Coordinates:
-    lower, upper, whole = np.array(list(ranges.values()), np.float64).reshape(-1, 3).T.copy()
-    return Coordinates(np.array(list(ranges), np.int64), lower, upper, whole.astype(np.int64))
-
 
 def _value_range(filter: Filter, unknown: int) -> tuple[float, float, bool]:
-    bounds = filter.problem.program.unknowns[unknown].distribution.range
+    bounds = filter.problem.program.unknowns[unknown].range
     return bounds.lower, bounds.upper, bounds.whole
 
 
@@ -49,19 +40,6 @@ def _z_range(filter: Filter, unknown: int) -> tuple[float, float, bool]:
     return 0.0 if pseudo.kind is Noise.SHAPE else -math.inf, math.inf, False
 
 
-def joined(traces: Sequence[Trace]) -> Trace:
-    return Trace(*map(np.concatenate, zip(*traces, strict=True)))
-
-
-def stacked(traces: Sequence[Trace]) -> Trace:
-    """With the chains along a new first axis."""
-    return Trace(*map(np.stack, zip(*traces, strict=True)))
-
-
-def sliced(trace: Trace, part: slice) -> Trace:
-    return Trace._make(array[part] for array in trace)
-
-
 class Sampler(ABC):
     filter: Filter
     coordinates: Coordinates
@@ -73,13 +51,7 @@ class Sampler(ABC):
         return self.filter.work
 
     def positions(self, values: Floats, random: np.random.Generator) -> Floats:
-        """(..., unknowns or more) to (..., coordinates). A value on its bound goes to infinity."""
-        out = np.empty((*values.shape[:-1], len(self.coordinates.unknowns)))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            for index, unknown in enumerate(self.coordinates.unknowns):
-                uniforms = random.random(values.shape[:-1])
-                out[..., index] = to_position.py_func(self.coordinates, index, values[..., unknown], uniforms)
-        return out
+        return positions_of(self.coordinates, values, random)
 
     def sample(
         self, chain: Chain, draws: int, tick: Tick, thin: int = 1, kept_steps: Integers = NO_STEPS
@@ -93,15 +65,8 @@ class Sampler(ABC):
             np.zeros(draws),
             *np.zeros((3, draws), np.int64),
         )
-        work = self.work
-        most = max(1, int(BATCH_WORK / work))
-        batch = max(1, most // thin)
-        for begin in range(0, draws, batch):
-            part = sliced(trace, slice(begin, begin + batch))
-            # One draw may take several batches, each of which overwrites it.
-            for done in range(0, thin, most):
-                self._fill(chain, part, kept_steps, min(most, thin - done))
-                tick(len(part.accepted) * min(most, thin - done), work)
+        for part, iterations in in_batches(trace, thin, self.work, tick):
+            self._fill(chain, part, kept_steps, iterations)
         return trace
 
     @abstractmethod
@@ -112,7 +77,7 @@ class PMMH(Sampler):
     def __init__(self, filter: Filter, proposal: Proposal | None = None) -> None:
         self.filter, self.proposal = filter, proposal
         moved = np.flatnonzero(np.isin(filter.modes, (codes.NOISY, codes.JOINT, codes.EXACT))).tolist()
-        self.coordinates = _coordinates({unknown: _z_range(filter, unknown) for unknown in moved})
+        self.coordinates = coordinates_for({unknown: _z_range(filter, unknown) for unknown in moved})
 
     def evaluate(self, chain: Chain, position: Floats) -> tuple[float, Outcome]:
         """The log target density there. It changes the chain's z, and nothing else but its stream."""
@@ -154,8 +119,7 @@ class Gibbs(Sampler):
             pairs = zip(program.unknowns, filter.modes, strict=True)
             # A joint z ties a first state to the parameters, so then it is held fixed with them.
             modes = [
-                codes.EXACT if item in program.parameters or mode == codes.JOINT else mode
-                for item, mode in pairs
+                codes.EXACT if item.is_parameter or mode == codes.JOINT else mode for item, mode in pairs
             ]
             particles = min(filter.particles, REJUVENATING_PARTICLES)
             self.second = Filter(
@@ -166,15 +130,20 @@ class Gibbs(Sampler):
         moved = [
             index
             for index, unknown in enumerate(program.unknowns)
-            if unknown in program.parameters or filter.modes[index] == codes.EXACT
+            if unknown.is_parameter or filter.modes[index] == codes.EXACT
         ]
-        self.coordinates = _coordinates({unknown: _value_range(filter, unknown) for unknown in moved})
+        self.coordinates = coordinates_for({unknown: _value_range(filter, unknown) for unknown in moved})
 
     @property
     def work(self) -> float:
         problem = self.filter.problem
-        conjugate = len(problem.kernels.conjugate)
-        passes = conjugate + 4 * (len(self.coordinates.unknowns) - conjugate)
+        joint, unknowns = problem.kernels.joint, problem.program.unknowns
+        each = {item.target: 1 for item in problem.kernels.conjugate} | {
+            member: 0 for item in joint for member in item.members
+        }
+        passes = 2 * len(joint) + sum(
+            each.get(unknowns[index].definition, 4) for index in self.coordinates.unknowns
+        )
         along_path = problem.steps * PATH_COST * problem.kernels.costs(None, False).step * passes
         reference = problem.steps * STEP_OVERHEAD if self.filter.learns else 0.0
         return self.filter.work + (self.second.work if self.second else 0.0) + along_path + reference
@@ -187,6 +156,8 @@ class Gibbs(Sampler):
         observe, log_joint, draw_conjugate = map(
             filter.problem.kernels.address, ("observe", "log_joint", "draw_conjugate")
         )
+        if len(chain.work) < filter.problem.kernels.conjugate_work:
+            chain.work = aligned(filter.problem.kernels.conjugate_work)
         rate = ADAPTATION_RATE if self.adapting else 0.0
         updates = gibbs.Updates(observe, log_joint, draw_conjugate, self.coordinates, chain.scales, rate)
         second = gibbs.Rejuvenation(

@@ -3,6 +3,7 @@
 import gc
 import json
 import math
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -25,24 +26,47 @@ class _Commands(click.Group):
             context.exit(USER_ERROR)
 
 
-def _pairs(_: Any, __: Any, values: tuple[str, ...]) -> dict[str, str] | None:
-    pairs = [pair.partition("=") for value in values for pair in value.split(",")]
-    for name, sign, _value in pairs:
-        if not sign:
-            raise click.BadParameter(f"{name!r} is not of the form NAME=VALUE.")
-    return {name.strip(): value.strip() for name, _sign, value in pairs} or None
+def _pairs(_: Any, __: Any, values: tuple[str, ...]) -> dict[str, Any] | None:
+    """NAME=VALUE, with commas between. What follows a comma and has no = continues a list."""
+    pairs: dict[str, list[str]] = {}
+    for value in values:
+        name = None
+        for part in re.findall(r"(?:\[(?:[^][]|\[[^][]*\])*\]|[^,])+", value):
+            key, sign, text = part.partition("=")
+            if not sign and name is None:
+                raise click.BadParameter(f"{part!r} is not of the form NAME=VALUE.")
+            if sign:
+                pairs[name := key.strip()] = []
+            pairs[name or ""].append((text if sign else part).strip())
+    return {name: texts[0] if len(texts) == 1 else texts for name, texts in pairs.items()} or None
 
 
-def _number(text: str) -> float:
+def _number(text: Any) -> Any:
+    if isinstance(text, list):
+        return list(map(_number, text))
     try:
-        return float(text)
-    except ValueError:
-        raise click.BadParameter(f"{text!r} is not a number.") from None
+        return json.loads(text) if text.startswith("[") else float(text)
+    except (ValueError, RecursionError):
+        raise click.BadParameter(f"{text!r} is not a number, or a list such as [1, 2].") from None
 
 
-def _numbers(context: Any, option: Any, values: tuple[str, ...]) -> dict[str, float] | None:
+def _numbers(context: Any, option: Any, values: tuple[str, ...]) -> dict[str, Any] | None:
     pairs = _pairs(context, option, values) or {}
     return {name: _number(value) for name, value in pairs.items()} or None
+
+
+def _layout(context: Any, option: Any, values: tuple[str, ...]) -> dict[str, Any] | None:
+    """The options of `read_genotypes`."""
+    words = {"true": True, "yes": True, "false": False, "no": False}
+    known, layout = ("format", "rows", "header", "labels", "population", "extra_columns", "missing"), {}
+    for name, text in (_pairs(context, option, values) or {}).items():
+        if name not in known:
+            raise click.BadParameter(f"{name!r} is not one of {', '.join(known)}.")
+        is_count = name in ("rows", "extra_columns") and str(text).isdecimal()
+        layout[name] = (
+            int(text) if is_count else text if name == "missing" else words.get(str(text).lower(), text)
+        )
+    return layout or None
 
 
 def _tightness(context: Any, option: Any, values: tuple[str, ...]) -> float | dict[str, float] | None:
@@ -63,7 +87,7 @@ _seed = click.option("--seed", type=int, help="Makes the result repeatable.")
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(ppl.__version__, prog_name="ppl")
 def main() -> None:
-    """Bayesian inference for state-space models.
+    """Bayesian inference for state-space and mixture models.
 
     MODEL is a .ppl file, or a name that `ppl models` lists.
     """
@@ -97,6 +121,7 @@ def run() -> None:
 )
 @click.option("--ess", type=float, default=400, show_default=True, help="Effective sample size wanted.")
 @click.option("--rejuvenate/--no-rejuvenate", default=True, help="Ancestor sampling in particle Gibbs.")
+@click.option("--subset", type=float, help="The mean size of a mixture's pseudo-observed subset.")
 @click.option("--thin", type=int, help="Iterations for each kept draw.")
 @click.option("--states/--no-states", default=True, help="Whether to keep the paths.")
 @click.option("--warmup", type=int, help="Iterations between the pilot and the first draw.")
@@ -105,16 +130,34 @@ def run() -> None:
 @click.option(
     "--columns", multiple=True, callback=_pairs, metavar="NAME=COLUMN", help="The data's name for a column."
 )
+@click.option(
+    "--genotypes",
+    multiple=True,
+    callback=_layout,
+    metavar="OPTION=VALUE",
+    help="Settles a genotype file's layout.",
+)
 @_constants
 @_seed
 @click.option("--threads", type=int, help="By default, one for each core.")
 @click.option("--progress/--no-progress", default=True, help="Whether to show a bar on a terminal.")
 @click.option("--json", "as_json", is_flag=True, help="Print only the summary, as JSON.")
-def infer(model: str, data: str, constants: dict[str, float] | None, as_json: bool, **settings: Any) -> None:
-    """Fit MODEL to the CSV file DATA, and print the plan and the summary."""
+def infer(
+    model: str,
+    data: str,
+    constants: dict[str, float] | None,
+    genotypes: dict[str, Any] | None,
+    as_json: bool,
+    **settings: Any,
+) -> None:
+    """Fit MODEL to DATA, a CSV or genotype file, and print the plan and the summary."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ppl.ConvergenceWarning)
-        fit = ppl.infer(ppl.load(model, constants), data, **settings)
+        fit = ppl.infer(
+            ppl.load(model, constants),
+            ppl.read_genotypes(data, **genotypes) if genotypes else data,
+            **settings,
+        )
     if as_json:
         rows = fit.summary().to_dict("index").items()
         finite = {
@@ -133,7 +176,13 @@ def infer(model: str, data: str, constants: dict[str, float] | None, as_json: bo
 @_constants
 def check(model: str, constants: dict[str, float] | None) -> None:
     """Check MODEL for mistakes, without compiling it."""
-    click.echo(f"ok: {ppl.load(model, constants)}")
+    from ppl.front.model import kernels_of
+    from ppl.language.advice import advice
+
+    loaded = ppl.load(model, constants)
+    for _, message in advice(kernels_of(loaded).program):
+        click.echo(f"{message}\n", err=True)
+    click.echo(f"ok: {loaded}")
 
 
 @main.command()
@@ -147,9 +196,11 @@ def explain(model: str, constants: dict[str, float] | None) -> None:
 @main.command()
 @_model
 @click.argument("count", metavar="[STEPS]", type=int, required=False)
+@click.option("--steps", type=int, help="Rows to simulate, unless STEPS is given: 100, or one for each time.")
 @click.option(
-    "--steps", type=int, default=100, show_default=True, help="Rows to simulate, unless STEPS is given."
+    "--times", metavar="T1,T2,...", help="The rows' times or dates, for a model with a time statement."
 )
+@_numbers_option("--sizes", help="The length of an axis, or a column's number of categories.")
 @_numbers_option("--params", "--param", help="Fix a parameter. The rest are drawn from their priors.")
 @click.option("--inputs", metavar="FILE", help="A CSV file with the model's inputs.")
 @_constants
@@ -160,13 +211,15 @@ def explain(model: str, constants: dict[str, float] | None) -> None:
 def simulate(
     model: str,
     count: int | None,
-    steps: int,
+    steps: int | None,
+    times: str | None,
     constants: dict[str, float] | None,
     output: Path | None,
     **settings: Any,
 ) -> None:
     """Simulate states and observations from MODEL, as CSV."""
-    frame = ppl.simulate(ppl.load(model, constants), steps if count is None else count, **settings)
+    rows = next((given for given in (count, steps) if given is not None), None if times else 100)
+    frame = ppl.simulate(ppl.load(model, constants), rows, times=times and times.split(","), **settings)
     text = frame.to_csv(index=False, lineterminator="\n")
     if output is None:
         click.echo(text, nl=False)
@@ -181,4 +234,4 @@ def simulate(
 def models() -> None:
     """List the bundled models."""
     for name, path in bundled_models().items():
-        click.echo(f"{name:<24}{description(path)}")
+        click.echo(f"{name:<28}{description(path)}")

@@ -1,19 +1,20 @@
 """`particle_filter`: one run at fixed parameters."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ppl.data.steps import data_rows, observed_table
+from ppl.data.steps import row_steps
 from ppl.errors import InferenceError
 from ppl.front import options
-from ppl.front.model import ModelLike, kernels_of
-from ppl.runtime import codes, faults
+from ppl.front.binding import Bound, bind
+from ppl.front.model import ModelLike
+from ppl.front.unknowns import names_of
+from ppl.results.assembly import dataset, states_in
 from ppl.runtime.arrays import Floats
 from ppl.tuning.plan import FILTERS
 
@@ -25,25 +26,26 @@ class FilterResult:
     log_likelihood: float  # the log of an unbiased estimate
     ess: Floats  # (time,): the effective number of particles after each row is scored
     _moments: dict[str, Floats] = field(repr=False)
+    _bound: Bound = field(repr=False)
 
     @cached_property
     def filtered(self) -> xr.Dataset:
-        """Each state by (statistic, time), where statistic is "mean" or "sd"."""
-        return xr.Dataset(
-            {name: (("statistic", "time"), moments) for name, moments in self._moments.items()},
-            coords={"statistic": ["mean", "sd"], "time": np.arange(1, len(self.ess) + 1)},
-        )
+        """Each state by (statistic, time), where statistic is "mean" or "sd". For a mixture, `clusters` by row."""
+        program, labels = self._bound.program, self._bound.labels
+        along = "row" if program.labels else "time"
+        variables = {name: (("statistic", along), moments) for name, moments in self._moments.items()}
+        return dataset(program, variables, {"statistic": ["mean", "sd"], along: labels.rows}, labels)
 
 
 def particle_filter(
     model: ModelLike,
     data: Any,
-    params: Mapping[str, float] | None = None,
+    params: Mapping[str, Any] | None = None,
     particles: int = 1000,
     seed: int | None = None,
     *,
     filter: str = "bootstrap",
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, Any] | None = None,
 ) -> FilterResult:
     """Filter the data, with a value in `params` for every parameter.
 
@@ -53,49 +55,56 @@ def particle_filter(
     >>> result = ppl.particle_filter("local_level", flow, {"beta_x": 7e-4, "beta_y": 7e-5}, seed=1)
     >>> result.log_likelihood, result.filtered["x"].sel(statistic="mean"), result.ess
     """
-    kernels = kernels_of(model)
-    program = kernels.program
     learns = options.one_of("filter", filter, FILTERS) == "learning"
     particles, seed = (
         options.whole("particles", particles, most=options.MOST_PARTICLES),
         options.chosen_seed(seed),
     )
+    bound = bind(model, data, columns)
+    program = bound.program
+    if program.labels:
+        options.mixture_scheme("auto", "auto", filter, particles, None, None)
+    else:
+        options.for_states("auto", filter, None)
     given = options.values_for(program, "params", {} if params is None else params)
     free = [index for index in range(len(program.unknowns)) if index not in given]
-    modes = [codes.GIVEN if index in given else codes.FREE for index in range(len(program.unknowns))]
-    learned = [item.conditional.target for item in kernels.learning(modes).redraws] if learns else []
-    absent = [program.unknowns[index] for index in free if program.unknowns[index] in program.parameters]
-    if absent := [item for item in absent if item not in learned]:
+    modes = options.modes_given(program, given)
+    learned = [item.conditional.target for item in bound.kernels.learning(modes).redraws] if learns else []
+    absent = [program.unknowns[index] for index in free if program.unknowns[index].is_parameter]
+    if absent := [item for item in absent if item.definition not in learned]:
         raise InferenceError(
-            f"params has no value for {', '.join(item.label for item in absent)}. The filter needs one for every "
+            f"params has no value for {names_of(absent)}. The filter needs one for every "
             'parameter, except the conjugate ones under filter="learning".'
         )
     options.require_proper(program, free, "The filter", "give its value in params")
-    table = observed_table(program, data, columns)
+    if program.labels:
+        return _filter_mixture(bound, given, particles, seed)
 
     # Importing the engines compiles them, the first time. So it waits for the checks.
-    from ppl.engines.particle_filter import Filter
-    from ppl.engines.problem import Chain, Problem
+    from ppl.engines.problem import Problem
+    from ppl.front.single_run import run_once
 
-    problem = Problem(kernels, table)
-    engine, chain = (
-        Filter(problem, modes, particles, learns=bool(learned), paths=False, moments=True),
-        Chain(problem, np.random.SeedSequence(seed)),
+    problem = Problem(bound.kernels, bound.table)
+    engine, _, outcome = run_once(
+        problem, modes, given, seed, particles, learns=bool(learned), paths=False, moments=True
     )
-    chain.z[list(given)] = list(given.values())
-    if learned:
-        # Any draw from the priors will do to take sums of squares about.
-        scout = Filter(Problem(kernels, table[:1]), modes, 1)
-        scout.run(chain)
-        engine = replace(engine, centre=np.nan_to_num(scout.workspace.values[: len(modes), 0]))
-    outcome = engine.check(chain, engine.run(chain))
-    if outcome.log_likelihood == -math.inf and outcome.overflow != faults.NONE:
-        engine.check(chain, outcome._replace(fault=outcome.overflow))
-
     moments = engine.workspace.moments
     moments[outcome.step :, 1:] = np.nan
-    moments = data_rows(program, moments)
-    by_state = {
-        state.name: moments[:, 1 + 2 * row : 3 + 2 * row].T for row, state in enumerate(program.states)
-    }
-    return FilterResult(outcome.log_likelihood, moments[:, 0].copy(), by_state)
+    moments = moments[row_steps(bound.table)]
+    by_state = states_in(problem.layout, np.stack([moments[:, 1::2], moments[:, 2::2]]))
+    return FilterResult(outcome.log_likelihood, moments[:, 0].copy(), by_state, bound)
+
+
+def _filter_mixture(bound: Bound, given: Mapping[int, float], particles: int, seed: int) -> FilterResult:
+    from ppl.engines.mixture.problem import MixtureChain, MixtureProblem
+    from ppl.engines.mixture.samplers import Workspace
+
+    problem = MixtureProblem(bound.kernels, bound.table)
+    chain, workspace = (
+        MixtureChain(problem, np.random.SeedSequence(seed)),
+        Workspace(problem, particles, moments=True),
+    )
+    chain.values[list(given)] = list(given.values())
+    log_likelihood = problem.checked(workspace.filter(chain), chain.values)
+    ess, moments = workspace.cloud.moments[:, 0], workspace.cloud.moments[:, 1:].T
+    return FilterResult(log_likelihood, ess, {"clusters": np.where(ess > 0, moments, np.nan)}, bound)

@@ -3,53 +3,92 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from ppl.augmentation.cluster_explanation import explain_mixture
 from ppl.augmentation.explanation import explain
 from ppl.codegen.kernels import ModelKernels
+from ppl.codegen.mixture_kernels import MixtureKernels
 from ppl.errors import suggestion
 from ppl.front.stdlib import bundled_models
 from ppl.language.catalogue import Mistake
 from ppl.language.checker import check
-from ppl.language.program import Program
+from ppl.language.program import Program, Sizes
 from ppl.language.syntax import MOST_CHARACTERS
+
+AnyKernels = ModelKernels | MixtureKernels
+
+
+def _kernels_for(program: Program) -> AnyKernels:
+    return MixtureKernels(program) if program.labels else ModelKernels(program)
 
 
 class Model:
     """A checked model. `ppl.load` and `ppl.parse` make one; nothing is compiled until it is run."""
 
     def __init__(self, program: Program) -> None:
-        self._kernels = ModelKernels(program)
+        self._kernels = _kernels_for(program)
+        self._by_sizes: dict[str, AnyKernels] = {}
+
+    def _sized(self, sizes: Sizes) -> AnyKernels:
+        """For data of these sizes."""
+        program = self._kernels.program
+        if not (program.open_axes or program.coded):
+            return self._kernels
+        key = repr(
+            (
+                sorted(sizes.axes.items()),
+                sorted((name, np.asarray(counts).tolist()) for name, counts in sizes.categories.items()),
+            )
+        )
+        if key not in self._by_sizes:
+            self._by_sizes[key] = _kernels_for(
+                check(program.source.text, program.source.filename, program.overrides, sizes)
+            )
+        return self._by_sizes[key]
 
     def explain(self) -> str:
         """Each pseudo-observation with p(z) and its conditional, and each full conditional or why there is none."""
-        return explain(self._kernels.program)
+        kernels = self._kernels
+        if isinstance(kernels, MixtureKernels):
+            return explain_mixture(kernels.program, kernels.collapsed)
+        return explain(kernels.program)
 
     def source(self) -> str:
-        """The generated kernels, as Python text."""
-        return self._kernels.all_source()
+        """The generated kernels, as Python text. Sizes that the data will give have stand-ins."""
+        program = self._kernels.program
+        axes = {axis.name: axis.size for shape in program.shapes.values() for axis in shape if axis.open}
+        counts = {name: np.full(program.sizes_of(name)[:depth], 2) for name, depth in program.coded.items()}
+        return self._sized(Sizes(axes, counts)).all_source()
 
     def __repr__(self) -> str:
         program = self._kernels.program
         groups = {
             "parameters": [item.name for item in program.parameters if item.random],
-            "derived": [item.name for item in program.parameters if not item.random],
-            "states": [item.name for item in program.states],
+            "derived": [item.name for item in program.derived if not (item.hidden or item.written)],
+            "labels": [program.labels.name] if program.labels else [],
+            "in each cluster": [item.name for item in program.cluster_parameters],
+            "in each row" if program.labels else "states": [item.name for item in program.states],
             "observes": [item.name for item in program.observations],
             "inputs": [item.name for item in program.inputs],
         }
-        parts = "; ".join(f"{title} {', '.join(names)}" for title, names in groups.items() if names)
+        parts = "; ".join(
+            f"{title} {', '.join(dict.fromkeys(names))}" for title, names in groups.items() if names
+        )
         return f"{program.source.filename}: {parts}"
 
     def __reduce__(self) -> tuple[object, ...]:
         program = self._kernels.program
-        return _from_text, (program.source.text, program.source.filename, dict(program.constants))
+        return _from_text, (program.source.text, program.source.filename, dict(program.overrides))
 
 
-def _from_text(text: str, filename: str, constants: Mapping[str, float] | None) -> Model:
+def _from_text(text: str, filename: str, constants: Mapping[str, Any] | None) -> Model:
     return Model(check(text, filename, constants))
 
 
-def parse(text: str, constants: Mapping[str, float] | None = None) -> Model:
+def parse(text: str, constants: Mapping[str, Any] | None = None) -> Model:
     r"""A model from its text. `constants` sets or overrides its `const` statements.
 
     >>> ppl.parse("mu ~ Normal(0, sd=s)\nconst s\nobserve y[t] ~ Normal(mu, sd=1)", {"s": 10})
@@ -61,7 +100,7 @@ def parse(text: str, constants: Mapping[str, float] | None = None) -> Model:
     return _from_text(text, "<model>", constants)
 
 
-def load(path_or_name: str | os.PathLike[str], constants: Mapping[str, float] | None = None) -> Model:
+def load(path_or_name: str | os.PathLike[str], constants: Mapping[str, Any] | None = None) -> Model:
     """A model from a file, or one that `ppl models` lists. `constants` sets or overrides its `const` statements.
 
     >>> ppl.load("linear_gaussian", constants={"sd_theta": 10})
@@ -95,5 +134,10 @@ def load(path_or_name: str | os.PathLike[str], constants: Mapping[str, float] | 
 ModelLike = Model | str | os.PathLike[str]
 
 
-def kernels_of(model: ModelLike) -> ModelKernels:
-    return (model if isinstance(model, Model) else load(model))._kernels
+def as_model(model: ModelLike) -> Model:
+    return model if isinstance(model, Model) else load(model)
+
+
+def kernels_of(model: ModelLike, sizes: Sizes | None = None) -> Any:
+    """Without `sizes`, those that the data will give have stand-ins."""
+    return as_model(model)._kernels if sizes is None else as_model(model)._sized(sizes)

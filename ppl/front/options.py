@@ -1,15 +1,15 @@
 """Checks on what a caller passes, each with a message that says what to pass instead."""
 
 import math
-import numbers
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from ppl.errors import InferenceError, suggestion
+from ppl.front.unknowns import by_unknown, is_number, values_for
 from ppl.language.program import Program
+from ppl.runtime import codes
+from ppl.tuning.plan import ONLY_FOR_MIXTURES
 from ppl.tuning.schemes import tightness_of
 
 MOST_PARTICLES = 2**30
@@ -24,12 +24,8 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     return value
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and value == value
-
-
 def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
-    if not (_is_number(value) and least <= value < math.inf and value <= most and value == int(value)):
+    if not (is_number(value) and least <= value < math.inf and value <= most and value == int(value)):
         limit = f"at least {least}" if most == math.inf else f"from {least} to {most:,}"
         raise InferenceError(f"{name} must be a whole number, {limit}, and is {value!r}.")
     return int(value)
@@ -40,51 +36,13 @@ def optional_whole(name: str, value: Any, least: int = 1, most: float = math.inf
 
 
 def positive(name: str, value: Any) -> float:
-    if not (_is_number(value) and 0 < value < math.inf):
+    if not (is_number(value) and 0 < value < math.inf):
         raise InferenceError(f"{name} must be a positive number, and is {value!r}.")
     return float(value)
 
 
 def chosen_seed(seed: Any) -> int:
     return secrets.randbits(53) if seed is None else whole("seed", seed, least=0)
-
-
-def _by_unknown(program: Program, option: str, given: Any) -> dict[int, Any]:
-    """A first state answers to `x` as well as to `x[1]`."""
-    labels = [unknown.label for unknown in program.unknowns]
-    if not hasattr(given, "items"):
-        raise InferenceError(
-            f"{option} must map names to numbers. The names are: {', '.join(labels) or 'none'}."
-        )
-    indices = {name: index for index, item in enumerate(program.unknowns) for name in (item.name, item.label)}
-    for name, _ in given.items():
-        if name in indices:
-            continue
-        hint = suggestion(name, labels)
-        if name in program.constants:
-            hint = "Set a constant with constants= when loading the model. "
-        elif any(name == item.name for item in program.parameters):
-            hint = "It is derived from the parameters. "
-        raise InferenceError(
-            f"{option} names {name}, which is not a parameter or a random first state. {hint}"
-            f"The names are: {', '.join(labels) or 'none'}."
-        )
-    return {indices[name]: value for name, value in given.items()}
-
-
-def values_for(program: Program, option: str, given: Any) -> dict[int, float]:
-    """By the index of the unknown, each within the range of its prior."""
-    values = {}
-    for index, value in _by_unknown(program, option, given).items():
-        unknown = program.unknowns[index]
-        value = np.asarray(value).item() if getattr(value, "shape", None) == () else value
-        if not (_is_number(value) and abs(value) < 1e308 and unknown.distribution.range.holds(float(value))):
-            raise InferenceError(
-                f"{option} gives {unknown.label} = {value!r}, but its prior on line {unknown.span.line} "
-                f"makes it {unknown.distribution.range}."
-            )
-        values[index] = float(value)
-    return values
 
 
 def starts_for(program: Program, init: Any, chains: int) -> list[dict[int, float]]:
@@ -101,7 +59,7 @@ def starts_for(program: Program, init: Any, chains: int) -> list[dict[int, float
 
 def require_proper(program: Program, drawn: Iterable[int], who: str, remedy: str) -> None:
     for unknown in (program.unknowns[index] for index in drawn):
-        if not unknown.distribution.family.proper:
+        if not unknown.proper:
             raise InferenceError(
                 f"{who} cannot draw {unknown.label} from its Flat prior, on line {unknown.span.line}. "
                 f"Give it a proper prior, or {remedy}."
@@ -113,7 +71,7 @@ def tightness_for(program: Program, scheme: str, tightness: Any) -> list[float |
     unknowns = program.unknowns
     chosen: list[float | None]
     if scheme in ("auto", "pseudo"):
-        chosen = [math.inf if unknown.distribution.family.discrete else None for unknown in unknowns]
+        chosen = [math.inf if unknown.range.whole else None for unknown in unknowns]
     elif tightness is not None:
         raise InferenceError(f'tightness belongs to scheme="pseudo". Leave it out for scheme="{scheme}".')
     else:
@@ -121,18 +79,18 @@ def tightness_for(program: Program, scheme: str, tightness: Any) -> list[float |
 
     by_name = isinstance(tightness, Mapping)
     given = (
-        _by_unknown(program, "tightness", tightness)
+        by_unknown(program, "tightness", tightness)
         if by_name
         else dict.fromkeys(range(len(unknowns)), tightness)
     )
     for index, value in given.items():
         if value is None:
             continue
-        if not (_is_number(value) and value >= 0):
+        if not (is_number(value) and value >= 0):
             raise InferenceError(
                 f"tightness must be a number from 0 to inf, or one for each name, and is {value!r}."
             )
-        if value in (0, math.inf) or not unknowns[index].distribution.family.discrete:
+        if value in (0, math.inf) or not unknowns[index].range.whole:
             chosen[index] = float(value)
         elif by_name:
             raise InferenceError(
@@ -142,3 +100,42 @@ def tightness_for(program: Program, scheme: str, tightness: Any) -> list[float |
     free = [index for index, value in enumerate(chosen) if value == math.inf]
     require_proper(program, free, who, 'use scheme="pseudo" with a finite tightness')
     return chosen
+
+
+def modes_given(program: Program, given: Mapping[int, float]) -> list[int]:
+    return [codes.GIVEN if index in given else codes.FREE for index in range(len(program.unknowns))]
+
+
+def for_states(scheme: str, filter: str, subset: Any) -> None:
+    """Refuses what a state-space model cannot take."""
+    for name, value in (("scheme", scheme), ("filter", filter)):
+        if value in ONLY_FOR_MIXTURES:
+            raise InferenceError(
+                f'{name}="{value}" is for mixtures, and this model has no CRP. Leave it at "auto".'
+            )
+    if subset is not None:
+        raise InferenceError(
+            "subset is for mixtures, and this model has no CRP. Its counterpart here is tightness."
+        )
+    if filter == "learning" and scheme in ("parameters", "initial"):
+        raise InferenceError(
+            f'Particle learning redraws the parameters, and scheme="{scheme}" holds them fixed. Use scheme="pseudo".'
+        )
+
+
+def mixture_scheme(
+    scheme: str, sampler: str, filter: str, particles: Any, tightness: Any, subset: Any
+) -> str:
+    """The first label is always 1, so "initial" is "parameters". The discrete filter stands in for the bootstrap."""
+    if scheme == "none" or filter == "learning" or tightness is not None:
+        raise InferenceError(
+            'The filter of a mixture conditions on its parameters exactly, so scheme="none", filter="learning" and '
+            'tightness do not apply. Use scheme="pseudo", and subset= to set how much z tells.'
+        )
+    if subset is not None and not (is_number(subset) and 0 <= subset < math.inf):
+        raise InferenceError(f"subset must be a number of rows, 0 or more, and is {subset!r}.")
+    if subset is not None and scheme not in ("auto", "pseudo"):
+        raise InferenceError(f'subset belongs to scheme="pseudo". Leave it out for scheme="{scheme}".')
+    if scheme == "collapsed" and (sampler == "pmmh" or filter != "auto" or particles is not None):
+        raise InferenceError('scheme="collapsed" has no filter. Leave out sampler, filter and particles.')
+    return "pseudo" if subset is not None else "parameters" if scheme == "initial" else scheme

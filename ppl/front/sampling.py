@@ -1,17 +1,19 @@
 """Samples in rounds until the draws are enough. Every decision rests on the draws alone."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 
-from ppl.engines.records import Trace
-from ppl.engines.samplers import joined, sliced, stacked
+from ppl.engines.traces import Tick, joined, sliced, stacked
 from ppl.front.threads import Threads
-from ppl.results.convergence import MOST_R_HAT, Verdict, Watched, judge
+from ppl.language.program import Program
+from ppl.results.convergence import MOST_R_HAT, Verdict, Watched
 from ppl.results.diagnostics import spread_ess
-from ppl.tuning.driver import Tuned
+from ppl.runtime.arrays import Floats
 
 # The cap on a chain's iterations is what this much work buys, within these limits, for an ESS of 400.
 CAP_WORK, LEAST_CAP, MOST_CAP, USUAL_ESS = 2e11, 4_000, 200_000, 400
@@ -23,6 +25,18 @@ PATH_BYTES = 256_000_000
 MOST_KEPT = 40_000
 
 
+class Job(Protocol):
+    """A tuned sampler with its chains."""
+
+    program: Program
+    chains: Sequence[Any]
+    work: float  # of an iteration
+    draw_bytes: int  # of the states or labels, whether or not they are kept
+
+    def sample(self, chain: Any, draws: int, tick: Tick, thin: int) -> Any: ...
+    def judge(self, traces: list[Any], ess: float, tails: bool) -> Verdict: ...
+
+
 @dataclass(frozen=True)
 class Length:
     draws: int | None
@@ -32,41 +46,46 @@ class Length:
 
 @dataclass(frozen=True)
 class Draws:
-    trace: Trace  # the chains, stacked
+    trace: Any  # the chains, stacked
     thin: int
     verdict: Verdict
 
 
+def watched_values(program: Program, values: Floats) -> list[Watched]:
+    """From (chains, draws, values). A Dirichlet is judged by its elements, and not by its shares."""
+    return [
+        Watched(
+            item.label,
+            values[..., index],
+            item.is_parameter and item.definition.random and not item.range.whole,
+        )
+        for index, item in enumerate(program.values)
+        if not item.definition.hidden
+    ]
+
+
 class Sampling:
-    def __init__(self, tuned: Tuned, length: Length, states: bool, threads: Threads) -> None:
-        self._tuned, self._length, self._threads = tuned, length, threads
-        self._problem = problem = tuned.sampler.filter.problem
-        # Early steps are the last to be renewed by a conditional filter.
-        last = problem.steps - 1
-        self._probes = np.unique(np.minimum([1, last // 2, last], last)).astype(np.int64)
-        self._kept_steps = np.arange(problem.steps, dtype=np.int64) if states else self._probes
+    def __init__(self, job: Job, length: Length, threads: Threads) -> None:
+        self._job, self._length, self._threads = job, length, threads
 
     def run(self) -> Draws:
         length, thin = self._length, self._length.thin or 1
         if length.draws is None:
             return self._until_enough(thin)
-        self._threads.phase("sampling", 0, length.draws * thin * len(self._tuned.survey.chains))
+        self._threads.phase("sampling", 0, length.draws * thin * len(self._job.chains))
         traces = self._sample(length.draws, thin)
-        return Draws(stacked(traces), thin, self._judge(traces, tails=False))
+        return Draws(stacked(traces), thin, self._job.judge(traces, length.ess, tails=False))
 
-    def _sample(self, draws: int, thin: int) -> list[Trace]:
-        sample = self._tuned.sampler.sample
-        task = partial(sample, draws=draws, tick=self._threads.tick, thin=thin, kept_steps=self._kept_steps)
-        return self._threads.map(task, self._tuned.survey.chains)
+    def _sample(self, draws: int, thin: int) -> list[Any]:
+        task = partial(self._job.sample, draws=draws, tick=self._threads.tick, thin=thin)
+        return self._threads.map(task, self._job.chains)
 
     def _until_enough(self, thin: int) -> Draws:
-        ess, chains = self._length.ess, len(self._tuned.survey.chains)
-        cap = min(max(CAP_WORK / self._tuned.sampler.work, LEAST_CAP), MOST_CAP)
+        ess, chains = self._length.ess, len(self._job.chains)
+        cap = min(max(CAP_WORK / self._job.work, LEAST_CAP), MOST_CAP)
         cap = max(cap * max(1.0, ess / USUAL_ESS * 4 / chains), thin * 4 * ess / chains)
-        # The same limit with or without paths, so that `states` does not change the draws.
-        path_bytes = 8 * self._problem.steps * max(1, len(self._problem.program.states))
-        most_kept = max(min(PATH_BYTES / path_bytes, MOST_KEPT), 4 * ess, 100 * chains) / chains
-        traces: list[Trace] = []
+        most_kept = max(min(PATH_BYTES / self._job.draw_bytes, MOST_KEPT), 4 * ess, 100 * chains) / chains
+        traces: list[Any] = []
         goal, done, status = thin * max(100.0, 2 * ess / chains), 0, "sampling"
         enough_at = math.inf
         while True:
@@ -78,7 +97,7 @@ class Sampling:
             new = self._sample(draws, thin)
             traces = [joined(pair) for pair in zip(traces, new, strict=True)] if traces else new
             done += draws * thin
-            verdict = self._judge(traces, tails=True)
+            verdict = self._job.judge(traces, ess, tails=True)
             hopeless = done >= cap / 10 and verdict.ess * cap / done < HOPELESS * ess
             spread = math.inf
             if not verdict.shortfalls:
@@ -88,41 +107,18 @@ class Sampling:
                 return Draws(stacked(traces), thin, verdict)
             least = min(verdict.ess, spread)
             status = f"sampling, ESS {least:.0f} of {ess:g}, R-hat {verdict.r_hat:.3f}"
-            needed = max(
-                ess / max(least, 1.0),
-                math.sqrt(max(verdict.r_hat - 1, 0) / (MOST_R_HAT - 1)),
-            )
+            needed = max(ess / max(least, 1.0), math.sqrt(max(verdict.r_hat - 1, 0) / (MOST_R_HAT - 1)))
             goal = min(done * min(max(1.05 * needed, 1.15), 2.0), cap)
             if not verdict.shortfalls:
                 goal = min(goal, MOST_EXTENSION * enough_at)
 
-    def _spread_ess(self, traces: list[Trace]) -> float:
+    def _spread_ess(self, traces: list[Any]) -> float:
         """The least among the continuous parameters and the logs of the positive ones."""
-        program, least = self._problem.program, math.inf
-        for index, item in enumerate(program.unknowns):
-            bounds = item.distribution.range
-            if item in program.parameters and not bounds.whole:
+        least = math.inf
+        for index, item in enumerate(self._job.program.unknowns):
+            if item.is_parameter and not item.range.whole:
                 draws = np.stack([trace.values[:, index] for trace in traces])
                 least = min(least, spread_ess(draws))
-                if draws.min() > 0 and (bounds.lower, bounds.upper) == (0, math.inf):
+                if draws.min() > 0 and (item.range.lower, item.range.upper) == (0, math.inf):
                     least = min(least, spread_ess(np.log(draws)))
         return least
-
-    def _judge(self, traces: list[Trace], tails: bool) -> Verdict:
-        program = self._problem.program
-        values = np.stack([trace.values for trace in traces])
-        watched = [
-            Watched(
-                item.label,
-                values[..., index],
-                item in program.parameters and item.random and not item.distribution.family.discrete,
-            )
-            for index, item in enumerate(program.values)
-        ]
-        for step in self._probes[self._probes > 0]:
-            kept = np.searchsorted(self._kept_steps, step)
-            for row, transition in enumerate(program.transitions):
-                if transition.random:
-                    draws = np.stack([trace.paths[:, kept, row] for trace in traces])
-                    watched.append(Watched(f"{transition.name}[{step + program.first_index}]", draws, False))
-        return judge(watched, self._length.ess, tails)

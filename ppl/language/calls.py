@@ -1,26 +1,114 @@
 """A distribution as written, such as `Gamma(2, rate=b) in (0, 1)`, to its record."""
 
+from collections.abc import Callable
+
 from sympy import Expr, S
 
+from ppl.distributions.arrays import Axis, Shape, element, free_indices, vector
 from ppl.distributions.distribution import Distribution
-from ppl.distributions.families import FAMILIES, FLAT, UNIFORM, Argument, Domain, Family
-from ppl.distributions.functions import FALSE, either, expit, less
+from ppl.distributions.families import (
+    DIRICHLET,
+    FAMILIES,
+    FLAT,
+    ROUNDED_PROBABILITIES,
+    UNIFORM,
+    Argument,
+    Domain,
+    Family,
+)
+from ppl.distributions.functions import FALSE, absolute, either, expit, less, less_equal
 from ppl.errors import suggestion
 from ppl.language.catalogue import Mistake
 from ppl.language.expressions import Translator, is_fractional
-from ppl.language.syntax import Node, unsupported
+from ppl.language.syntax import Node
+from ppl.language.tensors import Tensor, described, position, sum_over
 
-VECTOR_FAMILIES = ("Categorical", "Multinomial", "Dirichlet", "MultivariateNormal", "CRP")
+# Gives the axis of a Dirichlet whose argument is one number, and how much of that axis this element uses.
+Symmetric = Callable[[], tuple[Axis, Expr]]
 
 
-def translate_distribution(node: Node, translator: Translator) -> Distribution:
+def translate_distribution(
+    node: Node, translator: Translator, symmetric: Symmetric
+) -> tuple[Distribution, Shape]:
+    """With the shape of a draw. A family of single numbers draws independently for each element of an array."""
     call, *bounds = node.parts
-    family = _family(call.parts[0])
-    given = _match(family, call)
-    values = tuple(
-        _argument(family, argument, *given[argument.name], translator) for argument in family.arguments
-    )
-    distribution = Distribution(family, values)
+    family, given = matched(call)
+    if any(argument.rank for argument in family.arguments):
+        if bounds:
+            remedy = "Remove the bounds, or give each element a distribution of its own."
+            raise Mistake.UNSUPPORTED.error(f"{family.name} cannot be truncated", remedy, node.span)
+        return _of_vectors(family, given, translator, symmetric)
+    with translator.broadcasting() as shape:
+        values = tuple(_argument(family, item, *given[item.name], translator) for item in family.arguments)
+        return _bounded(Distribution(family, values), node, translator), shape()
+
+
+def _of_vectors(
+    family: Family, given: dict[str, tuple[str, Node]], translator: Translator, symmetric: Symmetric
+) -> tuple[Distribution, Shape]:
+    """A mean or a concentration may be one number, for all elements."""
+    shapes, tensors, axis, length = translator.shapes, [], None, None
+    for argument in family.arguments:
+        keyword, node = given[argument.name]
+        with translator.broadcasting() as shape:
+            tensor = Tensor(_argument(family, argument, keyword, node, translator), shape())
+        may_repeat = argument.domain in (Domain.REAL, Domain.POSITIVE)
+        fits = len(tensor.shape) == argument.rank or (may_repeat and not tensor.shape)
+        for own in tensor.shape:
+            axis = shapes.match(axis or own, own) if fits else None
+            fits = axis is not None
+        if not fits:
+            wanted = ("a single number", "a vector", "a square matrix as long as the mean")[argument.rank]
+            problem = (
+                f"the {keyword} of {family.name} must be {wanted}, and this is {described(tensor.shape)}"
+            )
+            remedy = "A vector is [a, b], and a matrix [[a, b], [c, d]]. A matrix's row is P[k]."
+            raise Mistake.SHAPE.error(problem, remedy, node.span)
+        _check_whole(family, argument, tensor, node, translator)
+        tensors.append(tensor)
+    if axis is None:
+        axis, length = symmetric()
+    values = [
+        shapes.as_vector(Tensor(tensor.value, (axis,) * argument.rank))
+        for tensor, argument in zip(tensors, family.arguments, strict=True)
+    ]
+    if length is not None:
+        values = [vector(*values[0].args[:2], length)]
+    return Distribution(family, tuple(values)), (axis,) if family.joint else ()
+
+
+def _check_whole(
+    family: Family, argument: Argument, tensor: Tensor, node: Node, translator: Translator
+) -> None:
+    """What a vector or a matrix must satisfy, beyond each of its elements."""
+    if argument.domain is Domain.SIMPLEX and not _is_dirichlet(tensor.value, translator):
+        index = translator.shapes.index("j", tensor.shape[0])
+        wrong = less(ROUNDED_PROBABILITIES, absolute(sum_over(tensor.at(index).value, index) - 1))
+        _require(family, argument, argument.name, node, FALSE if index.axis.open else wrong, translator)
+    if argument.domain is Domain.COVARIANCE:
+        row, column = position(2), position(1)
+        entry, mirrored = tensor.value, tensor.at(column, row).value
+        room = tensor.at(row, row).value * tensor.at(column, column).value
+        lopsided = less(1e-18 * room, (entry - mirrored) ** 2)
+        wrong = either(
+            either(lopsided, less(room * (1 + 1e-9), entry**2)), less(tensor.at(row, row).value, 0)
+        )
+        with translator.broadcasting():
+            translator.emit(tensor, node.span)
+            _require(family, argument, argument.name, node, wrong, translator)
+
+
+def _is_dirichlet(value: Expr, translator: Translator) -> bool:
+    """Whether these are the elements of one draw from a Dirichlet, which need no check."""
+    if not (isinstance(value, element) and value.args[0].is_Symbol and value.args[-1] == position(1)):
+        return False
+    pieces = translator.scope.environment.declarations.main.get(value.args[0].name.partition("[")[0], [])
+    is_lag = "[t-1" in value.args[0].name
+    return bool(pieces) and not is_lag and all(piece.family == DIRICHLET.name for piece in pieces)
+
+
+def _bounded(distribution: Distribution, node: Node, translator: Translator) -> Distribution:
+    family, bounds = distribution.family, node.parts[1:]
     if bounds:
         lower, upper = map(translator.translate, bounds)
         if family is FLAT and lower != -S.Infinity and upper != S.Infinity:
@@ -41,9 +129,12 @@ def _is_empty(distribution: Distribution) -> bool:
     return bounds.lower > bounds.upper or (bounds.lower == bounds.upper and not bounds.whole)
 
 
+def matched(call: Node) -> tuple[Family, dict[str, tuple[str, Node]]]:
+    family = _family(call.parts[0])
+    return family, _match(family, call)
+
+
 def _family(name: Node) -> Family:
-    if name.text in VECTOR_FAMILIES:
-        raise unsupported("distributions of vectors", name.span)
     if name.text not in FAMILIES:
         remedy = f"{suggestion(name.text, FAMILIES)}The distributions are {', '.join(FAMILIES)}."
         raise Mistake.UNKNOWN_DISTRIBUTION.error(f"there is no distribution {name.text}", remedy, name.span)
@@ -112,12 +203,29 @@ def _argument(family: Family, argument: Argument, keyword: str, node: Node, tran
     ):
         remedy = f"It is {float(value):.15g} here. Change it, or the constants that it is made of."
         raise Mistake.ARGUMENT_VALUE.error(requirement, remedy, node.span)
-    translator.hazard(violated, f"{requirement}, and {node.text} is not")
+    if argument.domain is Domain.POSITIVE and value.free_symbols == set(free_indices(value)):
+        violated = less_equal(value, 0)
+    if not _is_dirichlet(value, translator):
+        _require(family, argument, keyword, node, violated, translator)
     return argument.alternatives[keyword](value) if keyword in argument.alternatives else value
 
 
+def _require(
+    family: Family, argument: Argument, keyword: str, node: Node, violated: Expr, translator: Translator
+) -> None:
+    requirement = f"the {keyword} of {family.name} must be {argument.domain.value}"
+    remedy = "Change it, or the constants that it is made of."
+    translator.hazard(
+        violated,
+        f"{requirement}, and {node.text} is not",
+        certain=lambda: Mistake.ARGUMENT_VALUE.error(requirement, remedy, node.span),
+    )
+
+
 def _violation(domain: Domain, value: Expr) -> Expr:
-    if domain is Domain.REAL or (isinstance(value, expit) and domain is not Domain.COUNT):
+    if domain in (Domain.REAL, Domain.COVARIANCE) or (
+        isinstance(value, expit) and domain is not Domain.COUNT
+    ):
         return FALSE
     if domain is Domain.PROBABILITY:
         return either(less(value, 0), less(1, value))

@@ -1,210 +1,220 @@
 """The driver of the language: text in, a checked `Program` out."""
 
-import graphlib
-import math
-import numbers
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+import contextlib
+from collections.abc import Mapping
+from typing import Any
 
-from sympy import Expr, S
-
-from ppl.distributions.distribution import Distribution
-from ppl.distributions.functions import number
-from ppl.errors import suggestion
-from ppl.language.calls import translate_distribution
-from ppl.language.catalogue import Mistake, Source, Span
-from ppl.language.declarations import Declaration, Declarations, Role, declare, index_text
-from ppl.language.expressions import NOT_REAL, Translator
-from ppl.language.program import Definition, Program, Series, plain_symbol
-from ppl.language.scope import Scope
+from ppl.distributions.arrays import Axis, sizes
+from ppl.distributions.evaluation import evaluate, grid
+from ppl.language import constants
+from ppl.language.catalogue import Mistake, Report, Source
+from ppl.language.clock import clock_of
+from ppl.language.declarations import COLUMNS, Declarations, Role, declare
+from ppl.language.definitions import Definitions, Hints, length_name, mentions
+from ppl.language.expressions import NOT_REAL
+from ppl.language.lowering import lowered
+from ppl.language.ordering import ordered, translation_order
+from ppl.language.program import Definition, Program, Sizes
+from ppl.language.scope import FIXED, Abandoned
 from ppl.language.signs import with_signs
+from ppl.language.starts import first_states, series_of
 from ppl.language.syntax import parse_statements
+from ppl.language.tensors import described
+from ppl.language.variables import check_cover
+
+MOST_PASSES = 6
 
 
-def check(text: str, filename: str = "<model>", constants: Mapping[str, float] | None = None) -> Program:
+def check(
+    text: str,
+    filename: str = "<model>",
+    constants: Mapping[str, Any] | None = None,
+    given: Sizes | None = None,
+) -> Program:
+    """Until the data's sizes are `given`, the program has stand-ins for them, and cannot be run."""
     source = Source(filename, text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n"))
     try:
-        program = with_signs(_Checker(source, constants or {}).program())
+        program = with_signs(
+            lowered(_checked(source, {} if constants is None else constants, given or Sizes()))
+        )
     except RecursionError:
         problem = f"an expression in {filename} is too long"
         raise Mistake.TOO_LARGE.error(problem, "Give its parts names, on lines of their own.") from None
-    for definition in program.parameters + program.first_states + program.transitions + program.observations:
-        _check_real(definition)
+    report = Report()
+    for definition in program.definitions:
+        if any(part.has(*NOT_REAL) for part in definition.formulas[: -len(definition.hazards) or None]):
+            remedy = "It takes a root or log of something that is always negative: check the signs."
+            report.add(
+                Mistake.NOT_A_NUMBER.error(f"{definition.label} has no real value", remedy, definition.span)
+            )
+    report.raise_any()
     return program
 
 
-def _check_real(definition: Definition) -> None:
-    value = definition.value
-    if any(
-        part.has(*NOT_REAL) for part in (value.expressions if isinstance(value, Distribution) else [value])
-    ):
-        remedy = "It takes a root or log of something that is always negative: check the signs."
-        raise Mistake.NOT_A_NUMBER.error(f"{definition.label} has no real value", remedy, definition.span)
+def _checked(source: Source, overrides: Any, given: Sizes) -> Program:
+    syntax = Report()
+    found = declare(*parse_statements(source, syntax), syntax)
+    overrides = constants.checked_overrides(source, found, overrides)
+    if found.clock and not any(found.role(name) is Role.TRANSITION for name in found.first):
+        found.first_index = 0 if "start" in (word.text for word in found.clock.parts[2::2]) else 1
+    declarations = [item for table in (found.first, found.main) for items in table.values() for item in items]
+    order, hints = translation_order(declarations), Hints()
+    for _ in range(MOST_PASSES):
+        report = Report()
+        report.errors |= syntax.errors
+        translated = Definitions(found, overrides, given, hints, report)
+        for declaration in order:
+            translated.result(declaration)
+            if report.full:
+                report.raise_any()
+        if not _learn(translated, hints):
+            break
+    _check_shapes(translated)
+    _check_lengths(translated)
+    return _program(source, translated, overrides)
 
 
-def _same_time_reads(declaration: Declaration) -> set[str]:
-    nodes = declaration.right_side.walk() if declaration.right_side else ()
-    return {
-        node.parts[0].text
-        for node in nodes
-        if node.kind == "name" or (node.kind == "indexed" and index_text(node.parts[1]) == declaration.index)
+def _variables(found: Declarations) -> list[str]:
+    return [name for name in found.main if found.role(name) not in FIXED]
+
+
+def _learn(translated: Definitions, hints: Hints) -> bool:
+    """Whether this pass found anything that another could use."""
+    found, implied = translated.declarations, dict(translated.shapes.implied)
+    # A draw from a symmetric Dirichlet's categories that picks from an axis gives it that length.
+    for item in (item for table in (found.main, found.first) for items in table.values() for item in items):
+        if item.family == "Categorical" and item.name in translated.picked_by:
+            for name in (node.text for node in item.walk() if node.kind == "NAME"):
+                if name in found.main and found.main[name][0].family == "Dirichlet" and mentions(item, name):
+                    implied.setdefault(length_name(name), translated.picked_by[item.name])
+    axes = {
+        name: axis
+        for name, axis in implied.items()
+        if name not in hints.axes or (hints.axes[name].open and hints.axes[name].size < axis.size)
     }
+    if axes:
+        hints.axes |= axes
+        hints.shapes.clear()
+        return True
+    learned = False
+    for name in _variables(found):
+        if name in translated.failed or name in hints.shapes:
+            continue
+        with translated.report.catching():
+            shape = translated.found_shape(name)
+            first = translated.found_shape(name, first=True) if name in found.first else shape
+            shape = first if len(first) > len(shape) == 0 else shape
+            expected = [first, translated.found_shape(name), *translated.assumed.get(name, [])]
+            short = any(len(piece.written) < len(shape) for piece in translated.pieces(name)[1:])
+            if short or any(sizes(other) != sizes(shape) for other in expected):
+                hints.shapes[name], learned = shape, True
+    return learned
 
 
-def _ordered(declarations: Iterable[Declaration]) -> list[Declaration]:
-    """Each after those that it reads, and otherwise as written."""
-    by_name = {declaration.name: declaration for declaration in declarations}
-    graph = {name: sorted(_same_time_reads(item) & by_name.keys()) for name, item in by_name.items()}
-    sorter = graphlib.TopologicalSorter(graph)
-    try:
-        sorter.prepare()
-    except graphlib.CycleError as error:
-        cycle = [by_name[name] for name in reversed(error.args[1])]
-        remedy = "Break the circle." + (" Read one of them at [t-1]." if cycle[0].index == "t" else "")
-        problem = " needs ".join(declaration.label for declaration in cycle)
-        raise Mistake.CYCLE.error(problem, remedy, cycle[0].span) from None
-    order: list[Declaration] = []
-    ready: list[Declaration] = []
-    while sorter.is_active():
-        ready += [by_name[name] for name in sorter.get_ready()]
-        order.append(min(ready, key=lambda declaration: declaration.span.begin))
-        ready = [declaration for declaration in ready if declaration is not order[-1]]
-        sorter.done(order[-1].name)
-    return order
+def _check_shapes(translated: Definitions) -> None:
+    found = translated.declarations
+    for name in _variables(found):
+        if name in translated.failed:
+            continue
+        before = len(translated.report.errors)
+        with translated.report.catching():
+            shape = translated.shape(name)
+            firsts = translated.pieces(name, first=True) if name in found.first else []
+            for piece in translated.pieces(name) + firsts:
+                result = translated.result(piece.declaration)
+                own = tuple(shape[axis] for axis in piece.own(shape))
+                actual = getattr(result, "shape", ())
+                if len(piece.written) > len(shape) or (
+                    actual != sizes(own) and (actual or isinstance(result, Definition))
+                ):
+                    given = described(tuple(Axis("", size) for size in actual))
+                    problem = f"{name} is {described(shape)} elsewhere, and here {piece.declaration.label} is {given}"
+                    remedy = "Give a state's first value and its transition the same shape."
+                    raise Mistake.SHAPE.error(problem, remedy, piece.declaration.target)
+            check_cover(translated.pieces(name), shape)
+            if firsts and (found.role(name) in COLUMNS or translated.starts_apart(name)):
+                check_cover(firsts, shape)
+            constants.check_elements(sizes(shape), found.main[name][0].span)
+        if len(translated.report.errors) > before:
+            translated.failed.add(name)
 
 
-class _Checker:
-    def __init__(self, source: Source, overrides: Mapping[str, float]) -> None:
-        self.source = source
-        self.declarations: Declarations = declare(parse_statements(source))
-        self.constants: dict[str, float] = {}
-        self.lags: dict[str, dict[str, Span]] = {}  # by the label of the statement that reads them
-        self._set_constants(overrides)
-        self.presample = {
-            name: self._constant(first)
-            for name, first in self.declarations.first.items()
-            if self.declarations.main[name].role is not Role.TRANSITION
-        }
-
-    def program(self) -> Program:
-        parameters, transitions, observations = map(
-            self._definitions, (Role.PARAMETER, Role.TRANSITION, Role.OBSERVATION)
-        )
-        if not observations:
-            remedy = "Mark the statement for the data with observe: observe y[t] ~ Normal(x[t], sd=1)."
-            last = max(
-                (item.span for item in self.declarations.main.values()),
-                key=lambda span: span.begin,
-                default=None,
+def _check_lengths(translated: Definitions) -> None:
+    """Each open axis must be one that the data can size."""
+    found = translated.declarations
+    if translated.failed:
+        return
+    columns = {axis.name for item in found.with_role(*COLUMNS) for axis in translated.shape(item.name)}
+    for item in found.with_role(Role.AXIS):
+        if translated.result(item).open and item.name not in columns:
+            remedy = (
+                f"Give it a length, as in `dim {item.name} = 3`, or index an observation or an input by it."
             )
-            raise Mistake.NO_OBSERVATION.error(f"{self.source.filename} observes nothing", remedy, last)
-        inputs = [declaration.name for declaration in self.declarations.with_role(Role.INPUT)]
-        return Program(
-            source=self.source,
-            constants=self.constants,
-            parameters=parameters,
-            first_states=self._first_states(transitions, observations),
-            transitions=transitions,
-            observations=observations,
-            states=_series(definition.name for definition in transitions),
-            columns=_series([*(definition.name for definition in observations), *inputs]),
-            presample=self.presample,
-            first_index=self.declarations.first_index,
+            translated.report.add(
+                Mistake.SHAPE.error(f"no column can tell the length of {item.name}", remedy, item.span)
+            )
+    for name in _variables(found):
+        if any(axis.name == length_name(name) for axis in translated.shape(name)):
+            remedy = "Give it a vector, such as Dirichlet([1, 1, 1]) or Dirichlet([1 for k in K])."
+            error = Mistake.SHAPE.error(
+                f"nothing tells the length of {name}", remedy, found.main[name][0].span
+            )
+            translated.report.add(error)
+
+
+def _program(source: Source, translated: Definitions, overrides: Mapping[str, Any]) -> Program:
+    found, report = translated.declarations, translated.report
+
+    def definitions(role: Role) -> tuple[Definition, ...]:
+        return ordered(filter(None, map(translated.result, found.with_role(role))), report)
+
+    roles = (Role.PARAMETER, Role.TRANSITION, Role.OBSERVATION, Role.INPUT, Role.LABELS, Role.CLUSTER)
+    parameters, transitions, observations, inputs, labels, cluster_parameters = map(definitions, roles)
+    if not found.with_role(Role.OBSERVATION) and not report.errors:
+        row = found.row_index
+        remedy = f"Mark the statement for the data with observe: observe y[{row}] ~ Normal(..., sd=1)."
+        last = max((item.span for item in found.with_role(*Role)), key=lambda span: span.begin, default=None)
+        report.add(Mistake.NO_OBSERVATION.error(f"{source.filename} observes nothing", remedy, last))
+    clock = None
+    with report.catching(), contextlib.suppress(Abandoned):
+        clock = clock_of(found.clock, translated) if found.clock else None
+    if labels and labels[0].indices:
+        report.add(
+            Mistake.SHAPE.error("the alpha of CRP must be a single number", "Pick one.", labels[0].span)
+        )
+    first = () if found.labels else first_states(translated)
+    report.raise_any()
+
+    def series(group: tuple[Definition, ...]) -> Any:
+        return tuple(
+            series_of(
+                next(piece for piece in translated.pieces(item.name) if piece.place == item.place), translated
+            )
+            for item in group
         )
 
-    def _set_constants(self, overrides: Mapping[str, float]) -> None:
-        declared = {item.name: item for item in _ordered(self.declarations.with_role(Role.CONSTANT))}
-        if not isinstance(overrides, Mapping):
-            raise Mistake.CONSTANT.error("constants is not a mapping", 'Write constants={"n": 10}.')
-        for name, value in overrides.items():
-            if name not in declared:
-                remedy = f"{suggestion(name, declared)}Its constants are: {', '.join(declared) or 'none'}."
-                raise Mistake.CONSTANT.error(f"{self.source.filename} has no constant {name}", remedy)
-            if not isinstance(value, numbers.Real) or value != value or 1.7e308 < abs(value) < math.inf:
-                problem = f"the value given for {name} is not a number"
-                raise Mistake.CONSTANT.error(problem, "Pass an int or a float.", declared[name].span)
-        for name, declaration in declared.items():
-            self.constants[name] = (
-                float(overrides[name]) if name in overrides else self._constant(declaration)
-            )
-
-    def _constant(self, declaration: Declaration) -> float:
-        if declaration.right_side is None:
-            name = declaration.name
-            remedy = f'Pass constants={{"{name}": ...}} (on the command line, --const {name}=...).'
-            raise Mistake.CONSTANT.error(f"{name} has no value", remedy, declaration.span)
-        scope = Scope(declaration, self.declarations, self.constants)
-        return float(Translator(scope).translate(declaration.right_side))
-
-    def _definitions(self, role: Role) -> tuple[Definition, ...]:
-        declarations = self.declarations.with_role(role)
-        # Translated as written, so that the first mistake in the file is the one reported.
-        defined = {declaration.name: self._define(declaration) for declaration in declarations}
-        return tuple(defined[declaration.name] for declaration in _ordered(declarations))
-
-    def _define(self, declaration: Declaration) -> Definition:
-        node, name = declaration.right_side, declaration.name
-        assert node is not None
-        scope = Scope(declaration, self.declarations, self.constants)
-        translator = Translator(scope)
-        value: Distribution | Expr
-        if node.kind == "distribution":
-            value = translate_distribution(node, translator)
-            if not value.family.proper and declaration.index == "t":
-                remedy = "Use a proper distribution, such as a Normal with a large sd."
-                raise Mistake.IMPROPER.error("Flat can only be a prior", remedy, node.span)
-        elif (value := translator.translate(node)) in (S.Infinity, -S.Infinity):
-            raise translator.not_a_number(node)
-        self.lags[declaration.label] = scope.lags
-        symbol = plain_symbol(name if declaration.index is None else f"{name}[t]")
-        return Definition(name, declaration.label, symbol, value, tuple(translator.hazards), declaration.span)
-
-    def _first_states(
-        self, transitions: tuple[Definition, ...], observations: tuple[Definition, ...]
-    ) -> tuple[Definition, ...]:
-        """The first values as written and, at [1], the transitions of states that need none."""
-        main, index = self.declarations.main, self.declarations.first_index
-        written = {name: item for name, item in self.declarations.first.items() if name not in self.presample}
-        defined = {name: self._define(declaration) for name, declaration in written.items()}
-        for reader in transitions + observations:
-            for name, span in self.lags[reader.label].items():
-                is_state = main[name].role is Role.TRANSITION
-                if name not in self.declarations.first and (is_state or index == 0):
-                    raise _no_start(name, span, index if is_state else 0)
-        if index == 0:
-            return tuple(self._at_zero(item, defined) for item in _ordered(written.values()))
-
-        # For each state with no value at the first row, the lag that it lacks.
-        lacking: dict[str, tuple[str, Span]] = {}
-
-        def lack(declaration: Declaration) -> tuple[str, Span] | None:
-            own = [lag for lag in self.lags[declaration.label].items() if lag[0] not in self.presample]
-            inherited = [lacking[name] for name in sorted(_same_time_reads(declaration) & lacking.keys())]
-            return next(iter(own + inherited), None)
-
-        first = _ordered(written.get(item.name, main[item.name]) for item in transitions)
-        for declaration in first + [main[observation.name] for observation in observations]:
-            if missing := lack(declaration):
-                if declaration.role is not Role.TRANSITION:
-                    raise _no_start(*missing, index=0)
-                lacking[declaration.name] = missing
-        defined = {item.name: replace(item, label=f"{item.name}[1]") for item in transitions} | defined
-        return tuple(defined[declaration.name] for declaration in first if declaration.name not in lacking)
-
-    def _at_zero(self, declaration: Declaration, defined: dict[str, Definition]) -> Definition:
-        for name in sorted(_same_time_reads(declaration)):
-            is_series = name in self.declarations.main and self.declarations.main[name].index is not None
-            if is_series and name not in self.declarations.first:
-                raise _no_start(name, declaration.span, 0)
-        known = {plain_symbol(f"{name}[t]"): number(value) for name, value in self.presample.items()}
-        return defined[declaration.name].map(lambda expression: expression.xreplace(known))
-
-
-def _no_start(name: str, span: Span, index: int) -> Exception:
-    remedy = f"Give it one with {name}[{index}] = ..."
-    remedy += " (states then all start at [0])." if index == 0 else f" or {name}[1] ~ ...."
-    return Mistake.NO_START.error(f"{name} needs a value at [{index}], and has none", remedy, span)
-
-
-def _series(names: Iterable[str]) -> tuple[Series, ...]:
-    return tuple(Series(name, plain_symbol(f"{name}[t]"), plain_symbol(f"{name}[t-1]")) for name in names)
+    presample = {}
+    for name in (name for name in found.first if found.role(name) in COLUMNS):
+        tensor = translated.first_value(name)
+        assert tensor
+        indices = [translated.shapes.index("k", axis) for axis in tensor.shape]
+        presample[name] = evaluate(tensor.at(*indices).value, grid(indices))
+    return Program(
+        source=source,
+        constants=translated.constants,
+        overrides=overrides,
+        shapes={name: translated.shape(name) for name in _variables(found)},
+        parameters=parameters,
+        first_states=first,
+        transitions=transitions,
+        observations=observations,
+        states=series(transitions),
+        columns=series(observations + inputs),
+        presample=presample,
+        first_index=found.first_index,
+        clock=clock,
+        open_axes=tuple(item.name for item in found.with_role(Role.AXIS) if translated.result(item).open),
+        coded=translated.coded,
+        labels=labels[0] if labels else None,
+        cluster_parameters=cluster_parameters,
+    )

@@ -2,22 +2,26 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Protocol
 
 import sympy
 from sympy import Expr, S
 
 from ppl.distributions import functions
+from ppl.distributions.arrays import Axis, Binder, Index, Shape, free_indices, summed
+from ppl.distributions.evaluation import evaluate, grid, loop_size
 from ppl.distributions.families import FAMILIES
 from ppl.distributions.functions import FALSE, TRUE, both, either, equal, less, less_equal, negate, number
 from ppl.errors import ModelError, suggestion
-from ppl.language.catalogue import Mistake
+from ppl.language.catalogue import Mistake, Span
 from ppl.language.program import Hazard
-from ppl.language.syntax import Node
+from ppl.language.scope import Scope
+from ppl.language.syntax import RESERVED, Node
+from ppl.language.tensors import Tensor, described, position, positions, sum_over
 
 LARGEST_EXACT_POWER = 64
+LONGEST_LOOP = 10_000_000  # the terms in one statement, counting those of its sums
 
 FUNCTIONS: dict[str, Callable[..., Expr]] = {
     "exp": sympy.exp,
@@ -30,12 +34,14 @@ FUNCTIONS: dict[str, Callable[..., Expr]] = {
     "max": lambda *values: functools.reduce(functions.maximum, values),
     "sin": functions.sin,
     "cos": functions.cos,
+    "atan2": functions.atan2,
     "tanh": functions.tanh,
     "logit": lambda value: sympy.log(value) - functions.log1p(-value),
     "expit": functions.expit,
     "floor": functions.floor,
 }
 VARIADIC = ("min", "max")
+OF_ARRAYS = ("sum", "categories")
 # The interval on which a function is real, and whether it is infinite at the ends.
 DOMAINS = {
     "log": (S.Zero, S.Infinity, True),
@@ -54,27 +60,97 @@ COMPARISONS: dict[str, Callable[[Expr, Expr], Expr]] = {
 NOT_REAL = (S.NaN, S.ComplexInfinity, S.ImaginaryUnit)
 
 
-class Names(Protocol):
-    def resolve(self, reference: Node) -> Expr: ...
-    def defines(self, name: str) -> bool: ...
-
-
 class Translator:
-    """Translates the expressions of one statement, and gathers their hazards."""
+    """Translates the expressions of one statement, and gathers their hazards.
 
-    def __init__(self, names: Names) -> None:
-        self.names = names
+    Arithmetic is the same for numbers and arrays: `translate` gives the element at the `positions`, and the
+    shapes that it meets are broadcast into that of the enclosing `tensor`.
+    """
+
+    def __init__(self, scope: Scope) -> None:
+        self.scope, self.shapes = scope, scope.environment.shapes
         self.hazards: list[Hazard] = []
+        self.indexed: list[tuple[Node, Shape]] = []  # each subscript, with the axes from its own on
         self._reached: Expr = TRUE  # the condition under which the current branch is evaluated
         self._exact_division = False
+        self._frames: list[Shape] = []
+        self._inner: list[Index] = []  # of the sums and lists being translated
 
-    def hazard(self, condition: Expr, reason: str, pole: bool = False) -> None:
+    @contextmanager
+    def broadcasting(self) -> Iterator[Callable[[], Shape]]:
+        """Gives a function that tells the shape of all that has been translated within."""
+        self._frames.append(())
+        depth = len(self._frames) - 1
+        yield lambda: self._frames[depth]
+        self._frames.pop()
+
+    def tensor(self, node: Node) -> Tensor:
+        with self.broadcasting() as shape:
+            return Tensor(self.translate(node), shape())
+
+    def scalar(self, node: Node, what: str) -> Expr:
+        tensor = self.tensor(node)
+        if tensor.shape:
+            problem = f"{what} must be a single number, and this is {described(tensor.shape)}"
+            raise Mistake.SHAPE.error(
+                problem, "Pick an element, with a loop if need be: ... for k in K.", node.span
+            )
+        return tensor.value
+
+    def emit(self, tensor: Tensor, span: Span) -> Expr:
+        if (shape := self.shapes.broadcast(self._frames[-1], tensor.shape)) is None:
+            problem = (
+                f"this is {described(tensor.shape)}, and it is combined with {described(self._frames[-1])}"
+            )
+            remedy = "Arithmetic goes element by element, so make the lengths agree. A matrix product is @."
+            raise Mistake.SHAPE.error(problem, remedy, span)
+        self._frames[-1] = shape
+        return tensor.value
+
+    def hazard(
+        self,
+        condition: Expr,
+        reason: str,
+        pole: bool = False,
+        certain: Callable[[], ModelError] | None = None,
+    ) -> None:
+        """One that rests on constants and indices alone is settled here, and raised as `certain`."""
         condition = both(self._reached, condition)
+        loops = [index for index in self._inner if index in condition.free_symbols]
+        for from_end in range(1, max(map(len, self._frames), default=0) + 1):
+            if position(from_end) in condition.free_symbols:
+                axis = next(shape[-from_end] for shape in reversed(self._frames) if len(shape) >= from_end)
+                loops.append(self.shapes.index("j", axis))
+                condition = condition.xreplace({position(from_end): loops[-1]})
+        condition = less(0, summed(condition, loops)) if loops else condition
+        indices = free_indices(condition)
+        if condition.free_symbols == set(indices) and not (condition.is_Number and certain is None):
+            self.check_length(condition, indices, self.scope.reader.span)
+            if not evaluate(condition, grid(indices)).any() or any(
+                item.axis.open for item in indices + loops
+            ):
+                return
+            if not pole:
+                remedy = "Change the constants, or leave that element out with `a if c else b`."
+                raise (
+                    certain()
+                    if certain
+                    else Mistake.NOT_A_NUMBER.error(reason, remedy, self.scope.reader.span)
+                )
         if condition != FALSE:
             self.hazards.append(Hazard(condition, reason, pole))
 
+    @staticmethod
+    def check_length(expression: Expr, indices: Sequence[Index], span: Span) -> None:
+        if math.prod(index.axis.size for index in indices) * loop_size(expression) > LONGEST_LOOP:
+            remedy = "Shorten its axes, or give its inner sums names on lines of their own."
+            raise Mistake.TOO_LARGE.error(f"this takes more than {LONGEST_LOOP:,} terms", remedy, span)
+
     def translate(self, node: Node) -> Expr:
         value = getattr(self, f"_{node.kind}")(node)
+        if not value.free_symbols and value.has(Binder):
+            self.check_length(value, [], node.span)
+            value = number(float(evaluate(value, {})))
         if value.has(*NOT_REAL) or any(map(_overflows, value.atoms(sympy.Number))):
             return self._undefined(node)
         if value.is_number and not value.is_Number:
@@ -117,9 +193,83 @@ class Translator:
         return S.Infinity
 
     def _name(self, node: Node) -> Expr:
-        return self.names.resolve(node)
+        tensor, subscripts = self.scope.resolve(node)
+        return self.emit(self._pick(tensor, subscripts, node), node.span)
 
     _indexed = _name
+
+    def _part(self, node: Node) -> Expr:
+        return self.emit(self._pick(self.tensor(node.parts[0]), node.parts[1:], node), node.span)
+
+    def _pick(self, tensor: Tensor, subscripts: Sequence[Node], node: Node) -> Tensor:
+        name = node.parts[0].text
+        if len(subscripts) > len(tensor.shape):
+            remedy = f"Write {name} with no index." if len(subscripts) == len(node.parts) - 1 else ""
+            remedy = "Give it fewer indices." if tensor.shape or not remedy else remedy
+            raise Mistake.INDEX.error(f"{name} is {described(tensor.shape)}", remedy, node.span)
+        self.indexed += [(subscript, tensor.shape[place:]) for place, subscript in enumerate(subscripts)]
+        return tensor.at(*(self._index(name, *pair) for pair in zip(subscripts, tensor.shape, strict=False)))
+
+    def _index(self, name: str, node: Node, axis: Axis) -> Expr:
+        with self._dividing_exactly():
+            index = self.scalar(node, "an index")
+        if isinstance(index, Index) and (axis.open or index.axis.open):
+            self.shapes.match(axis, index.axis)
+        elif axis.open and index.is_Integer and index > axis.size:
+            self.shapes.implied.setdefault(axis.name, Axis("", int(index), open=True))
+        elif not (isinstance(index, Index) and index.axis.size <= axis.size):
+            reason = (
+                f"an index of {name} must be a whole number from 1 to {axis.size}, and {node.text} is not"
+            )
+            remedy = "Indices count from 1. To leave an element out, write `a if c else b`."
+            wrong = either(either(less(index, 1), less(axis.size, index)), is_fractional(index))
+            self.hazard(wrong, reason, certain=lambda: Mistake.INDEX.error(reason, remedy, node.span))
+        return index
+
+    def _list(self, node: Node) -> Expr:
+        return self.emit(self.shapes.stack([self.tensor(part) for part in node.parts], node.span), node.span)
+
+    def bind(self, loops: Sequence[Node]) -> list[Index]:
+        """Bring the loops' counters into scope."""
+        for name, axis in (loop.parts for loop in loops):
+            if name.text in RESERVED:
+                raise Mistake.RESERVED.error(
+                    f"{name.text} cannot count a loop", "Choose another name.", name.span
+                )
+            self.scope.loops[name.text] = self.shapes.index(name.text, self.scope.environment.axis(axis))
+        return [self.scope.loops[loop.parts[0].text] for loop in loops]
+
+    def _looped(self, body: Node, loops: Node) -> tuple[Tensor, list[Index]]:
+        outer, inner = dict(self.scope.loops), self._inner
+        indices = self.bind(loops.parts)
+        self._inner = inner + indices
+        self.check_length(S.One, self._inner, loops.span)
+        tensor = self.tensor(body)
+        self.scope.loops, self._inner = outer, inner
+        return tensor, indices
+
+    def _comprehension(self, node: Node) -> Expr:
+        tensor, indices = self._looped(*node.parts)
+        shape = (*(index.axis for index in indices), *tensor.shape)
+        value = tensor.value.xreplace(dict(zip(indices, positions(len(shape)), strict=False)))
+        return self.emit(Tensor(value, shape), node.span)
+
+    def _reduction(self, node: Node) -> Expr:
+        name = node.parts[0]
+        if name.text != "sum" or self.scope.defines("sum"):
+            remedy = "Only the function sum takes a loop. For a product, write exp(sum(log(...) for k in K))."
+            raise Mistake.UNKNOWN_FUNCTION.error(f"{name.text} cannot run over an axis", remedy, name.span)
+        tensor, indices = self._looped(*node.parts[1:])
+        return self.emit(Tensor(functools.reduce(sum_over, indices, tensor.value), tensor.shape), node.span)
+
+    def _of_arrays(self, name: str, arguments: Sequence[Node]) -> Expr:
+        if name == "categories":
+            column = self.scope.column(arguments[0])
+            indices = [self.scalar(node, "an index") for node in arguments[1:]]
+            return self.scope.environment.categories(column, indices, arguments[0].span)
+        tensor = self.tensor(arguments[0])
+        indices = [self.shapes.index("j", axis) for axis in tensor.shape]
+        return functools.reduce(sum_over, indices, tensor.at(*indices).value)
 
     def _conditional(self, node: Node) -> Expr:
         condition = self.translate(node.parts[1])
@@ -162,11 +312,17 @@ class Translator:
         return -value if node.parts[0].kind == "MINUS" else value
 
     def _product(self, node: Node) -> Expr:
-        result = self.translate(node.parts[0])
+        result = self.tensor(node.parts[0])
         for operator, part in zip(node.parts[1::2], node.parts[2::2], strict=True):
-            value = self.translate(part)
-            result = result * value if operator.kind == "STAR" else self._divide(result, value, part)
-        return result
+            if operator.kind == "AT":
+                result = self.shapes.product(result, self.tensor(part), operator.span)
+                continue
+            with self.broadcasting() as shape:
+                left, right = self.emit(result, node.span), self.translate(part)
+                result = Tensor(
+                    left * right if operator.kind == "STAR" else self._divide(left, right, part), shape()
+                )
+        return self.emit(result, node.span)
 
     def _divide(self, top: Expr, bottom: Expr, node: Node) -> Expr:
         if bottom.is_zero:
@@ -196,7 +352,9 @@ class Translator:
 
     def _call(self, node: Node) -> Expr:
         name, *arguments = node.parts
-        self._check_call(node, name.text, arguments)
+        self.check_call(node)
+        if name.text in OF_ARRAYS:
+            return self._of_arrays(name.text, [argument.parts[0] for argument in arguments])
         if name.text == "floor":
             with self._dividing_exactly():
                 return functions.floor(self.translate(arguments[0].parts[0]))
@@ -213,20 +371,22 @@ class Translator:
                 self.hazard(at_pole, f"{node.text} is infinite", pole=True)
         return FUNCTIONS[name.text](*values)
 
-    def _check_call(self, node: Node, name: str, arguments: list[Node]) -> None:
-        span = node.parts[0].span
-        if self.names.defines(name):
+    def check_call(self, node: Node) -> None:
+        name, span, arguments = node.parts[0].text, node.parts[0].span, node.parts[1:]
+        if self.scope.defines(name):
             remedy = f"Write {name} * (...) for a product. A model's own name hides a function: rename it."
             raise Mistake.UNKNOWN_FUNCTION.error(f"{name} is a variable here, not a function", remedy, span)
         if name in FAMILIES:
             remedy = f"A distribution stands alone after ~. Give the draw a name: e[t] ~ {name}(...)."
             raise Mistake.UNKNOWN_FUNCTION.error(f"{name} is a distribution, not a function", remedy, span)
-        if name not in FUNCTIONS:
-            remedy = f"{suggestion(name, FUNCTIONS)}The functions are {', '.join(FUNCTIONS)}."
+        if name not in (known := (*FUNCTIONS, *OF_ARRAYS)):
+            remedy = f"{suggestion(name, known)}The functions are {', '.join(known)}."
             raise Mistake.UNKNOWN_FUNCTION.error(f"there is no function {name}", remedy, span)
         fits = len(arguments) >= 2 if name in VARIADIC else len(arguments) == 1
+        fits = {"categories": bool(arguments), "atan2": len(arguments) == 2}.get(name, fits)
         if not fits or any(len(argument.parts) > 1 for argument in arguments):
             count, example = ("two or more arguments", "a, b") if name in VARIADIC else ("one argument", "a")
+            count, example = ("two arguments", "y, x") if name == "atan2" else (count, example)
             problem = f"{name} takes {count}, with no keyword"
             raise Mistake.ARGUMENTS.error(problem, f"Write {name}({example}).", node.span)
 

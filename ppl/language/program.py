@@ -1,16 +1,27 @@
 """A checked model: what the language gives to the rest of the compiler."""
 
+import itertools
+import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import sympy
 from sympy import Expr, Symbol
 
-from ppl.distributions.distribution import Distribution
+from ppl.distributions.arrays import Index, Shape, element, sizes
+from ppl.distributions.distribution import Distribution, Range
 from ppl.language.catalogue import Source, Span
 
+# The step's number, which is `t` unless the model has a time column.
 TIME = Symbol("t", nonnegative=True)
+CLOCK_TIME, STEP_LENGTH = Symbol("t#clock", real=True), Symbol("dt#clock", positive=True)
+# 1 if the step before was a row of the data, which resets the accumulators.
+AFTER_ROW = Symbol("after_row#clock", nonnegative=True)
+
+# Where a piece lies in its variable: a fixed index on some axes, and None on those that it runs over.
+Place = tuple[int | None, ...]
 
 
 @dataclass(frozen=True)
@@ -25,14 +36,22 @@ class Hazard:
 
 @dataclass(frozen=True, eq=False)
 class Definition:
-    """One statement. A state's first value and its transition define the same symbol, `x[t]`."""
+    """One statement. A state's first value and its transition define the same symbol, `x[t]`.
 
-    name: str
+    For an array, `value` is that of the element at `indices`. It may read the elements before that one.
+    """
+
+    name: str  # of its variable
     label: str  # as its left side is written: gamma, x[1], x[t]
     symbol: Symbol
     value: Distribution | Expr
     hazards: tuple[Hazard, ...]
     span: Span
+    indices: tuple[Index, ...] = ()
+    place: Place = ()
+    helpers: tuple["Definition", ...] = ()  # arrays that are computed just before it, and not kept
+    written: "Definition | None" = None  # the statement about a whole vector that it is a part of
+    hidden: bool = False  # from the results
 
     @property
     def random(self) -> bool:
@@ -43,25 +62,131 @@ class Definition:
         assert isinstance(self.value, Distribution)
         return self.value
 
+    @property
+    def target(self) -> Expr:
+        return element(self.symbol, *self.indices)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(index.axis.size for index in self.indices)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def formulas(self) -> tuple[Expr, ...]:
+        own = self.value.expressions if isinstance(self.value, Distribution) else (self.value,)
+        return (*own, *(hazard.condition for hazard in self.hazards))
+
     @cached_property
     def reads(self) -> frozenset[Symbol]:
-        own = self.value.expressions if isinstance(self.value, Distribution) else (self.value,)
-        return frozenset(symbols_in([*own, *(hazard.condition for hazard in self.hazards)]))
+        read = symbols_in(self.formulas).union(*(helper.reads for helper in self.helpers))
+        return frozenset(read - {*self.indices} - {helper.symbol for helper in self.helpers})
 
     def map(self, change: Callable[[Expr], Expr]) -> "Definition":
         value = self.value.map(change) if isinstance(self.value, Distribution) else change(self.value)
         hazards = (replace(hazard, condition=change(hazard.condition)) for hazard in self.hazards)
-        possible = tuple(hazard for hazard in hazards if hazard.condition != 0)
-        return replace(self, symbol=change(self.symbol), value=value, hazards=possible)
+        return replace(
+            self,
+            symbol=change(self.symbol),
+            value=value,
+            hazards=tuple(hazard for hazard in hazards if hazard.condition != 0),
+            helpers=tuple(helper.map(change) for helper in self.helpers),
+            written=self.written and self.written.map(change),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Scalar:
+    """One element of a definition. Engines and tuning see a model as a row of these."""
+
+    definition: Definition
+    at: tuple[int, ...]
+    time: str | None  # the index of a first state
+
+    @cached_property
+    def subscripts(self) -> tuple[int, ...]:
+        """Its indices in its variable."""
+        free = iter(self.at)
+        return (*(fixed or next(free) for fixed in self.definition.place), *free)
+
+    @cached_property
+    def label(self) -> str:
+        return self.label_at(self.time)
+
+    def label_at(self, time: object) -> str:
+        indices = ",".join(map(str, self.subscripts if time is None else (time, *self.subscripts)))
+        name = self.definition.name + "_share" * self.definition.hidden
+        return f"{name}[{indices}]" if indices else name
+
+    @property
+    def name(self) -> str:
+        return self.definition.name
+
+    @property
+    def span(self) -> Span:
+        return self.definition.span
+
+    @property
+    def is_parameter(self) -> bool:
+        return self.time is None
+
+    @property
+    def proper(self) -> bool:
+        return self.definition.distribution.family.proper
+
+    @cached_property
+    def range(self) -> Range:
+        distribution = self.definition.distribution
+        if symbols_in(distribution.support).isdisjoint(self.definition.indices):
+            return distribution.range
+        chosen = dict(zip(self.definition.indices, map(sympy.Integer, self.at), strict=True))
+        return distribution.map(lambda expression: expression.xreplace(chosen)).range
+
+
+def scalars(definitions: Iterable[Definition], time: str | None = None) -> tuple[Scalar, ...]:
+    return tuple(
+        Scalar(definition, at, time)
+        for definition in definitions
+        for at in itertools.product(*(range(1, size + 1) for size in definition.shape))
+    )
 
 
 @dataclass(frozen=True)
 class Series:
-    """A state or a column of data."""
+    """A state or a column of data, or a piece of one."""
 
     name: str
     now: Symbol
     before: Symbol
+    shape: tuple[int, ...] = ()
+    place: Place = ()
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+def selection(place: Place) -> tuple[Any, ...]:
+    """The numpy index of a piece in its variable."""
+    return tuple(slice(None) if fixed is None else fixed - 1 for fixed in place)
+
+
+@dataclass(frozen=True)
+class Clock:
+    column: str
+    step: float | None
+    start: float | str | None  # a number, or a date as written
+    span: Span
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """What the data tell of a model: the lengths of its open axes, and each column's numbers of categories."""
+
+    axes: Mapping[str, int] = field(default_factory=dict)
+    categories: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -69,48 +194,86 @@ class Program:
     """In each tuple of definitions, one comes after all those that it reads."""
 
     source: Source
-    constants: Mapping[str, float]
+    constants: Mapping[str, Any]
+    overrides: Mapping[str, Any]  # the caller's constants
+    shapes: Mapping[str, Shape]  # of each variable, without its axis of time, rows or clusters
     parameters: tuple[Definition, ...]  # and the quantities derived from them
     first_states: tuple[Definition, ...]
     transitions: tuple[Definition, ...]
     observations: tuple[Definition, ...]
     states: tuple[Series, ...]
     columns: tuple[Series, ...]  # the observations, then the inputs
-    presample: Mapping[str, float]  # columns' values at [0]
+    presample: Mapping[str, Any]  # columns' values at [0]
     first_index: int  # 0 or 1
+    clock: Clock | None
+    open_axes: tuple[str, ...]  # those that the data size
+    coded: Mapping[str, int]  # columns whose values are categories, and how many indices these depend on
+    # A mixture has these, and no first state. Its transitions are quantities derived for each row.
+    labels: Definition | None = None
+    cluster_parameters: tuple[Definition, ...] = ()
 
     @property
-    def unknowns(self) -> tuple[Definition, ...]:
+    def definitions(self) -> tuple[Definition, ...]:
+        mixture = (self.labels, *self.cluster_parameters) if self.labels else ()
+        return self.parameters + mixture + self.first_states + self.transitions + self.observations
+
+    @property
+    def priors(self) -> tuple[Definition, ...]:
+        """The statements of the unknowns."""
         return tuple(definition for definition in self.parameters + self.first_states if definition.random)
 
     @property
-    def values(self) -> tuple[Definition, ...]:
+    def derived(self) -> tuple[Definition, ...]:
+        return tuple(definition for definition in self.parameters if not definition.random)
+
+    @cached_property
+    def unknowns(self) -> tuple[Scalar, ...]:
+        """The parameters, then the random first states."""
+        parameters = scalars(item for item in self.parameters if item.random)
+        return parameters + scalars(
+            (item for item in self.first_states if item.random), str(self.first_index)
+        )
+
+    @cached_property
+    def values(self) -> tuple[Scalar, ...]:
         """What one draw records apart from the path."""
-        return self.unknowns + tuple(definition for definition in self.parameters if not definition.random)
+        return self.unknowns + scalars(self.derived)
+
+    @property
+    def state_count(self) -> int:
+        return sum(state.size for state in self.states)
 
     @property
     def inputs(self) -> tuple[Series, ...]:
         return self.columns[len(self.observations) :]
 
+    @cached_property
+    def read(self) -> frozenset[Symbol]:
+        return frozenset().union(*(definition.reads for definition in self.definitions))
+
     @property
     def lagged(self) -> tuple[Series, ...]:
         """The states that something reads at t-1."""
-        read = set().union(*(definition.reads for definition in self.transitions + self.observations))
-        return tuple(state for state in self.states if state.before in read)
+        return tuple(state for state in self.states if state.before in self.read)
 
-    def parents(self, unknown: Definition) -> tuple[Definition, ...]:
-        """The unknowns that its prior depends on, directly or through deterministic quantities."""
-        needed = unknown.reads
+    def sizes_of(self, name: str) -> tuple[int, ...]:
+        return sizes(self.shapes[name])
+
+    def parents(self, prior: Definition) -> tuple[Definition, ...]:
+        """The unknowns that it depends on, directly or through deterministic quantities."""
+        needed = prior.reads
         for definition in reversed(self.parameters + self.first_states):
             if definition.symbol in needed and not definition.random:
                 needed |= definition.reads
-        return tuple(other for other in self.unknowns if other.symbol in needed)
+        return tuple(other for other in self.priors if other.symbol in needed)
 
     def at_first_step(self, expression: Expr) -> Expr:
         """For display: with x[t] written as x[0] or x[1]."""
         return expression.xreplace(
             {
-                series.now: Symbol(f"{series.name}[{self.first_index}]", **series.now.assumptions0)
+                series.now: Symbol(
+                    series.now.name.replace("[t", f"[{self.first_index}"), **series.now.assumptions0
+                )
                 for series in self.states + self.columns
             }
         )

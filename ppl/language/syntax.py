@@ -9,7 +9,7 @@ from pathlib import Path
 import lark
 
 from ppl.errors import ModelError
-from ppl.language.catalogue import Mistake, Source, Span
+from ppl.language.catalogue import Mistake, Report, Source, Span
 
 MOST_CHARACTERS = 200_000
 DEEPEST_NESTING = 40
@@ -19,6 +19,8 @@ FORMS = "A statement is `a ~ D(...)`, `a = ...`, `observe y[t] ~ D(...)`, `const
 
 # Habits from other languages, and what to write here.
 HABITS = (
+    (r"%\*%", "Write @ for a matrix product."),
+    (r"for\b", "A loop follows its statement: mu[k] ~ Normal(0, sd=1) for k in K."),
     (r"<-", "Write = for a definition."),
     (r";", "Write one statement a line, with no semicolon."),
     (r"&|\||!(?!=)", "Write and, or and not as words."),
@@ -26,6 +28,9 @@ HABITS = (
     (r"[{}]", "Statements stand alone: there are no blocks."),
     (r"[−–—×·]", "Use the plain characters - and *."),
 )
+
+_NOT_BLANK, _MARKS = re.compile(r"\S"), re.compile(r"[][()\n]")
+_NEW_STATEMENT = re.compile(r"\n(?=\w+( +\w|(\[[^\n~=]*\])? *[~=]))")
 
 
 @dataclass(frozen=True)
@@ -49,54 +54,76 @@ class Node:
             yield from part.walk()
 
 
-def unsupported(what: str, span: Span) -> ModelError:
-    remedy = "This version takes scalar models with one step a row: give each element a name of its own."
-    return Mistake.UNSUPPORTED.error(f"{what} are not supported", remedy, span)
-
-
 @functools.cache
 def _parser() -> lark.Lark:
     grammar = Path(__file__).with_name("grammar.lark").read_text(encoding="utf-8")
-    return lark.Lark(grammar, start="statement", parser="lalr", lexer="basic", propagate_positions=True)
+    starts = ["statement", "clock"]
+    return lark.Lark(grammar, start=starts, parser="lalr", lexer="basic", propagate_positions=True)
 
 
-def parse_statements(source: Source) -> list[Node]:
+def parse_statements(source: Source, report: Report) -> tuple[list[Node], set[str]]:
+    """The statements that parse, and the names that the others seem to define."""
     if len(source.text) > MOST_CHARACTERS:
         problem = f"{source.filename} is longer than {MOST_CHARACTERS:,} characters"
         raise Mistake.TOO_LARGE.error(problem, "Check that this is the model, and not the data.")
     code = re.sub(r"#[^\n]*", lambda comment: " " * len(comment[0]), source.text)
-    return [_parse(span, code[span.begin : span.end]) for span in _split(source, code)]
+    statements, broken = [], set()
+    for span, error in _split(source, code):
+        written = code[span.begin : span.end]
+        try:
+            if error:
+                raise error
+            statements.append(_parse(span, written))
+        except ModelError as mistake:
+            report.add(mistake)
+            broken |= {*re.findall(r"\w+", re.match(r"[\w\s]*", written)[0])}  # type: ignore[index]
+            if report.full:
+                report.raise_any()
+    return statements, broken
 
 
-def _split(source: Source, code: str) -> Iterator[Span]:
+def _split(source: Source, code: str) -> Iterator[tuple[Span, ModelError | None]]:
     """A statement ends with its line, unless a bracket is open."""
-    opened: list[int] = []
     begin = 0
-    for mark in re.finditer(r"[][()\n]", code + "\n"):
+    while start := _NOT_BLANK.search(code, begin):
+        begin = start.start()
+        end, error = _end_of_statement(source, code, begin)
+        yield Span(source, begin, begin + len(code[begin:end].rstrip())), error
+        begin = end
+
+
+def _end_of_statement(source: Source, code: str, begin: int) -> tuple[int, ModelError | None]:
+    """After a bracket with no partner, reading goes on from the next line that looks like a statement."""
+
+    def next_statement(at: int) -> int:
+        found = _NEW_STATEMENT.search(code, at)
+        return found.start() if found else len(code)
+
+    opened: list[int] = []
+    for mark in _MARKS.finditer(code, begin):
         character, at = mark[0], mark.start()
         if character in "([":
             opened.append(at)
         elif character in PARTNERS:
             if not opened or code[opened.pop()] != PARTNERS[character]:
                 remedy = f"Remove it, or open it with {PARTNERS[character]}."
-                raise Mistake.BRACKET.error(
-                    f"this {character} closes nothing", remedy, Span(source, at, at + 1)
+                span = Span(source, at, at + 1)
+                return next_statement(at), Mistake.BRACKET.error(
+                    f"this {character} closes nothing", remedy, span
                 )
         elif not opened:
-            line = code[begin:at]
-            if line.strip():
-                yield Span(source, at - len(line.lstrip()), begin + len(line.rstrip()))
-            begin = at + 1
-    if opened:
-        span = Span(source, opened[-1], opened[-1] + 1)
-        raise Mistake.BRACKET.error(f"this {span.text} is never closed", "Add its closing bracket.", span)
+            return at, None
+    if not opened:
+        return len(code), None
+    span = Span(source, opened[0], opened[0] + 1)
+    error = Mistake.BRACKET.error(f"this {span.text} is never closed", "Add its closing bracket.", span)
+    return next_statement(opened[0]), error
 
 
 def _parse(span: Span, code: str) -> Node:
-    if keyword := re.match(r"(dim|time|reset)\s+[^\W\d]", code):
-        raise unsupported(f"{keyword[1]} statements", span)
+    start = "clock" if re.match(r"time\s+[^\W\d]", code) else "statement"
     try:
-        return _convert(_parser().parse(code), span, depth=0)
+        return _convert(_parser().parse(code, start), span, depth=0)
     except lark.UnexpectedInput as error:
         raise _syntax_error(error, span, code) from None
 
@@ -125,16 +152,16 @@ def _syntax_error(error: lark.UnexpectedInput, statement: Span, code: str) -> Mo
     found = code[at] if token is None else str(token)
     span = Span(statement.source, statement.begin + at, statement.begin + at + len(found))
     expected: set[str] = getattr(error, "expected", set())
-    if (
-        found in ("for", "@")
-        or (found == "[" and "NUMBER" in expected)
-        or (found == "," and "RSQB" in expected)
-    ):
-        return unsupported("vectors and loops", span)
     if found in RESERVED and re.match(r"\w+\s*[~=[]", code[at:]) and "NAME" in expected:
         return Mistake.RESERVED.error(f"{found} is a reserved word", "Choose another name.", span)
     remedy = next((advice for pattern, advice in HABITS if re.match(pattern, code[at:])), FORMS)
-    if code[:at].rstrip().endswith("~") or (expected == {"LPAR"} and "~" in code[:at]):
+    if re.match(r"time\s+[^\W\d]", code):
+        remedy = (
+            "Write it like `time day step 0.25 start 0`, where day is a column; step and start are optional."
+        )
+    elif found == ":" or re.search(r"\bfor\s+\w+\s+in\s*\w*\s*$", code[:at]):
+        remedy = "A loop runs over a named axis: declare `dim K = 3`, and write `for k in K`. x[t] is a whole vector."
+    elif code[:at].rstrip().endswith("~") or (expected == {"LPAR"} and "~" in code[:at]):
         remedy = "After ~ comes a distribution, such as Normal(0, sd=1). Write = for a deterministic value."
     elif token is not None and token.type in ("NAME", "NUMBER", "LPAR") and "STAR" in expected:
         remedy = "Put an operator or a comma before it: 2 * x, not 2x. Write one statement a line."

@@ -1,44 +1,122 @@
 """From the chains' arrays to labelled datasets."""
 
 import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ppl.engines.records import Trace
-from ppl.language.program import Program
+from ppl.codegen.layout import Layout, Slots
+from ppl.language.program import Definition, Program, Series, selection
 from ppl.results.fit import Fit
+from ppl.runtime.arrays import Floats
 from ppl.tuning.plan import Plan
 
 PER_DRAW = ("chain", "draw")
 
 
-def assemble(program: Program, trace: Trace, plan: Plan, states: bool) -> Fit:
-    """`trace` has the chains stacked and, if `states`, holds every step."""
-    chains, draws = trace.accepted.shape
-    axes = {"chain": np.arange(chains), "draw": np.arange(draws)}
-    parameters = sorted(program.parameters, key=lambda definition: definition.span.begin)
-    before_data = [item for item in program.first_states if item.random and program.first_index == 0]
-    variables: dict[str, Any] = {
-        item.label: (PER_DRAW, trace.values[..., program.values.index(item)].copy())
-        for item in parameters + (before_data if states else [])
-    }
-    times = {}
-    if states and program.states:
-        paths = trace.paths[:, :, 1 - program.first_index :]
-        variables |= {
-            state.name: ((*PER_DRAW, "time"), paths[..., row]) for row, state in enumerate(program.states)
-        }
-        times = {"time": np.arange(1, paths.shape[2] + 1)}
+@dataclass(frozen=True)
+class Labels:
+    """What the data call things."""
 
-    statistics = {"accepted": trace.accepted.astype(bool), "log_likelihood": trace.log_likelihood}
-    for index, (label, tightness) in enumerate(plan.tightness.items()):
-        if 0 < tightness < math.inf:
-            statistics[f"z[{label}]"] = trace.z[..., index].copy()
+    rows: Any  # each one's time; or in a mixture, its name
+    axes: Mapping[str, Any] = field(default_factory=dict)
+    levels: Mapping[str, Any] = field(default_factory=dict)  # of each column whose categories were coded
+
+
+def gathered(
+    program: Program, pieces: Iterable[Definition | Series], slots: Slots, flat: Floats
+) -> dict[str, Floats]:
+    """Each variable whole, by the leading axes of `flat` and then its own. A piece that is absent is NaN."""
+    variables: dict[str, Floats] = {}
+    lead = flat.shape[:-1]
+    for piece in pieces:
+        symbol, shape = (
+            piece.symbol if isinstance(piece, Definition) else piece.now,
+            program.sizes_of(piece.name),
+        )
+        own = flat[..., slots.span(symbol)].reshape((*lead, *piece.shape))
+        if not piece.place:
+            variables[piece.name] = own
+            continue
+        if piece.name not in variables:
+            variables[piece.name] = np.full((*lead, *shape), np.nan)
+        variables[piece.name][*[slice(None)] * len(lead), *selection(piece.place)] = own
+    return variables
+
+
+def parameters_in(layout: Layout, values: Floats) -> dict[str, Floats]:
+    """In the order in which they were written."""
+    shown = sorted(
+        (item for item in layout.program.parameters if not item.hidden), key=lambda item: item.span.begin
+    )
+    return gathered(layout.program, shown, layout.values, values.copy())
+
+
+def states_in(layout: Layout, paths: Floats) -> dict[str, Floats]:
+    program = layout.program
+    shown = (
+        state for state, item in zip(program.states, program.transitions, strict=True) if not item.hidden
+    )
+    return gathered(program, shown, layout.states, paths)
+
+
+def dataset(
+    program: Program,
+    variables: Mapping[str, tuple[tuple[str, ...], Floats]],
+    coordinates: Mapping[str, Any],
+    labels: Labels,
+) -> xr.Dataset:
+    """`variables` gives each one's leading dimensions. The rest are named for its axes, and count from 1."""
+    arrays, coordinates = {}, dict(coordinates)
+    for name, (lead, values) in variables.items():
+        stem, dimensions = name.partition("[")[0], list(lead)
+        for place, axis in enumerate(program.shapes.get(stem, ())):
+            title = axis.name if axis.name.isidentifier() else f"{stem}_dim_{place + 1}"
+            while (
+                title in (*dimensions, *variables)
+                or len(coordinates.get(title, range(axis.size))) != axis.size
+            ):
+                title += "_2"
+            dimensions.append(title)
+            known = labels.axes.get(axis.name, ())
+            coordinates[title] = known if len(known) == axis.size else np.arange(1, axis.size + 1)
+        arrays[name] = (dimensions, values)
+    return xr.Dataset(arrays, coords=coordinates)
+
+
+def draw_axes(accepted: Any) -> dict[str, Any]:
+    return {name: np.arange(size) for name, size in zip(PER_DRAW, accepted.shape, strict=True)}
+
+
+def sample_stats(trace: Any, **more: Floats) -> xr.Dataset:
+    statistics = {"accepted": trace.accepted.astype(bool), "log_likelihood": trace.log_likelihood, **more}
+    return xr.Dataset(
+        {name: (PER_DRAW, values) for name, values in statistics.items()}, draw_axes(trace.accepted)
+    )
+
+
+def assemble(layout: Layout, trace: Any, plan: Plan, labels: Labels, states: bool) -> Fit:
+    """`trace` has the chains stacked and, if `states`, holds every row, after any state at [0]."""
+    program, coordinates = layout.program, draw_axes(trace.accepted)
+    parameters = parameters_in(layout, trace.values)
+    variables: dict[str, Any] = {name: (PER_DRAW, values) for name, values in parameters.items()}
+    if states and program.states:
+        paths, early = states_in(layout, trace.paths), 1 - program.first_index
+        for name in (item.name for item in program.first_states if item.random and early):
+            variables[f"{name}[0]"] = (PER_DRAW, paths[name][:, :, 0].copy())
+        variables |= {name: ((*PER_DRAW, "time"), path[:, :, early:]) for name, path in paths.items()}
+        coordinates["time"] = labels.rows
+    noisy = {
+        f"z[{label}]": trace.z[..., index].copy()
+        for index, (label, tightness) in enumerate(plan.tightness.items())
+        if 0 < tightness < math.inf
+    }
     return Fit(
-        xr.Dataset(variables, coords=axes | times),
-        xr.Dataset({name: (PER_DRAW, values) for name, values in statistics.items()}, coords=axes),
+        dataset(program, variables, coordinates, labels),
+        sample_stats(trace, **noisy),
         plan,
-        tuple(parameter.label for parameter in parameters),
+        tuple(parameters),
     )

@@ -1,7 +1,7 @@
 """Whether the draws are enough, and what to change if they are not."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,7 +42,7 @@ def judge(watched: Sequence[Watched], ess: float, tails: bool) -> Verdict:
         least = min(found.ess_bulk, found.ess_tail) if tails and item.must_move else found.ess_bulk
         kind = "ESS" if least == found.ess_bulk else "tail ESS"
         r_hat = 1.0 if math.isnan(found.r_hat) else found.r_hat
-        findings.append((least, r_hat, f"{item.name} has {kind} {least:.0f} and R-hat {r_hat:.3f}"))
+        findings.append((least, r_hat, f"{item.name} has {kind} {least:.0f} and R-hat {r_hat:.4g}"))
     return Verdict(
         min((finding[0] for finding in findings), default=math.inf),
         max((finding[1] for finding in findings), default=1.0),
@@ -55,22 +55,7 @@ def complaint(verdict: Verdict, ess: float, plan: Plan, acceptance: float, fixed
     named = "; ".join(verdict.shortfalls[:MOST_NAMED])
     if len(verdict.shortfalls) > MOST_NAMED:
         named += f"; and {len(verdict.shortfalls) - MOST_NAMED} more"
-    advice = []
-    if acceptance < STUCK_BELOW and not plan.rejuvenate:
-        what = "accepts" if plan.sampler == "pmmh" else "renews the start of its path"
-        advice.append(f"A chain is stuck: it {what} in {acceptance:.1%} of its iterations.")
-    if plan.log_likelihood_variance > NOISY_ABOVE and not (plan.rejuvenate and plan.scheme != "pseudo"):
-        advice.append(
-            f"The log-likelihood estimate has variance {plan.log_likelihood_variance:.3g} with {plan.particles} "
-            "particles, and should have about 1: use more particles, and look for rows that the model cannot "
-            "explain in ppl.particle_filter(...).ess."
-        )
-        if plan.scheme == "pseudo":
-            advice.append("A lower tightness needs fewer particles.")
-    elif acceptance < STUCK_BELOW:
-        advice.append("Use more particles, or a longer warmup.")
-    if len({item.method.partition(",")[0] for item in plan.compared}) < 2:
-        advice.append('Leaving scheme and sampler at "auto" lets tuning compare the others.')
+    advice = list(_for_mixture(plan, acceptance) if plan.of_mixture else _for_states(plan, acceptance))
     if fixed_length:
         advice.append("Ask for more draws, or leave draws out to sample until there are enough.")
     else:
@@ -79,3 +64,30 @@ def complaint(verdict: Verdict, ess: float, plan: Plan, acceptance: float, fixed
             "several modes, or to a parameter that needs a more informative prior."
         )
     return f"Do not trust this fit: {named}. It needs ESS {ess:g} and R-hat under {MOST_R_HAT}. {' '.join(advice)}"
+
+
+def _for_states(plan: Plan, acceptance: float) -> Iterator[str]:
+    if acceptance < STUCK_BELOW and not plan.rejuvenate:
+        what = "accepts" if plan.sampler == "pmmh" else "renews the start of its path"
+        yield (f"A chain is stuck: it {what} in {acceptance:.1%} of its iterations.")
+    if plan.log_likelihood_variance > NOISY_ABOVE and not (plan.rejuvenate and plan.scheme != "pseudo"):
+        yield (
+            f"The log-likelihood estimate has variance {plan.log_likelihood_variance:.3g} with {plan.particles} "
+            "particles, and should have about 1: use more particles, and look for rows that the model cannot "
+            "explain in ppl.particle_filter(...).ess."
+        )
+        if plan.scheme == "pseudo":
+            yield ("A lower tightness needs fewer particles.")
+    elif acceptance < STUCK_BELOW:
+        yield ("Use more particles, or a longer warmup.")
+    if len({item.method.partition(",")[0] for item in plan.compared}) < 2:
+        yield ('Leaving scheme and sampler at "auto" lets tuning compare the others.')
+
+
+def _for_mixture(plan: Plan, acceptance: float) -> Iterator[str]:
+    if acceptance < STUCK_BELOW and plan.sampler == "pmmh":
+        yield f"A chain is stuck: it accepts in {acceptance:.1%} of its iterations."
+    if plan.scheme == "parameters":
+        yield 'The filter commits to the first rows\' clusters too soon: use scheme="pseudo" or "auto".'
+    elif not plan.split_merges:
+        yield 'Use more particles, or scheme="auto", which adds split-merge moves.'

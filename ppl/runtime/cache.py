@@ -40,7 +40,7 @@ def digest(*parts: object) -> str:
 @functools.cache
 def _release() -> str:
     package = Path(ppl.__file__).parent
-    files = sorted(file for stage in COMPILED_STAGES for file in (package / stage).glob("*.py"))
+    files = sorted(file for stage in COMPILED_STAGES for file in (package / stage).rglob("*.py"))
     versions = (ppl.__version__, numba.__version__, llvmlite.__version__, sys.version)
     return digest(versions, [file.read_bytes() for file in files])
 

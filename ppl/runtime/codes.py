@@ -23,5 +23,10 @@ EXACT = 2  # its value, which the prior scores
 GIVEN = 3  # its value, unscored
 JOINT = 4  # its part of a correlated pseudo-observation
 
+# How far a change in a mixture's parameter reaches: to the CRP alone, to the clusters' priors, or to the rows.
+REACHES_LABELS, REACHES_PRIORS, REACHES_ROWS = range(3)
+
+# The laws that a transition draws for all particles at once.
+DRAWN_IN_ROWS = (GAMMA, INVERSE_GAMMA, BETA, BINOMIAL, POISSON, NEGATIVE_BINOMIAL)
 # `draw_many` leaves its draws in this row of a swarm's scratch, which has this many rows.
-DRAWN_ROW, SCRATCH_ROWS = 4, 8
+DRAWN_ROW, SCRATCH_ROWS = 4, 12

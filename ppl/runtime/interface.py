@@ -13,7 +13,7 @@ from ppl.runtime.jit import FLOAT, INTEGER, INTEGERS, MATRIX, STREAM, VECTOR, ca
 class Context(NamedTuple):
     """The data, and one chain's state."""
 
-    table: Floats  # (steps, columns): t, observations and inputs, NaN where missing
+    table: Floats  # (steps, columns): the row, times, observations and inputs, NaN where missing
     modes: Integers  # (unknowns,): what the filter knows of each; see `codes`
     settled: Integers  # (unknowns,): 1 if every particle agrees on the unknown's parents
     noise: Floats  # (unknowns,): each pseudo-observation's variance, or its count
@@ -22,6 +22,7 @@ class Context(NamedTuple):
     values: Floats  # (values,)
     path: Floats  # (steps, states)
     stream: Stream
+    work: Floats  # for the kernels' own use
 
 
 class Swarm(NamedTuple):
@@ -32,12 +33,23 @@ class Swarm(NamedTuple):
     carried: Floats  # (rows, particles): functions of the parameters, and running sums
     values: Floats  # (values, particles)
     randoms: Floats  # (normals + uniforms, particles)
-    scratch: Floats  # (SCRATCH_ROWS, particles)
+    scratch: Floats  # (SCRATCH_ROWS or more, particles)
     log_weights: Floats  # (particles,)
     pinned: int  # the particle that follows the context's values and path, or -1
 
 
-CONTEXT = record(Context, MATRIX, INTEGERS, INTEGERS, VECTOR, VECTOR, VECTOR, VECTOR, MATRIX, STREAM)
+class MixtureContext(NamedTuple):
+    """What a mixture's kernels see. A summary, of a row or a cluster, has statistics and then counts."""
+
+    table: Floats  # (rows, columns)
+    values: Floats
+    stream: Stream
+    work: Floats
+    prior: Floats  # the prior as a summary, and then the concentration of the CRP
+    starts: Integers  # where the counts of each Dirichlet begin; the last of them is their total
+
+
+CONTEXT = record(Context, MATRIX, INTEGERS, INTEGERS, VECTOR, VECTOR, VECTOR, VECTOR, MATRIX, STREAM, VECTOR)
 SWARM = record(Swarm, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX, VECTOR, INTEGER)
 
 # kernel(context, swarm, step) acts on every particle.
@@ -45,5 +57,15 @@ SWARM_KERNEL = FLOAT(CONTEXT, SWARM, INTEGER)
 # kernel(context, unknown) reads the context's own values and path.
 PATH_KERNEL = FLOAT(CONTEXT, INTEGER)
 
+MIXTURE_CONTEXT = record(MixtureContext, MATRIX, VECTOR, STREAM, VECTOR, VECTOR, INTEGERS)
+# kernel(context, step, first, second): `codegen.mixture_kernels` says what each makes of its arguments.
+MIXTURE_KERNEL = FLOAT(MIXTURE_CONTEXT, INTEGER, VECTOR, VECTOR)
+SIGNATURES = {
+    ("context", "swarm", "step"): SWARM_KERNEL,
+    ("context", "unknown"): PATH_KERNEL,
+    ("context", "step", "first", "second"): MIXTURE_KERNEL,
+}
+
 call_swarm_kernel = caller(SWARM_KERNEL)
 call_path_kernel = caller(PATH_KERNEL)
+call_mixture_kernel = caller(MIXTURE_KERNEL)

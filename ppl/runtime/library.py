@@ -5,9 +5,23 @@ import math
 import numpy as np
 
 from ppl.runtime import tails, variates, vector_variates
+from ppl.runtime.assistants import (
+    add_count,
+    add_regression_row,
+    distinct_parameters,
+    draw_dirichlet,
+    draw_regression,
+    draw_shares,
+    fill,
+    is_row,
+    pass_on,
+    share_parameters,
+    slot,
+)
 from ppl.runtime.codes import EXACT, FREE, JOINT, NOISY
 from ppl.runtime.faults import at_step, flag, weigh
 from ppl.runtime.jit import inline, linked, select
+from ppl.runtime.resampling import copy
 from ppl.runtime.vector_math import exp, expit, expm1, log, log1p, log_gamma, log_rising, softplus, tanh
 
 inf, nan = math.inf, math.nan
@@ -40,16 +54,25 @@ __all__ = [
     "FREE",
     "JOINT",
     "NOISY",
+    "add_count",
+    "add_regression_row",
     "at_step",
+    "copy",
+    "distinct_parameters",
     "draw",
+    "draw_dirichlet",
     "draw_many",
+    "draw_regression",
+    "draw_shares",
     "exp",
     "expit",
     "expm1",
+    "fill",
     "flag",
     "floor",
     "from_normal_score",
     "inf",
+    "is_row",
     "log",
     "log1p",
     "log_gamma",
@@ -60,7 +83,11 @@ __all__ = [
     "minimum",
     "nan",
     "normal_score",
+    "np",
+    "pass_on",
     "select",
+    "share_parameters",
+    "slot",
     "softplus",
     "tanh",
     "times",

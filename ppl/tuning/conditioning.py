@@ -40,7 +40,7 @@ class Spreads:
         self._problem, self._values, self._labels, self._chain = problem, values, labels, chain
         self._centre = centre[: len(problem.pseudos)]
         self._continuous = np.array([pseudo is not None for pseudo in problem.pseudos], bool)
-        self._proper = np.array([item.distribution.family.proper for item in problem.program.unknowns], bool)
+        self._proper = np.array([item.proper for item in problem.program.unknowns], bool)
 
     def _moments(self, modes: Sequence[int], covariance: Floats | None) -> tuple[Floats, Floats]:
         filter = Filter(self._problem, modes, 1, covariance=covariance)

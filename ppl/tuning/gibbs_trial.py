@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from ppl.engines.samplers import Gibbs, stacked
+from ppl.engines.samplers import Gibbs
+from ppl.engines.traces import stacked
 from ppl.errors import InferenceError
 from ppl.runtime.arrays import Floats
 from ppl.tuning.choice import Choice

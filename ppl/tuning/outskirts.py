@@ -13,7 +13,8 @@ from functools import partial
 import numpy as np
 
 from ppl.engines.problem import Chain
-from ppl.engines.samplers import PMMH, stacked
+from ppl.engines.samplers import PMMH
+from ppl.engines.traces import stacked
 from ppl.errors import InferenceError
 from ppl.runtime.arrays import Floats
 from ppl.tuning.particle_count import counts_up_to

@@ -47,7 +47,7 @@ def counts_up_to(most: int) -> list[int]:
 
 def most_particles(problem: Problem, particle_steps: float) -> int:
     """As many as a run of this size allows, or a few hundred, within the memory for paths."""
-    memory = GENEALOGY_BYTES / (problem.steps * (8 * len(problem.program.states) + 4))
+    memory = GENEALOGY_BYTES / (problem.steps * (8 * problem.program.state_count + 4))
     return counts_up_to(int(min(MOST_PARTICLES, max(particle_steps / problem.steps, 600), memory)))[-1]
 
 

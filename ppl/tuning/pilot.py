@@ -10,7 +10,8 @@ import numpy as np
 from ppl.engines.particle_filter import Filter
 from ppl.engines.problem import Chain, Problem
 from ppl.engines.records import Trace
-from ppl.engines.samplers import PMMH, stacked
+from ppl.engines.samplers import PMMH
+from ppl.engines.traces import stacked
 from ppl.runtime.arrays import Floats, Integers
 from ppl.tuning.particle_count import MOST_GROWTH, Gauge, counts_up_to, most_particles
 from ppl.tuning.plan import Request

@@ -1,5 +1,6 @@
 """What was asked for, and what was run."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -8,12 +9,15 @@ SCHEMES = {
     "parameters": "the filter conditions on the parameters",
     "initial": "the filter conditions on the parameters and the first state",
     "none": "the filter conditions on nothing",
+    "collapsed": "a mixture's rows are moved one by one and in groups, with no filter",
 }
 SAMPLERS = {"pmmh": "particle marginal Metropolis-Hastings", "gibbs": "particle Gibbs"}
 FILTERS = {
     "bootstrap": "particles move by the model's own transitions",
     "learning": "particles also redraw their conjugate parameters",
+    "discrete": "each particle has a child for every cluster that the next row could join",
 }
+ONLY_FOR_MIXTURES = ("collapsed", "discrete")
 MOST_COMPARED = 10
 
 
@@ -32,6 +36,7 @@ class Request:
     starts: Sequence[Mapping[int, float]]  # the values given to unknowns; the chains take them in turn
     ess: float
     iterations: int | None  # of each chain, if they are fixed
+    subset: float | None = None
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,9 @@ class Plan:
     `tightness` has an entry for each parameter and random first state: 0 if the filter conditioned on it
     exactly, and inf if not at all. `warmup` counts each chain's iterations after the pilot. `compared` starts
     with the winner. `tuning_share` is the share of the work, by the cost model, done before the first draw.
+
+    For a mixture, `subset` is the mean size of the pseudo-observed subset. An iteration gives the share `sweep`
+    of the rows a collapsed Gibbs update, and makes `split_merges` proposals. With no filter, `particles` is 0.
     """
 
     scheme: str
@@ -69,13 +77,48 @@ class Plan:
     tuning_share: float
     compared: tuple[Contender, ...] = ()
     notes: tuple[str, ...] = ()
+    subset: float | None = None
+    sweep: float = 0.0
+    split_merges: int = 0
 
-    def __repr__(self) -> str:
+    @property
+    def of_mixture(self) -> bool:
+        return self.filter in ("discrete", "none")
+
+    def _for_mixture(self) -> list[tuple[str, str]]:
+        rows = [("scheme", f"{self.scheme}: {SCHEMES[self.scheme]}")]
+        if self.particles:
+            variance = self.log_likelihood_variance
+            measured = f": the log-likelihood estimate has variance {variance:.2g}" * (
+                not math.isnan(variance)
+            )
+            rows += [
+                ("sampler", f"{self.sampler}: {SAMPLERS[self.sampler]}"),
+                ("filter", f"{self.filter}: {FILTERS[self.filter]}"),
+                ("particles", f"{self.particles}{measured}"),
+            ]
+        if self.subset is not None:
+            rows.append(
+                ("subset", f"the partition of {self.subset:.3g} rows, on average, is pseudo-observed")
+            )
+        if self.split_merges:
+            moves = f"collapsed Gibbs for {self.sweep:.0%} of the rows, and split-merge proposals: {self.split_merges}"
+            rows.append(("moves", moves))
+        return rows
+
+    def _for_states(self) -> list[tuple[str, str]]:
         variance = (
             f"the log-likelihood estimate has variance {self.log_likelihood_variance:.2g} at a central value"
         )
-        tightness = ", ".join(f"{name} {value:.3g}" for name, value in self.tightness.items()) or "none"
-        rows = [
+        # The elements of an array are shown as one, if they agree.
+        by_name: dict[str, dict[str, float]] = {}
+        for label, value in self.tightness.items():
+            by_name.setdefault(label.partition("[")[0], {})[label] = value
+        shown: dict[str, float] = {}
+        for name, each in by_name.items():
+            shown |= {name: max(each.values())} if len(each) > 1 == len({*each.values()}) else each
+        tightness = ", ".join(f"{name} {value:.3g}" for name, value in shown.items()) or "none"
+        return [
             ("scheme", f"{self.scheme}: {SCHEMES[self.scheme]}"),
             (
                 "sampler",
@@ -84,6 +127,11 @@ class Plan:
             ("filter", f"{self.filter}: {FILTERS[self.filter]}"),
             ("particles", f"{self.particles}: {variance}"),
             ("tightness", tightness + "; the noise is correlated as the posterior is" * self.correlated),
+        ]
+
+    def __repr__(self) -> str:
+        rows = [
+            *(self._for_mixture() if self.of_mixture else self._for_states()),
             ("draws", f"{self.draws} in each of {self.chains} chains, thinned by {self.thin}"),
             (
                 "warm-up",

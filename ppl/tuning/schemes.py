@@ -18,8 +18,10 @@ class Conditioning:
 
 def tightness_of(program: Program, scheme: str) -> tuple[float, ...]:
     """For a scheme with no pseudo-observation."""
-    held = {"none": (), "parameters": program.parameters, "initial": program.unknowns}[scheme]
-    return tuple(0.0 if unknown in held else math.inf for unknown in program.unknowns)
+    held = (
+        scheme == "initial" or (scheme == "parameters" and item.is_parameter) for item in program.unknowns
+    )
+    return tuple(0.0 if is_held else math.inf for is_held in held)
 
 
 def modes_for(tightness: Sequence[float | None]) -> list[int]:

@@ -10,9 +10,11 @@ import numpy as np
 from ppl.engines.particle_filter import Filter
 from ppl.engines.problem import Chain, Problem
 from ppl.engines.records import Outcome
-from ppl.engines.samplers import PMMH, Tick
+from ppl.engines.samplers import PMMH
+from ppl.engines.traces import Tick
 from ppl.runtime import codes
 from ppl.runtime.arrays import Floats
+from ppl.tuning.guesses import ordinary_value
 
 CANDIDATES, CANDIDATES_A_COORDINATE = 8, 2
 MOST_SWEEPS, PATIENCE = 300, 6
@@ -46,17 +48,14 @@ class Climber:
         problem = sampler.filter.problem
         self._unknowns = problem.program.unknowns
         # What cannot be drawn from its prior is given a value.
-        self._given = sorted(
-            {*start, *(i for i, item in enumerate(self._unknowns) if not item.distribution.family.proper)}
-        )
+        self._given = sorted({*start, *(i for i, item in enumerate(self._unknowns) if not item.proper)})
         modes = [codes.GIVEN if index in self._given else codes.FREE for index in range(len(self._unknowns))]
         blank = problem.table[:1].copy()
-        blank[:, [problem.kernels.layout.columns[item.symbol] for item in problem.program.observations]] = (
-            np.nan
-        )
+        for item in problem.program.observations:
+            blank[:, problem.layout.columns.span(item.symbol)] = np.nan
         self._prior = Filter(Problem(problem.kernels, blank), modes, 1)
         # The filter is better than a single draw at finding first states that suit the first row.
-        first = {index for index, item in enumerate(self._unknowns) if item not in problem.program.parameters}
+        first = {index for index, item in enumerate(self._unknowns) if not item.is_parameter}
         modes = [
             codes.FREE if i in first - {*self._given} else mode for i, mode in enumerate(sampler.filter.modes)
         ]
@@ -80,15 +79,7 @@ class Climber:
         return Point(position, *self._sampler.evaluate(self._chain, position))
 
     def _guess(self, unknown: int, widest: float) -> float:
-        """A value of ordinary size within the unknown's range."""
-        bounds = self._unknowns[unknown].distribution.range
-        if math.isfinite(bounds.upper - bounds.lower):
-            value = self._random.uniform(bounds.lower, bounds.upper)
-        else:
-            size = 10 ** self._random.uniform(-widest, widest)
-            edges = [edge for edge in (bounds.lower + size, bounds.upper - size) if math.isfinite(edge)]
-            value = edges[0] if edges else size * self._random.choice([-1, 1])
-        return round(value) if bounds.whole else value
+        return ordinary_value(self._unknowns[unknown].range, widest, self._random)
 
     def _candidate(self, ordinary: bool) -> Point:
         """From the prior or, since a diffuse prior's draws are absurd, with `ordinary` parameter values."""

@@ -54,6 +54,7 @@ class Selection:
         self.notes: list[str] = []
         self._samplers = ["pmmh" if request.sampler == "auto" else request.sampler]
         self._measured: dict[Conditioning, Degeneracy | None] = {}
+        self._predicted: dict[tuple[Conditioning, Degeneracy | None], list[Choice]] = {}
         self._trials: list[Choice] = []
         self._counts = counts_up_to(most_particles(problem, LARGEST_RUN))
         self._typical = survey.values[np.linspace(0, len(survey.values) - 1, RUNS).astype(int)]
@@ -123,10 +124,7 @@ class Selection:
                 self._climb(loose, learns, correlated=True)
         for scheme in ("none",) if learns else ("initial", "parameters", "none"):
             tightness = tightness_of(program, scheme)
-            proper = all(
-                item.distribution.family.proper or k == 0
-                for item, k in zip(program.unknowns, tightness, strict=True)
-            )
+            proper = all(item.proper or k == 0 for item, k in zip(program.unknowns, tightness, strict=True))
             if request.scheme in ("auto", scheme) and proper:
                 self._cost(self._learning_if_any(Conditioning(scheme, tightness), learns))
 
@@ -180,25 +178,27 @@ class Selection:
                 or known.vouches_for(best.particles)
             ):
                 break
-            self._measured[best.conditioning] = self._measure(
-                best.conditioning, min(best.particles, MOST_GROWTH * known.particles)
-            )
+            self._record(best.conditioning, min(best.particles, MOST_GROWTH * known.particles))
         return self._best()
 
     def _measure(self, conditioning: Conditioning, particles: int) -> Degeneracy:
         filter = self.spreads.filter(conditioning, particles)
         return self._gauge.degeneracy(filter, observe(filter, self._gauge.spares[0], self._typical)[1])
 
+    def _record(self, conditioning: Conditioning, particles: int) -> None:
+        try:
+            self._measured[conditioning] = self._measure(conditioning, particles)
+        except InferenceError:
+            # Its particles reach values, far from the posterior, at which the model has none.
+            known, self._measured[conditioning] = self._measured.get(conditioning), None
+            if known and not self._choices():
+                raise
+
     def _cost(self, conditioning: Conditioning) -> float:
+        if conditioning.tightness == self._survey.tightness and not conditioning.learns:
+            self._measured.setdefault(conditioning, self._pilot)
         if conditioning not in self._measured:
-            try:
-                same = conditioning.tightness == self._survey.tightness and not conditioning.learns
-                self._measured[conditioning] = (
-                    self._pilot if same else self._measure(conditioning, self._pilot.particles)
-                )
-            except InferenceError:
-                # Its particles reach values, far from the posterior, at which the model has none.
-                self._measured[conditioning] = None
+            self._record(conditioning, self._pilot.particles)
         return min((choice.cost for choice in self._predictions(conditioning)), default=math.inf)
 
     def _choices(self) -> list[Choice]:
@@ -209,7 +209,12 @@ class Selection:
     def _best(self) -> Choice:
         return min(self._choices(), key=lambda choice: choice.cost)
 
-    def _predictions(self, conditioning: Conditioning) -> Iterator[Choice]:
+    def _predictions(self, conditioning: Conditioning) -> list[Choice]:
+        if (key := (conditioning, self._measured[conditioning])) not in self._predicted:
+            self._predicted[key] = list(self._predict(conditioning))
+        return self._predicted[key]
+
+    def _predict(self, conditioning: Conditioning) -> Iterator[Choice]:
         """For each sampler, with its best number of particles."""
         if (degeneracy := self._measured[conditioning]) is None:
             return
@@ -269,6 +274,7 @@ class Selection:
             self.notes.append("not compared, as a transition has no density: particle Gibbs")
             return
         self._relaxation = trial.relaxation
+        self._predicted.clear()
         self._trials = [choice for choice in trial.choices if required or self._can_finish(choice)]
         if not required:
             self._samplers.append("gibbs")

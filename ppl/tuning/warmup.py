@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 from ppl.engines.problem import Chain
-from ppl.engines.samplers import PMMH, Gibbs, stacked
+from ppl.engines.samplers import PMMH, Gibbs
+from ppl.engines.traces import stacked
 from ppl.runtime.arrays import Floats, aligned
 from ppl.tuning.conditioning import observe
 from ppl.tuning.pilot import Survey, restart

@@ -1,0 +1,1 @@
+"""Dirichlet-process mixtures, with the parameters of the clusters integrated out."""

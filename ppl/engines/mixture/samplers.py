@@ -1,0 +1,165 @@
+"""The samplers for mixtures as Python sees them: they take a chain, and give its next draws."""
+
+import math
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ppl.engines.coordinates import coordinates_for
+from ppl.engines.mixture import records, summaries
+from ppl.engines.mixture.collapsed import SPARE_SLOTS, rebuild
+from ppl.engines.mixture.discrete_filter import run_filter, trace_back
+from ppl.engines.mixture.iteration import run_chain
+from ppl.engines.mixture.problem import MixtureChain, MixtureProblem
+from ppl.engines.mixture.records import Cloud, MixtureTrace, Moves, Pool
+from ppl.engines.records import Coordinates, Proposal
+from ppl.engines.traces import Tick, in_batches
+from ppl.errors import InferenceError
+from ppl.runtime import codes
+from ppl.runtime.arrays import Floats, aligned
+
+FIRST_CLUSTERS = 16
+NO_PROPOSAL = Proposal(np.zeros((0, 0)), 0.0, np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0, 0)))
+
+
+class Workspace:
+    """It starts small. Work that outgrows it is done again from the same random numbers, so its size changes nothing."""
+
+    def __init__(self, problem: MixtureProblem, particles: int, moments: bool = False) -> None:
+        self._problem, self._particles, self._moments = problem, particles, moments
+        self._allocate(FIRST_CLUSTERS, 2 * FIRST_CLUSTERS + 2 * particles)
+
+    def _allocate(self, clusters: int, slots: int) -> None:
+        problem, particles = self._problem, self._particles
+        slots, bounds = max(slots, clusters + SPARE_SLOTS + 1), problem.counts[0]
+        try:
+            if particles * (clusters + 1) >= 2**31:
+                raise MemoryError
+            self.pool = Pool(
+                summaries=aligned(slots, problem.width),
+                sizes=aligned(slots),
+                slots=np.arange(slots, dtype=np.int32),
+                used=aligned(1, dtype=np.int64),
+                scores=aligned(slots),
+                shifts=aligned(int((bounds[2::3] - bounds[:-1:3]).max())),
+                gains=aligned((problem.kernels.statistics + 1) * (slots + records.LANES)),
+                order=np.arange(problem.rows, dtype=np.int32),
+                ledger=aligned(len(records.LEDGER)),
+            )
+            self.cloud = Cloud(
+                lists=aligned(2, particles, clusters, dtype=np.int32),
+                lengths=aligned(2, particles, dtype=np.int32),
+                log_weights=aligned(particles),
+                children=aligned(4, particles * (clusters + 1)),
+                chosen=aligned(particles, dtype=np.int32),
+                lineage=aligned(problem.rows, particles, dtype=np.int32),
+                notes=aligned(3, slots, dtype=np.int32),
+                wanted=aligned(problem.rows, dtype=np.int32),
+                moments=aligned(problem.rows * self._moments, 3),
+            )
+        except (MemoryError, ValueError):
+            raise InferenceError(
+                f"{particles:,} particles with {clusters:,} clusters do not fit in memory. Use fewer particles."
+            ) from None
+
+    def run(self, chain: MixtureChain, task: Callable[[Pool, Cloud], float]) -> float:
+        """The task finds the pool set up for the chain's parameters. If they have no density, it is not run."""
+        saved = [array.copy() for array in chain.state]
+        while True:
+            pool, cloud = self.pool, self.cloud
+            clusters, slots = cloud.lists.shape[2], len(pool.slots)
+            if chain.labels.max() + SPARE_SLOTS < slots:
+                pool.ledger[:], pool.slots[:] = 0.0, np.arange(slots)
+                log_prior = summaries.configure(chain.mixture, pool, codes.REACHES_ROWS)
+                result = task(pool, cloud) if log_prior > -math.inf else log_prior
+                if not pool.ledger[records.EXHAUSTED]:
+                    chain.work += pool.ledger[records.WORK]
+                    return result
+            for array, old in zip(chain.state, saved, strict=True):
+                array[:] = old
+            crowded = pool.used[0] + SPARE_SLOTS >= slots or not pool.ledger[records.EXHAUSTED]
+            self._allocate(clusters if crowded else 2 * clusters, 2 * slots if crowded else slots)
+
+    def filter(self, chain: MixtureChain, shuffled: bool = False) -> float:
+        """An ordinary filter's log-likelihood estimate, or a fault. If it is finite, the chain takes its labels."""
+        order = chain.random.permutation(len(chain.labels)) if shuffled else np.arange(len(chain.labels))
+
+        def task(pool: Pool, cloud: Cloud) -> float:
+            pool.order[:] = order
+            if (estimate := run_filter(chain.mixture, pool, cloud, chain.labels, 0, False)) > -math.inf:
+                trace_back(pool, cloud, chain.labels)
+            return estimate
+
+        return self.run(chain, task)
+
+    def hold(self, chain: MixtureChain) -> Pool:
+        """With the chain's clusters in the slots that their labels name."""
+        self._problem.checked(
+            self.run(chain, lambda pool, _: rebuild(chain.mixture, pool, chain.labels) or 0.0), chain.values
+        )
+        return self.pool
+
+
+@dataclass(frozen=True, eq=False)
+class MixtureSampler:
+    problem: MixtureProblem
+    work: float  # of an iteration, as far as it is known
+    filtering: int = records.NO_FILTER
+    particles: int = 1
+    subset: float | None = None
+    chances: Floats = field(default_factory=lambda: np.zeros(0))
+    split_merges: int = 0
+    proposal: Proposal = NO_PROPOSAL
+    adaptation: float = 0.0
+    _local: threading.local = field(default_factory=threading.local, init=False, repr=False)
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        ranges = (unknown.range for unknown in self.problem.program.unknowns)
+        return coordinates_for(
+            {index: (item.lower, item.upper, item.whole) for index, item in enumerate(ranges)}
+        )
+
+    @property
+    def workspace(self) -> Workspace:
+        if not hasattr(self._local, "workspace"):
+            self._local.workspace = Workspace(self.problem, self.particles)
+        return self._local.workspace
+
+    def sample(self, chain: MixtureChain, draws: int, tick: Tick, thin: int = 1) -> MixtureTrace:
+        problem, size = self.problem, len(chain.widths)
+        trace = MixtureTrace(
+            np.zeros((draws, len(chain.values))),
+            np.zeros((draws, size)),
+            np.zeros((draws, problem.rows), np.int32),
+            np.zeros(draws, np.int64),
+            *np.zeros((2, draws)),
+            *np.zeros((2, draws), np.int64),
+        )
+        subset = -1.0 if self.subset is None else float(self.subset)
+        moves = Moves(
+            self.filtering,
+            subset,
+            self.chances,
+            self.split_merges,
+            self.coordinates,
+            problem.kernels.reaches,
+            chain.widths,
+            self.adaptation,
+        )
+        state = (chain.labels, chain.estimate, chain.doubts, aligned(4, size))
+        for part, iterations in in_batches(trace, thin, self.work, tick):
+
+            def task(
+                pool: Pool, cloud: Cloud, part: MixtureTrace = part, iterations: int = iterations
+            ) -> float:
+                return run_chain(chain.mixture, pool, cloud, moves, self.proposal, *state, part, iterations)
+
+            if problem.checked(self.workspace.run(chain, task), chain.values) == -math.inf:
+                raise InferenceError(
+                    "A chain's partition has no density, because its arithmetic overflows. Rescale the data, or narrow the priors."
+                )
+        return trace

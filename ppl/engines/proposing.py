@@ -1,0 +1,78 @@
+"""The proposals of PMMH."""
+
+import math
+
+from ppl.engines.coordinates import to_value
+from ppl.engines.records import Coordinates, Proposal
+from ppl.runtime.arrays import Floats, Stream
+from ppl.runtime.jit import internal
+from ppl.runtime.resampling import copy, pick
+from ppl.runtime.special import log_add
+from ppl.runtime.streams import normal, uniform
+
+DEGREES_OF_FREEDOM = 5
+# A heavy-tailed proposal can stray to where the model has no value. If the prior there is this much lower,
+# in logs, that is no more than a rejection.
+ABSURD = 25.0
+
+
+@internal
+def place(coordinates: Coordinates, position: Floats, z: Floats) -> float:
+    total = 0.0
+    for index in range(position.size):
+        z[coordinates.unknowns[index]], log_jacobian = to_value(coordinates, index, position[index])
+        total += log_jacobian
+    return total
+
+
+@internal
+def _displace(stream: Stream, origin: Floats, factor: Floats, scale: float, out: Floats) -> None:
+    copy(origin, out)
+    for column in range(out.size):
+        noise = scale * normal(stream)
+        for row in range(column, out.size):
+            out[row] += factor[row, column] * noise
+
+
+@internal
+def _log_independent(proposal: Proposal, position: Floats, scratch: Floats) -> float:
+    """The log density of the mixture, up to a constant."""
+    total = -math.inf
+    for component in range(proposal.centres.shape[0]):
+        factor = proposal.factors[component]
+        squares = log_determinant = 0.0
+        for row in range(position.size):
+            residual = position[row] - proposal.centres[component, row]
+            for column in range(row):
+                residual -= factor[row, column] * scratch[column]
+            scratch[row] = residual / factor[row, row]
+            squares += scratch[row] ** 2
+            log_determinant += math.log(factor[row, row])
+        falloff = 0.5 * (DEGREES_OF_FREEDOM + position.size) * math.log1p(squares / DEGREES_OF_FREEDOM)
+        total = log_add(total, math.log(proposal.shares[component]) - log_determinant - falloff)
+    return total
+
+
+@internal
+def propose(
+    stream: Stream,
+    proposal: Proposal,
+    independent: bool,
+    position: Floats,
+    candidate: Floats,
+    scratch: Floats,
+) -> float:
+    """Fill in the candidate. Returns log q(position | candidate) - log q(candidate | position)."""
+    if not independent:
+        # A random length keeps the walk moving where the fitted covariance is too wide or too narrow.
+        length = math.exp(0.4 * normal(stream))
+        _displace(stream, position, proposal.step_factor, length, candidate)
+        return 0.0
+    component = pick(proposal.shares, uniform(stream))
+    squares = 0.0
+    for _ in range(DEGREES_OF_FREEDOM):
+        squares += normal(stream) ** 2
+    length = math.sqrt(DEGREES_OF_FREEDOM / squares)
+    _displace(stream, proposal.centres[component], proposal.factors[component], length, candidate)
+    back = _log_independent(proposal, position, scratch)
+    return back - _log_independent(proposal, candidate, scratch)

@@ -1,0 +1,176 @@
+"""Exact Poisson and Binomial draws for a row of particles, in loops that vectorise.
+
+Small means are drawn by inversion, with all particles taking the same steps. Large ones are drawn by Hörmann's
+(1993) transformed rejection, in rounds over those still without a draw. What is left is NaN, for a scalar draw.
+"""
+
+import math
+
+import numpy as np
+
+from ppl.runtime.arrays import Floats, Stream
+from ppl.runtime.codes import DRAWN_ROW
+from ppl.runtime.jit import inline, internal, select, summing
+from ppl.runtime.streams import fill_uniform
+from ppl.runtime.vector_math import STIRLING_FROM, exp_of_negative, log, log1p, stirling_remainder
+
+# A step of inversion costs about a hundredth of a round of rejection.
+LARGE_MEAN = 40.0
+STEPS_A_PASS, MOST_STEPS = 8, 160
+# A vector pass is worth making while more than one particle in this many needs it.
+WORTHWHILE = 24
+_FIRST, _SECOND, _THIRD, _FOURTH, _FIFTH, _SIXTH = range(DRAWN_ROW + 1, DRAWN_ROW + 7)
+
+
+@summing
+def _invert_further(
+    done: float, remaining: Floats, masses: Floats, leads: Floats, declines: Floats, out: Floats
+) -> float:
+    """Steps of P(k) = P(k - 1) (lead / k - decline). Returns how many particles need more."""
+    unfinished = 0.0
+    for i in range(out.size):
+        left, mass, count, lead, decline = remaining[i], masses[i], out[i], leads[i], declines[i]
+        for step in range(1, STEPS_A_PASS + 1):
+            count += select(left > 0.0, 1.0, 0.0)
+            mass *= lead * (1.0 / (done + step)) - decline
+            left -= mass
+        remaining[i], masses[i], out[i] = left, mass, count
+        unfinished += select(left > 0.0, 1.0, 0.0)
+    return unfinished
+
+
+@internal
+def _invert(stream: Stream, scratch: Floats, out: Floats) -> None:
+    """The second to fourth rows hold P(0), the lead and the decline; P(0) is 2 where there is to be no draw."""
+    count = out.size
+    remaining, masses = scratch[_FIRST, :count], scratch[_SECOND, :count]
+    leads, declines = scratch[_THIRD, :count], scratch[_FOURTH, :count]
+    fill_uniform(stream, remaining)
+    for i in range(count):
+        remaining[i] -= masses[i]
+        out[i] = select(masses[i] > 1.0, math.nan, 0.0)
+        masses[i] = select(masses[i] > 1.0, 0.0, masses[i])
+    done, unfinished = 0.0, float(count)
+    while unfinished * WORTHWHILE > count and done < MOST_STEPS:
+        unfinished = _invert_further(done, remaining, masses, leads, declines, out)
+        done += STEPS_A_PASS
+    for i in range(count if unfinished else 0):
+        left, mass = remaining[i], masses[i]
+        if left > 0.0:
+            while left > 0.0 and mass > 0.0:
+                out[i] += 1.0
+                mass *= leads[i] / out[i] - declines[i]
+                left -= mass
+            out[i] = math.nan if left > 0.0 else out[i]
+
+
+@inline
+def _poisson_parts(count: float, rate: float) -> tuple[float, float]:
+    """e and f with a Poisson probability of exp(e) / sqrt(2 pi f), accurate at any size."""
+    small, inverse, raised = count < STIRLING_FROM, 1.0 / rate, 1.0
+    for step in range(1, int(STIRLING_FROM) + 1):
+        raised *= (count + step) * inverse
+    large = select(small, count + STIRLING_FROM, count)
+    exponent = large * log1p((rate - large) / large) + (large - rate) - stirling_remainder(large)
+    return exponent, large / select(small, raised * raised, 1.0)
+
+
+@internal
+def _try_poissons(rates: Floats, first: Floats, second: Floats) -> None:
+    """One round of PTRS on two rows of uniforms. The draws, or NaN, replace the first."""
+    for i in range(rates.size):
+        rate, u = rates[i], first[i] - 0.5
+        b = 0.931 + 2.53 * math.sqrt(rate)
+        a, edge = -0.059 + 0.02483 * b, 0.5 - abs(u)
+        count = np.floor((2.0 * a / edge + b) * u + rate + 0.43)
+        height = second[i] * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
+        exponent, spread = _poisson_parts(count, rate)
+        accepted = (count >= 0.0) & (0.5 * log(2.0 * math.pi * spread * height * height) <= exponent)
+        first[i] = select(accepted, count, math.nan)
+
+
+@internal
+def _try_binomials(trials: Floats, chances: Floats, first: Floats, second: Floats) -> None:
+    """One round of BTRS, for chances up to 1/2. A Binomial is in proportion to a product of two Poissons."""
+    for i in range(trials.size):
+        n, p, u = trials[i], chances[i], first[i] - 0.5
+        mean, mode, edge = n * p, np.floor((n + 1.0) * p), 0.5 - abs(u)
+        sd = math.sqrt(mean * (1.0 - p))
+        b = 1.15 + 2.53 * sd
+        a = -0.0873 + 0.0248 * b + 0.01 * p
+        count = np.floor((2.0 * a / edge + b) * u + mean + 0.5)
+        height = second[i] * (2.83 + 5.1 / b) * sd / (a / (edge * edge) + b)
+        hits, hits_spread = _poisson_parts(count, mean)
+        misses, misses_spread = _poisson_parts(n - count, n - mean)
+        peak = _poisson_parts(mode, mean)[0] + _poisson_parts(n - mode, n - mean)[0]
+        spread = (hits_spread / mode) * (misses_spread / (n - mode))
+        accepted = (
+            (count >= 0.0) & (count <= n) & (0.5 * log(spread * height * height) <= hits + misses - peak)
+        )
+        first[i] = select(accepted, count, math.nan)
+
+
+@internal
+def _reject(stream: Stream, binomial: bool, scratch: Floats, out: Floats) -> None:
+    """For those with a large mean. The first two rows hold n and p, or the rate and 1."""
+    places, sizes, chances = scratch[_FIRST], scratch[_SECOND], scratch[_THIRD]
+    waiting = 0
+    for i in range(out.size):
+        size, chance = scratch[0, i], scratch[_SIXTH, i]
+        places[waiting], sizes[waiting], chances[waiting] = i, size, chance
+        waiting += (size * chance >= LARGE_MEAN) & (size < math.inf)
+    while waiting > 1:
+        first, second = scratch[_FOURTH, :waiting], scratch[_FIFTH, :waiting]
+        fill_uniform(stream, first)
+        fill_uniform(stream, second)
+        if binomial:
+            _try_binomials(sizes[:waiting], chances[:waiting], first, second)
+        else:
+            _try_poissons(sizes[:waiting], first, second)
+        waiting = 0
+        for i in range(first.size):
+            out[np.uint64(places[i])] = first[i]
+            places[waiting], sizes[waiting], chances[waiting] = places[i], sizes[i], chances[i]
+            waiting += math.isnan(first[i])
+        if waiting == first.size:
+            break
+
+
+@summing
+def _count_regimes(sizes: Floats, chances: Floats) -> tuple[float, float]:
+    small = large = 0.0
+    for i in range(chances.size):
+        small += select(sizes[i] * chances[i] < LARGE_MEAN, 1.0, 0.0)
+        large += select(sizes[i] * chances[i] >= LARGE_MEAN, 1.0, 0.0)
+    return small, large
+
+
+@internal
+def try_counts(stream: Stream, binomial: bool, scratch: Floats, out: Floats) -> None:
+    """The first rows of scratch hold n and p, or the rate."""
+    count = out.size
+    sizes, given, chances = scratch[0, :count], scratch[1, :count], scratch[_SIXTH, :count]
+    masses, leads, declines = scratch[_SECOND, :count], scratch[_THIRD, :count], scratch[_FOURTH, :count]
+    for i in range(count):
+        chance = select(binomial, select(given[i] > 0.5, 1.0 - given[i], given[i]), 1.0)
+        chances[i] = select((chance >= 0.0) & (sizes[i] >= 0.0), chance, math.nan)
+        out[i] = math.nan
+    small, large = _count_regimes(sizes, chances)
+    if small and binomial:
+        for i in range(count):
+            at_zero = exp_of_negative(sizes[i] * log1p(-chances[i]))
+            masses[i] = select(sizes[i] * chances[i] < LARGE_MEAN, at_zero, 2.0)
+        for i in range(count):
+            declines[i] = chances[i] / (1.0 - chances[i])
+            leads[i] = (sizes[i] + 1.0) * declines[i]
+    elif small:
+        for i in range(count):
+            masses[i] = select(sizes[i] * chances[i] < LARGE_MEAN, exp_of_negative(-sizes[i]), 2.0)
+            leads[i], declines[i] = sizes[i], 0.0
+    if small:
+        _invert(stream, scratch, out)
+    if large:
+        _reject(stream, binomial, scratch, out)
+    for i in range(count if binomial else 0):
+        drawn = select(out[i] > sizes[i], math.nan, out[i])
+        out[i] = select(given[i] > 0.5, sizes[i] - drawn, drawn)

@@ -1,0 +1,1 @@
+"""The pilot run of a mixture, and the choice of its moves."""
