@@ -22,12 +22,12 @@ MOST_ERRORS, MOST_SD_ERROR = 4.0, 0.15
 
 
 def draws_of(fit: ppl.Fit, name: str) -> np.ndarray:
-    """For a name such as gamma, log(beta_x) or x[50]."""
+    """For a name such as gamma, log(beta_x), P[1,2], or x[50] at the 50th row."""
     if logged := re.fullmatch(r"log\((\w+)\)", name):
         return np.log(fit.posterior[logged[1]].to_numpy())
-    if state := re.fullmatch(r"(\w+)\[(\d+)\]", name):
-        return fit.posterior[state[1]].sel(time=int(state[2])).to_numpy()
-    return fit.posterior[name].to_numpy()
+    if indexed := re.fullmatch(r"(\w+)\[([\d,]+)\]", name):
+        return fit.posterior[indexed[1]].to_numpy()[:, :, *(int(at) - 1 for at in indexed[2].split(","))]
+    return fit.posterior[name].to_numpy().astype(float)
 
 
 def discrepancies(fit: ppl.Fit, reference: dict[str, Any]) -> dict[str, tuple[float, float]]:
@@ -57,7 +57,9 @@ def main() -> None:
             start = time.perf_counter()
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                fit = ppl.infer(model, CASES / case / "data.csv", seed=seed, progress=False, **options)
+                fit = ppl.infer(
+                    model, next((CASES / case).glob("data.*")), seed=seed, progress=False, **options
+                )
             seconds = time.perf_counter() - start
             found = discrepancies(fit, reference)
             mean, sd = (max(found, key=lambda name: abs(found[name][part])) for part in (0, 1))

@@ -1,15 +1,18 @@
-"""The state-space studies of Fearnhead and Meligkotsidou, as figures and tables.
+"""The studies of Fearnhead and Meligkotsidou, as figures and tables.
 
 Usage: python benchmarks/studies.py full              (about ten minutes; writes docs/studies/)
+       python benchmarks/studies.py full --only population_structure
        python benchmarks/studies.py quick -o FOLDER   (a tenth as long, and too noisy to quote)
 """
 
 import argparse
+import re
 from pathlib import Path
 
 import numpy as np
 from harness import Bench, Run, race, table, with_random_walk
 from matplotlib.figure import Figure
+from population import population_structure
 from scipy.signal import fftconvolve
 
 EFFORTS = {"quick": 0.1, "full": 1.0}
@@ -155,13 +158,22 @@ def main() -> None:
     parser.add_argument(
         "-o", "--output", type=Path, default=Path(__file__).resolve().parents[1] / "docs" / "studies"
     )
+    studies = (against_first_sd, against_tightness, particle_gibbs, particle_learning, population_structure)
+    parser.add_argument(
+        "--only", choices=[study.__name__ for study in studies], help="Keep the others' results."
+    )
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
+    results = options.output / "results.md"
+    earlier = re.split(r"\n(?=## )", results.read_text(encoding="utf-8"))[1:] if results.exists() else []
     sections = [f"# Results of the studies\n\nWritten by `python benchmarks/studies.py {options.setting}`.\n"]
-    for study in (against_first_sd, against_tightness, particle_gibbs, particle_learning):
-        sections.append(study(options.output, EFFORTS[options.setting]))
-        print(sections[-1], flush=True)
-    (options.output / "results.md").write_text("\n".join(sections), encoding="utf-8")
+    for place, study in enumerate(studies):
+        if options.only in (None, study.__name__):
+            sections.append(study(options.output, EFFORTS[options.setting]))
+            print(sections[-1], flush=True)
+        else:
+            sections += earlier[place : place + 1]
+    results.write_text("\n".join(sections), encoding="utf-8")
 
 
 if __name__ == "__main__":

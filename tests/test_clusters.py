@@ -41,7 +41,10 @@ PAIRS = {
         lambda: [stats.norm(over(stats.halfnorm(0, 2)), 1.5).logpdf(Y)],
     ),
     "slope": (
-        "input u[i]\nm[k] ~ Normal(1, 1) for k in x\nline[i] = 0.5 + m[x[i]] * u[i]\nobserve y[i] ~ Normal(line[i], 1.5)",
+        (
+            "input u[i]\nm[k] ~ Normal(1, 1) for k in x\nline[i] = 0.5 + m[x[i]] * u[i]\n"
+            "observe y[i] ~ Normal(line[i], 1.5)"
+        ),
         {"y": Y, "u": [0, 2, 1, -1]},
         lambda: [stats.norm(0.5 + over(stats.norm(1, 1)) * [0, 2, 1, -1], 1.5).logpdf(Y)],
     ),
@@ -56,13 +59,18 @@ PAIRS = {
         lambda: [stats.norm(1, over(stats.gamma(3, scale=0.5)) ** -0.5).logpdf(Y)],
     ),
     "normal-gamma": (
-        "p[k] ~ Gamma(3, rate=2) for k in x\nm[k] ~ Normal(1, precision=0.5 * p[k]) for k in x\nobserve y[i] ~ Normal(m[x[i]], precision=p[x[i]])",
+        (
+            "p[k] ~ Gamma(3, rate=2) for k in x\nm[k] ~ Normal(1, precision=0.5 * p[k]) for k in x\n"
+            "observe y[i] ~ Normal(m[x[i]], precision=p[x[i]])"
+        ),
         {"y": Y},
         lambda: [stats.norm(1 + SCORE / np.sqrt(0.5 * TAU), TAU**-0.5).logpdf(Y)],
     ),
     "normal-inverse-gamma, by axis": (
-        "dim D\nv[k, d] ~ InverseGamma(3, scale=2) for k in x, d in D\nm[k, d] ~ Normal(d, var=2 * v[k, d]) for k in x, d in D\n"
-        "observe y[i, d] ~ Normal(m[x[i], d], var=v[x[i], d]) for d in D",
+        (
+            "dim D\nv[k, d] ~ InverseGamma(3, scale=2) for k in x, d in D\n"
+            "m[k, d] ~ Normal(d, var=2 * v[k, d]) for k in x, d in D\n"
+        )("observe y[i, d] ~ Normal(m[x[i], d], var=v[x[i], d]) for d in D"),
         {"y": PAIRS_OF},
         lambda: [
             stats.norm(d + 1 + SCORE / np.sqrt(0.5 * TAU), TAU**-0.5).logpdf(PAIRS_OF[:, d]) for d in (0, 1)
@@ -104,7 +112,10 @@ PAIRS = {
         ],
     ),
     "a choice of parameter": (
-        "input u[i]\na[k] ~ Normal(0, 1) for k in x\nb[k] ~ Normal(2, 1) for k in x\nobserve y[i] ~ Normal(a[x[i]] if u[i] else b[x[i]], 1)",
+        (
+            "input u[i]\na[k] ~ Normal(0, 1) for k in x\nb[k] ~ Normal(2, 1) for k in x\n"
+            "observe y[i] ~ Normal(a[x[i]] if u[i] else b[x[i]], 1)"
+        ),
         {"y": Y, "u": [1, 0, 1, 0]},
         lambda: [
             stats.norm(over(stats.norm(centre, 1)), 1).logpdf(Y) * used
@@ -181,11 +192,17 @@ def test_dirichlet_pairs_at_any_concentration(family, scale):
         ),
         ("m[k] ~ Cauchy(0, 1) for k in x\nobserve y[i] ~ Normal(m[x[i]], 1)", "Cauchy is conjugate to no"),
         (
-            "m[k] ~ Normal(0, 1) for k in x\np[k] ~ Gamma(1, rate=1) for k in x\nobserve y[i] ~ Normal(m[x[i]], precision=p[x[i]])",
+            (
+                "m[k] ~ Normal(0, 1) for k in x\np[k] ~ Gamma(1, rate=1) for k in x\n"
+                "observe y[i] ~ Normal(m[x[i]], precision=p[x[i]])"
+            ),
             "priors are independent",
         ),
         (
-            "p[k] ~ Gamma(1, rate=1) for k in x\nm[k] ~ Normal(0, sd=p[k]) for k in x\nobserve y[i] ~ Normal(m[x[i]], 1)",
+            (
+                "p[k] ~ Gamma(1, rate=1) for k in x\nm[k] ~ Normal(0, sd=p[k]) for k in x\n"
+                "observe y[i] ~ Normal(m[x[i]], 1)"
+            ),
             "not a Normal-Gamma pair",
         ),
         (
@@ -201,7 +218,10 @@ def test_a_pair_that_is_not_conjugate_is_named_beside_those_that_are(text, messa
         ppl.parse(f"x[i] ~ CRP(1)\n{text}")
 
 
-TWO_GROUPS = "x[i] ~ CRP(0.5)\nm[k] ~ Normal(0, sd=10) for k in x\ntwice[k] = 2 * m[k] for k in x\nobserve y[i] ~ Normal(m[x[i]], sd=1)"
+TWO_GROUPS = (
+    "x[i] ~ CRP(0.5)\nm[k] ~ Normal(0, sd=10) for k in x\n"
+    "twice[k] = 2 * m[k] for k in x\nobserve y[i] ~ Normal(m[x[i]], sd=1)"
+)
 PEOPLE = pd.Series([20.3, -10.0, 20.0, 19.5, -10.4], ["ann", "$\\x$", "cy", "di", "<b>"])
 
 

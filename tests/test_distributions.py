@@ -59,8 +59,11 @@ def below_and_mass(law, lower, upper):
     return below, law.cdf(upper) - below
 
 
+ELSEWHERE = ("Categorical", "Multinomial", "Dirichlet", "MultivariateNormal", "CRP")
+
+
 def test_every_proper_family_is_covered():
-    assert {text.partition("(")[0] for text, *_ in LAWS} == set(FAMILIES) - {"Flat"}
+    assert {text.partition("(")[0] for text, *_ in LAWS} == set(FAMILIES) - {"Flat", *ELSEWHERE}
 
 
 @each_variant

@@ -30,8 +30,8 @@ def structure(rows=2, header=True, population=True, missing=-9, names=NAMES, sep
     return "\n".join(map(separator.join, lines)) + "\n"
 
 
-def genepop(digits, loci="\n".join(LOCI)):
-    lines = ["A title, with a comma", loci]
+def genepop(digits, between="\n"):
+    lines = ["A title, with a comma", between.join(LOCI)]
     for person, alleles in enumerate(ALLELES if digits == 3 else ALLELES - 100):
         cells = ["".join(words(pair, 0, digits)) for pair in alleles]
         lines += ["POP"] * (person % 3 == 0) + [f"{NAMES[person]} ,  {' '.join(cells)}"]
@@ -57,7 +57,7 @@ FILES = {
     "one row, bare": structure(1, header=False, population=False, missing=0),
     "windows": "\ufeff" + structure().replace("\n", " \r\n") + "\r\n",
     "genepop 2": genepop(2),
-    "genepop 3": genepop(3, ", ".join(LOCI)),
+    "genepop 3": genepop(3, ", "),
     "csv": table(),
     "csv, semicolons and zeros": table(";", "0/0"),
     "tsv, phased and blank": table("\t", "", "|"),

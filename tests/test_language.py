@@ -3,14 +3,17 @@ import re
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 from helpers import model
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ppl
+from ppl.front.cli import main
 from ppl.front.model import kernels_of
 from ppl.language.catalogue import Mistake
 from ppl.language.expressions import FUNCTIONS
+from ppl.language.syntax import RESERVED
 
 SEEN = "observe y[t] ~ Normal(0, 1)"
 # The mistake is between « and ».
@@ -71,6 +74,38 @@ BAD = [
     ("E303", "«x[0]» ~ Normal(0, 1)", "transition"),
     ("E303", "x[1] ~ Normal(0, 1)\nz[t] = «x[t]»", "transition"),
     ("E304", "a[0] = 0\n«b[1]» = 0\na[t] = 1\nb[t] = 1", "every state"),
+    ("E002", "dim K = 2\nm[k] ~ Normal(0, 1) for k in «1»:K", "dim K = 3"),
+    ("E002", "time day «stepp» 1", "Did you mean step?"),
+    ("E004", "«dim K = 1e9»", "100,000"),
+    ("E004", "dim K = 2000\n«a[j, k] ~ Normal(0, 1) for j in K, k in K»", "elements"),
+    ("E004", "dim K = 9999\nconst a = sum(sum(j^k «for j in K») for k in K)", "terms"),
+    ("E005", "p ~ «Dirichlet([1, 1]) in (0, 1)»", "Remove the bounds"),
+    ("E105", "s ~ Categorical(«[0.5, 0.6]»)", "add up to 1"),
+    ("E105", "p ~ Dirichlet(«[1, 0]»)", "positive"),
+    ("E105", "v ~ MultivariateNormal(0, cov=«[[1, 2], [2, 1]]»)", "semi-definite"),
+    ("E105", "v ~ MultivariateNormal(0, cov=«[[1, 0.5], [0, 1]]»)", "symmetric"),
+    ("E104", "v ~ «MultivariateNormal(0, [[1]])»", "cov="),
+    ("E201", "m[«k»] ~ Normal(0, 1)", "for k in K"),
+    ("E201", "m[k] ~ Normal(0, 1) for k in «K»", "dim K"),
+    ("E202", "m[1] = 1\n«m[1]» = 2", "line 1"),
+    ("E202", "dim K = 2\nm[k] = 1 for k in K\n«m[2]» = 2", "line 2"),
+    ("E204", "dim K = 2\n«m[k] = 0 if k == 2 else m[k+1] for k in K»", "a[k-1]"),
+    ("E204", "«const a = b»\nconst b = a", "a needs b needs a"),
+    ("E301", "const v = [1, 2]\na = v[«3»]", "from 1 to 2"),
+    ("E301", "dim K = 2\nconst v = [1, 2]\na[k] = v[«k - 1»] for k in K", "count from 1"),
+    ("E301", "dim K = 2\nm ~ Normal(0, 1) for «k in K»", "among the indices"),
+    ("E301", "observe «w[i]» ~ Normal(0, 1)", "CRP"),
+    ("E305", "time day step «0»", "positive"),
+    ("E305", "time day start «0»\nx[1] = 0\nx[t] = 1", "[0]"),
+    ("E305", "a = 1\nreset «a»", "only a state"),
+    ("E401", "a = [1, 2] + «[1, 2, 3]»", "lengths agree"),
+    ("E401", "a = [[1, 2], [3, 4]] «@» [1, 2, 3]", "2 by 2 matrix"),
+    ("E401", "a = «[1, [2, 3]]»", "same shape"),
+    ("E401", "m[1] = 1\n«m[3]» = 1", "every element"),
+    ("E401", "s ~ Categorical(«1»)", "a vector"),
+    ("E401", "«p ~ Dirichlet(1)»", "[1 for k in K]"),
+    ("E401", "«dim K»\nm[k] = 1 for k in K", "dim K = 3"),
+    ("E401", "«x[1]» = [1, 2]\nx[t] = [1, 2, 3]", "same shape"),
 ]
 
 
@@ -95,6 +130,8 @@ def test_a_mistake_gets_its_code_a_caret_and_a_remedy(code, marked, advice):
         ("E001", lambda: ppl.parse(None)),
         ("E004", lambda: ppl.parse("a = " + "exp(" * 5000 + "1" + ")" * 5000)),
         ("E004", lambda: ppl.parse("#" * 300_000)),
+        ("E004", lambda: ppl.parse("a ~ Normal(0, 1)\nb = " + " @ ".join(["[[a, 1], [2, a]]"] * 30))),
+        ("E004", lambda: ppl.parse("const a = " + "[" * 12 + "1" + "]" * 12)),
         ("E205", lambda: ppl.load("local_level", {"rate": 1})),
         ("E205", lambda: ppl.load("local_level", {"rate_x": "1"})),
         ("E207", lambda: ppl.parse("")),
@@ -106,9 +143,77 @@ def test_mistakes_in_the_model_as_a_whole(code, load):
         load()
 
 
+@pytest.mark.parametrize(
+    ("code", "line", "advice"),
+    [
+        ("E005", "z[i] ~ CRP(1)", "one CRP"),
+        ("E005", "e[i] ~ Normal(0, 1)", "only unknown"),
+        ("E203", "clusters = 1", "results"),
+        ("E206", "e[i] = x[i]", "no value as a number"),
+        ("E206", "e[k] = k for k in x", "no value as a number"),
+        ("E206", "a = m[1]", "for k in x"),
+        ("E301", "e[i] = m[1]", "put x.i. as index 1"),
+        ("E305", "time day", "no order"),
+    ],
+)
+def test_mistakes_in_a_mixture(code, line, advice):
+    with pytest.raises(ppl.ModelError, match=f"(?s)^<model>:4:\\d+: error {code}.*{advice}"):
+        ppl.parse(f"x[i] ~ CRP(1)\nm[k] ~ Normal(0, 1) for k in x\nobserve y[i] ~ Normal(m[x[i]], 1)\n{line}")
+
+
+MANY = """a ~ Normal(0, sigm)
+sigma ~ Gamma(1, 2)
+b = foo(d)
+c = e
+e = c
+x[t] ~ Normal(x[t-1], 1
+z[t] ~ Normal(z[t-1], 1)
+a = 3
+v = [1, 2] + [1, 2, 3]
+observe y[t] ~ Normal(x[t] + v[1] + b, sigma)"""
+
+
+def test_every_mistake_is_reported_at_once_and_none_is_an_echo():
+    with pytest.raises(ppl.ModelError) as caught:
+        ppl.parse(MANY)
+    found = " ".join(
+        f"{line}:{code}" for line, code in re.findall(r"<model>:(\d+):\d+: error (\w+)", str(caught.value))
+    )
+    assert found == "1:E201 2:E104 3:E102 3:E201 4:E204 6:E003 7:E302 8:E202 9:E401"
+
+
+@pytest.mark.parametrize(
+    ("text", "warned"),
+    [
+        ("a ~ Normal(0, 1)\nb ~ Normal(a, 1)\nobserve y[t] ~ Normal(a, 1)", ["2 W001"]),
+        ("a ~ Normal(0, 1)\nx[1] = a\nx[t] = x[t-1]\nobserve y[t] ~ Normal(x[t], 1)", []),
+        ("s ~ Normal(1, 1)\nobserve y[t] ~ Normal(0, s)", ["1 W002"]),
+        ("s ~ Normal(1, 1)\nx[t] ~ Normal(0, 1)\nobserve y[t] ~ Normal(0, s * exp(x[t]))", ["1 W002"]),
+        ("s ~ Normal([1, 1], 1)\nobserve y[t] ~ Normal(0, s)", ["1 W002"]),
+        ("s ~ Normal(1, 1) in (0, inf)\nobserve y[t] ~ Normal(0, s)", []),
+        ("p ~ Gamma(1, rate=1)\nq = p / 2\nobserve y[t] ~ Bernoulli(q)", ["1 W002"]),
+        ("r ~ Normal(0, 1)\nobserve y[t] ~ Normal(0, var=1 - r^2)", ["1 W002"]),
+        ("r ~ Uniform(-1, 1)\nobserve y[t] ~ Normal(0, var=1 - r^2)", []),
+        ("a ~ Beta(1, 1)\nb ~ Uniform(0, 1 - a)\nobserve y[t] ~ Bernoulli(b)", []),
+    ],
+)
+def test_check_warns_of_what_is_allowed_but_not_meant(text, warned, tmp_path):
+    (tmp_path / "m.ppl").write_text(text)
+    result = CliRunner().invoke(main, ["check", str(tmp_path / "m.ppl")])
+    assert result.exit_code == 0
+    assert [" ".join(pair) for pair in re.findall(r"m.ppl:(\d+):1: warning (\w+)", result.stderr)] == warned
+
+
+def test_a_long_chain_of_definitions_may_be_written_backwards():
+    lines = [f"a{number} = a{number + 1} + 1" for number in range(400)]
+    assert "a400" in repr(
+        ppl.parse("\n".join([*lines, "a400 ~ Normal(0, 1)", "observe y[t] ~ Normal(a0, 1)"]))
+    )
+
+
 def test_the_docs_list_the_catalogue():
     listed = re.findall(
-        r"^\| (E\d+) \| (.*?) \|$", (Path(__file__).parents[1] / "docs/errors.md").read_text(), re.M
+        r"^\| ([EW]\d+) \| (.*?) \|$", (Path(__file__).parents[1] / "docs/errors.md").read_text(), re.M
     )
     assert listed == [mistake.value for mistake in Mistake]
 
@@ -162,6 +267,7 @@ def test_a_models_text_never_reaches_the_generated_source():
 
 WORDS = "a b x y t 0 1 2.5 1e308 inf ( ) [ ] [t] [t-1] [1] [0] , ~ = + - * / ^ <"
 WORDS += " == if else and not in const observe input Normal Gamma rate= log sqrt"
+WORDS += " dim time step start reset for k K i [k] [i] @ sum categories CRP Dirichlet Categorical"
 expressions = st.recursive(
     st.sampled_from(["a", "b", "x[t-1]", "t", "0", "1", "-1", "0.5", "3", "1e300", "1e-300", "inf"]),
     lambda inner: (
@@ -208,6 +314,71 @@ def parses_or_is_refused(text):
 @given(st.text() | st.lists(st.sampled_from([*WORDS.split(), "\n"]), max_size=12).map(" ".join))
 def test_any_text_parses_or_raises_a_model_error(text):
     parses_or_is_refused(f"{text}\n{SEEN}")
+
+
+LINES = """dim K = 2|dim K|dim J = 3|const v = [1, 2]|const v[k] = k for k in J
+m[k] ~ Normal(v[k], 1) for k in K|m ~ Normal(v, 1)|m[1] ~ Normal(0, 1)|m[2] = m[1]
+m ~ MultivariateNormal(v, cov=A)|A = [[1, 0], [0, a]]|const A = [[1, 0], [0, 1]]|a ~ Beta(1, 1)
+A[k] ~ Dirichlet(1) for k in K|m ~ Dirichlet(v)|m ~ Dirichlet(a)|x[0] = 0|x[0] = m
+x[1] ~ Categorical(m)|x[0, k] = k for k in K|x[0, 1] = 1|x[0, 2] ~ Normal(0, 1)
+x[0] ~ Dirichlet(v)|x[t] = A @ x[t-1]|x[t] ~ Categorical(A[x[t-1]])|x[t] ~ Normal(x[t-1] + m, 1)
+x[t, 1] = x[t-1, 2]|x[t, 2] ~ Poisson(dt)|x[t] ~ Multinomial(3, m)|x[t] ~ Dirichlet(x[t-1])
+x[t] ~ MultivariateNormal(x[t-1], cov=A)|reset x|time day start 0|input u[t, k] for k in K
+observe w[t] ~ Normal(x[t], 1)|observe w[t] ~ Normal(m @ u[t], 1)|w[0] = 0
+observe w[t] ~ Categorical(m)|observe w[t, k] ~ Poisson(w[t-1, k]) for k in K
+observe w[t] ~ Dirichlet(m)|b = categories(w)"""
+OF_MIXTURES = """dim K|dim K = 2|a ~ Gamma(1, rate=1)|m[k] ~ Normal(0, a) for k in x
+m[k] ~ Dirichlet(a) for k in x|input u[i]|m[k, j] ~ Beta(1, 1) for k in x, j in K
+m[j, k] ~ Dirichlet(1) for k in x, j in K|m[k] ~ Normal(0, precision=s[k]) for k in x
+s[k] ~ Gamma(1, rate=1) for k in x|s[k] = a for k in x|e[i] = m[x[i]] * u[i]
+observe w[i] ~ Normal(m[x[i]], precision=s[x[i]])|observe w[i] ~ Categorical(m[x[i]])
+observe w[i] ~ Bernoulli(m[x[i]])|observe w[i] ~ Multinomial(3, m[x[i]])
+observe w[i, j] ~ Categorical(m[j, x[i]]) for j in K|observe w[i] ~ Poisson(e[i])
+observe w[i] ~ Normal(e[i], a)"""
+
+
+def statements(listed):
+    return st.lists(
+        st.sampled_from(re.split(r"[|\n]", listed)),
+        min_size=2,
+        max_size=7,
+        unique_by=lambda line: re.split("[~=]", line)[0],
+    )
+
+
+@settings(max_examples=400)
+@given(
+    statements(LINES).map(lambda lines: [*lines, SEEN])
+    | statements(OF_MIXTURES).map(lambda lines: [*lines, "x[i] ~ CRP(1)"])
+)
+def test_any_statements_about_arrays_generate_code_or_raise_a_model_error(lines):
+    parses_or_is_refused("\n".join(lines))
+
+
+ARRAYS = """dim {K} = 3
+const {c} = [1, -2, 0.5]
+{m}[{k}] ~ Normal({c}[{k}], 1) for {k} in {K}
+{x}[0] = {c}
+{x}[t, {k}] = 0.5 * {x}[t-1, {k}] + sum({m}) * {k} for {k} in {K}
+{e}[t] ~ Normal({m} @ {x}[t], 1)
+observe {y}[t] ~ Normal({e}[t], 30)"""
+NAMES = st.from_regex(r"[a-zA-Zβ_][a-z0-9_]{0,3}", fullmatch=True).filter(
+    lambda name: name not in {*RESERVED, "sum", "row", "time", "draw"}
+)
+
+
+@settings(max_examples=8)
+@given(st.lists(NAMES, min_size=7, max_size=7, unique=True), st.permutations(range(7)))
+def test_any_names_in_any_order_give_the_same_likelihood(names, order):
+    def likelihood(names, order):
+        named = dict(zip("Kcmkxey", names, strict=True))
+        lines = ARRAYS.format(**named).split("\n")
+        text = "\n".join(lines[place] for place in order)
+        return ppl.particle_filter(
+            model(text), {named["y"]: [1, 0, 4]}, {named["m"]: [1, 2, 0]}, 50, seed=1
+        ).log_likelihood
+
+    assert likelihood(names, order) == pytest.approx(likelihood("Kcmkxey", range(7)), abs=1e-10)
 
 
 @settings(max_examples=300)

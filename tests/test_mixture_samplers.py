@@ -20,12 +20,16 @@ from references import discrepancies
 from scipy import special, stats
 
 import ppl
-from ppl.engines.mixture import optimal_resampling, samplers
+from ppl.engines.mixture import optimal_resampling, samplers, summaries
+from ppl.engines.mixture.problem import MixtureChain, MixtureProblem
+from ppl.front.binding import bind
 from ppl.front.stdlib import bundled_models
 
 STRUCTURE = bundled_models()["population_structure"].read_text()
 WITH_FILTERS = [
+    # A small subset would hide the bias of a sampler that mishandles it.
     {"scheme": scheme, "sampler": sampler, "particles": particles}
+    | ({"subset": 4} if scheme == "pseudo" else {})
     for scheme, sampler, particles in itertools.product(
         ("pseudo", "parameters"), ("pmmh", "gibbs"), (2, 3, 20)
     )
@@ -183,8 +187,20 @@ def test_neither_threads_nor_the_workspaces_size_change_the_draws(settings, monk
     assert unjudged(FAR_APART, y, draws=50, threads=2, **settings).posterior.equals(first.posterior)
 
 
-def test_an_outlier_leaves_no_rounding_behind():
-    text = "x[i] ~ CRP(1)\ntau[k] ~ Gamma(2, rate=1) for k in x\nmu[k] ~ Normal(c, precision=tau[k] / 50) for k in x\nconst c = 1e9\n"
+def test_taking_away_an_outlier_is_noticed_to_cost_accuracy():
+    bound = bind("normal_mixture", [0.1, 0.5, -0.3, 1e9])
+    problem = MixtureProblem(bound.kernels, bound.table)
+    chain = MixtureChain(problem, np.random.SeedSequence(1))
+    chain.values[:] = 1.0
+    pool = samplers.Workspace(problem, 1).hold(chain)
+    assert [summaries.absorb(chain.mixture, pool, row, 1, -1) for row in (0, 3)] == [False, True]
+
+
+def test_data_far_from_zero_lose_no_digits():
+    text = (
+        "x[i] ~ CRP(1)\ntau[k] ~ Gamma(2, rate=1) for k in x\n"
+        "mu[k] ~ Normal(c, precision=tau[k] / 50) for k in x\nconst c = 1e9\n"
+    )
     y = np.array([-2.0, -1.5, 0.3, 2.2, 1e10])
 
     def log_evidence(members):

@@ -34,7 +34,10 @@ def explain_mixture(program: Program, collapsed: Collapsed) -> Explanation:
     lines: list[Line] = [
         ("prior", [Symbol(labels.label), " ~ ", labels.distribution]),
         ("pseudo-observation", [pseudo]),
-        ("marginal", ["p(z) is the CRP's probability of that partition, times that of choosing the subset"]),
+        (
+            "marginal",
+            ["log p(z) is the CRP's log probability of that partition, plus that of choosing the subset"],
+        ),
     ]
     sections.append((labels.label, lines))
     sections += [

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import sympy
 from sympy import Expr, S, Symbol
@@ -123,7 +124,7 @@ def _groups(random: list[Definition], substitute: Substitution) -> list[Group]:
                 lone, summary = ClusterForm(True, None, prior.support), (sd**-2, mean, S.One)
             else:
                 lone = ClusterForm(False, form, prior.support)
-                summary = (S.One, S.One) if prior.family is UNIFORM else prior.general.arguments  # type: ignore[assignment]
+                summary = (S.One, S.One) if prior.family is UNIFORM else prior.general.arguments
             groups.append(Group((member,), member.indices, lone, summary))
         else:
             place = next(
@@ -176,8 +177,8 @@ def _cases(
         return
     for side, condition in ((1, conditions[0]), (2, negate(conditions[0]))):
         for inner, case in _cases(
-            density.map(lambda part: case_of(part, conditions[0], side)), expander, left - 1
-        ):  # noqa: B023
+            density.map(partial(case_of, condition=conditions[0], side=side)), expander, left - 1
+        ):
             yield both(condition, inner), case
 
 
@@ -229,7 +230,7 @@ def _add_use(observation: Definition, when: Expr, case: Distribution, group: Gro
     summary, rest = _summary(
         density.xreplace(reads), group.form, [_stand_in(member) for member in group.members]
     )
-    group.uses.append(Use(observation, when, cell, tuple(summary)))
+    group.uses.append(Use(observation, when, tuple(cell), tuple(summary)))
     return choose(case.contains(target), rest, -S.Infinity)
 
 

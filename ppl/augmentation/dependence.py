@@ -5,19 +5,23 @@ functions of the parameter, and the coefficients of that sum follow a recursion 
 """
 
 import functools
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import sympy
 from sympy import Expr, S, Symbol
 
 from ppl.augmentation.expansion import Expander, Expansion, NoExpansion
-from ppl.distributions.arrays import Index, element
+from ppl.distributions.arrays import Index, element, elements_of, free_indices
+from ppl.distributions.evaluation import evaluate, grid
 from ppl.distributions.functions import both, choose, equal
 from ppl.distributions.notation import text
 from ppl.language.program import Definition, Program, Series, plain_symbol
+from ppl.runtime.arrays import Integers
 
-MOST_COEFFICIENTS = 3
+MOST_COEFFICIENTS, MOST_PAIRS = 3, 1_000_000
 # Substitution can double an expression at each line. Past this many nodes it is not attempted.
 LARGEST_SUBSTITUTION = 1000
 
@@ -81,6 +85,36 @@ class Dependence:
 
 def with_helpers(definitions: Iterable[Definition]) -> list[Definition]:
     return [item for definition in definitions for item in (*definition.helpers, definition)]
+
+
+def elements_read(
+    reader: Definition, array: Symbol, shape: tuple[int, ...]
+) -> tuple[Integers, Integers] | None:
+    """Pairs of an element of the reader and one of the array that it may read, as flat indices; None for all."""
+    pairs = [np.zeros((2, 0), np.int64)]
+    formulas = (formula for item in with_helpers([reader]) for formula in item.formulas)
+    for read in (read for formula in formulas for read in elements_of(array, formula)):
+        others = [index for index in free_indices(read) if index not in reader.indices]
+        counters = grid([*reader.indices, *others])
+        if (
+            not shape
+            or not read.free_symbols <= {array, *counters}
+            or math.prod(map(np.size, counters.values())) > MOST_PAIRS
+        ):
+            return None
+        own = np.arange(reader.size).reshape((*reader.shape, *[1] * len(others)))
+        own, *at = map(
+            np.ravel, np.broadcast_arrays(own, *(evaluate(index, counters) for index in read.args[1:]))
+        )
+        inside = np.all(
+            [(index >= 1) & (index <= size) for index, size in zip(at, shape, strict=True)], axis=0
+        )
+        pairs.append(
+            np.array(
+                [own[inside], np.ravel_multi_index([index[inside].astype(int) - 1 for index in at], shape)]
+            )
+        )
+    return tuple(np.concatenate(pairs, axis=1))
 
 
 def influenced_by(program: Program, parameter: Symbol, through_time: bool = False) -> set[Symbol]:

@@ -1,10 +1,20 @@
 """How far ahead a change of ancestor is felt, when the later random states are held fixed."""
 
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
+import numpy as np
 from sympy import Symbol
 
+from ppl.augmentation.dependence import elements_read
 from ppl.language.program import Definition, Program
+
+# A change that is felt for longer than this is as costly to follow as one that never ends.
+LONGEST_MEMORY = 100
+
+# For each state, which of its elements have changed.
+Changes = dict[Symbol, Any]
 
 
 @dataclass(frozen=True)
@@ -16,33 +26,62 @@ class Memory:
 
 def memory_of(program: Program) -> Memory:
     """For fixed parameters."""
+    links = cache(elements_read)
 
-    def spread(changed: set[Symbol], definitions: tuple[Definition, ...]) -> set[Symbol]:
+    def reached(definition: Definition, changed: Changes) -> Any:
+        mask = np.zeros(definition.size, bool)
+        for symbol in definition.reads & changed.keys():
+            if (
+                pairs := links(definition, symbol, changed[symbol].shape)
+            ) is None or definition.symbol in definition.reads:
+                return np.ones(definition.shape, bool)
+            mask[pairs[0][changed[symbol].ravel()[pairs[1]]]] = True
+        return mask.reshape(definition.shape)
+
+    def spread(changed: Changes, definitions: tuple[Definition, ...]) -> Changes:
+        changed = dict(changed)
         for definition in definitions:
-            if not definition.random and not changed.isdisjoint(definition.reads):
-                changed = changed | {definition.symbol}
+            if not definition.random and (mask := reached(definition, changed)).any():
+                changed[definition.symbol] = mask | changed.get(definition.symbol, False)
         return changed
 
-    def next_step(changed: set[Symbol]) -> set[Symbol]:
-        return spread({state.before for state in program.states if state.now in changed}, program.transitions)
+    def next_step(changed: Changes) -> Changes:
+        lags = {state.before: changed[state.now] for state in program.states if state.now in changed}
+        return spread(lags, program.transitions)
 
-    # The states in which two particles can differ.
-    differing = {item.symbol for item in program.first_states + program.transitions if item.random}
-    for _ in program.states:
-        differing = spread(
-            spread(differing | next_step(differing), program.first_states), program.transitions
-        )
+    def count_of(changed: Changes) -> int:
+        return sum(int(mask.sum()) for mask in changed.values())
 
-    # A dependence that outlasts one step for each state has gone round a loop.
-    count = len(program.states)
+    # The elements in which two particles can differ.
+    drawn = (item for item in program.first_states + program.transitions if item.random)
+    differing, known = (
+        spread({item.symbol: np.ones(item.shape, bool) for item in drawn}, program.first_states),
+        -1,
+    )
+    while count_of(differing) > known:
+        known = count_of(differing)
+        differing |= {
+            symbol: mask | differing.get(symbol, False) for symbol, mask in next_step(differing).items()
+        }
+        differing = spread(differing, program.transitions)
+
+    # A dependence that outlasts one step for each element has gone round a loop.
+    longest = min(program.state_count, LONGEST_MEMORY)
     changed, steps, lasting = differing, 0, set()
     affected: list[Definition] = []
-    for step in range(1, 2 * count + 2):
-        changed = next_step(changed)
+    for step in range(1, 2 * program.state_count + 2):
+        if not (changed := next_step(changed)):
+            break
         for item in program.transitions + program.observations:
-            if item.random and not changed.isdisjoint(item.reads):
+            if item.random and not changed.keys().isdisjoint(item.reads):
                 steps = step
                 affected.append(item)
-        if step > count:
+        if step > longest:
             lasting |= {state.name for state in program.states if state.now in changed}
-    return Memory(None if steps > count else steps, tuple(dict.fromkeys(affected)), tuple(sorted(lasting)))
+        if step > 2 * LONGEST_MEMORY:
+            steps, affected = (
+                step,
+                [item for item in program.transitions + program.observations if item.random],
+            )
+            break
+    return Memory(None if steps > longest else steps, tuple(dict.fromkeys(affected)), tuple(sorted(lasting)))

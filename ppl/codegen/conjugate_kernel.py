@@ -115,5 +115,8 @@ def _dirichlet(walk: Walk, counted: CountedDirichlet, room: int) -> list[str]:
     return [
         f"fill({space}, 0.0)",
         *walk.walk(visit),
-        f"drawn = draw_shares(context.stream, {space}, {whole.shape[-1]}, context.values[{shares.start}:{shares.stop}])",
+        (
+            f"drawn = draw_shares(context.stream, {space}, {whole.shape[-1]}, "
+            f"context.values[{shares.start}:{shares.stop}])"
+        ),
     ]

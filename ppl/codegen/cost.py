@@ -20,7 +20,7 @@ from ppl.runtime import codes
 
 WEIGHING = 3.0  # normalising the weights, and resampling now and then
 NOISE, STATE_ROW, CARRIED_ROW = 1.5, 0.7, 0.2
-SCALAR_DRAW, VECTOR_DRAW, TERM_OF_SUM = 30.0, 7.0, 0.25
+SCALAR_DRAW, VECTOR_DRAW, COUNT_DRAW, TERM_OF_SUM = 30.0, 7.0, 16.0, 0.25
 KNOWN_VALUE, CLOSED_QUANTILE, ITERATED_QUANTILE = 6.0, 200.0, 1000.0
 ITERATED = (codes.GAMMA, codes.INVERSE_GAMMA, codes.BETA, codes.STUDENT)
 # Of a function in a vector loop, and of the few that keep a loop from vectorising.
@@ -45,7 +45,7 @@ def _of_lines(lines: list[Line], varying: set[sympy.Symbol]) -> float:
     calls = {call for line in lines for formula in line.formulas for call in formula.atoms(sympy.Function)}
     moving = [call for call in calls if not varying.isdisjoint(call.free_symbols)]
     draws = sum(line.template.startswith("draw(") for line in lines)
-    cost = SCALAR_DRAW * draws + VECTOR_DRAW * sum(line.template.startswith(DRAW_FOR_ALL) for line in lines)
+    cost = SCALAR_DRAW * draws + COUNT_DRAW * sum(line.template.startswith(DRAW_FOR_ALL) for line in lines)
     for loop in (call for call in moving if isinstance(call, Binder)):
         cost += loop.args[1].axis.size * (TERM_OF_SUM + _of_lines([Line("", loop.args[:1])], varying))
     return cost + sum(cost for call in moving for kind, cost in FUNCTIONS if isinstance(call, kind))

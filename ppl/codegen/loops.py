@@ -4,6 +4,7 @@ An axis is a loop around the one over particles, which is the one that vectorise
 """
 
 from collections.abc import Iterable, Sequence
+from operator import methodcaller
 
 import sympy
 from sympy import Expr, Symbol
@@ -71,9 +72,9 @@ class ParticleLoops:
             result, home = names.temporary("sum"), Home("swarm.scratch[{}, i]", SCRATCH_ROWS + row)
             code += self._sum(loop, home, indices)
             lines, own[result] = (
-                [line.map(lambda part: part.xreplace({loop: result})) for line in lines],
+                [line.map(methodcaller("xreplace", {loop: result})) for line in lines],
                 home,
-            )  # noqa: B023
+            )
         hoister = Hoister(names, "shared", {*self._common, *indices} - changed)
         body = hoister.over(lines)
         before = [*loads(needs(hoister.lines + body), self._common), *hoister.lines]

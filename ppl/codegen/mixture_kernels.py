@@ -37,6 +37,7 @@ from ppl.runtime.arrays import Integers
 
 # Taking a row away has lost too many digits if it leaves less than this share of a statistic.
 CANCELLATION = 1e-6
+TYPICAL = S(37) / 101  # no few multiples of it add up to 1
 
 
 class MixtureKernels:
@@ -118,7 +119,7 @@ class _Writer:
         return render(known, self._names) + plain_code(blocks, self._names, self._homes)
 
     def _integrated(self, blocks: Iterable[Block]) -> list[Block]:
-        """Checks that involve a cluster's parameter are made at 1/2, which every form allows."""
+        """Checks that involve a cluster's parameter are made at one value, which every form allows."""
         collapsed = self._kernels.collapsed
         dirichlets = {group.members[0].symbol for group in collapsed.groups if not group.form}
 
@@ -128,7 +129,7 @@ class _Writer:
                 return S.Zero
             members = (member.symbol for group in collapsed.groups for member in group.members)
             return expression.xreplace(
-                {read: S.Half for member in members for read in elements_of(member, expression)}
+                {read: TYPICAL for member in members for read in elements_of(member, expression)}
             )
 
         return [block.map(lambda lines: [line.map(typical) for line in lines]) for block in blocks]

@@ -79,7 +79,8 @@ class Printer:
         return code if binding >= at_least else f"({code})"
 
     def slot(self, home: Home, indices: Sequence[Expr]) -> str:
-        first, terms = home.first, []
+        first = home.first
+        terms: list[str] = []
         for index, stride, size in zip(indices, _strides(home.shape), home.shape, strict=True):
             factor = "" if stride == 1 else f"{stride} * "
             if index.is_Number:

@@ -219,5 +219,8 @@ class Step:
             Line(f"swarm.scratch[{row}, i] = {{}}", (value,))
             for row, value in enumerate(distribution.arguments)
         ]
-        call = f"{DRAW_FOR_ALL}context.stream, {distribution.family.code}, swarm.scratch, swarm.log_weights.size, False)"
+        call = (
+            f"{DRAW_FOR_ALL}context.stream, {distribution.family.code}, "
+            "swarm.scratch, swarm.log_weights.size, False)"
+        )
         return [arguments, [Line(call)], [Line(f"swarm.scratch[{codes.DRAWN_ROW}, i]", defines=target)]]

@@ -1,13 +1,14 @@
 """Whether the model can have produced the data, and has all of them that it needs."""
 
+import math
 from typing import Any
 
 import numpy as np
 from sympy import Expr, Symbol
 
-from ppl.augmentation.dependence import with_helpers
+from ppl.augmentation.dependence import elements_read
 from ppl.data.columns import Columns
-from ppl.distributions.arrays import Index, elements_of, free_indices
+from ppl.distributions.arrays import Index, element
 from ppl.distributions.evaluation import evaluate, grid
 from ppl.distributions.families import DIRICHLET, MULTINOMIAL, ROUNDED_SHARES
 from ppl.language.program import Definition, Program, Series, selection
@@ -76,12 +77,14 @@ def check_support(program: Program, observation: Definition, columns: Columns) -
                 problem,
             )
 
-    lower, upper = (_on_data(bound, observation.indices, program, columns) for bound in distribution.support)
-    least, most = (
-        _on_data(bound, observation.indices, program, columns)
-        for bound in distribution.family.support(*distribution.arguments)
-    )
-    outside = (values < np.fmax(lower, least)) | (values > np.fmin(upper, most))
+    def limit(bound: Expr) -> Any:
+        """A filter finds the rows that break any other bound. A mixture has no such first pass."""
+        plain = program.labels or bound.is_Symbol or isinstance(bound, element)
+        return _on_data(bound, observation.indices, program, columns) if plain else np.nan
+
+    least, most = distribution.family.support(*distribution.arguments)
+    outside = values < np.fmax(limit(least), limit(distribution.lower))
+    outside |= values > np.fmin(limit(most), limit(distribution.upper))
     _refuse(
         columns,
         observation,
@@ -92,26 +95,12 @@ def check_support(program: Program, observation: Definition, columns: Columns) -
 
 def _elements_read(reader: Definition, array: Symbol, shape: tuple[int, ...], runs: Any) -> Any:
     """By (row, *shape), given the reader's elements that run in each row."""
-    needed, runs = np.zeros((len(runs), *shape), bool), runs.reshape(len(runs), -1)
-    for read in (
-        read for item in with_helpers([reader]) for part in item.formulas for read in elements_of(array, part)
-    ):
-        others = [index for index in free_indices(read) if index not in reader.indices]
-        if not shape or not read.free_symbols <= {array, *reader.indices, *others}:
-            return np.broadcast_to(runs.any(axis=1).reshape(-1, *[1] * len(shape)), needed.shape).copy()
-        counters = grid([*reader.indices, *others])
-        own = np.arange(reader.size).reshape(*reader.shape, *[1] * len(others))
-        own, *at = (
-            part.ravel()
-            for part in np.broadcast_arrays(own, *(evaluate(at, counters) for at in read.args[1:]))
-        )
-        inside = np.all(
-            [(index >= 1) & (index <= size) for index, size in zip(at, shape, strict=True)], axis=0
-        )
-        np.logical_or.at(
-            needed, (slice(None), *(index[inside].astype(int) - 1 for index in at)), runs[:, own[inside]]
-        )
-    return needed
+    needed = np.zeros((len(runs), math.prod(shape)), bool)
+    if (pairs := elements_read(reader, array, shape)) is None:
+        needed[runs.any(axis=1)] = True
+    else:
+        np.logical_or.at(needed.T, pairs[1], runs[:, pairs[0]].T)
+    return needed.reshape(len(runs), *shape)
 
 
 def check_needed(program: Program, columns: Columns, rows: int, simulating: bool) -> None:

@@ -62,7 +62,7 @@ def alleles_in(words: Any, options: Options, line_of: Callable[[int], int | None
     numeric = all(WHOLE.fullmatch(word) for word in distinct[~absent])
     if options.missing is None and zeros.any():
         others = {int(word) for word in distinct[~absent & ~zeros]} if numeric else set()
-        is_zero = zeros[inverse].reshape(words.shape)
+        is_zero: Any = zeros[inverse].reshape(words.shape)
         halves = (is_zero.any(axis=2) & ~is_zero.all(axis=2)).any(axis=1)
         # Where alleles are counted from 1, a 0 beside a real one may be an allele too.
         if 1 not in others or (others != {1} and not halves.any() and "-9" not in distinct):
@@ -123,7 +123,10 @@ def read_genepop(lines: list[Line], options: Options) -> Genotypes:
         if len(cells) != len(loci):
             raise options.refuse(
                 line.number,
-                f"this individual has {len(cells)} genotypes, and there are {len(loci)} loci. Write 0000 for a missing one.",
+                (
+                    f"this individual has {len(cells)} genotypes, and there are {len(loci)} loci. "
+                    "Write 0000 for a missing one."
+                ),
             )
     words = np.full((len(people), len(loci), 2), "", "U3")
     for locus, title in enumerate(loci):
@@ -133,7 +136,10 @@ def read_genepop(lines: list[Line], options: Options) -> Genotypes:
             if cell.strip("0") and not (
                 re.fullmatch(r"[0-9]{2,4}|[0-9]{6}", cell) and len(cell) == width[0][0]
             ):
-                problem = f"{cell[:40]!r} at {title} must be two alleles, each of 2 digits or each of 3, like the others there. Restore any leading zero."
+                problem = (
+                    f"{cell[:40]!r} at {title} must be two alleles, each of 2 digits or each "
+                    "of 3, like the others there. Restore any leading zero."
+                )
                 raise options.refuse(people[person][0].number, problem)
             half = len(cell) // 2 if len(cell) > 3 else len(cell)
             words[person, locus] = [
@@ -163,7 +169,10 @@ def read_table(table: RawTable, options: Options) -> Genotypes:
         for title, column in zip(titles, cells, strict=True)
     ]
     if not any(paired):
-        problem = "no cell holds a genotype such as 166/178. Write them so, or give the array as columns y1_1, y1_2, ..."
+        problem = (
+            "no cell holds a genotype such as 166/178. "
+            "Write them so, or give the array as columns y1_1, y1_2, ..."
+        )
         raise options.refuse(table.first_line, problem)
 
     def line_of(person: int) -> int | None:
@@ -185,7 +194,10 @@ def read_table(table: RawTable, options: Options) -> Genotypes:
             if len(alleles := split_cell(cell)) == copies:
                 words[person, loci.index(place)] = alleles
             elif cell.lower() not in ABSENT | {"0"} | (options.missing or set()):
-                problem = f"{cell[:40]!r} in column {table.names[place]} is not {copies} alleles, as in {'/'.join(['166'] * copies)}."
+                problem = (
+                    f"{cell[:40]!r} in column {table.names[place]} is not {copies} "
+                    f"alleles, as in {'/'.join(['166'] * copies)}."
+                )
                 raise options.refuse(
                     line_of(person),
                     f"{problem} Write NA for a missing one, and put other columns before the loci.",

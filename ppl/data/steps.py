@@ -25,7 +25,7 @@ def wanted_by(program: Program, group: tuple[Series, ...]) -> dict[str, Wanted]:
 
 def read_for(program: Program, data: Any, renamed: Mapping[str, Any] | None = None) -> Columns:
     return read_columns(
-        data, wanted_by(program, program.columns), renamed, program.clock and program.clock.column
+        data, wanted_by(program, program.columns), renamed, program.clock.column if program.clock else None
     )
 
 

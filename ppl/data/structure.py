@@ -21,7 +21,10 @@ def read_structure(lines: list[Line], options: Options) -> Genotypes:
     width = Counter(map(len, rows)).most_common(1)[0][0]
     for line, row in zip(body, rows, strict=True):
         if len(row) != width:
-            problem = f"this line has {len(row)} fields, and most have {width}. Write -9 for a missing allele, and keep spaces out of labels."
+            problem = (
+                f"this line has {len(row)} fields, and most have {width}. "
+                "Write -9 for a missing allele, and keep spaces out of labels."
+            )
             raise options.refuse(
                 line.number, problem, *(["header=True if it names the loci"] * (line is lines[0]))
             )
@@ -30,10 +33,10 @@ def read_structure(lines: list[Line], options: Options) -> Genotypes:
         header = header[1:]
     each, labelled, lead = _structure_layout(words, header, body[0].number, options)
     if each == 2 and labelled:
-        for row in range(0, len(words), 2):
-            if row + 1 == len(words) or words[row, 0] != words[row + 1, 0]:
-                problem = f"{words[row, 0]} has no second line. Add it."
-                raise options.refuse(body[row].number, problem, "rows=1 if each individual has one line")
+        for place in range(0, len(words), 2):
+            if place + 1 == len(words) or words[place, 0] != words[place + 1, 0]:
+                problem = f"{words[place, 0]} has no second line. Add it."
+                raise options.refuse(body[place].number, problem, "rows=1 if each individual has one line")
     people = len(words) // each
     alleles = (
         words[:, lead:].reshape(people, 2, -1).transpose(0, 2, 1)
@@ -144,7 +147,10 @@ def _structure_layout(
         layouts = [layout for layout in layouts if layout[1]]
     if not layouts:
         loci = f" and {len(header)} loci in the header" if header else ""
-        problem = f"{width} fields in each line{loci} fit no layout of a label, a population and two alleles at each locus."
+        problem = (
+            f"{width} fields in each line{loci} fit no layout of a label, "
+            "a population and two alleles at each locus."
+        )
         raise options.refuse(
             line, problem, "extra_columns=1 (or more) to skip columns before the loci", "rows=1 or rows=2"
         )

@@ -37,7 +37,8 @@ def grid(indices: Sequence[Index]) -> dict[Symbol, Any]:
 def loop_size(expression: Expr) -> int:
     """The most terms in any nest of its loops."""
     inner = max(map(loop_size, expression.args), default=1)
-    return inner * expression.args[1].axis.size if isinstance(expression, Binder) else inner
+    # An axis of length 1 counts as 2, so that the depth is limited too.
+    return inner * max(expression.args[1].axis.size, 2) if isinstance(expression, Binder) else inner
 
 
 def evaluate(expression: Expr, values: Mapping[Symbol, Any]) -> Any:

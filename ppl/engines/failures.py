@@ -28,7 +28,9 @@ class Setting(Protocol):
 
 
 def _row(problem: Setting, step: int) -> str:
-    step, rows = min(max(step, 0), len(problem.table) - 1), problem.table[:, 0]
+    step, rows = max(step, 0), problem.table[:, 0]
+    if step >= len(rows):  # a fault of the parameters alone, found on the first row
+        return f"row {rows[-1] + 1:.0f}"
     if step + 1 < len(rows) and rows[step + 1] == rows[step]:
         return f"a step before row {rows[step]:.0f}"
     return f"row {rows[step]:.0f}" if rows[step] else "the start, before row 1"

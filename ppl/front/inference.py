@@ -89,6 +89,8 @@ def infer(
     draws, thin = options.optional_whole("draws", draws), options.optional_whole("thin", thin)
     ess, threads = options.positive("ess", ess), options.optional_whole("threads", threads)
     chains, seed = options.whole("chains", chains, most=1024), options.chosen_seed(seed)
+    particles = options.optional_whole("particles", particles, most=options.MOST_PARTICLES)
+    warmup = options.optional_whole("warmup", warmup, least=0)
     bound = bind(model, data, columns)
     program = bound.program
     request = Request(
@@ -96,9 +98,9 @@ def infer(
         sampler,
         filter,
         bool(rejuvenate),
-        options.optional_whole("particles", particles, most=options.MOST_PARTICLES),
+        particles,
         [] if program.labels else options.tightness_for(program, scheme, tightness),
-        options.optional_whole("warmup", warmup, least=0),
+        warmup,
         chains,
         options.starts_for(program, init, chains),
         ess,

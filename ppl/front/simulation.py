@@ -98,9 +98,9 @@ def _given_columns(program: Program, steps: int, inputs: Any, times: Any) -> Col
         elif times is None and isinstance(clock.start, str):
             times = pd.date_range(clock.start, periods=steps + 1)[1:]
         elif times is None:
-            times = np.arange(1.0, steps + 1) + (clock.start or 0)
+            times = np.arange(1.0, steps + 1) + float(clock.start or 0)
         columns.times = read_times(times, RawTable("times", (), ()), clock.column)
-    lengths = {"The inputs have": len(values) for values in columns.values.values()}
+    lengths = {"The inputs have": len(columns.values[next(iter(wanted))])} if wanted else {}
     for what, given in (lengths | ({"times has": len(columns.times.days)} if columns.times else {})).items():
         if given != steps:
             raise DataError(f"{what} {given} rows, and steps is {steps}. Make them the same.")
@@ -167,14 +167,14 @@ def _mixture(kernels: Any, table: Floats, given: Mapping[int, float], seed: int)
     program = kernels.program
     values, labels, parameters = generate(MixtureProblem(kernels, table), given, seed)
     clusters = gathered(program, program.cluster_parameters, kernels.cluster_slots, parameters)
-    return Simulated(values, {program.labels.name: labels}, clusters)
+    return Simulated(values, {program.labels.name: labels.astype(np.float64)}, clusters)
 
 
 def _frame(program: Program, variables: Mapping[str, Floats]) -> pd.DataFrame:
     """A variable whose draws are all counts gets integers."""
     drawn = (*program.transitions, *program.observations, *filter(None, [program.labels]))
     continuous = {item.name for item in drawn if not (item.random and item.distribution.family.discrete)}
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, values in variables.items():
         whole = name not in continuous and any(item.name == name for item in drawn)
         if whole and (np.abs(values) < EXACT_INTEGERS).all() and (values % 1 == 0).all():

@@ -104,7 +104,9 @@ def values_for(program: Program, option: str, given: Any) -> dict[int, float]:
 
 def _share(program: Program, option: str, unknown: Scalar, elements: dict[tuple[int, ...], Any]) -> float:
     *lead, own = unknown.subscripts
-    row = [elements.get((*lead, category + 1)) for category in range(program.sizes_of(unknown.name)[-1])]
+    row: list[Any] = [
+        elements.get((*lead, category + 1)) for category in range(program.sizes_of(unknown.name)[-1])
+    ]
     if not all(is_number(value) and 0 <= value <= 1 for value in row) or abs(sum(row) - 1) > ROUNDING:
         where = f"{unknown.name}[{','.join(map(str, lead))}]" if lead else unknown.name
         raise InferenceError(

@@ -34,7 +34,8 @@ def _unused(program: Program) -> Iterator[Finding]:
     by_symbol: dict[sympy.Symbol, list[Definition]] = {}
     for definition in program.definitions:
         by_symbol.setdefault(definition.symbol, []).append(definition)
-    waiting, reached = [*program.observations, *filter(None, [program.labels])], set()
+    waiting = [*program.observations, *filter(None, [program.labels])]
+    reached: set[sympy.Symbol] = set()
     while waiting:
         for symbol in {lags.get(symbol, symbol) for symbol in waiting.pop().reads} - reached:
             reached.add(symbol)
@@ -50,7 +51,10 @@ def _misfits(program: Program) -> Iterator[Finding]:
     """A hazard that one parameter decides is tried at values across that parameter's range."""
     derived: dict[sympy.Symbol, Expr] = {}
     for item in program.derived:
-        if not item.indices and sympy.count_ops(value := item.value.xreplace(derived)) < LONGEST_DERIVATION:
+        if (
+            not item.indices
+            and sympy.count_ops(value := item.formulas[0].xreplace(derived)) < LONGEST_DERIVATION
+        ):
             derived[item.symbol] = value
     # A prior whose bounds rest on other parameters may be in range after all.
     priors = {
@@ -71,8 +75,14 @@ def _misfits(program: Program) -> Iterator[Finding]:
                 and evaluate(condition, {value: _across(prior.distribution.range)}).any()
             ):
                 del priors[prior.symbol]
-                problem = f"the prior of {prior.label} allows values at which {reader.label} on line {reader.span.line} fails: {hazard.reason}"
-                remedy = "Truncate it with `in (lo, hi)`, or choose a prior that fits, such as HalfNormal or Gamma for an sd."
+                problem = (
+                    f"the prior of {prior.label} allows values at which {reader.label} "
+                    f"on line {reader.span.line} fails: {hazard.reason}"
+                )
+                remedy = (
+                    "Truncate it with `in (lo, hi)`, or choose a prior that "
+                    "fits, such as HalfNormal or Gamma for an sd."
+                )
                 yield Mistake.SUPPORT, prior, problem, remedy
 
 

@@ -102,9 +102,9 @@ def _is_dirichlet(value: Expr, translator: Translator) -> bool:
     """Whether these are the elements of one draw from a Dirichlet, which need no check."""
     if not (isinstance(value, element) and value.args[0].is_Symbol and value.args[-1] == position(1)):
         return False
-    pieces = translator.scope.environment.declarations.main.get(value.args[0].name.partition("[")[0], [])
-    is_lag = "[t-1" in value.args[0].name
-    return bool(pieces) and not is_lag and all(piece.family == DIRICHLET.name for piece in pieces)
+    found, name = translator.scope.environment.declarations, value.args[0].name.partition("[")[0]
+    pieces = found.main.get(name, []) + found.first.get(name, [])
+    return bool(pieces) and all(piece.family == DIRICHLET.name for piece in pieces)
 
 
 def _bounded(distribution: Distribution, node: Node, translator: Translator) -> Distribution:
@@ -158,19 +158,19 @@ def _match(family: Family, call: Node) -> dict[str, tuple[str, Node]]:
     def refuse(problem: str, node: Node) -> Exception:
         return Mistake.ARGUMENTS.error(problem, _usage(family), node.span)
 
-    for position, node in enumerate(call.parts[1:]):
+    for place, node in enumerate(call.parts[1:]):
         if len(node.parts) > 1:
             keyword, after_keyword = node.parts[0].text, True
             if keyword not in by_keyword:
                 raise refuse(f"{family.name} has no argument {keyword}", node)
-        elif position >= len(family.arguments):
+        elif place >= len(family.arguments):
             raise refuse(f"{family.name} has too many arguments", node)
         elif after_keyword:
             raise refuse("an argument with no keyword follows one with a keyword", node)
-        elif family.arguments[position].keyword_only:
-            raise _keyword_needed(family, family.arguments[position], call, position)
+        elif family.arguments[place].keyword_only:
+            raise _keyword_needed(family, family.arguments[place], call, place)
         else:
-            keyword = family.arguments[position].name
+            keyword = family.arguments[place].name
         name = by_keyword[keyword].name
         if name in given:
             raise refuse(f"{keyword} repeats {given[name][0]}", node)
@@ -181,8 +181,8 @@ def _match(family: Family, call: Node) -> dict[str, tuple[str, Node]]:
     return given
 
 
-def _keyword_needed(family: Family, argument: Argument, call: Node, position: int) -> Exception:
-    *before, value = (node.text for node in call.parts[1 : position + 2])
+def _keyword_needed(family: Family, argument: Argument, call: Node, place: int) -> Exception:
+    *before, value = (node.text for node in call.parts[1 : place + 2])
     spellings = [
         f"{family.name}({', '.join([*before, f'{keyword}={value}'])})" for keyword in argument.keywords
     ]
@@ -205,7 +205,7 @@ def _argument(family: Family, argument: Argument, keyword: str, node: Node, tran
         raise Mistake.ARGUMENT_VALUE.error(requirement, remedy, node.span)
     if argument.domain is Domain.POSITIVE and value.free_symbols == set(free_indices(value)):
         violated = less_equal(value, 0)
-    if not _is_dirichlet(value, translator):
+    if argument.domain is Domain.COUNT or not _is_dirichlet(value, translator):
         _require(family, argument, keyword, node, violated, translator)
     return argument.alternatives[keyword](value) if keyword in argument.alternatives else value
 

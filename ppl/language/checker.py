@@ -69,6 +69,8 @@ def _checked(source: Source, overrides: Any, given: Sizes) -> Program:
                 report.raise_any()
         if not _learn(translated, hints):
             break
+    for error in translated.shapes.deferred:
+        report.add(error)
     _check_shapes(translated)
     _check_lengths(translated)
     return _program(source, translated, overrides)

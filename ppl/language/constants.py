@@ -11,7 +11,7 @@ from ppl.distributions.arrays import Index, sizes
 from ppl.distributions.evaluation import evaluate, grid
 from ppl.errors import suggestion
 from ppl.language.catalogue import Mistake, Source, Span
-from ppl.language.declarations import Declaration, Declarations, Role
+from ppl.language.declarations import MOST_AXES, Declaration, Declarations, Role
 from ppl.language.expressions import Translator
 from ppl.language.tensors import Tensor
 
@@ -70,6 +70,8 @@ def values_of(tensor: Tensor, loops: list[Index], translator: Translator, span: 
 
 
 def check_elements(shape: tuple[int, ...], span: Span) -> None:
+    if len(shape) > MOST_AXES:
+        raise Mistake.TOO_LARGE.error(f"this has more than {MOST_AXES} axes", "Use fewer.", span)
     if math.prod(shape) > MOST_ELEMENTS:
         problem = f"this has {math.prod(shape):,} elements, and the limit is {MOST_ELEMENTS:,}"
         raise Mistake.TOO_LARGE.error(problem, "Shorten its axes.", span)

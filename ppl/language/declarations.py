@@ -8,6 +8,7 @@ from ppl.errors import suggestion
 from ppl.language.catalogue import Mistake, Report, Span
 from ppl.language.syntax import FORMS, RESERVED, Node
 
+MOST_AXES = 8
 RESULT_NAMES = frozenset({"chain", "draw", "time", "row"})
 
 
@@ -182,6 +183,8 @@ def _classified(item: Declaration, found: Declarations, by_row: set[str]) -> Dec
     if item.role is not Role.CONSTANT and (name in RESULT_NAMES or (found.labels and name == "clusters")):
         remedy = "Choose another name. For a data column, columns= maps the new name to the old."
         raise Mistake.RESERVED.error(f"{name} is the name of a part of the results", remedy, item.target)
+    if len(item.subscripts) > MOST_AXES:
+        raise Mistake.TOO_LARGE.error(f"{name} has more than {MOST_AXES} indices", "Use fewer.", item.target)
     if item.role is Role.AXIS and item.subscripts:
         raise Mistake.INDEX.error("an axis takes no index", "Write it like `dim K = 3`.", item.target)
     if item.role in COLUMNS and leading != row:

@@ -59,6 +59,7 @@ class Definitions:
         ] = {}  # for a variable that serves as an index, the axis that it picks from
         self._done: dict[Declaration, Any] = {}
         self._value_shapes: dict[Declaration, Shape] = {}
+        self._wholes: dict[tuple[str, str | None, Shape], Tensor] = {}
         self._busy: list[Declaration] = []
         self._pieces: dict[tuple[str, bool], list[Piece]] = {}
 
@@ -104,9 +105,10 @@ class Definitions:
     def _needed(self, declaration: Declaration) -> Any:
         """A constant or an axis, which cannot be assumed."""
         if declaration in self._busy:
-            cycle = [*self._busy[self._busy.index(declaration) :], declaration]
-            problem = " needs ".join(item.label for item in cycle)
-            raise Mistake.CYCLE.error(problem, "Break the circle.", declaration.span)
+            cycle = self._busy[self._busy.index(declaration) :]
+            first = min(range(len(cycle)), key=lambda place: cycle[place].span.begin)
+            problem = " needs ".join(item.label for item in cycle[first:] + cycle[: first + 1])
+            raise Mistake.CYCLE.error(problem, "Break the circle.", cycle[first].span)
         if (result := self.result(declaration)) is None:
             raise Abandoned
         return result
@@ -152,9 +154,13 @@ class Definitions:
     def pieces(self, name: str, first: bool = False) -> list[Piece]:
         if (name, first) not in self._pieces:
             declarations = (self.declarations.first if first else self.declarations.main)[name]
-            pieces = [Piece(item, self._subscripts(item)) for item in declarations]
-            self._pieces[name, first] = pieces
-            check_overlaps(pieces)
+            self._pieces[name, first] = []
+            with self.report.catching():
+                pieces = [Piece(item, self._subscripts(item)) for item in declarations]
+                check_overlaps(pieces)
+                self._pieces[name, first] = pieces
+        if not self._pieces[name, first]:
+            raise Abandoned
         return self._pieces[name, first]
 
     def _subscripts(self, declaration: Declaration) -> tuple[int | Axis, ...]:
@@ -197,7 +203,9 @@ class Definitions:
 
     def variable(self, name: str, time: str | None) -> Tensor:
         shape = self.shape(name, lagged=time == "t-1")
-        return assembled([(piece, piece.symbol(time)) for piece in self.pieces(name)], shape)
+        if (key := (name, time, shape)) not in self._wholes:
+            self._wholes[key] = assembled([(piece, piece.symbol(time)) for piece in self.pieces(name)], shape)
+        return self._wholes[key]
 
     def starts_apart(self, name: str) -> bool:
         """Whether its first value is cut into other pieces than its transition is."""
@@ -345,9 +353,9 @@ class Definitions:
         for item in found.with_role(Role.OBSERVATION):
             if item.family == "Categorical" and mentions(item, name):
                 axes = self.pieces(item.name)[0].written
-                own = {index.axis: index for index in loops}
+                own: dict[int | Axis, Index] = {index.axis: index for index in loops}
                 shared = next((place for place, axis in enumerate(axes) if axis not in own), len(axes))
-                indices = [own[axis] for axis in axes[: min(shared, self.coded.get(item.name, shared))]]  # type: ignore[index]
+                indices = [own[axis] for axis in axes[: min(shared, self.coded.get(item.name, shared))]]
                 length = self.categories(item.name, indices, declaration.span)
                 counts = self._given.categories.get(item.name)
                 size = STAND_IN_LENGTH if counts is None else int(np.max(counts))

@@ -15,6 +15,7 @@ from ppl.distributions.families import FAMILIES
 from ppl.distributions.functions import FALSE, TRUE, both, either, equal, less, less_equal, negate, number
 from ppl.errors import ModelError, suggestion
 from ppl.language.catalogue import Mistake, Span
+from ppl.language.declarations import MOST_AXES
 from ppl.language.program import Hazard
 from ppl.language.scope import Scope
 from ppl.language.syntax import RESERVED, Node
@@ -148,6 +149,9 @@ class Translator:
 
     def translate(self, node: Node) -> Expr:
         value = getattr(self, f"_{node.kind}")(node)
+        if value.is_Integer and abs(value.p) <= functions.EXACT_INTEGERS:
+            return value
+        self.shapes.check_size(value, node.span)
         if not value.free_symbols and value.has(Binder):
             self.check_length(value, [], node.span)
             value = number(float(evaluate(value, {})))
@@ -206,7 +210,11 @@ class Translator:
         if len(subscripts) > len(tensor.shape):
             remedy = f"Write {name} with no index." if len(subscripts) == len(node.parts) - 1 else ""
             remedy = "Give it fewer indices." if tensor.shape or not remedy else remedy
-            raise Mistake.INDEX.error(f"{name} is {described(tensor.shape)}", remedy, node.span)
+            error = Mistake.INDEX.error(f"{name} is {described(tensor.shape)}", remedy, node.span)
+            if not tensor.is_lone_lag:
+                raise error
+            self.shapes.deferred.append(error)
+            return tensor
         self.indexed += [(subscript, tensor.shape[place:]) for place, subscript in enumerate(subscripts)]
         return tensor.at(*(self._index(name, *pair) for pair in zip(subscripts, tensor.shape, strict=False)))
 
@@ -242,6 +250,10 @@ class Translator:
     def _looped(self, body: Node, loops: Node) -> tuple[Tensor, list[Index]]:
         outer, inner = dict(self.scope.loops), self._inner
         indices = self.bind(loops.parts)
+        if len(inner + indices) > MOST_AXES:
+            raise Mistake.TOO_LARGE.error(
+                f"loops are nested more than {MOST_AXES} deep", "Use fewer.", loops.span
+            )
         self._inner = inner + indices
         self.check_length(S.One, self._inner, loops.span)
         tensor = self.tensor(body)

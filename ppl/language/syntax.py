@@ -163,6 +163,10 @@ def _syntax_error(error: lark.UnexpectedInput, statement: Span, code: str) -> Mo
         remedy = "A loop runs over a named axis: declare `dim K = 3`, and write `for k in K`. x[t] is a whole vector."
     elif code[:at].rstrip().endswith("~") or (expected == {"LPAR"} and "~" in code[:at]):
         remedy = "After ~ comes a distribution, such as Normal(0, sd=1). Write = for a deterministic value."
-    elif token is not None and token.type in ("NAME", "NUMBER", "LPAR") and "STAR" in expected:
+    elif (
+        token is not None
+        and token.type in ("NAME", "NUMBER", "LPAR")
+        and re.search(r"[~=].*[])\w]\s*$", code[:at], re.S)
+    ):
         remedy = "Put an operator or a comma before it: 2 * x, not 2x. Write one statement a line."
     return Mistake.SYNTAX.error(f"unexpected {found!r}", remedy, span)

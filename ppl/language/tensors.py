@@ -11,7 +11,10 @@ from sympy import Expr
 
 from ppl.distributions.arrays import Axis, Index, Numbers, Shape, element, sizes, total, vector
 from ppl.distributions.functions import choose, less_equal, number
+from ppl.errors import ModelError
 from ppl.language.catalogue import Mistake, Span
+
+MOST_OPERATIONS = 50_000
 
 
 def position(from_end: int) -> Index:
@@ -30,6 +33,16 @@ def described(shape: Shape) -> str:
     return f"a {' by '.join(lengths)} {'matrix' if len(shape) == 2 else 'array'}"
 
 
+def _replaced(expression: Expr, values: dict[Index, Expr]) -> Expr:
+    """As xreplace, but a branch that a known index rules out is never visited."""
+    if not expression.args:
+        return values.get(expression, expression)
+    if isinstance(expression, choose) and (condition := _replaced(expression.args[0], values)).is_Number:
+        return _replaced(expression.args[2 if condition.is_zero else 1], values)
+    parts = tuple(_replaced(part, values) for part in expression.args)
+    return expression if parts == expression.args else expression.func(*parts)
+
+
 @dataclass(frozen=True)
 class Tensor:
     value: Expr  # its element at `positions`
@@ -45,10 +58,14 @@ class Tensor:
             return Tensor(number(float(values)))
         return Tensor.of(Numbers(values), shape or tuple(Axis("", size) for size in np.shape(values)))
 
+    @property
+    def is_lone_lag(self) -> bool:
+        return not self.shape and any(symbol.name.endswith("[t-1]") for symbol in self.value.free_symbols)
+
     def at(self, *indices: Expr) -> "Tensor":
         """With its leading axes indexed."""
         chosen = dict(zip(positions(len(self.shape)), map(sympy.sympify, indices), strict=False))
-        return Tensor(self.value.xreplace(chosen), self.shape[len(indices) :])
+        return Tensor(_replaced(self.value, chosen), self.shape[len(indices) :])
 
 
 def among(index: Expr, entries: Sequence[Expr], first: int = 1) -> Expr:
@@ -65,7 +82,22 @@ class Shapes:
     """Matches axes, and notes what that tells of the open ones."""
 
     implied: dict[str, Axis] = field(default_factory=dict)
+    # Mistakes that go away if a state that starts as one number turns out to be an array.
+    deferred: list[ModelError] = field(default_factory=list)
+    _sizes: dict[Expr, int] = field(default_factory=dict)
     _counter: Any = field(default_factory=itertools.count)
+
+    def check_size(self, expression: Expr, span: Span) -> None:
+        """Products of written-out matrices, and the like, can double an expression at each step."""
+
+        def size(part: Expr) -> int:
+            if part not in self._sizes:
+                self._sizes[part] = 1 + sum(map(size, part.args))
+            return self._sizes[part]
+
+        if size(expression) > MOST_OPERATIONS:
+            problem = f"written out, this has more than {MOST_OPERATIONS:,} operations"
+            raise Mistake.TOO_LARGE.error(problem, "Give its parts names, on lines of their own.", span)
 
     def index(self, name: str, axis: Axis) -> Index:
         """One that no other loop has."""
@@ -110,16 +142,21 @@ class Shapes:
         problem = f"@ cannot multiply {described(left.shape)} by {described(right.shape)}"
         if not (0 < len(left.shape) <= 2 and 0 < len(right.shape) <= 2):
             remedy = (
-                "It takes vectors and matrices; * takes numbers. A state has the shape of its first value."
+                "It takes vectors and matrices; * takes numbers. Give a state's first value its full shape."
             )
-            raise Mistake.SHAPE.error(problem, remedy, span)
+            error = Mistake.SHAPE.error(problem, remedy, span)
+            if not (left.is_lone_lag or right.is_lone_lag):
+                raise error
+            self.deferred.append(error)
+            return Tensor(left.value * right.value, left.shape[:-1] + right.shape[1:])
         if (inner := self.match(left.shape[-1], right.shape[0])) is None:
             remedy = "The last axis on its left must be as long as the first on its right."
             raise Mistake.SHAPE.error(problem, remedy, span)
         shape, index = left.shape[:-1] + right.shape[1:], self.index("j", inner)
         rows = positions(len(shape))[: len(left.shape) - 1]
         term = left.at(*rows, index).value * right.at(index).value
-        return Tensor(sum_over(term, index), shape)
+        self.check_size(product := sum_over(term, index), span)
+        return Tensor(product, shape)
 
 
 def sum_over(term: Expr, index: Index) -> Expr:
@@ -128,7 +165,7 @@ def sum_over(term: Expr, index: Index) -> Expr:
         part.args[1] for part in term.atoms(less_equal) if part.args[0] == index and part.args[1].is_Integer
     }
     if not index.axis.open and len(spelled) >= max(1, index.axis.size // 2):
-        return sympy.Add(*(term.xreplace({index: sympy.Integer(at + 1)}) for at in range(index.axis.size)))
+        return sympy.Add(*(_replaced(term, {index: sympy.Integer(at + 1)}) for at in range(index.axis.size)))
     return total(term, index, index.axis.size)
 
 

@@ -72,7 +72,9 @@ def whole_shape(pieces: Sequence[Piece], values: Sequence[Shape], shapes: Shapes
         along = [span[axis] for span in spans if axis < len(span)]
         longest = Axis("", max((at for at in along if isinstance(at, int)), default=1))
         axes = [at for at in along if isinstance(at, Axis)] or [longest]
-        matched = functools.reduce(lambda one, other: one and shapes.match(one, other), axes[1:], axes[0])  # type: ignore[arg-type, return-value]
+        matched: Axis | None = axes[0]
+        for other in axes[1:]:
+            matched = matched and shapes.match(matched, other)
         if matched is None or matched.size < longest.size:
             last = pieces[-1].declaration
             problem = f"the statements that define {last.name} disagree on the length of its axis {axis + 1}"

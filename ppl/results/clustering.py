@@ -1,6 +1,5 @@
 """What a mixture's draws say that does not depend on how the clusters are labelled."""
 
-import numbers
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -61,7 +60,7 @@ class Clustering:
         count, size = int(partition.max()), kernels.cluster_slots.end
         if draws is None:
             draws = max(1, min(USUAL_DRAWS, PARAMETER_BYTES // (8 * count * max(size, 1))))
-        if not (isinstance(draws, numbers.Integral) and draws >= 1):
+        if not (isinstance(draws, int | np.integer) and draws >= 1):
             raise InferenceError(f"draws must be a whole number, at least 1, and is {draws!r}.")
         chain = MixtureChain(problem, np.random.SeedSequence([self.seed, 1]))
         chain.values[:], chain.labels[:] = self.values[self._representative], partition
@@ -109,7 +108,7 @@ class Clustering:
         return parameters
 
     def density(self, values: Any, inputs: Any) -> pd.DataFrame:
-        problem, program = self.problem, self.problem.program
+        program = self.problem.program
         observation, *others = program.observations
         if others or program.shapes[observation.name]:
             raise InferenceError(
@@ -156,7 +155,8 @@ class Clustering:
         wanted = wanted_by(program, program.inputs)
         if wanted and not (hasattr(inputs, "keys") and {*wanted} <= {*inputs.keys()}):
             raise DataError(
-                f'The density depends on {", ".join(wanted)}. Give one value of each: inputs={{"{next(iter(wanted))}": 1}}.'
+                f"The density depends on {', '.join(wanted)}. Give one value of each: "
+                f'inputs={{"{next(iter(wanted))}": 1}}.'
             )
         name = program.observations[0].name
         data = {name: codes} | {own: [inputs[own]] * len(codes) for own in wanted}

@@ -50,7 +50,7 @@ class Fit:
                 yield f"{name}[{','.join(str(index + 1) for index in at)}]" if at else name, draws[:, :, *at]
 
     def summary(self) -> pd.DataFrame:
-        """A row for each number among the parameters and derived quantities. `mcse` is the Monte Carlo error of the mean."""
+        """A row for each element of a parameter or derived quantity. `mcse` is the Monte Carlo error of the mean."""
         rows, names = [], []
         for name, draws in self._scalars():
             names.append(name)

@@ -1,5 +1,6 @@
 """Pictures. A name from the data is drawn as it is, and never read as mathematics."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ def heat_map(together: pd.DataFrame, partition: pd.Series, ax: Any = None) -> An
     image = ax.imshow(matrix[np.ix_(order, order)], cmap="Blues", vmin=0, vmax=1, interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, label="Probability of sharing a cluster", shrink=0.8)
     edges = np.concatenate([[0], np.cumsum(np.bincount(clusters)[1:])]) - 0.5
-    for low, high in zip(edges, edges[1:], strict=False):
+    for low, high in pairwise(edges):
         ax.add_patch(pyplot.Rectangle((low, low), high - low, high - low, fill=False, edgecolor="darkorange"))
     if len(order) <= MOST_NAMED_ROWS:
         names, size = [str(together.index[row]) for row in order], min(9.0, 420 / len(order))

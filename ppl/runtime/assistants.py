@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from ppl.runtime import codes, variates
 from ppl.runtime.arrays import Floats, Stream
 from ppl.runtime.interface import Context, MixtureContext, Swarm
@@ -16,7 +14,7 @@ _draw = linked(variates.draw)
 @inline
 def slot(index: float, length: int) -> int:
     """From 0, and in range whatever the index. One that is not is reported by a check of its own."""
-    return np.int64(select(index > 1.0, select(index < length, index, length), 1.0)) - 1
+    return int(select(index > 1.0, select(index < length, index, length), 1.0)) - 1
 
 
 @inline

@@ -42,6 +42,14 @@ def _how_many_under(values: Floats, limit: float) -> float:
     return count
 
 
+@summing
+def _how_many_outside(values: Floats, least: float, most: float) -> float:
+    count = 0.0
+    for i in range(values.size):
+        count += select((least < values[i]) & (values[i] < most), 0.0, 1.0)
+    return count
+
+
 @internal
 def _try_scaled_gammas(stream: Stream, shapes: Floats, rates: Floats, scratch: Floats, out: Floats) -> None:
     """A draw that would round to 0 becomes the least normal float, as a scalar one does."""
@@ -92,7 +100,7 @@ def draw_many(stream: Stream, code: int, scratch: Floats, count: int, bounded: b
             out[i] = select(code == codes.BETA, out[i], b[i]) / select(
                 code == codes.BETA, out[i] + other[i], out[i]
             )
-    for i in range(count):
+    for i in range(count if bounded or _how_many_outside(out, least, most) else 0):
         low, high = select(bounded, lower[i], -math.inf), select(bounded, upper[i], math.inf)
         if not ((low <= out[i]) & (out[i] <= high) & (least < out[i]) & (out[i] < most)):
             out[i] = math.nan if math.isnan(a[i]) else _draw(stream, code, a[i], b[i], 0.0, low, high)

@@ -2,10 +2,11 @@
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ppl.engines.records import Proposal, Trace
+from ppl.engines.records import Proposal
 from ppl.runtime.arrays import Floats, Integers
 
 # Slices of a single hill lie under 3.5 of their own sds apart.
@@ -147,7 +148,7 @@ def outskirts_share(modes: Modes, outer: Floats) -> float:
     return float(np.clip(3 * beyond, LEAST_OUTSKIRTS, MOST_OUTSKIRTS))
 
 
-def best_share(trace: Trace, covariance: Floats) -> float:
+def best_share(trace: Any, covariance: Floats) -> float:
     """How often to propose independently: in proportion to how far each kind moved the stacked chains."""
     if not len(covariance):
         return 0.0

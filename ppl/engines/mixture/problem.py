@@ -92,14 +92,18 @@ class MixtureProblem:
                 )
             )
         lengths, slots, amounts = map(np.concatenate, zip(*parts, strict=True))
-        return np.cumsum(lengths), slots, amounts
+        return (
+            np.cumsum(lengths, dtype=np.int64),
+            slots.astype(np.int32, copy=False),
+            amounts.astype(np.float64, copy=False),
+        )
 
     def mixture(self, context: MixtureContext) -> Mixture:
         kernels = self.kernels
-        dense = [kernels.address(name) if kernels.dense else 0 for name in ("log_gain", "merge")]
+        log_gain, merge = (kernels.address(name) if kernels.dense else 0 for name in ("log_gain", "merge"))
         statistics = aligned(self.rows, kernels.statistics)
-        addresses = map(kernels.address, ("set_priors", "summarise"))
-        return Mixture(context, *addresses, *dense, statistics, *self.counts, self.signs)  # type: ignore[call-arg, arg-type]
+        set_priors, summarise = map(kernels.address, ("set_priors", "summarise"))
+        return Mixture(context, set_priors, summarise, log_gain, merge, statistics, *self.counts, self.signs)
 
     def fault(self, result: float, values: Floats) -> InferenceError:
         """From a kernel's NaN."""

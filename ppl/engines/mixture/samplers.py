@@ -26,7 +26,7 @@ NO_PROPOSAL = Proposal(np.zeros((0, 0)), 0.0, np.zeros(0), np.zeros((0, 0)), np.
 
 
 class Workspace:
-    """It starts small. Work that outgrows it is done again from the same random numbers, so its size changes nothing."""
+    """Work that outgrows it is done again from the same random numbers, so its size changes nothing."""
 
     def __init__(self, problem: MixtureProblem, particles: int, moments: bool = False) -> None:
         self._problem, self._particles, self._moments = problem, particles, moments
@@ -160,6 +160,7 @@ class MixtureSampler:
 
             if problem.checked(self.workspace.run(chain, task), chain.values) == -math.inf:
                 raise InferenceError(
-                    "A chain's partition has no density, because its arithmetic overflows. Rescale the data, or narrow the priors."
+                    "A chain's partition has no density, because its arithmetic overflows. "
+                    "Rescale the data, or narrow the priors."
                 )
         return trace

@@ -211,7 +211,10 @@ class Selection:
             sampler = replace(sampler, particles=3 * sampler.particles)
 
     def _prepare(self, sampler: MixtureSampler) -> None:
-        """The standard PMMH starts from a conditional filter, so it is in equilibrium if the pilot was."""
+        """The standard PMMH starts from a conditional filter, so it is in equilibrium if the pilot was.
+
+        From an ordinary one it could look sound, while every run of the filter missed the same mode.
+        """
 
         def estimate(chain: MixtureChain) -> None:
             def task(pool: records.Pool, cloud: records.Cloud) -> float:

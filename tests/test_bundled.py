@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+from bundled import ranks, simulated
+from helpers import unjudged
+from scipy import stats
+
+import ppl
+from ppl.front.model import kernels_of
+from ppl.front.stdlib import bundled_models
+from ppl.language.advice import advice
+
+
+@pytest.mark.parametrize("name", bundled_models())
+def test_a_short_fit_to_a_short_simulation_covers_the_truth(name):
+    data = simulated(name, 15, seed=1)
+    fit = unjudged(bundled_models()[name].read_text(), data, sampler="pmmh", scheme="parameters", draws=300)
+    assert (abs(ranks(fit, data.attrs["params"]) - 0.5) < 0.499).all()
+    assert fit.summary()["r_hat"].max() < 1.3
+
+
+@pytest.mark.parametrize("name", bundled_models())
+def test_each_has_constants_and_draws_no_warning(name):
+    program = kernels_of(name).program
+    assert program.constants and not advice(program)
+
+
+@pytest.mark.long
+def test_default_fits_converge_and_cover_the_truth():
+    """A fit that has not converged warns, which fails the test."""
+    found = {}
+    for name in bundled_models():
+        data = simulated(name, 100, seed=1)
+        found[name] = ranks(ppl.infer(name, data, seed=1), data.attrs["params"])
+    assert not [name for name, own in found.items() if (abs(own - 0.5) > 0.4995).any()]
+    assert stats.kstest(np.concatenate(list(found.values())), "uniform").pvalue > 0.001
