@@ -1,4 +1,4 @@
-"""Bayesian inference for state-space models, by particle MCMC with pseudo-observations."""
+"""Bayesian inference for state-space and mixture models, by particle MCMC with pseudo-observations."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

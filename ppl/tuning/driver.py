@@ -1,5 +1,6 @@
 """The stages of tuning, in order."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -19,6 +20,8 @@ from ppl.tuning.selection import Selection
 from ppl.tuning.warmup import warm_gibbs, warm_pmmh
 from ppl.tuning.workers import Workers
 
+MANY_FIRST_STATES = 3
+
 
 @dataclass(frozen=True)
 class Tuned:
@@ -33,6 +36,25 @@ class Tuned:
 
 def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, workers: Workers) -> Tuned:
     """Nothing adapts once this returns."""
+    pairs = enumerate(zip(problem.program.unknowns, request.tightness, strict=True))
+    first = [
+        index for index, (item, given) in pairs if not item.is_parameter and item.proper and given is None
+    ]
+    if len(first) >= MANY_FIRST_STATES:
+        freed = replace(
+            request,
+            tightness=[
+                math.inf if index in first else given for index, given in enumerate(request.tightness)
+            ],
+        )
+        pilot = Pilot(problem, freed, seed, workers)
+        if pilot.draws_cheaply(first):
+            tuned = tune_from(pilot.run(), pilot.gauge, freed, workers)
+            note = (
+                f"the filter draws the {len(first)} first states from their "
+                "priors, for less than proposing them would cost"
+            )
+            return replace(tuned, notes=(note, *tuned.notes))
     pilot = Pilot(problem, request, seed, workers)
     return tune_from(pilot.run(), pilot.gauge, request, workers)
 

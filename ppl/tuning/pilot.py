@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from ppl.engines.problem import Chain, Problem
 from ppl.engines.records import Trace
 from ppl.engines.samplers import PMMH
 from ppl.engines.traces import stacked
+from ppl.errors import InferenceError
+from ppl.runtime import codes
 from ppl.runtime.arrays import Floats, Integers
 from ppl.tuning.particle_count import MOST_GROWTH, Gauge, counts_up_to, most_particles
 from ppl.tuning.plan import Request
@@ -83,7 +85,9 @@ class Pilot:
     def _filter(self, particles: int) -> Filter:
         return Filter(self._problem, modes_for(self._tightness), particles)
 
-    def run(self) -> Survey:
+    @cached_property
+    def _started(self) -> tuple[PMMH, list[Summit], Summit]:
+        """With the chains at the summits, and the best of those."""
         self._workers.phase("searching")
         sampler, summits = self._search()
         self._workers.phase("pilot")
@@ -92,8 +96,23 @@ class Pilot:
         lowest = best.height - 12 - 2 * len(best.scales)
         summits = [summit if summit.height >= lowest else best for summit in summits]
         sampler = self._retune(sampler, best.point.position)
-        positions = [summit.point.position for summit in summits]
-        self._restart(sampler, positions, best.point.position)
+        self._restart(sampler, [summit.point.position for summit in summits], best.point.position)
+        return sampler, summits, best
+
+    def draws_cheaply(self, free: Sequence[int]) -> bool:
+        """Whether the filter draws these unknowns for less than it would cost to propose them."""
+        try:
+            filter, values = self._started[0].filter, self._chains[0].values[: len(self._tightness)]
+        except InferenceError:
+            return False
+        held = replace(
+            filter, modes=[codes.EXACT if index in free else mode for index, mode in enumerate(filter.modes)]
+        )
+        drawn, given = (self.gauge.degeneracy(item, values).value for item in (filter, held))
+        return drawn < min(2 * BEST_DEGENERACY, given * (1 + len(free) / max(self._tightness.count(0.0), 1)))
+
+    def run(self) -> Survey:
+        sampler, summits, best = self._started
         scales = np.exp(np.log([summit.scales for summit in summits]).mean(axis=0))
         return self._explore(sampler, Modes(best.point.position[None], np.diag((scales / 2.5) ** 2)[None]))
 

@@ -125,7 +125,12 @@ class Selection:
         for scheme in ("none",) if learns else ("initial", "parameters", "none"):
             tightness = tightness_of(program, scheme)
             proper = all(item.proper or k == 0 for item, k in zip(program.unknowns, tightness, strict=True))
-            if request.scheme in ("auto", scheme) and proper:
+            # The pilot says nothing of proposals for continuous first states that it left to the filter.
+            unseen = any(
+                k == 0 < seen and not item.range.whole
+                for item, k, seen in zip(program.unknowns, tightness, self._survey.tightness, strict=True)
+            )
+            if request.scheme == scheme or (request.scheme == "auto" and proper and not unseen):
                 self._cost(self._learning_if_any(Conditioning(scheme, tightness), learns))
 
     def _learning_if_any(self, conditioning: Conditioning, learns: bool) -> Conditioning:
