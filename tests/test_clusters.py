@@ -70,7 +70,8 @@ PAIRS = {
         (
             "dim D\nv[k, d] ~ InverseGamma(3, scale=2) for k in x, d in D\n"
             "m[k, d] ~ Normal(d, var=2 * v[k, d]) for k in x, d in D\n"
-        )("observe y[i, d] ~ Normal(m[x[i], d], var=v[x[i], d]) for d in D"),
+            "observe y[i, d] ~ Normal(m[x[i], d], var=v[x[i], d]) for d in D"
+        ),
         {"y": PAIRS_OF},
         lambda: [
             stats.norm(d + 1 + SCORE / np.sqrt(0.5 * TAU), TAU**-0.5).logpdf(PAIRS_OF[:, d]) for d in (0, 1)
