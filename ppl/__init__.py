@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 from ppl.errors import ConvergenceWarning, DataError, Error, InferenceError, ModelError
 
 if TYPE_CHECKING:
+    from ppl.data.frames import read_data
     from ppl.data.genotypes import read_genotypes
     from ppl.front.filtering import particle_filter
-    from ppl.front.inference import infer
+    from ppl.front.inference import infer, open
+    from ppl.front.many import infer_many
     from ppl.front.model import Model, load, parse
     from ppl.front.simulation import simulate
     from ppl.results.fit import Fit
@@ -24,9 +26,12 @@ __all__ = [
     "Model",
     "ModelError",
     "infer",
+    "infer_many",
     "load",
+    "open",
     "parse",
     "particle_filter",
+    "read_data",
     "read_genotypes",
     "simulate",
 ]
@@ -36,9 +41,12 @@ _HOMES = {
     "Fit": "ppl.results.fit",
     "Model": "ppl.front.model",
     "infer": "ppl.front.inference",
+    "infer_many": "ppl.front.many",
+    "open": "ppl.front.inference",
     "load": "ppl.front.model",
     "parse": "ppl.front.model",
     "particle_filter": "ppl.front.filtering",
+    "read_data": "ppl.data.frames",
     "read_genotypes": "ppl.data.genotypes",
     "simulate": "ppl.front.simulation",
 }

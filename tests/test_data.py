@@ -59,7 +59,8 @@ def test_columns_renames():
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("a,Y\n1,2", "no column y. Its columns are: a, Y. Did you mean Y"),
+        ("a,b\n1,2", "no column y, and any of a, b could be it.*columns="),
+        ("year\n1871\n1872", "no column y. Its columns are: year"),
         ("y\n1\nabc", r"column y, row 2 \(line 3\) holds 'abc'"),
         ("y\n1_0", "row 1 .* not a number"),
         ("y\n1\n2\n-inf", "column y, row 3 .* infinite"),
@@ -71,9 +72,9 @@ def test_columns_renames():
         ("y\n", "empty: column y"),
         ("y,y\n1,2", "2 columns named y"),
         ("y\n1\n\n2", "row 2 .* blank"),
-        ("y\n1,5", "row 1 .* 2 cells"),
+        ("t,y\n1,1,5", "row 1 .* 3 cells"),
         ('y\n"1', "quotation"),
-        (b"y\n\xff", "UTF-8"),
+        (b"y\n\0\1\2\3\4\5\6\7\10", "not text"),
     ],
 )
 def test_a_bad_file_is_refused_with_its_place(content, message, file):

@@ -117,7 +117,7 @@ def test_a_bad_setting_says_what_to_pass(settings, message):
 
 
 def test_too_many_draws_are_refused():
-    with pytest.raises(ppl.InferenceError, match="do not fit in memory"):
+    with pytest.raises(ppl.InferenceError, match="not fit in memory"):
         ppl.infer("local_level", [1000.0], draws=10**15, seed=1)
 
 

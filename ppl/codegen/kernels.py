@@ -17,6 +17,7 @@ from ppl.codegen.conjugate_kernel import JointConditional, draw_conjugate, work_
 from ppl.codegen.cost import Costs, costs_of
 from ppl.codegen.layout import Layout
 from ppl.codegen.loading import HEADER, load_kernel, with_constants
+from ppl.codegen.prediction_kernel import predict
 from ppl.codegen.step import Step
 from ppl.language.program import Program
 from ppl.runtime import codes
@@ -39,6 +40,7 @@ class ModelKernels:
             "observe": lambda _: path_kernels.observe(layout),
             "log_joint": lambda _: path_kernels.log_joint(layout),
             "draw_conjugate": lambda _: draw_conjugate(layout, self.conjugate, self.joint),
+            "predict": lambda _: predict(layout),
             "complete": lambda _: path_kernels.complete(layout),
         }
         self._source = cache(lambda name, learning: with_constants(program, self._generators[name](learning)))

@@ -39,13 +39,9 @@ def advance(step: Step, name: str, carrying: bool) -> list[str]:
     return swarm_kernel(name, code)
 
 
-def simulate(step: Step) -> list[str]:
-    """Move a single particle, and write its observations into the table where a row's steps end."""
-    layout, program, names = step.layout, step.program, step.names
-    columns, blocks = layout.data_homes("step"), []
-    for item in program.observations:
-        lines = [*draw(item.target, item.distribution), *check_value(layout, item)]
-        blocks += step.blocks(item, [*lines, store(names, columns[item.symbol], item.indices, item.target)])
+def around_observations(layout: Layout) -> tuple[list[str], list[str]]:
+    """What comes before a row is drawn, and what passes it on as the next one's lags."""
+    program = layout.program
     # A row is whole, so what asks whether an element is missing must find a number there.
     drawn = [layout.columns.span(item.symbol) for item in program.observations if item.written]
     filled = [f"fill(context.table[step, {span.start}:{span.stop}], 0.0)" for span in drawn]
@@ -54,6 +50,17 @@ def simulate(step: Step) -> list[str]:
         for item in program.columns[: len(program.observations)]
         if item.before in layout.columns
     ]
+    return filled, lags
+
+
+def simulate(step: Step) -> list[str]:
+    """Move a single particle, and write its observations into the table where a row's steps end."""
+    layout, program, names = step.layout, step.program, step.names
+    columns, blocks = layout.data_homes("step"), []
+    for item in program.observations:
+        lines = [*draw(item.target, item.distribution), *check_value(layout, item)]
+        blocks += step.blocks(item, [*lines, store(names, columns[item.symbol], item.indices, item.target)])
+    filled, lags = around_observations(layout)
     observing = ParticleLoops(layout, names, {}, layout.parameter_homes("swarm.values[{}, 0]")).code(blocks)
     code = [
         "if step > 0:",

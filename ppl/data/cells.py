@@ -1,25 +1,48 @@
-"""What one cell of the data means."""
+"""What the cells of a column mean."""
 
 import decimal
 import math
 import numbers
 import re
+import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-MISSING = frozenset({"", "na", "nan", "n/a", "null", "<na>"})
+MISSING = frozenset({"", "na", "nan", "n/a", "null", "<na>", ".", "#n/a", "#na", "n.a.", "nat"})
 TRUTHS = {"true": 1.0, "false": 0.0}
 NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)")
+_PLAIN = re.compile(r"[0-9eE+.\n-]*")
+# By the decimal mark: digits in groups of three, or a number with that mark.
+_WRITTEN = {
+    mark: re.compile(
+        rf"[+-]?([1-9][0-9]{{0,2}}([{other} '’][0-9]{{3}})+|[0-9]*)(\{mark}[0-9]*)?(e[+-]?[0-9]+)?"
+    )
+    for mark, other in (".,", ",.")
+}
 
 
-def number_in(cell: Any) -> float | None:
-    """NaN if it is missing, and None if it is not a number."""
+def _word(cell: str) -> str:
+    """Full-width digits, no-break spaces and the minus sign become plain ones."""
+    if not cell.isascii() and not re.search("[²³¹⁰-₟¼-¾]", cell):
+        cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
+    return cell.strip().lower()
+
+
+def number_in(cell: Any, mark: str | None = None) -> float | None:
+    """NaN if it is missing, and None if it is not a number. With a decimal `mark`, digits may be grouped."""
     if isinstance(cell, str):
-        word = cell.strip().lower()
-        return float(word) if NUMBER.fullmatch(word) else math.nan if word in MISSING else TRUTHS.get(word)
-    if cell is None or cell is pd.NA:
+        word = _word(cell)
+        if word in MISSING:
+            return math.nan
+        if mark and _WRITTEN[mark].fullmatch(word):
+            word = re.sub(rf"[^0-9e+\{mark}-]", "", word).replace(",", ".")
+        elif mark == "," and "." in word:
+            return None
+        return float(word) if NUMBER.fullmatch(word) else TRUTHS.get(word)
+    if cell is None or cell is pd.NA or cell is pd.NaT:
         return math.nan
     if isinstance(cell, numbers.Real | np.bool_ | decimal.Decimal) and not isinstance(cell, np.timedelta64):
         try:
@@ -27,6 +50,48 @@ def number_in(cell: Any) -> float | None:
         except OverflowError:
             return math.inf
     return None
+
+
+def is_missing(cell: Any) -> bool:
+    value = number_in(cell)
+    return value is not None and math.isnan(value)
+
+
+def is_numeric(cell: Any) -> bool:
+    """Under either decimal mark."""
+    return not is_missing(cell) and (number_in(cell, ".") is not None or number_in(cell, ",") is not None)
+
+
+def plain_numbers(cells: Any) -> Any:
+    """The quick way, for text that holds nothing but ordinary numbers; or None."""
+    try:
+        return np.array(cells, np.float64) if _PLAIN.fullmatch("\n".join(cells.flat)) else None
+    except (TypeError, ValueError):
+        return None
+
+
+def decimal_mark(cells: Any, usual: str | None) -> tuple[str | None, int]:
+    """The mark that the column shows; or None, and the place of a cell that could be read either way.
+
+    `usual` is that of the file's kind: a comma between semicolons, and a point where commas part the cells.
+    """
+    doubtful, whole = [], 0
+    for place, cell in enumerate(cells):
+        if isinstance(cell, str) and is_numeric(cell):
+            as_point, as_comma = number_in(cell, "."), number_in(cell, ",")
+            if as_point is None or as_comma is None:
+                return "." if as_comma is None else ",", place
+            doubtful += [place] * (as_point != as_comma)
+            whole += as_point == as_comma and abs(as_point) < 1000
+    if not doubtful:
+        return ".", 0
+    shown = "," if "," in cells[doubtful[0]] else "."
+    if shown == "." and usual != ",":
+        return ".", 0
+    # Thousands are marked on some numbers and not on others. Fixed decimals are written on all.
+    if len(doubtful) >= 3 and whole >= 3:
+        return "." if shown == "," else ",", 0
+    return (shown if shown == usual and not whole else None), doubtful[0]
 
 
 def as_cells(column: Any) -> Any:
@@ -40,3 +105,10 @@ def as_cells(column: Any) -> Any:
     if cells.dtype.kind in "fiub":
         cells = cells.astype(np.float64)
     return np.where(np.ma.getmaskarray(column), np.nan, cells) if np.ma.isMaskedArray(column) else cells
+
+
+def counts_up(cells: Sequence[Any], whole: bool = False) -> bool:
+    numbers = np.array([number_in(cell) for cell in cells], np.float64)
+    return bool(
+        np.isfinite(numbers).all() and (np.diff(numbers) > 0).all() and not (whole and (numbers % 1).any())
+    )

@@ -4,18 +4,23 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from ppl.data.cells import as_cells, number_in
+from ppl.data.cells import as_cells, counts_up, is_missing, is_numeric, number_in
+from ppl.data.dates import TIME_TITLES
 from ppl.data.genotypes import as_genotypes
-from ppl.data.reading import RawTable, read
-from ppl.data.times import Times, read_times
+from ppl.data.numbers import floats_in
+from ppl.data.reading import read
+from ppl.data.tables import LABEL_TITLES, RawTable, plain_name
+from ppl.data.times import Times, dated_column, read_times
 from ppl.errors import DataError, suggestion
 from ppl.runtime.arrays import Floats
 
-MOST_NAMES_LISTED = 12
+MOST_NAMES_LISTED, SAMPLED_CELLS = 12, 1000
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,8 @@ class Columns:
     headers: dict[str, Any] = field(default_factory=dict)  # of each element; or one, for a whole array
     levels: dict[str, Any] = field(default_factory=dict)  # for each set of categories, the list of them
     times: Times | None = None
+    numbered: bool = False  # the rows are to be counted, whatever labels they have
+    notes: list[str] = field(default_factory=list)
 
     def place(self, name: str, row: int, *at: int) -> str:
         headers = self.headers[name]
@@ -54,9 +61,15 @@ class Columns:
 
 
 def read_columns(
-    data: Any, wanted: Mapping[str, Wanted], renamed: Mapping[str, Any] | None = None, time: str | None = None
+    data: Any,
+    wanted: Mapping[str, Wanted],
+    renamed: Mapping[str, Any] | None = None,
+    time: str | None = None,
+    dated: bool = False,
 ) -> Columns:
-    headers = _headers([*wanted, *([time] if time else [])], {} if renamed is None else renamed)
+    """`time` is the model's time column. Without one, if `dated`, any dates label the rows."""
+    renamed = {} if renamed is None else renamed
+    headers = _headers([*wanted, *([time or "time"] if time or dated else [])], renamed)
     (only, shape), *others = wanted.items()
     if (
         len(shape.axes) == 2
@@ -65,26 +78,78 @@ def read_columns(
         and (genotypes := as_genotypes(data, headers[only])) is not None
     ):
         data = genotypes
-    columns = Columns(read(data, [str(headers[name]) for name in wanted]))
+    names = [str(title) for name in wanted for title in np.ravel(headers[name])]
+    columns = Columns(table := read(data, names, str(headers[time]) if time else None))
+    timing = _timing(table, headers, renamed, time, dated)
+    if (
+        not others
+        and not shape.axes
+        and only not in renamed
+        and not table.titled(only)
+        and (table.lines is not None or table.index is not None)
+    ):
+        headers[only] = _only_numbers(columns, only, timing and timing[0])
     for name, item in wanted.items():
-        cells, columns.headers[name] = _find(columns.table, name, headers, item)
+        cells, columns.headers[name] = _find(table, name, headers, item)
+        coded = item.coded is not None
         columns.values[name] = (
-            _floats(columns, name, cells) if item.coded is None else _codes(columns, name, cells, item.coded)
+            _codes(columns, name, cells, item.coded or 0)
+            if coded
+            else floats_in(cells, table, partial(columns.place, name))
         )
     lengths = {
         str(np.ravel(columns.headers[name])[0]): len(column) for name, column in columns.values.items()
     }
-    if time:
-        header = str(headers[time])
-        cells = columns.table.index_for(header)
-        columns.times = read_times(
-            _column(columns.table, time, header) if cells is None else cells, columns.table, header
-        )
-        lengths[header] = len(columns.times.days)
-    _check_lengths(lengths, columns.table)
+    _check_lengths(lengths, table)
+    if timing and (time or np.shape(timing[1]) == (max(lengths.values()),)):
+        columns.times = read_times(timing[1], table, timing[0], optional=not time)
+        _check_lengths(lengths | {timing[0]: len(columns.times.days)}, table)
     for name, column in columns.values.items():
         columns.refuse(name, np.isinf(column), "is infinite. Correct it, or mark it missing with NA.")
+    columns.numbered = dated and "time" in renamed and not timing
     return columns
+
+
+def _timing(
+    table: RawTable, headers: Mapping[str, Any], renamed: Mapping[str, Any], time: str | None, dated: bool
+) -> tuple[str, Any] | None:
+    """The header and cells of the rows' times."""
+    if not (time or dated) or (not time and not renamed.get("time", True)):
+        return None
+    name, header = time or "time", str(headers[time or "time"])
+    others = (str(title) for own, titles in headers.items() if own != name for title in np.ravel(titles))
+    taken = {place for title in others for place in table.titled(title)}
+    if (time or name in renamed) and (index := table.index_for(header)) is not None:
+        return header, index
+    if (
+        name not in renamed
+        and not (time and table.titled(header))
+        and ((found := dated_column(table, taken)) or not time)
+    ):
+        return found
+    return header, _column(table, name, header)
+
+
+def _only_numbers(columns: Columns, name: str, time: str | None) -> str:
+    """The header of a file's one column of numbers, apart from those that count its rows."""
+    table, found = columns.table, []
+    for title, column in zip(table.names, table.columns, strict=True):
+        sample = [cell for cell in column[:SAMPLED_CELLS] if not is_missing(cell)]
+        if title != time and 2 * sum(map(is_numeric, sample)) > len(sample):
+            found.append((title, counts_up(sample) and plain_name(title) in TIME_TITLES | LABEL_TITLES))
+    candidates = [title for title, counts in found if not counts]
+    if len(candidates) > 1:
+        raise DataError(
+            f"{table.origin} has no column {name}, and any of "
+            f"{', '.join(candidates[:MOST_NAMES_LISTED])} could be it. "
+            f'Name the one to use with columns={{"{name}": "{candidates[0]}"}} '
+            f"(on the command line, --columns {name}=...)."
+        )
+    if candidates:
+        columns.notes.append(
+            f"{name} is read from the column {candidates[0]!r}, the only one that could be it"
+        )
+    return candidates[0] if candidates else name
 
 
 def _check_lengths(lengths: Mapping[str, int], table: RawTable) -> None:
@@ -114,7 +179,7 @@ def _headers(names: Sequence[str], renamed: Mapping[str, Any]) -> dict[str, Any]
 
 
 def _column(table: RawTable, name: str, header: str, rank: int = 0) -> Any:
-    found = [column for title, column in zip(table.names, table.columns, strict=True) if title == header]
+    found = [table.columns[place] for place in table.titled(header)]
     if not found:
         listed = ", ".join(table.names[:MOST_NAMES_LISTED]) + ", ..." * (len(table.names) > MOST_NAMES_LISTED)
         wanted, one, flag = f"column {header}", "one to use with", "..."
@@ -140,9 +205,13 @@ def _numbered(table: RawTable, header: str, rank: int, taken: set[str]) -> Any:
     """The headers y[1], y[2], ... or y1, y2, ... (also y_1 and y.1) as an array; None if there are none."""
     digits = ["([0-9]{1,7})"] * rank
     separator = "[_.]" if header[-1:].isdigit() else "[_. ]?"
-    for pattern in (r"\[" + ", ?".join(digits) + r"\]", separator + "[_.]".join(digits)):
+    for flags, pattern in product(
+        (re.NOFLAG, re.I), (r"\[" + ", ?".join(digits) + r"\]", separator + "[_.]".join(digits))
+    ):
         matches = (
-            re.fullmatch(re.escape(header) + pattern, title) for title in table.names if title not in taken
+            re.fullmatch(re.escape(header) + pattern, title, flags)
+            for title in table.names
+            if title not in taken
         )
         found = [(tuple(map(int, match.groups())), match[0]) for match in matches if match]
         if not found:
@@ -200,20 +269,6 @@ def _in_model_order(column: Any, axes: tuple[str, ...]) -> Any:
     """An xarray whose dimensions have the names of the model's axes may have them in any order."""
     names = getattr(column, "dims", ())
     return column.transpose(..., *axes) if len({*axes}) == len(axes) and {*axes} < {*names} else column
-
-
-def _floats(columns: Columns, name: str, cells: Any) -> Floats:
-    if cells.dtype.kind == "f":
-        return cells
-    values = np.empty(cells.shape)
-    for at, cell in np.ndenumerate(cells):
-        if (value := number_in(cell)) is None:
-            raise DataError(
-                f"{columns.place(name, *at)} holds {str(cell)[:40]!r}, which is not a number. "
-                "Correct it, or mark it missing with NA."
-            )
-        values[at] = value
-    return values
 
 
 def _codes(columns: Columns, name: str, cells: Any, depth: int) -> Floats:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ppl.data.cells import MISSING
-from ppl.data.reading import LABEL_TITLES, RawTable
+from ppl.data.tables import LABEL_TITLES, RawTable
 from ppl.errors import DataError
 
 WHOLE = re.compile(r"-?[0-9]{1,15}")
@@ -173,10 +173,10 @@ def read_table(table: RawTable, options: Options) -> Genotypes:
             "no cell holds a genotype such as 166/178. "
             "Write them so, or give the array as columns y1_1, y1_2, ..."
         )
-        raise options.refuse(table.first_line, problem)
+        raise options.refuse(table.lines[0] if table.lines else None, problem)
 
     def line_of(person: int) -> int | None:
-        return table.first_line and table.first_line + person
+        return table.lines[person] if table.lines else None
 
     blank = [all(cell.lower() in ABSENT | {"0"} for cell in column) for column in cells]
     loci = [

@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ppl.data.files import read_bytes, read_text, text_grid
 from ppl.data.genotype_layouts import Genotypes, Line, Options, read_genepop, read_table, split_cell
-from ppl.data.reading import RawTable, read, read_text, table_in
+from ppl.data.reading import read
 from ppl.data.structure import read_structure
+from ppl.data.tables import RawTable
 from ppl.errors import DataError
 
 FORMATS = ("structure", "genepop", "table")
@@ -63,7 +65,7 @@ def read_genotypes(
         raise DataError(f"{path} is empty. It needs a line for each individual.")
     format = str(format).lower() if format else _format_of(lines)
     if format == "table":
-        return _labelled(read_table(table_in(text, Path(path), _separator(lines[0].text)), options))
+        return _labelled(read_table(_table_in(text, Path(path), _separator(lines[0].text)), options))
     return _labelled(read_genepop(lines, options) if format == "genepop" else read_structure(lines, options))
 
 
@@ -80,6 +82,26 @@ def _format_of(lines: list[Line]) -> str:
 
 def _separator(line: str) -> str:
     return max(",;\t", key=line.count)
+
+
+def _table_in(text: str, path: Path, separator: str) -> RawTable:
+    grid = text_grid(text, path, separator)
+    rows = [(line, cells) for line, cells in zip(grid.lines, grid.rows, strict=True) if any(cells)]
+    if len(rows) < 2:
+        raise DataError(f"{path} is empty. It needs a line of names, and then a line for each individual.")
+    (_, names), *body = rows
+    for row, (line, cells) in enumerate(body):
+        if len(cells) != len(names):
+            raise DataError(
+                f"{path}: row {row + 1} (line {line}) has {len(cells)} cells, and the header has {len(names)}. "
+                "Write NA for a missing genotype."
+            )
+    return RawTable(
+        str(path),
+        [name.strip() for name in names],
+        list(zip(*(cells for _, cells in body), strict=True)),
+        [line for line, _ in body],
+    )
 
 
 def _labelled(found: Genotypes) -> xr.DataArray:
@@ -106,10 +128,13 @@ def as_genotypes(data: Any, header: Any) -> xr.DataArray | None:
     if not isinstance(header, str):
         return None
     if isinstance(data, str | os.PathLike):
+        if read_bytes(Path(data))[:4] in (b"PAR1", b"PK\x03\x04"):
+            table = read(data, [])
+            return None if is_named(table.names) else _labelled(read_table(table, Options(table.origin)))
         first = read_text(Path(data)).lstrip().partition("\n")[0]
         titles = re.findall(r'"[^"]*"|[^,;\t]+', first.strip())
         return None if len(titles) > 1 and is_named(titles) else read_genotypes(data)
     if isinstance(data, pd.DataFrame) and not is_named([str(name) for name in data.columns]):
-        table: RawTable = read(data, [])
+        table = read(data, [])
         return _labelled(read_table(table, Options(table.origin)))
     return None

@@ -25,7 +25,11 @@ def wanted_by(program: Program, group: tuple[Series, ...]) -> dict[str, Wanted]:
 
 def read_for(program: Program, data: Any, renamed: Mapping[str, Any] | None = None) -> Columns:
     return read_columns(
-        data, wanted_by(program, program.columns), renamed, program.clock.column if program.clock else None
+        data,
+        wanted_by(program, program.columns),
+        renamed,
+        program.clock.column if program.clock else None,
+        dated=not program.labels,
     )
 
 
@@ -58,7 +62,12 @@ def table_for(program: Program, columns: Columns, rows: int | None = None) -> Fl
         check_support(program, observation, columns)
     count = len(next(iter(columns.values.values()))) if rows is None else rows
     check_needed(program, columns, count, simulating=rows is not None)
-    return _assemble(program, columns.values, _schedule(program, columns.times, count))
+    return laid_out(program, columns.values, columns.times, count)
+
+
+def laid_out(program: Program, values: Mapping[str, Floats], times: Times | None, rows: int) -> Floats:
+    """With no checks."""
+    return _assemble(program, values, _schedule(program, times, rows))
 
 
 def row_steps(table: Floats) -> Integers:

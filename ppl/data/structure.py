@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ppl.data.genotype_layouts import ABSENT, POPULATION_TITLES, WHOLE, Genotypes, Line, Options, alleles_in
-from ppl.data.reading import LABEL_TITLES
+from ppl.data.tables import LABEL_TITLES
 
 
 def read_structure(lines: list[Line], options: Options) -> Genotypes:

@@ -1,22 +1,26 @@
 """The time column, and the steps that lead from each row to the next."""
 
-import datetime
-import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ppl.data.cells import as_cells, number_in
-from ppl.data.reading import RawTable
+from ppl.data.cells import as_cells, is_missing, is_numeric, plain_numbers
+from ppl.data.dates import TIME_TITLES, is_date, read_dates, with_dates_spelled
+from ppl.data.numbers import floats_in
+from ppl.data.tables import RawTable, plain_name
 from ppl.errors import DataError
 from ppl.language.program import Clock
 from ppl.runtime.arrays import Floats, Integers
 
 MOST_STEPS = 10**8
-ISO_DATE = re.compile(r"\s*\d{4}[-/]\d\d?([-/]\d\d?([T ].*)?)?\s*")
+SAMPLED_CELLS = 20
 DAY = pd.Timedelta(days=1)
+UNTIMED = (
+    ' To take the rows as they stand, pass columns={"time": None} (on the command line, --columns time=).'
+)
 
 
 @dataclass(frozen=True)
@@ -25,50 +29,68 @@ class Times:
     labels: Any  # for the results
 
 
-def read_times(column: Any, table: RawTable, header: str) -> Times:
-    cells = as_cells(column)
+def holds_dates(cells: Any) -> bool:
+    sample = (
+        [cell for cell in cells[:SAMPLED_CELLS] if not is_missing(cell)]
+        if cells.ndim == 1 and cells.dtype.kind != "f"
+        else []
+    )
+    return 2 * sum(map(is_date, sample)) > len(sample)
+
+
+def dated_column(table: RawTable, taken: Collection[int]) -> tuple[str, Any] | None:
+    """The index or the column that dates the rows, if there is one; at best, one named for time."""
+    if table.index is not None and table.index.nlevels == 1 and holds_dates(as_cells(table.index)):
+        return str(table.index.name or "index"), table.index
+    pairs = (
+        pair for place, pair in enumerate(zip(table.names, table.columns, strict=True)) if place not in taken
+    )
+    dated = [
+        (name, column)
+        for name, column in pairs
+        if np.iterable(column) and holds_dates(with_dates_spelled(as_cells(column), name))
+    ]
+    return min(dated, key=lambda pair: plain_name(pair[0]) not in TIME_TITLES, default=None)
+
+
+def read_times(column: Any, table: RawTable, header: str, optional: bool = False) -> Times:
+    """If `optional`, the times only label the rows."""
+    cells, otherwise = with_dates_spelled(as_cells(column), header), UNTIMED * optional
     if cells.ndim != 1:
         raise DataError(
             f"{table.origin}: column {header} has shape {cells.shape}. Give one time for each row."
         )
-    numbers = cells if cells.dtype.kind == "f" else [number_in(cell) for cell in cells]
     if cells.dtype.kind == "m":
         days = labels = cells / np.timedelta64(1, "D")
-    elif cells.dtype.kind == "f" or None not in numbers:
-        days = labels = np.array(numbers, np.float64)
+    elif holds_dates(cells):
+        try:
+            dates = read_dates(cells, lambda row: table.place(header, row), table.reading.dayfirst)
+        except DataError as error:
+            raise DataError(f"{error}{otherwise}") from None
+        days, labels = ((dates - dates.min()) / DAY + 1).to_numpy(), dates.to_numpy()
     else:
-        dates = pd.DatetimeIndex([_date(cell, table.place(header, row)) for row, cell in enumerate(cells)])
-        days, labels = ((dates - dates[0]) / DAY + 1).to_numpy(), dates.to_numpy()
+        days = labels = _numbers(cells, table, header)
     for row in np.flatnonzero(~np.isfinite(days))[:1]:
-        raise DataError(
-            f"{table.place(header, row)} has no time. Every row needs one: fill it in, or delete the row."
-        )
+        raise DataError(f"{table.place(header, row)} has no time. Fill it in, or delete the row.{otherwise}")
     for row in np.flatnonzero(np.diff(days) <= 0)[:1] + 1:
         problem = "repeats the time of the row before. Merge the two rows, or give them different times"
         if days[row] < days[row - 1]:
-            problem = "is earlier than the row before. Sort the rows by time"
-        raise DataError(f"{table.place(header, row)} {problem}.")
+            problem = (
+                "is earlier than the row before, so the times run backwards. Sort the rows, oldest first"
+            )
+        raise DataError(f"{table.place(header, row)} {problem}.{otherwise}")
     whole = labels is days and (np.abs(days) < 2**53).all() and (days % 1 == 0).all()
     return Times(days, days.astype(np.int64) if whole else labels)
 
 
-def _date(cell: Any, place: str) -> Any:
-    """Times in a zone are put in UTC, so that a change of the clocks does not change a gap."""
-    if isinstance(cell, pd.Period):
-        return cell.to_timestamp()
-    if cell is pd.NaT or number_in(cell) != number_in(cell):
-        return pd.NaT
-    if isinstance(cell, datetime.date | np.datetime64) or (
-        isinstance(cell, str) and ISO_DATE.fullmatch(cell)
-    ):
-        try:
-            stamp = pd.Timestamp(str(cell) if isinstance(cell, str) else cell)
-            return stamp.tz_convert(None) if stamp.tz else stamp
-        except ValueError:
-            pass
-    raise DataError(
-        f"{place} holds {str(cell)[:40]!r}. Write all times as numbers, or all as dates like 2020-03-01."
-    )
+def _numbers(cells: Any, table: RawTable, header: str) -> Floats:
+    if (plain := cells if cells.dtype.kind == "f" else plain_numbers(cells)) is not None:
+        return plain
+    for row, cell in enumerate(cells):
+        if not (is_numeric(cell) or is_missing(cell)):
+            remedy = "Write all times as numbers, or all as dates like 2020-03-01."
+            raise DataError(f"{table.place(header, row)} holds {str(cell)[:40]!r}. {remedy}")
+    return floats_in(cells, table, lambda row: table.place(header, row))
 
 
 @dataclass(frozen=True)

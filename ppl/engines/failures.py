@@ -58,6 +58,12 @@ def _headline(definition: Definition, problem: str) -> str:
     return f"{definition.span}: {problem}\n{definition.span.excerpt()}"
 
 
+def code_and_step(fault: float) -> tuple[int, int]:
+    """From a kernel's NaN."""
+    step, code = divmod(int(np.float64(fault).view(np.uint64)) % 2**51, 2**faults.CODE_BITS)
+    return code, step
+
+
 def fault_error(problem: Setting, code: int, step: int, values: Floats) -> InferenceError:
     fault = problem.layout.faults[code]
     definition = fault.definition

@@ -18,10 +18,10 @@ from ppl.engines.records import (
     Proposal,
     Trace,
 )
-from ppl.runtime.arrays import Floats, Integers
+from ppl.runtime.arrays import Floats, Integers, Stream
 from ppl.runtime.faults import NONE
 from ppl.runtime.interface import CONTEXT, Context
-from ppl.runtime.jit import INTEGER, INTEGERS, VECTOR, entry, linked, record
+from ppl.runtime.jit import INTEGER, INTEGERS, STREAM, VECTOR, entry, internal, linked, record
 from ppl.runtime.resampling import copy
 from ppl.runtime.streams import uniform
 
@@ -34,11 +34,13 @@ class Walker(NamedTuple):
     position: Floats
     estimate: Floats  # indexed by LOG_TARGET and the rest
     accepted: Particles  # the filter that made it
+    origin: Stream  # from which that filter can be run again
+    trial: Stream
     candidate: Floats
     scratch: Floats
 
 
-WALKER = record(Walker, VECTOR, VECTOR, PARTICLES, VECTOR, VECTOR)
+WALKER = record(Walker, VECTOR, VECTOR, PARTICLES, STREAM, STREAM, VECTOR, VECTOR)
 
 
 @entry(KERNELS, CONTEXT, PARTICLES, COORDINATES, VECTOR)
@@ -56,6 +58,13 @@ def evaluate(
 
 
 call_evaluate = linked(evaluate)
+
+
+@internal
+def _copy_stream(source: Stream, out: Stream) -> None:
+    for row in range(source.shape[0]):
+        for lane in range(source.shape[1]):
+            out[row, lane] = source[row, lane]
 
 
 @entry(KERNELS, CONTEXT, PARTICLES, COORDINATES, PROPOSAL, WALKER, TRACE, INTEGERS, INTEGER)
@@ -83,6 +92,7 @@ def run_pmmh(
             correction = propose(
                 context.stream, proposal, independent, walker.position, walker.candidate, walker.scratch
             )
+            _copy_stream(context.stream, walker.trial)
             log_target, outcome = call_evaluate(kernels, context, particles, coordinates, walker.candidate)
             if outcome.fault != NONE and not outcome.log_prior < estimate[LOG_PRIOR] - ABSURD:
                 return outcome
@@ -90,6 +100,7 @@ def run_pmmh(
             accepted = math.log(uniform(context.stream)) < log_ratio
             if accepted:
                 copy(walker.candidate, walker.position)
+                _copy_stream(walker.trial, walker.origin)
                 estimate[LOG_TARGET], estimate[LOG_LIKELIHOOD] = log_target, outcome.log_likelihood
                 estimate[LOG_PRIOR], estimate[OVERFLOW] = outcome.log_prior, outcome.overflow
                 held, particles = particles, held

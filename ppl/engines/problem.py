@@ -53,6 +53,7 @@ class Chain:
         self.position = aligned(0)
         self.estimate = aligned(5)
         self.accepted: Particles | None = None
+        self.origin = self.stream.copy()  # the stream as it was before the filter that made that estimate
         self.scales = aligned(0)
 
     def move_to(self, position: Floats) -> None:

@@ -21,6 +21,7 @@ REJUVENATING_PARTICLES = 32
 PATH_COST = 2.0
 NO_STEPS = np.empty(0, np.int64)
 ADAPTATION_RATE = 0.15
+REPLAYS = 200
 
 
 def _value_range(filter: Filter, unknown: int) -> tuple[float, float, bool]:
@@ -88,18 +89,40 @@ class PMMH(Sampler):
 
     def restart(self, chain: Chain, position: Floats) -> Outcome:
         """Put the chain at a position, with a new estimate and path, if the estimate is not zero."""
+        origin = chain.stream.copy()
         log_target, outcome = self.evaluate(chain, position)
         if log_target > -math.inf:
+            chain.origin = origin
             chain.move_to(position)
             chain.estimate[:] = log_target, outcome.log_likelihood, outcome.log_prior, outcome.overflow, 0.0
             self.filter.draw_path(chain)
             chain.accepted = self.filter.exchange(None)
         return outcome
 
+    def replay(self, chain: Chain) -> None:
+        """Make the accepted particles and their estimate again, from the same random numbers, which are far smaller.
+
+        Another processor may round differently. If that leaves an estimate of zero, the numbers that follow serve.
+        """
+        stream, chain.stream[:] = chain.stream.copy(), chain.origin
+        for _ in range(REPLAYS):
+            if (outcome := self.restart(chain, chain.position)).log_likelihood > -math.inf:
+                chain.stream[:] = stream
+                return
+        raise self.filter.dead_end(chain, outcome, "A saved chain cannot go on.")
+
     def _fill(self, chain: Chain, trace: Trace, kept_steps: Integers, thin: int) -> None:
         filter, size = self.filter, len(chain.position)
         assert chain.accepted is not None
-        walker = pmmh.Walker(chain.position, chain.estimate, chain.accepted, aligned(size), aligned(size))
+        walker = pmmh.Walker(
+            chain.position,
+            chain.estimate,
+            chain.accepted,
+            chain.origin,
+            chain.origin.copy(),
+            aligned(size),
+            aligned(size),
+        )
         arguments = (self.coordinates, self.proposal, walker, trace, kept_steps, thin)
         outcome = pmmh.run_pmmh(filter.kernels, filter.context(chain), filter.workspace, *arguments)
         if chain.estimate[pmmh.SWAPPED]:

@@ -3,18 +3,23 @@
 import gc
 import json
 import math
-import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import click
 
 import ppl
+from ppl.front.flags import as_options, as_pairs, as_tightness, numbers_option
+from ppl.front.outputs import replacing, require_writable
 from ppl.front.stdlib import bundled_models, description
 from ppl.tuning.plan import FILTERS, SAMPLERS, SCHEMES
 
-USER_ERROR = 2
+USER_ERROR, INTERRUPTED = 2, 130
+OF_READ_DATA = ("dayfirst", "decimal", "blank", "separator", "header", "sheet", "encoding")
+OF_READ_GENOTYPES = ("format", "rows", "header", "labels", "population", "extra_columns", "missing")
 
 
 class _Commands(click.Group):
@@ -24,63 +29,16 @@ class _Commands(click.Group):
         except ppl.Error as error:
             click.echo(str(error), err=True)
             context.exit(USER_ERROR)
-
-
-def _pairs(_: Any, __: Any, values: tuple[str, ...]) -> dict[str, Any] | None:
-    """NAME=VALUE, with commas between. What follows a comma and has no = continues a list."""
-    pairs: dict[str, list[str]] = {}
-    for value in values:
-        name = None
-        for part in re.findall(r"(?:\[(?:[^][]|\[[^][]*\])*\]|[^,])+", value):
-            key, sign, text = part.partition("=")
-            if not sign and name is None:
-                raise click.BadParameter(f"{part!r} is not of the form NAME=VALUE.")
-            if sign:
-                pairs[name := key.strip()] = []
-            pairs[name or ""].append((text if sign else part).strip())
-    return {name: texts[0] if len(texts) == 1 else texts for name, texts in pairs.items()} or None
-
-
-def _number(text: Any) -> Any:
-    if isinstance(text, list):
-        return list(map(_number, text))
-    try:
-        return json.loads(text) if text.startswith("[") else float(text)
-    except (ValueError, RecursionError):
-        raise click.BadParameter(f"{text!r} is not a number, or a list such as [1, 2].") from None
-
-
-def _numbers(context: Any, option: Any, values: tuple[str, ...]) -> dict[str, Any] | None:
-    pairs = _pairs(context, option, values) or {}
-    return {name: _number(value) for name, value in pairs.items()} or None
-
-
-def _layout(context: Any, option: Any, values: tuple[str, ...]) -> dict[str, Any] | None:
-    """The options of `read_genotypes`."""
-    words = {"true": True, "yes": True, "false": False, "no": False}
-    known, layout = ("format", "rows", "header", "labels", "population", "extra_columns", "missing"), {}
-    for name, text in (_pairs(context, option, values) or {}).items():
-        if name not in known:
-            raise click.BadParameter(f"{name!r} is not one of {', '.join(known)}.")
-        is_count = name in ("rows", "extra_columns") and str(text).isdecimal()
-        layout[name] = (
-            int(text) if is_count else text if name == "missing" else words.get(str(text).lower(), text)
-        )
-    return layout or None
-
-
-def _tightness(context: Any, option: Any, values: tuple[str, ...]) -> float | dict[str, float] | None:
-    if len(values) == 1 and "=" not in values[0]:
-        return _number(values[0])
-    return _numbers(context, option, values)
-
-
-def _numbers_option(*names: str, help: str) -> Any:
-    return click.option(*names, multiple=True, callback=_numbers, metavar="NAME=VALUE", help=help)
+        except KeyboardInterrupt:
+            click.echo("Interrupted, with no draws to keep.", err=True)
+            context.exit(INTERRUPTED)
 
 
 _model = click.argument("model")
-_constants = _numbers_option("--const", "--constants", "constants", help="Set a constant of the model.")
+_constants = numbers_option("--const", "--constants", "constants", help="Set a constant of the model.")
+_report = click.option(
+    "--report", metavar="FILE", help="Write the summary, the plan and the pictures as one HTML page."
+)
 _seed = click.option("--seed", type=int, help="Makes the result repeatable.")
 
 
@@ -114,7 +72,7 @@ def run() -> None:
 @click.option("--filter", type=click.Choice(["auto", *FILTERS]), default="auto")
 @click.option("--particles", type=int, help="Tuned when not given.")
 @click.option(
-    "--tightness", multiple=True, callback=_tightness, metavar="K|NAME=K", help="Tuned when not given."
+    "--tightness", multiple=True, callback=as_tightness, metavar="K|NAME=K", help="Tuned when not given."
 )
 @click.option(
     "--draws", type=int, help="Draws kept in each chain. Without it, sample until --ess is reached."
@@ -126,14 +84,14 @@ def run() -> None:
 @click.option("--states/--no-states", default=True, help="Whether to keep the paths.")
 @click.option("--warmup", type=int, help="Iterations between the pilot and the first draw.")
 @click.option("--chains", type=int, default=4, show_default=True)
-@_numbers_option("--init", help="Where the search for the posterior starts.")
+@numbers_option("--init", help="Where the search for the posterior starts.")
 @click.option(
-    "--columns", multiple=True, callback=_pairs, metavar="NAME=COLUMN", help="The data's name for a column."
+    "--columns", multiple=True, callback=as_pairs, metavar="NAME=COLUMN", help="The data's name for a column."
 )
 @click.option(
     "--genotypes",
     multiple=True,
-    callback=_layout,
+    callback=as_options(*OF_READ_GENOTYPES),
     metavar="OPTION=VALUE",
     help="Settles a genotype file's layout.",
 )
@@ -142,33 +100,98 @@ def run() -> None:
 @click.option("--threads", type=int, help="By default, one for each core.")
 @click.option("--progress/--no-progress", default=True, help="Whether to show a bar on a terminal.")
 @click.option("--json", "as_json", is_flag=True, help="Print only the summary, as JSON.")
+@click.option(
+    "--read",
+    multiple=True,
+    callback=as_options(*OF_READ_DATA),
+    metavar="OPTION=VALUE",
+    help="Settles how DATA is read.",
+)
+@click.option("--checkpoint", metavar="FILE", help="Save here as sampling goes on, and resume from here.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run the chains on this Dask scheduler's workers.")
+@click.option("-o", "--output", metavar="FILE", help="Save the fit, as NetCDF.")
+@_report
 def infer(
     model: str,
     data: str,
     constants: dict[str, float] | None,
     genotypes: dict[str, Any] | None,
+    read: dict[str, Any] | None,
+    scheduler: str | None,
+    output: str | None,
+    report: str | None,
     as_json: bool,
     **settings: Any,
 ) -> None:
-    """Fit MODEL to DATA, a CSV or genotype file, and print the plan and the summary."""
+    """Fit MODEL to the file DATA, and print the plan and the summary."""
+    from ppl.data.frames import data_file
+    from ppl.front.cluster import connected
+
+    if output is not None:
+        require_writable(output, model, data)
+    if report is not None:
+        require_writable(report, model, data, output, settings["checkpoint"])
+    loaded = ppl.load(model, constants)
+    given = ppl.read_genotypes(data, **genotypes) if genotypes else data_file(data, **read) if read else data
+    with _showing_warnings(), connected(scheduler) as client:
+        fit = ppl.infer(loaded, given, client=client, **settings)
+        try:
+            if output is not None:
+                fit.save(output)
+        finally:
+            _print(fit, as_json)
+    _write_report(fit, report, data)
+    if not fit._run.record["progress"]["finished"]:
+        raise SystemExit(INTERRUPTED)
+
+
+@main.command()
+@click.argument("file")
+@click.option("--json", "as_json", is_flag=True, help="Print only the summary, as JSON.")
+@_report
+def summary(file: str, as_json: bool, report: str | None) -> None:
+    """Print the plan and the summary of the saved fit FILE."""
+    if report is not None:
+        require_writable(report, file)
+    with _showing_warnings():
+        fit = ppl.open(file)
+        _print(fit, as_json)
+    _write_report(fit, report, f"the data in {file}")
+
+
+@contextmanager
+def _showing_warnings() -> Iterator[None]:
+    """After the results, where they are seen."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ppl.ConvergenceWarning)
-        fit = ppl.infer(
-            ppl.load(model, constants),
-            ppl.read_genotypes(data, **genotypes) if genotypes else data,
-            **settings,
-        )
-    if as_json:
-        rows = fit.summary().to_dict("index").items()
-        finite = {
-            name: {key: value if math.isfinite(value) else None for key, value in row.items()}
-            for name, row in rows
-        }
-        click.echo(json.dumps(finite, indent=2))
-    else:
+        try:
+            yield
+        finally:
+            for warning in caught:
+                click.echo(f"{warning.category.__name__}: {warning.message}", err=True)
+
+
+def _print(fit: Any, as_json: bool) -> None:
+    if not as_json:
         click.echo(fit)
-    for warning in caught:
-        click.echo(f"{warning.category.__name__}: {warning.message}", err=True)
+        return
+    rows = fit.summary().to_dict("index").items()
+    finite = {
+        name: {key: value if math.isfinite(value) else None for key, value in row.items()}
+        for name, row in rows
+    }
+    click.echo(json.dumps(finite, indent=2))
+
+
+def _write_report(fit: Any, path: str | None, data: str) -> None:
+    if path is not None:
+        import matplotlib
+
+        from ppl.results.report import page
+
+        matplotlib.use("Agg")
+        with replacing(path) as partial:
+            partial.write_text(page(fit, data), encoding="utf-8", errors="replace")
 
 
 @main.command()
@@ -182,7 +205,7 @@ def check(model: str, constants: dict[str, float] | None) -> None:
     loaded = ppl.load(model, constants)
     for _, message in advice(kernels_of(loaded).program):
         click.echo(f"{message}\n", err=True)
-    click.echo(f"ok: {loaded}")
+    click.echo(f"ok: {loaded!r}")
 
 
 @main.command()
@@ -200,8 +223,8 @@ def explain(model: str, constants: dict[str, float] | None) -> None:
 @click.option(
     "--times", metavar="T1,T2,...", help="The rows' times or dates, for a model with a time statement."
 )
-@_numbers_option("--sizes", help="The length of an axis, or a column's number of categories.")
-@_numbers_option("--params", "--param", help="Fix a parameter. The rest are drawn from their priors.")
+@numbers_option("--sizes", help="The length of an axis, or a column's number of categories.")
+@numbers_option("--params", "--param", help="Fix a parameter. The rest are drawn from their priors.")
 @click.option("--inputs", metavar="FILE", help="A CSV file with the model's inputs.")
 @_constants
 @_seed
@@ -224,10 +247,11 @@ def simulate(
     if output is None:
         click.echo(text, nl=False)
         return
-    try:
+    if output.exists() and not output.is_file():  # a pipe or a device, which cannot be replaced
         output.write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise ppl.DataError(f"Cannot write {output}: {error.strerror}. Choose another path.") from None
+        return
+    with replacing(output) as partial:
+        partial.write_text(text, encoding="utf-8")
 
 
 @main.command()

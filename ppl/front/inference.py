@@ -1,26 +1,85 @@
 """`infer`: checks its arguments, then tunes, samples and judges."""
 
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-import numpy as np
-
-from ppl.errors import ConvergenceWarning, InferenceError
 from ppl.front import options
-from ppl.front.binding import bind
+from ppl.front.binding import Bound, bind
+from ppl.front.checkpoints import resumed
+from ppl.front.cluster import require_client
 from ppl.front.model import ModelLike, as_model, kernels_of
-from ppl.front.sampling import Length, Sampling
+from ppl.front.run import Run, explained_failures, job_type
+from ppl.front.sampling import Progress
 from ppl.front.threads import Threads, available_cores
-from ppl.language.advice import advice
 from ppl.language.program import Program
-from ppl.results.convergence import complaint
 from ppl.results.fit import Fit
-from ppl.runtime.arrays import Floats
-from ppl.tuning.plan import FILTERS, SAMPLERS, SCHEMES, Plan, Request
+from ppl.tuning.plan import FILTERS, SAMPLERS, SCHEMES, Request
 
-SMALLEST_ORDINARY = 1e-290
+
+@dataclass(frozen=True)
+class Settings:
+    """The keywords of `infer` that decide the draws, apart from the seed."""
+
+    scheme: Any
+    sampler: Any
+    filter: Any
+    particles: Any
+    tightness: Any
+    rejuvenate: Any
+    subset: Any
+    draws: Any
+    ess: Any
+    thin: Any
+    states: Any
+    warmup: Any
+    chains: Any
+    init: Any
+
+    def checked(self, program: Program) -> "Settings":
+        """As far as that needs no data."""
+        scheme = options.one_of("scheme", self.scheme, SCHEMES)
+        sampler, filter = (
+            options.one_of("sampler", self.sampler, SAMPLERS),
+            options.one_of("filter", self.filter, FILTERS),
+        )
+        if program.labels:
+            scheme = options.mixture_scheme(
+                scheme, sampler, filter, self.particles, self.tightness, self.subset
+            )
+        else:
+            scheme = "pseudo" if scheme == "auto" and self.tightness is not None else scheme
+            options.for_states(scheme, filter, self.subset)
+        return replace(
+            self,
+            scheme=scheme,
+            particles=options.optional_whole("particles", self.particles, most=options.MOST_PARTICLES),
+            rejuvenate=bool(self.rejuvenate),
+            subset=None if self.subset is None else float(self.subset),
+            draws=options.optional_whole("draws", self.draws),
+            ess=options.positive("ess", self.ess),
+            thin=options.optional_whole("thin", self.thin),
+            states=bool(self.states),
+            warmup=options.optional_whole("warmup", self.warmup, least=0),
+            chains=options.whole("chains", self.chains, most=1024),
+        )
+
+    def request(self, program: Program) -> Request:
+        return Request(
+            self.scheme,
+            self.sampler,
+            self.filter,
+            self.rejuvenate,
+            self.particles,
+            [] if program.labels else options.tightness_for(program, self.scheme, self.tightness),
+            self.warmup,
+            self.chains,
+            options.starts_for(program, self.init, self.chains),
+            self.ess,
+            self.draws and self.draws * (self.thin or 1),
+            self.subset,
+        )
 
 
 def infer(
@@ -41,10 +100,12 @@ def infer(
     warmup: int | None = None,
     chains: int = 4,
     init: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
-    columns: Mapping[str, str | Sequence[str]] | None = None,
+    columns: Mapping[str, Any] | None = None,
     seed: int | None = None,
     threads: int | None = None,
     progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    client: Any = None,
 ) -> Fit:
     """Sample the posterior of a model's parameters and states. What is not given is tuned.
 
@@ -52,7 +113,7 @@ def infer(
 
     Args:
         model: a Model, a file's path, or the name of a bundled model.
-        data: the path of a CSV or genotype file, a DataFrame, a mapping of names to arrays, or one array.
+        data: a file's path, a DataFrame, a mapping of names to arrays, or one array.
         scheme: what the filter conditions on: "pseudo", "parameters", "initial" or "none".
             A mixture takes "pseudo", "parameters", or "collapsed" for no filter.
         sampler: "pmmh", or "gibbs" for particle Gibbs.
@@ -73,102 +134,81 @@ def infer(
         seed: fixes the draws, at any number of threads.
         threads: how many chains run at once. By default, one for each core.
         progress: whether to show a bar on a terminal or in a notebook.
+        checkpoint: a file to save into as sampling goes on, and to resume from if it is there.
+        client: a Dask client, whose workers then run the chains.
 
     Warns:
-        ConvergenceWarning: if the fit should not be trusted.
+        ConvergenceWarning: if the fit should not be trusted, as when Ctrl-C has cut it short.
     """
     model = as_model(model)
-    scheme = options.one_of("scheme", scheme, SCHEMES)
-    sampler = options.one_of("sampler", sampler, SAMPLERS)
-    filter = options.one_of("filter", filter, FILTERS)
-    if kernels_of(model).program.labels:
-        scheme = options.mixture_scheme(scheme, sampler, filter, particles, tightness, subset)
-    else:
-        scheme = "pseudo" if scheme == "auto" and tightness is not None else scheme
-        options.for_states(scheme, filter, subset)
-    draws, thin = options.optional_whole("draws", draws), options.optional_whole("thin", thin)
-    ess, threads = options.positive("ess", ess), options.optional_whole("threads", threads)
-    chains, seed = options.whole("chains", chains, most=1024), options.chosen_seed(seed)
-    particles = options.optional_whole("particles", particles, most=options.MOST_PARTICLES)
-    warmup = options.optional_whole("warmup", warmup, least=0)
-    bound = bind(model, data, columns)
-    program = bound.program
-    request = Request(
+    given = Settings(
         scheme,
         sampler,
         filter,
-        bool(rejuvenate),
         particles,
-        [] if program.labels else options.tightness_for(program, scheme, tightness),
+        tightness,
+        rejuvenate,
+        subset,
+        draws,
+        ess,
+        thin,
+        states,
         warmup,
         chains,
-        options.starts_for(program, init, chains),
-        ess,
-        draws and draws * (thin or 1),
-        None if subset is None else float(subset),
+        init,
     )
+    settings, threads = given.checked(kernels_of(model).program), options.optional_whole("threads", threads)
+    seed = None if seed is None else options.chosen_seed(seed)
+    if client is not None:
+        require_client(client)
+    bound = bind(model, data, columns)
+    with Threads(threads or available_cores(), progress) as workers:
+        run = run_inference(bound, settings, seed, workers, checkpoint, client)
+    run.warn(stacklevel=2)
+    return Fit(run)
 
-    with _explained_failures(), Threads(threads or available_cores(), progress) as workers:
+
+def run_inference(
+    bound: Bound,
+    settings: Settings,
+    seed: int | None,
+    workers: Threads,
+    checkpoint: Any = None,
+    client: Any = None,
+) -> Run:
+    request = settings.request(bound.program)
+    starts = [sorted(start.items()) for start in request.starts]
+    asked = asdict(replace(settings, tightness=list(request.tightness), init=starts))
+    least = settings.draws or 2 * settings.ess / settings.chains
+    options.require_memory(bound, settings.chains, least, settings.states, settings.particles)
+    run = None if checkpoint is None else resumed(checkpoint, bound, asked, seed)
+    if run and run.record["progress"]["finished"]:
+        return run
+    with explained_failures():
         workers.phase("compiling")
-        job = _job_for(program)(bound, request, seed, bool(states), workers)
-        tuning_work = workers.work
-        result = Sampling(job, Length(draws, ess, thin), workers).run()
-        doubts = [*job.doubts(result), *_at_the_limits(program, result.trace.values)]
-
-    settings = job.settings()
-    settings["notes"] = (*bound.notes(), *(heading for heading, _ in advice(program)), *settings["notes"])
-    kept = result.trace.accepted.shape[1]
-    plan = Plan(
-        **settings,
-        tuning_share=tuning_work / workers.work,
-        chains=chains,
-        draws=kept,
-        thin=result.thin,
-        seed=seed,
-    )
-    if result.verdict.shortfalls:
-        acceptance = float(result.trace.accepted.mean(axis=1).min())
-        doubts.insert(0, complaint(result.verdict, ess, plan, acceptance, fixed_length=draws is not None))
-    for doubt in doubts:
-        warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
-    return job.fit(result, plan)
-
-
-def _job_for(program: Program) -> Any:
-    """Importing the engines compiles them, the first time. So it waits for the checks, and the bar."""
-    if program.labels:
-        from ppl.front.mixtures import MixtureJob
-
-        return MixtureJob
-    from ppl.front.state_space import StateSpaceJob
-
-    return StateSpaceJob
-
-
-@contextmanager
-def _explained_failures() -> Iterator[None]:
-    """A chain that runs off to infinity is reported once, by the diagnostics, and not by numpy at each step."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except np.linalg.LinAlgError:
-        raise InferenceError(
-            "The pilot's draws have no finite covariance, so the posterior may be improper. "
-            "Give every parameter a proper prior."
-        ) from None
-    except MemoryError:
-        raise InferenceError(
-            "The draws do not fit in memory. Use fewer draws with a larger thin, or states=False."
-        ) from None
-
-
-def _at_the_limits(program: Program, values: Floats) -> Iterator[str]:
-    for index, unknown in enumerate(program.unknowns):
-        sizes = abs(values[..., index])
-        if sizes.max() > 1 / SMALLEST_ORDINARY or (
-            unknown.range.open_lower and sizes.min() < SMALLEST_ORDINARY
-        ):
-            yield (
-                f"{unknown.label} reaches the limits of floating point, so its posterior is cut off there. "
-                "Give it a more informative prior."
+        if run is None:
+            seed = options.chosen_seed(seed)
+            recipe, chains = job_type(bound.program).tune(bound, request, seed, workers)
+            record = {
+                "problem": bound.describe(),
+                "asked": asked,
+                "seed": seed,
+                "recipe": recipe,
+                "chains": chains,
+            }
+            run = Run(
+                record | {"tuning_work": workers.work, "progress": asdict(Progress(settings.thin or 1))},
+                bound=bound,
             )
+        run.sample(workers, client, checkpoint)
+    return run
+
+
+def open(path: str | os.PathLike[str]) -> Fit:
+    """A fit that `save`, `checkpoint=` or `ppl infer -o` wrote. It warns again of whatever the fit warned of.
+
+    >>> ppl.open("fit.nc").extend(1000).save("fit.nc")
+    """
+    run = Run.opened(path)
+    run.warn(stacklevel=2)
+    return Fit(run)

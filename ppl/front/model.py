@@ -17,6 +17,7 @@ from ppl.language.catalogue import Mistake
 from ppl.language.checker import check
 from ppl.language.program import Program, Sizes
 from ppl.language.syntax import MOST_CHARACTERS
+from ppl.language.typesetting import equations, plain_statements
 
 AnyKernels = ModelKernels | MixtureKernels
 
@@ -79,12 +80,32 @@ class Model:
         )
         return f"{program.source.filename}: {parts}"
 
+    def __str__(self) -> str:
+        return "\n".join(plain_statements(self._kernels.program.source) + self._overrides)
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_latex_(self) -> str:
+        given = "".join(f"\n\n`{line}`" for line in self._overrides)
+        return f"$$\n{equations(self._kernels.program.source)}\n$${given}"
+
+    @property
+    def _overrides(self) -> list[str]:
+        pairs = self._kernels.program.overrides.items()
+        return [
+            f"# given: {name} = {np.array2string(np.asarray(value), separator=', ', threshold=20)}".replace(
+                "\n", ""
+            )
+            for name, value in pairs
+        ]
+
     def __reduce__(self) -> tuple[object, ...]:
         program = self._kernels.program
-        return _from_text, (program.source.text, program.source.filename, dict(program.overrides))
+        return from_text, (program.source.text, program.source.filename, dict(program.overrides))
 
 
-def _from_text(text: str, filename: str, constants: Mapping[str, Any] | None) -> Model:
+def from_text(text: str, filename: str, constants: Mapping[str, Any] | None) -> Model:
     return Model(check(text, filename, constants))
 
 
@@ -97,7 +118,7 @@ def parse(text: str, constants: Mapping[str, Any] | None = None) -> Model:
         raise Mistake.UNREADABLE.error(
             f"parse takes text, not {type(text).__name__}", "For a file, use ppl.load."
         )
-    return _from_text(text, "<model>", constants)
+    return from_text(text, "<model>", constants)
 
 
 def load(path_or_name: str | os.PathLike[str], constants: Mapping[str, Any] | None = None) -> Model:
@@ -128,7 +149,7 @@ def load(path_or_name: str | os.PathLike[str], constants: Mapping[str, Any] | No
         raise Mistake.UNREADABLE.error(
             f"cannot read {name}: {getattr(error, 'strerror', error)}", remedy
         ) from None
-    return _from_text(text, name, constants)
+    return from_text(text, name, constants)
 
 
 ModelLike = Model | str | os.PathLike[str]

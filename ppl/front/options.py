@@ -1,8 +1,10 @@
 """Checks on what a caller passes, each with a message that says what to pass instead."""
 
+import contextlib
 import math
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from ppl.errors import InferenceError, suggestion
@@ -139,3 +141,34 @@ def mixture_scheme(
     if scheme == "collapsed" and (sampler == "pmmh" or filter != "auto" or particles is not None):
         raise InferenceError('scheme="collapsed" has no filter. Leave out sampler, filter and particles.')
     return "pseudo" if subset is not None else "parameters" if scheme == "initial" else scheme
+
+
+def available_bytes() -> float:
+    """Of the machine, or of its container if that has less."""
+    import psutil
+
+    limits = [float(psutil.virtual_memory().available)]
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(float(Path(path).read_text()))
+    return min(limits)
+
+
+def require_bytes(needed: float, remedy: str) -> None:
+    if needed > (available := available_bytes()):
+        raise InferenceError(
+            f"This does not fit in memory: it needs about {needed / 1e9:,.1f} "
+            f"GB, and {available / 1e9:,.1f} GB are free. {remedy}"
+        )
+
+
+def require_memory(bound: Any, chains: int, draws: float, states: bool, particles: int | None) -> None:
+    """The draws are held twice while they are joined, and each chain and thread has a filter's paths."""
+    program, rows = bound.program, len(bound.labels.rows)
+    each = 4 * rows if program.labels else 8 * (rows if states else 3) * program.state_count
+    require_bytes(
+        2.0 * chains * draws * (each + 24 * len(program.values) + 40),
+        "Use fewer draws with a larger thin, or states=False.",
+    )
+    paths = len(bound.table) * (4 if program.labels else 8 * program.state_count + 4)
+    require_bytes(2.0 * (particles or 0) * paths, "Use fewer particles.")

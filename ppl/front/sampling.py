@@ -1,14 +1,18 @@
-"""Samples in rounds until the draws are enough. Every decision rests on the draws alone."""
+"""Samples in rounds until the draws are enough. Every decision rests on the draws alone.
+
+A round is cut into segments by its work, whoever runs it and whether or not it is saved. Between two segments a
+run is a `Snapshot`, from which it goes on to the same draws in any process.
+"""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 
-from ppl.engines.traces import Tick, joined, sliced, stacked
+from ppl.engines.traces import Tick, stacked
 from ppl.front.threads import Threads
 from ppl.language.program import Program
 from ppl.results.convergence import MOST_R_HAT, Verdict, Watched
@@ -23,18 +27,27 @@ HOPELESS = 0.25
 MOST_EXTENSION = 3.0
 PATH_BYTES = 256_000_000
 MOST_KEPT = 40_000
+SEGMENT_WORK = 2e8
+SECONDS_BETWEEN_REPORTS = 3.0
+
+ChainState = Mapping[str, Any]
 
 
 class Job(Protocol):
-    """A tuned sampler with its chains."""
+    """A tuned sampler."""
 
     program: Program
-    chains: Sequence[Any]
     work: float  # of an iteration
     draw_bytes: int  # of the states or labels, whether or not they are kept
 
+    def restore(self, state: ChainState) -> Any: ...
+    def export(self, chain: Any) -> ChainState: ...
     def sample(self, chain: Any, draws: int, tick: Tick, thin: int) -> Any: ...
-    def judge(self, traces: list[Any], ess: float, tails: bool) -> Verdict: ...
+    def judge(self, trace: Any, ess: float, tails: bool) -> Verdict: ...
+
+
+# Takes the chains' states, the draws and the thinning. Gives each chain's trace and new state.
+Segments = Callable[[Sequence[ChainState], int, int], list[tuple[Any, ChainState]]]
 
 
 @dataclass(frozen=True)
@@ -45,10 +58,26 @@ class Length:
 
 
 @dataclass(frozen=True)
-class Draws:
-    trace: Any  # the chains, stacked
+class Progress:
+    """Of each chain."""
+
     thin: int
-    verdict: Verdict
+    done: int = 0  # iterations
+    pending: int = 0  # draws, to the end of this round
+    enough_at: float = math.inf  # the iterations at which the draws first passed
+    finished: bool = False
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    chains: Sequence[ChainState]
+    progress: Progress
+    parts: tuple[Any, ...] = ()  # traces with the chains stacked, in order
+
+    def trace(self) -> Any:
+        if len(self.parts) == 1:
+            return self.parts[0]
+        return self.parts[0]._make(np.concatenate(arrays, axis=1) for arrays in zip(*self.parts, strict=True))
 
 
 def watched_values(program: Program, values: Floats) -> list[Watched]:
@@ -64,60 +93,119 @@ def watched_values(program: Program, values: Floats) -> list[Watched]:
     ]
 
 
+def on_threads(job: Job, threads: Threads) -> Segments:
+    live: list[Any] = []
+
+    def segment(states: Sequence[ChainState], draws: int, thin: int) -> list[tuple[Any, ChainState]]:
+        if not live:
+            live.extend(threads.map(job.restore, states))
+        return threads.map(
+            lambda chain: (job.sample(chain, draws, threads.tick, thin), job.export(chain)), live
+        )
+
+    return segment
+
+
 class Sampling:
-    def __init__(self, job: Job, length: Length, threads: Threads) -> None:
-        self._job, self._length, self._threads = job, length, threads
+    def __init__(
+        self, job: Job, length: Length, snapshot: Snapshot, segments: Segments, threads: Threads
+    ) -> None:
+        self._job, self._length, self._segments, self._threads = job, length, segments, threads
+        # It is only ever replaced whole, so an interruption leaves it sound.
+        self.snapshot = snapshot
+        self._chains, self._status, self._reported = len(snapshot.chains), "sampling", time.monotonic()
+        cap = min(max(CAP_WORK / job.work, LEAST_CAP), MOST_CAP)
+        self._cap = max(
+            cap * max(1.0, length.ess / USUAL_ESS * 4 / self._chains),
+            (length.thin or 1) * 4 * length.ess / self._chains,
+        )
 
-    def run(self) -> Draws:
-        length, thin = self._length, self._length.thin or 1
-        if length.draws is None:
-            return self._until_enough(thin)
-        self._threads.phase("sampling", 0, length.draws * thin * len(self._job.chains))
-        traces = self._sample(length.draws, thin)
-        return Draws(stacked(traces), thin, self._job.judge(traces, length.ess, tails=False))
-
-    def _sample(self, draws: int, thin: int) -> list[Any]:
-        task = partial(self._job.sample, draws=draws, tick=self._threads.tick, thin=thin)
-        return self._threads.map(task, self._job.chains)
-
-    def _until_enough(self, thin: int) -> Draws:
-        ess, chains = self._length.ess, len(self._job.chains)
-        cap = min(max(CAP_WORK / self._job.work, LEAST_CAP), MOST_CAP)
-        cap = max(cap * max(1.0, ess / USUAL_ESS * 4 / chains), thin * 4 * ess / chains)
-        most_kept = max(min(PATH_BYTES / self._job.draw_bytes, MOST_KEPT), 4 * ess, 100 * chains) / chains
-        traces: list[Any] = []
-        goal, done, status = thin * max(100.0, 2 * ess / chains), 0, "sampling"
-        enough_at = math.inf
+    def run(self, after_segment: Callable[[], None]) -> Verdict:
+        length, progress = self._length, self.snapshot.progress
+        if not (progress.done or progress.pending):
+            if length.draws is None:
+                self._aim_for(progress.thin * max(100.0, 2 * length.ess / self._chains))
+            else:
+                self.snapshot = replace(self.snapshot, progress=replace(progress, pending=length.draws))
         while True:
-            while self._length.thin is None and goal / thin > most_kept:
-                traces = [sliced(trace, slice((len(trace.accepted) - 1) % 2, None, 2)) for trace in traces]
-                thin *= 2
-            draws = math.ceil((goal - done) / thin)
-            self._threads.phase(status, done * chains, (done + draws * thin) * chains)
-            new = self._sample(draws, thin)
-            traces = [joined(pair) for pair in zip(traces, new, strict=True)] if traces else new
-            done += draws * thin
-            verdict = self._job.judge(traces, ess, tails=True)
-            hopeless = done >= cap / 10 and verdict.ess * cap / done < HOPELESS * ess
-            spread = math.inf
-            if not verdict.shortfalls:
-                enough_at = min(enough_at, done)
-                spread = self._spread_ess(traces) if done < MOST_EXTENSION * enough_at else math.inf
-            if (not verdict.shortfalls and spread >= ess) or done >= cap or hopeless:
-                return Draws(stacked(traces), thin, verdict)
-            least = min(verdict.ess, spread)
-            status = f"sampling, ESS {least:.0f} of {ess:g}, R-hat {verdict.r_hat:.3f}"
-            needed = max(ess / max(least, 1.0), math.sqrt(max(verdict.r_hat - 1, 0) / (MOST_R_HAT - 1)))
-            goal = min(done * min(max(1.05 * needed, 1.15), 2.0), cap)
-            if not verdict.shortfalls:
-                goal = min(goal, MOST_EXTENSION * enough_at)
+            while self.snapshot.progress.pending:
+                self._segment()
+                after_segment()
+            self.snapshot = replace(self.snapshot, parts=(self.snapshot.trace(),))
+            verdict = self._job.judge(self.snapshot.parts[0], length.ess, tails=length.draws is None)
+            if length.draws is not None or self.snapshot.progress.finished or not self._goes_on(verdict):
+                self.snapshot = replace(
+                    self.snapshot, progress=replace(self.snapshot.progress, finished=True)
+                )
+                return verdict
 
-    def _spread_ess(self, traces: list[Any]) -> float:
+    def _segment(self) -> None:
+        snapshot, progress = self.snapshot, self.snapshot.progress
+        if (
+            self._threads.shown
+            and snapshot.parts
+            and time.monotonic() > self._reported + SECONDS_BETWEEN_REPORTS
+        ):
+            began = time.monotonic()
+            self._note(self._job.judge(snapshot.trace(), self._length.ess, tails=False))
+            self._reported = time.monotonic() + 20 * (time.monotonic() - began)
+        total = progress.done + progress.pending * progress.thin
+        self._threads.phase(self._status, progress.done * self._chains, total * self._chains)
+        draws = min(progress.pending, max(1, int(SEGMENT_WORK / self._job.work / progress.thin)))
+        traces, chains = zip(*self._segments(snapshot.chains, draws, progress.thin), strict=True)
+        progress = replace(
+            progress, done=progress.done + draws * progress.thin, pending=progress.pending - draws
+        )
+        self.snapshot = Snapshot(chains, progress, (*snapshot.parts, stacked(traces)))
+
+    def _note(self, verdict: Verdict) -> None:
+        if verdict.ess < math.inf:
+            self._status = (
+                f"sampling, ESS {verdict.ess:.0f} of {self._length.ess:g}, R-hat {verdict.r_hat:.4g}"
+            )
+
+    def _aim_for(self, goal: float) -> None:
+        """Set the next round, to end at this many iterations. Thin what there is, if it would grow too large."""
+        progress, parts, ess = self.snapshot.progress, self.snapshot.parts, self._length.ess
+        most_kept = (
+            max(min(PATH_BYTES / self._job.draw_bytes, MOST_KEPT), 4 * ess, 100 * self._chains) / self._chains
+        )
+        thin = progress.thin
+        while self._length.thin is None and goal / thin > most_kept:
+            parts = tuple(
+                part._make(array[:, (array.shape[1] - 1) % 2 :: 2].copy() for array in part) for part in parts
+            )
+            thin *= 2
+        progress = replace(progress, thin=thin, pending=max(1, math.ceil((goal - progress.done) / thin)))
+        self.snapshot = Snapshot(self.snapshot.chains, progress, parts)
+
+    def _goes_on(self, verdict: Verdict) -> bool:
+        ess, cap, progress = self._length.ess, self._cap, self.snapshot.progress
+        done, enough_at, spread = progress.done, progress.enough_at, math.inf
+        hopeless = done >= cap / 10 and verdict.ess * cap / done < HOPELESS * ess
+        if not verdict.shortfalls:
+            enough_at = min(enough_at, done)
+            spread = (
+                self._spread_ess(self.snapshot.parts[0].values)
+                if done < MOST_EXTENSION * enough_at
+                else math.inf
+            )
+        if (not verdict.shortfalls and spread >= ess) or done >= cap or hopeless:
+            return False
+        least = min(verdict.ess, spread)
+        self._note(replace(verdict, ess=least))
+        needed = max(ess / max(least, 1.0), math.sqrt(max(verdict.r_hat - 1, 0) / (MOST_R_HAT - 1)))
+        goal = min(done * min(max(1.05 * needed, 1.15), 2.0), cap)
+        self.snapshot = replace(self.snapshot, progress=replace(progress, enough_at=enough_at))
+        self._aim_for(goal if verdict.shortfalls else min(goal, MOST_EXTENSION * enough_at))
+        return True
+
+    def _spread_ess(self, values: Floats) -> float:
         """The least among the continuous parameters and the logs of the positive ones."""
         least = math.inf
         for index, item in enumerate(self._job.program.unknowns):
             if item.is_parameter and not item.range.whole:
-                draws = np.stack([trace.values[:, index] for trace in traces])
+                draws = values[..., index]
                 least = min(least, spread_ess(draws))
                 if draws.min() > 0 and (item.range.lower, item.range.upper) == (0, math.inf):
                     least = min(least, spread_ess(np.log(draws)))

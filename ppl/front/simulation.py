@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ppl.data.columns import Columns, element_header, read_columns
-from ppl.data.reading import RawTable
 from ppl.data.steps import row_steps, sizes_in, table_for, wanted_by
+from ppl.data.tables import RawTable
 from ppl.data.times import MOST_STEPS, read_times
 from ppl.distributions.functions import EXACT_INTEGERS
 from ppl.errors import DataError, InferenceError, suggestion
@@ -93,8 +93,8 @@ def _given_columns(program: Program, steps: int, inputs: Any, times: Any) -> Col
         )
     columns = read_columns(inputs, wanted) if wanted else Columns(RawTable("the data", (), ()))
     if clock:
-        if times is None and clock.column in columns.table.names:
-            times = columns.table.columns[columns.table.names.index(clock.column)]
+        if times is None and columns.table.titled(clock.column):
+            times = columns.table.columns[columns.table.titled(clock.column)[0]]
         elif times is None and isinstance(clock.start, str):
             times = pd.date_range(clock.start, periods=steps + 1)[1:]
         elif times is None:

@@ -1,91 +1,158 @@
-"""`infer` for a state-space model."""
+"""A tuned sampler for a state-space model. Its recipe and its chains' states are plain data, which can be saved."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ppl.data.steps import row_steps
+from ppl.engines.particle_filter import Filter
 from ppl.engines.problem import Chain, Problem
-from ppl.engines.records import Trace
+from ppl.engines.records import Proposal, Trace
+from ppl.engines.samplers import PMMH, Gibbs, Sampler
 from ppl.engines.traces import Tick
 from ppl.front.binding import Bound
-from ppl.front.sampling import Draws, watched_values
-from ppl.language.program import scalars
-from ppl.results.assembly import assemble
+from ppl.front.sampling import ChainState, watched_values
+from ppl.language.program import scalars, selection
+from ppl.results.assembly import Datasets, assemble
 from ppl.results.convergence import Verdict, Watched, judge
-from ppl.results.fit import Fit
+from ppl.runtime.arrays import aligned
 from ppl.tuning.driver import tune
-from ppl.tuning.plan import Plan, Request
+from ppl.tuning.plan import Request
 from ppl.tuning.workers import Workers
 
 OVERFLOWS_TOLERATED = 0.01
+OF_FILTER = ("particles", "noise", "centre", "covariance", "learns")
+OF_CHAIN = ("stream", "z", "values", "path", "position", "scales", "origin")
 
 
 class StateSpaceJob:
-    def __init__(self, bound: Bound, request: Request, seed: int, states: bool, workers: Workers) -> None:
-        self._bound, self._states, self.program = bound, states, bound.program
-        self._tuned = tune(
-            Problem(bound.kernels, bound.table), request, np.random.SeedSequence(seed), workers
+    def __init__(self, bound: Bound, recipe: Mapping[str, Any], states: bool) -> None:
+        self._bound, self._recipe, self._states, self.program = bound, recipe, states, bound.program
+        self.problem = Problem(bound.kernels, bound.table)
+        filter = Filter(self.problem, **recipe["filter"])
+        self._sampler: Sampler = (
+            PMMH(filter, Proposal(**recipe["proposal"]))
+            if recipe["proposal"]
+            else Gibbs(filter, recipe["plan"]["rejuvenate"])
         )
-        self.chains: Sequence[Any] = self._tuned.survey.chains
-        self.work = self._tuned.sampler.work
+        self.work = self._sampler.work
         every = np.union1d([0], row_steps(bound.table))
         self.draw_bytes = 8 * len(every) * max(1, self.program.state_count)
         # Early steps are the last to be renewed by a conditional filter.
         last = len(every) - 1
         self._probes = every[np.unique(np.minimum([1, last // 2, last], last))]
-        self._kept_steps = every if states else self._probes
+        self.kept_steps = every if states else self._probes
 
-    def sample(self, chain: Chain, draws: int, tick: Tick, thin: int) -> Trace:
-        return self._tuned.sampler.sample(chain, draws, tick, thin, self._kept_steps)
-
-    def judge(self, traces: list[Trace], ess: float, tails: bool) -> Verdict:
-        watched = watched_values(self.program, np.stack([trace.values for trace in traces]))
-        for step in self._probes[self._probes > 0]:
-            kept, row = np.searchsorted(self._kept_steps, step), int(self._bound.table[step, 0])
-            for place, state in enumerate(scalars(self.program.transitions)):
-                if state.definition.random:
-                    draws = np.stack([trace.paths[:, kept, place] for trace in traces])
-                    watched.append(Watched(state.label_at(row), draws, False))
-        return judge(watched, ess, tails)
-
-    def settings(self) -> dict[str, Any]:
-        """Its part of the plan."""
-        tuned, conditioning = self._tuned, self._tuned.choice.conditioning
-        labels = (unknown.label for unknown in self.program.unknowns)
-        return {
+    @classmethod
+    def tune(
+        cls, bound: Bound, request: Request, seed: int, workers: Workers
+    ) -> tuple[dict[str, Any], list[ChainState]]:
+        tuned = tune(Problem(bound.kernels, bound.table), request, np.random.SeedSequence(seed), workers)
+        sampler, conditioning = tuned.sampler, tuned.choice.conditioning
+        labels = (unknown.label for unknown in bound.program.unknowns)
+        plan = {
             "scheme": conditioning.scheme,
             "sampler": tuned.choice.sampler,
             "filter": "learning" if conditioning.learns else "bootstrap",
             "correlated": conditioning.correlated,
-            "rejuvenate": tuned.sampler.rejuvenates,
-            "compared": tuned.compared,
-            "particles": tuned.sampler.filter.particles,
+            "rejuvenate": sampler.rejuvenates,
+            "compared": [asdict(item) for item in tuned.compared],
+            "particles": sampler.filter.particles,
             "tightness": dict(zip(labels, conditioning.tightness, strict=True)),
             "log_likelihood_variance": tuned.variance,
             "warmup": tuned.warmup,
-            "notes": tuned.notes,
+            "notes": list(tuned.notes),
         }
+        recipe = {
+            "plan": plan,
+            "filter": {name: getattr(sampler.filter, name) for name in OF_FILTER}
+            | {"modes": list(sampler.filter.modes)},
+            "proposal": sampler.proposal._asdict()
+            if isinstance(sampler, PMMH) and sampler.proposal
+            else None,
+            "separate_modes": tuned.survey.modes.separate,
+            "overflowed": tuned.survey.overflowed,
+        }
+        return recipe, [cls.export(chain) for chain in tuned.survey.chains]
 
-    def doubts(self, result: Draws) -> Iterator[str]:
+    @staticmethod
+    def export(chain: Chain) -> ChainState:
+        return {name: getattr(chain, name).copy() for name in OF_CHAIN}
+
+    def restore(self, state: ChainState) -> Chain:
+        chain = Chain(self.problem, np.random.SeedSequence(0))
+        for name in OF_CHAIN:
+            setattr(chain, name, aligned(*state[name].shape, dtype=state[name].dtype))
+            getattr(chain, name)[...] = state[name]
+        if isinstance(self._sampler, PMMH):
+            self._sampler.replay(chain)
+        return chain
+
+    def sample(self, chain: Chain, draws: int, tick: Tick, thin: int) -> Trace:
+        return self._sampler.sample(chain, draws, tick, thin, self.kept_steps)
+
+    def judge(self, trace: Trace, ess: float, tails: bool) -> Verdict:
+        watched = watched_values(self.program, trace.values)
+        for step in self._probes[self._probes > 0]:
+            kept, row = np.searchsorted(self.kept_steps, step), int(self._bound.table[step, 0])
+            for place, state in enumerate(scalars(self.program.transitions)):
+                if state.definition.random:
+                    watched.append(Watched(state.label_at(row), trace.paths[:, :, kept, place], False))
+        return judge(watched, ess, tails)
+
+    def doubts(self, trace: Trace, verdict: Verdict) -> Iterator[str]:
         """What ESS and R-hat cannot see."""
-        survey = self._tuned.survey
-        if (modes := survey.modes.separate) > 1 and self._tuned.choice.sampler == "gibbs":
+        if (modes := self._recipe["separate_modes"]) > 1 and isinstance(self._sampler, Gibbs):
             yield (
                 f"The pilot found {modes} separate modes, and particle Gibbs may not move between them. "
                 'Use sampler="pmmh", which does, or rule all but one out with the priors.'
             )
-        overflows = result.trace.overflow[result.trace.overflow >= 0]
+        overflows = trace.overflow[trace.overflow >= 0]
         # Particles drawn from a wide prior may well be absurd, so it counts only if the pilot met it too.
-        if survey.overflowed and overflows.size > OVERFLOWS_TOLERATED * result.trace.overflow.size:
+        if self._recipe["overflowed"] and overflows.size > OVERFLOWS_TOLERATED * trace.overflow.size:
             definition = self._bound.kernels.layout.faults[int(np.bincount(overflows).argmax())].definition
             yield (
-                f"In {overflows.size / result.trace.overflow.size:.0%} of the draws, {definition.label} on line "
+                f"In {overflows.size / trace.overflow.size:.0%} of the draws, {definition.label} on line "
                 f"{definition.span.line} overflowed or had an infinite density for some particles, which were "
                 "given no weight. If the data could favour such values, the posterior is wrong: rescale the "
                 "model, or keep its spread above zero."
             )
 
-    def fit(self, result: Draws, plan: Plan) -> Fit:
-        return assemble(self._bound.kernels.layout, result.trace, plan, self._bound.labels, self._states)
+    def datasets(self, trace: Trace) -> Datasets:
+        return assemble(
+            self._bound.kernels.layout,
+            trace,
+            self._recipe["plan"]["tightness"],
+            self._bound.labels,
+            self._states,
+        )
+
+    @property
+    def _unshown(self) -> list[int]:
+        return [
+            place for place, state in enumerate(scalars(self.program.transitions)) if state.definition.hidden
+        ]
+
+    def beyond_posterior(self, trace: Trace) -> dict[str, Any]:
+        """The trace, less what the posterior holds of the paths."""
+        if not self._states:
+            return trace._asdict()
+        early = trace.paths[:, :, : 1 - self.program.first_index].copy()
+        return trace._asdict() | {"paths": trace.paths[..., self._unshown], "early": early}
+
+    def whole_trace(self, rest: Mapping[str, Any], posterior: xr.Dataset) -> Trace:
+        trace = Trace(*(rest[name] for name in Trace._fields))
+        if not self._states:
+            return trace
+        paths, early = np.empty((*trace.paths.shape[:3], self.program.state_count)), rest["early"].shape[2]
+        paths[:, :, :early], paths[..., self._unshown] = rest["early"], trace.paths
+        for state, item in zip(self.program.states, self.program.transitions, strict=True):
+            if not item.hidden:
+                own = posterior[state.name].to_numpy()[:, :, :, *selection(state.place)]
+                paths[:, :, early:, self.problem.layout.states.span(state.now)] = own.reshape(
+                    *own.shape[:3], -1
+                )
+        return trace._replace(paths=paths)

@@ -13,7 +13,7 @@ import numpy as np
 from ppl.tuning.workers import Item, Result
 
 UNKNOWN_LENGTH = "{desc}: {n_fmt} iterations [{elapsed}]"
-KNOWN_LENGTH = "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{elapsed}]"
+KNOWN_LENGTH = "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{elapsed}, {remaining} left]"
 
 
 def available_cores() -> int:
@@ -34,19 +34,27 @@ def _progress_bar() -> Any:
 
 
 class Threads:
-    def __init__(self, count: int, progress: bool) -> None:
+    def __init__(self, count: int, progress: bool, stopped: threading.Event | None = None) -> None:
         self._pool = ThreadPoolExecutor(count, thread_name_prefix="ppl")
         self._bar = _progress_bar() if progress else None
         self._lock = threading.Lock()
-        self._stopped = False
+        self._stopped, self._outer = False, stopped or threading.Event()
         self.work = 0  # whole, so that the order of the threads cannot change it
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    @property
+    def shown(self) -> bool:
+        return self._bar is not None
+
+    def stop(self) -> None:
+        """Each thread ends at its next tick, and nothing waits for that."""
         self._stopped = True
-        self._pool.shutdown(cancel_futures=True)
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        wait, self._stopped = not self._stopped and kind is not KeyboardInterrupt, True
+        self._pool.shutdown(wait, cancel_futures=True)
         if self._bar is not None:
             self._bar.close()
 
@@ -61,7 +69,7 @@ class Threads:
             self._bar.set_description_str(name)
 
     def tick(self, iterations: int, work: float) -> None:
-        if self._stopped:
+        if self._stopped or self._outer.is_set():
             raise CancelledError
         with self._lock:
             self.work += iterations * int(work)

@@ -10,9 +10,7 @@ import xarray as xr
 
 from ppl.codegen.layout import Layout, Slots
 from ppl.language.program import Definition, Program, Series, selection
-from ppl.results.fit import Fit
 from ppl.runtime.arrays import Floats
-from ppl.tuning.plan import Plan
 
 PER_DRAW = ("chain", "draw")
 
@@ -24,6 +22,13 @@ class Labels:
     rows: Any  # each one's time; or in a mixture, its name
     axes: Mapping[str, Any] = field(default_factory=dict)
     levels: Mapping[str, Any] = field(default_factory=dict)  # of each column whose categories were coded
+
+
+@dataclass(frozen=True)
+class Datasets:
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    parameters: tuple[str, ...]  # the variables that a summary has
 
 
 def gathered(
@@ -98,7 +103,9 @@ def sample_stats(trace: Any, **more: Floats) -> xr.Dataset:
     )
 
 
-def assemble(layout: Layout, trace: Any, plan: Plan, labels: Labels, states: bool) -> Fit:
+def assemble(
+    layout: Layout, trace: Any, tightness: Mapping[str, float], labels: Labels, states: bool
+) -> Datasets:
     """`trace` has the chains stacked and, if `states`, holds every row, after any state at [0]."""
     program, coordinates = layout.program, draw_axes(trace.accepted)
     parameters = parameters_in(layout, trace.values)
@@ -111,12 +118,11 @@ def assemble(layout: Layout, trace: Any, plan: Plan, labels: Labels, states: boo
         coordinates["time"] = labels.rows
     noisy = {
         f"z[{label}]": trace.z[..., index].copy()
-        for index, (label, tightness) in enumerate(plan.tightness.items())
-        if 0 < tightness < math.inf
+        for index, (label, value) in enumerate(tightness.items())
+        if 0 < value < math.inf
     }
-    return Fit(
+    return Datasets(
         dataset(program, variables, coordinates, labels),
         sample_stats(trace, **noisy),
-        plan,
         tuple(parameters),
     )

@@ -1,8 +1,9 @@
 """The result of `infer`."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,81 +11,137 @@ import xarray as xr
 
 from ppl.errors import InferenceError
 from ppl.results.diagnostics import diagnose
-from ppl.tuning.plan import Plan
-
-if TYPE_CHECKING:
-    from ppl.results.clustering import Clustering
 
 SUMMARY_COLUMNS = ("mean", "sd", "q05", "q50", "q95", "mcse", "ess_bulk", "ess_tail", "r_hat")
+SUMMARY_FORMATS = dict.fromkeys(SUMMARY_COLUMNS, ".4g") | {
+    "mcse": ".2g",
+    "ess_bulk": ".0f",
+    "ess_tail": ".0f",
+    "r_hat": "#.4g",
+}
+
+
+def elements(name: str, values: Any, lead: int) -> Iterator[tuple[str, Any]]:
+    """Each element's label and draws. The variable's own axes follow the first `lead`."""
+    for at in np.ndindex(values.shape[lead:]):
+        yield f"{name}[{','.join(str(index + 1) for index in at)}]" if at else name, values[..., *at]
 
 
 class Fit:
-    """Draws from a posterior, as `ppl.infer` returns them.
+    """Draws from a posterior, as `ppl.infer` and `ppl.open` return them.
 
     Attributes:
         posterior: parameters and derived quantities by (chain, draw), and states by (chain, draw, time).
-            An array's own axes follow. `time` is the time column, or else counts the rows from 1. A random
-            state at [0] is the variable "x[0]". A mixture has its labels by (chain, draw, row), and `clusters`.
+            An array's own axes follow. `time` holds the data's times, dates or index, or else counts the rows
+            from 1. A random state at [0] is the variable "x[0]". A mixture has its labels by (chain, draw, row),
+            and `clusters`.
         sample_stats: `accepted`, `log_likelihood` and each pseudo-observation, by (chain, draw).
         plan: what was run, and why.
     """
 
-    def __init__(
-        self,
-        posterior: xr.Dataset,
-        sample_stats: xr.Dataset,
-        plan: Plan,
-        parameters: tuple[str, ...],
-        clustering: "Clustering | None" = None,
-    ) -> None:
-        self.posterior = posterior
-        self.sample_stats = sample_stats
-        self.plan = plan
-        self._parameters = parameters
-        self._clustering = clustering
+    def __init__(self, run: Any) -> None:
+        self._run = run
+        self._show()
 
-    def _scalars(self) -> Iterator[tuple[str, Any]]:
-        for name in self._parameters:
-            draws = self.posterior[name].to_numpy().astype(np.float64)
-            for at in np.ndindex(draws.shape[2:]):
-                yield f"{name}[{','.join(str(index + 1) for index in at)}]" if at else name, draws[:, :, *at]
+    def _show(self) -> None:
+        datasets = self._run.datasets
+        self.posterior: xr.Dataset = datasets.posterior.copy()
+        self.sample_stats: xr.Dataset = datasets.sample_stats.copy()
+        self.plan = self._run.plan
+
+    def _scalars(self) -> dict[str, Any]:
+        arrays = (
+            (name, self.posterior[name].to_numpy().astype(np.float64))
+            for name in self._run.datasets.parameters
+        )
+        return {label: draws for name, values in arrays for label, draws in elements(name, values, 2)}
 
     def summary(self) -> pd.DataFrame:
         """A row for each element of a parameter or derived quantity. `mcse` is the Monte Carlo error of the mean."""
-        rows, names = [], []
-        for name, draws in self._scalars():
-            names.append(name)
+        rows, scalars = [], self._scalars()
+        for draws in scalars.values():
             with np.errstate(invalid="ignore", over="ignore"):
                 moments = [draws.mean(), draws.std(ddof=1) if draws.size > 1 else np.nan]
                 rows.append(
                     [*moments, *np.quantile(draws, [0.05, 0.5, 0.95]), *asdict(diagnose(draws)).values()]
                 )
-        return pd.DataFrame(rows, index=names, columns=list(SUMMARY_COLUMNS), dtype=float)
+        return pd.DataFrame(rows, index=list(scalars), columns=list(SUMMARY_COLUMNS), dtype=float)
 
-    @property
-    def _clusters(self) -> "Clustering":
-        if self._clustering is None:
-            raise InferenceError("This fit has no clusters: they come from a model with x[i] ~ CRP(alpha).")
-        return self._clustering
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one NetCDF file, which `ppl.open`, xarray and ArviZ can read. It appears whole or not at all."""
+        self._run.save(path)
+
+    def extend(
+        self, draws: int, *, threads: int | None = None, progress: bool = True, client: Any = None
+    ) -> "Fit":
+        """Add `draws` to each chain, from where it stopped. Returns this same fit."""
+        self._run.extend(draws, threads, progress, client)
+        self._show()
+        self._run.warn(stacklevel=2)
+        return self
+
+    def to_arviz(self) -> Any:
+        """With the sample statistics and the data: an InferenceData for ArviZ 0.x, and a DataTree for 1.x."""
+        try:
+            import arviz
+        except ImportError:
+            raise InferenceError("to_arviz needs ArviZ. Install it with: pip install arviz") from None
+        groups = self._run.groups() | {"posterior": self.posterior, "sample_stats": self.sample_stats}
+        return (
+            arviz.InferenceData(**groups)
+            if arviz.__version__.startswith("0.")
+            else xr.DataTree.from_dict(groups)
+        )
+
+    def forecast(
+        self, steps: int | None = None, *, inputs: Any = None, times: Any = None, seed: int | None = None
+    ) -> xr.Dataset:
+        """The states and observations of the next `steps` rows, by (chain, draw, time): one future for each draw.
+
+        `inputs` has those rows of the model's inputs. `times` are theirs; by default the data's spacing goes on.
+        """
+        return self._run.forecast(steps, inputs, times, seed)
+
+    def posterior_predictive(self, draws: int | None = None, *, seed: int | None = None) -> xr.Dataset:
+        """The observations drawn afresh given each draw's parameters and states, by (chain, draw, time or row).
+
+        `draws` limits how many of each chain's are used. A lag such as y[t-1] is that of the real data.
+        """
+        return self._run.replicate(draws, seed)
+
+    def log_evidence(self, *, error: float = 0.02, seed: int | None = None) -> tuple[float, float]:
+        """The log marginal likelihood and its standard error. It works until that is `error`, or for a few minutes."""
+        return self._run.log_evidence(error, seed)
+
+    def plot(self, kind: str = "overview", **options: Any) -> Any:
+        """A matplotlib figure: "overview", "traces", "autocorrelation", "priors", "states", "forecast" or "filter".
+
+        "forecast" takes the arguments of `forecast`. The pictures of parameters and states take `names`.
+
+        >>> fit.plot("forecast", steps=20).savefig("forecast.png")
+        """
+        from ppl.results.pages import plot
+
+        return plot(self, kind, options)
 
     def coclustering(self) -> pd.DataFrame:
         """For a mixture, the probability that two rows share a cluster: (rows, rows), labelled by individual."""
-        return self._clusters.coclustering()
+        return self._run.clustering.coclustering()
 
     def partition(self) -> pd.Series:
         """The draw that agrees best with `coclustering`: each row's cluster, numbered from 1 by falling size."""
-        return self._clusters.partition()
+        return self._run.clustering.partition()
 
     def cluster_parameters(self, draws: int | None = None) -> xr.Dataset:
         """Draws of the parameters of the clusters in `partition`, given it: by (draw, cluster) and their own axes."""
-        return self._clusters.parameters(draws)
+        return self._run.clustering.parameters(draws)
 
     def predictive_density(self, values: Any = None, inputs: Any = None) -> pd.DataFrame:
         """For a mixture of one variable, the density of a new row at `values`: columns mean, q05 and q95.
 
         >>> fit.predictive_density(np.linspace(5, 40, 200)).plot()
         """
-        return self._clusters.density(values, inputs)
+        return self._run.clustering.density(values, inputs)
 
     def plot_coclustering(self, ax: Any = None) -> Any:
         """A heat map of `coclustering`, sorted by `partition`. Returns the matplotlib figure."""
@@ -92,14 +149,17 @@ class Fit:
 
         return heat_map(self.coclustering(), self.partition(), ax)
 
-    def __repr__(self) -> str:
-        formats = dict.fromkeys(SUMMARY_COLUMNS, ".4g") | {
-            "mcse": ".2g",
-            "ess_bulk": ".0f",
-            "ess_tail": ".0f",
-            "r_hat": "#.4g",
-        }
-        table = self.summary().to_string(
-            formatters={name: f"{{:{spec}}}".format for name, spec in formats.items()}
+    def _formatted(self) -> pd.DataFrame:
+        summary = self.summary()
+        return pd.DataFrame(
+            {name: summary[name].map(f"{{:{spec}}}".format) for name, spec in SUMMARY_FORMATS.items()}
         )
-        return f"{self.plan}\n\n{table if self._parameters else 'The model has no parameters.'}"
+
+    def __repr__(self) -> str:
+        table = self._formatted()
+        return f"{self.plan}\n\n{table.to_string() if len(table) else 'The model has no parameters.'}"
+
+    def _repr_html_(self) -> str:
+        from ppl.results.report import summary_html
+
+        return summary_html(self)

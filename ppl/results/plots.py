@@ -1,13 +1,131 @@
-"""Pictures. A name from the data is drawn as it is, and never read as mathematics."""
+"""Panels. A name from the data is drawn as it is, and never read as mathematics."""
 
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import pyplot
+from matplotlib import dates, pyplot, ticker
+from scipy import signal
 
-MOST_NAMED_ROWS = 100
+MOST_NAMED_ROWS, MOST_POINTS, LONGEST_LAG = 100, 2000, 60
+BANDS = (((0.05, 0.95), 0.2), ((0.25, 0.75), 0.35))
+# A row is marked if it leaves the filter less than this share of its particles.
+POORLY_EXPLAINED, MOST_MARKED = 0.05, 5
+
+
+def _titled(ax: Any, title: str) -> None:
+    ax.set_title(title, loc="left", fontsize=10, parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize=8)
+
+
+def _along(ax: Any, times: Any) -> Any:
+    """Where to draw each row. Labels that are not rising numbers or dates are spaced evenly."""
+    if times.dtype.kind == "M":
+        locator = dates.AutoDateLocator(minticks=3)
+        ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    if times.dtype.kind == "M" or (times.dtype.kind in "iuf" and (np.diff(times) > 0).all()):
+        return times
+    places = np.unique(np.linspace(0, len(times) - 1, 8).astype(int))
+    ax.set_xticks(places + 1, [str(times[place]) for place in places], parse_math=False)
+    return np.arange(1, len(times) + 1)
+
+
+def trace(ax: Any, label: str, draws: Any) -> None:
+    stride = -(-draws.shape[1] // MOST_POINTS)
+    ax.plot(np.arange(draws.shape[1])[::stride], draws[:, ::stride].T, linewidth=0.4, alpha=0.8)
+    _titled(ax, f"{label}, by draw")
+
+
+def autocorrelation(ax: Any, label: str, draws: Any) -> None:
+    offsets = np.nan_to_num(draws - draws.mean(), posinf=0.0, neginf=0.0)
+    products = signal.fftconvolve(offsets, offsets[:, ::-1], axes=1)[:, draws.shape[1] - 1 :][
+        :, : LONGEST_LAG + 1
+    ]
+    ax.plot((products / products[:, :1]).T, linewidth=0.8)
+    ax.axhline(0, color="0.6", linewidth=0.6)
+    ax.set_ylim(-0.25, 1.05)
+    _titled(ax, f"{label}, autocorrelation by lag")
+
+
+def prior_and_posterior(ax: Any, label: str, draws: Any, prior: Any) -> None:
+    """On the posterior's own range, where a wide prior looks flat."""
+    draws = draws[np.isfinite(draws)]
+    low, high = np.quantile(draws, [0.002, 0.998]) if draws.size else (0.0, 1.0)
+    margin = 0.35 * (high - low) or abs(low) / 10 or 0.5
+    edges = np.linspace(low - margin, high + margin, 50)
+    if (draws % 1 == 0).all() and high - low < 50:
+        edges = np.arange(low - 1.5, high + 2)
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    ax.stairs(
+        np.histogram(draws, edges)[0] / max(draws.size, 1) / np.diff(edges),
+        edges,
+        fill=True,
+        alpha=0.6,
+        label="posterior",
+    )
+    if prior is not None and not np.isnan(prior).all():
+        ax.stairs(
+            np.histogram(prior[np.isfinite(prior)], edges)[0] / prior.size / np.diff(edges),
+            edges,
+            color="C1",
+            baseline=None,
+            label="prior",
+        )
+        ax.legend(frameon=False, fontsize=7, loc="upper right")
+    ax.set_yticks([])
+    ax.locator_params(axis="x", nbins=5)
+    _titled(ax, label)
+
+
+def _ribbon(ax: Any, places: Any, draws: Any, colour: str, name: str) -> None:
+    draws = draws.reshape(-1, draws.shape[-1])[:: -(-draws[..., 0].size // MOST_POINTS)]
+    for levels, alpha in BANDS:
+        ax.fill_between(places, *np.quantile(draws, levels, axis=0), color=colour, alpha=alpha, linewidth=0)
+    ax.plot(
+        places,
+        np.median(draws, axis=0),
+        color=colour,
+        linewidth=1,
+        marker="_" if len(places) == 1 else "",
+        label=name,
+    )
+
+
+def bands(ax: Any, title: str, times: Any, draws: Any, data: Any) -> None:
+    places = _along(ax, times)
+    if draws is not None:
+        _ribbon(ax, places, draws, "C0", "median, 50% and 90%")
+    if data is not None:
+        ax.plot(places, data, ".", color="black", markersize=3 if len(places) < 500 else 1, label="data")
+    ax.legend(frameon=False, fontsize=7, ncols=3, loc="lower right", bbox_to_anchor=(1, 0.98))
+    _titled(ax, title)
+
+
+def forecast(ax: Any, past: Any, times: Any, draws: Any) -> None:
+    counted = _along(ax, past) is not past
+    _ribbon(ax, len(past) + 1 + np.arange(len(times)) if counted else times, draws, "C1", "forecast")
+
+
+def filter_ess(ax: Any, ess: Any, particles: int) -> None:
+    shares, times = np.maximum(ess.to_numpy(), 1) / particles, ess["time"].to_numpy()
+    places = _along(ax, times)
+    ax.semilogy(places, shares, linewidth=0.8)
+    for row in np.argsort(shares)[:MOST_MARKED]:
+        if shares[row] < POORLY_EXPLAINED:
+            ax.plot(places[row], shares[row], "o", color="C3", markersize=4)
+            ax.annotate(f" row {row + 1}", (places[row], shares[row]), color="C3", fontsize=8)
+    ax.set_ylim(0.6 / particles, 1.4)
+    ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:g}%"))
+    _titled(ax, "The filter's ESS after each row: a deep dip is a row that the model cannot explain")
+
+
+def density(ax: Any, found: pd.DataFrame, data: Any) -> None:
+    ax.fill_between(found.index, found["q05"], found["q95"], alpha=0.25, linewidth=0)
+    ax.plot(found.index, found["mean"])
+    ax.plot(data, np.zeros(len(data)), "|", color="black")
+    _titled(ax, f"{found.index.name}: the predictive density with its 90% band, and the data")
 
 
 def heat_map(together: pd.DataFrame, partition: pd.Series, ax: Any = None) -> Any:

@@ -1,4 +1,4 @@
-"""Draws a mixture from its prior."""
+"""Draws a mixture from its prior, or its rows again from its posterior."""
 
 import math
 from collections.abc import Mapping
@@ -6,9 +6,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from ppl.engines.mixture import calls
-from ppl.engines.mixture.problem import MixtureProblem
+from ppl.engines.mixture.problem import MixtureChain, MixtureProblem
+from ppl.engines.mixture.samplers import Workspace
 from ppl.errors import InferenceError
-from ppl.runtime.arrays import Floats, Integers
+from ppl.runtime.arrays import Floats, Indices, Integers
 
 
 def generate(
@@ -40,10 +41,33 @@ def generate(
     parameters = np.zeros((count, kernels.cluster_slots.end))
     for own in parameters:
         calls.call(kernels.address("draw_cluster"), context, 0, empty, own)
-    # A row is whole, so what asks whether an element is missing must find a number there.
-    for item in problem.program.observations:
-        problem.table[:, problem.layout.columns.span(item.symbol)] = 0.0
+    _clear_observations(problem, problem.table)
     draw_row = kernels.address("draw_row")
     for row, label in enumerate(labels):
         problem.checked(calls.call(draw_row, context, row, parameters[label - 1], empty), context.values)
     return context.values, labels, parameters
+
+
+def replicate_rows(
+    problem: MixtureProblem, values: Floats, labels: Indices, seed: np.random.SeedSequence
+) -> Floats:
+    """A table for each draw, given its parameters and its partition of the real rows."""
+    chain, workspace, kernels = MixtureChain(problem, seed), Workspace(problem, 1), problem.kernels
+    tables = np.empty((*values.shape[:-1], *problem.table.shape))
+    for at in np.ndindex(values.shape[:-1]):
+        chain.values[:], chain.labels[:], tables[at] = values[at], labels[at], problem.table
+        pool, context = workspace.hold(chain), chain.mixture.context._replace(table=tables[at])
+        parameters = np.zeros((chain.labels.max(), kernels.cluster_slots.end))
+        for slot, own in enumerate(parameters, 1):
+            calls.call(kernels.address("draw_cluster"), context, 0, pool.summaries[slot], own)
+        _clear_observations(problem, tables[at])
+        calls.call_for_rows(
+            kernels.address("draw_row"), context, 0, parameters[chain.labels - 1], np.empty(problem.rows)
+        )
+    return tables
+
+
+def _clear_observations(problem: MixtureProblem, table: Floats) -> None:
+    """A row that is drawn is whole, so what asks whether an element is missing must find a number there."""
+    for item in problem.program.observations:
+        table[:, problem.layout.columns.span(item.symbol)] = 0.0

@@ -23,11 +23,6 @@ FEW_DRAWS = 16
 NUMBERS_AT_ONCE = 1_000_000
 
 
-def _code_and_row(fault: float) -> tuple[int, int]:
-    row, code = divmod(int(np.float64(fault).view(np.uint64)) % 2**51, 2**faults.CODE_BITS)
-    return code, row
-
-
 @dataclass(frozen=True, eq=False)
 class MixtureProblem:
     kernels: MixtureKernels
@@ -107,12 +102,12 @@ class MixtureProblem:
 
     def fault(self, result: float, values: Floats) -> InferenceError:
         """From a kernel's NaN."""
-        return failures.fault_error(self, *_code_and_row(result), values)
+        return failures.fault_error(self, *failures.code_and_step(result), values)
 
     @staticmethod
     def is_mistake(result: float) -> bool:
         """Whether it is a fault of the model, and not an overflow."""
-        return math.isnan(result) and not faults.is_overflow.py_func(_code_and_row(result)[0])
+        return math.isnan(result) and not faults.is_overflow.py_func(failures.code_and_step(result)[0])
 
     def checked(self, result: float, values: Floats) -> float:
         if math.isnan(result):

@@ -95,6 +95,11 @@ class Workspace:
 
         return self.run(chain, task)
 
+    @property
+    def log_prior(self) -> float:
+        """Of the parameters in the last run."""
+        return float(self.pool.ledger[records.LOG_PRIOR])
+
     def hold(self, chain: MixtureChain) -> Pool:
         """With the chain's clusters in the slots that their labels name."""
         self._problem.checked(

@@ -1,0 +1,96 @@
+"""Named columns of raw cells, and how they were read."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppl.errors import DataError
+
+LABEL_TITLES = frozenset(
+    {"", "id", "ids", "ind", "indiv", "individual", "individuals", "label", "name", "sample"}
+)
+
+
+def plain_name(name: str) -> str:
+    """Letter case and spacing do not tell two columns apart, unless nothing else does."""
+    return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The options of `read_data`. None leaves it to the file."""
+
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    blank: str | None = None
+    separator: str | None = None
+    header: int | None = None
+    sheet: str | int | None = None
+    encoding: str | None = None
+
+
+def ask(place: str, problem: str, *choices: str) -> DataError:
+    """`choices` are options as they would be written, each perhaps followed by when it is right."""
+    example = choices[0].partition(" if ")[0]
+    flag = example.replace('"', "") if "," not in example else f"'{example.replace(chr(34), '')}'"
+    return DataError(
+        f"{place} {problem} Pass {', or '.join(choices)}, as in ppl.read_data(path, {example}) "
+        f"(on the command line, --read {flag})."
+    )
+
+
+@dataclass(frozen=True)
+class RawTable:
+    origin: str  # for messages
+    names: Sequence[str]
+    columns: Sequence[Any]
+    lines: Sequence[int] | None = None  # of the file, for each row
+    index: pd.Index | None = None  # a frame's own labels for its rows
+    axis_labels: Mapping[str, Any] = field(default_factory=dict)  # an xarray's coordinates
+    reading: Reading = field(default_factory=Reading)
+    usual_mark: str | None = None
+
+    def titled(self, header: str) -> list[int]:
+        exact = [place for place, title in enumerate(self.names) if title == header]
+        return exact or [
+            place for place, title in enumerate(self.names) if plain_name(title) == plain_name(header)
+        ]
+
+    def index_for(self, header: str) -> Any:
+        """The index, if it can stand for a time column that is not there."""
+        index = self.index
+        if index is None or self.titled(header):
+            return None
+        dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+        return index if dated or plain_name(str(index.name)) == plain_name(header) else None
+
+    @property
+    def own_index(self) -> Any:
+        """As a list, unless it merely counts from 0."""
+        index = self.index
+        if index is None or index.equals(pd.RangeIndex(len(index))):
+            return None
+        return index.tolist() if index.dtype.kind in "iuf" else [str(item) for item in index]
+
+    @property
+    def row_names(self) -> Any:
+        """The index, or else a column such as `id`."""
+        titled = (
+            column
+            for name, column in zip(self.names, self.columns, strict=True)
+            if name.lower() in LABEL_TITLES
+        )
+        found = next((np.asarray(column) for column in titled if np.ndim(column) == 1), None)
+        return self.own_index or (
+            None if found is None else (found if found.dtype.kind in "iuf" else found.astype(str)).tolist()
+        )
+
+    def place(self, name: str, row: int) -> str:
+        """`row` counts from 0 here, and from 1 in the message."""
+        line = "" if self.lines is None else f" (line {self.lines[row]})"
+        return f"{self.origin}: column {name}, row {row + 1}{line}"

@@ -1,0 +1,168 @@
+"""Forecasts, and posterior predictive draws of the data."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from ppl.data.checks import check_needed
+from ppl.data.columns import Columns, read_columns
+from ppl.data.future import future_labels, future_times
+from ppl.data.steps import laid_out, row_steps, wanted_by
+from ppl.data.tables import RawTable
+from ppl.data.times import MOST_STEPS
+from ppl.engines import failures
+from ppl.errors import DataError, InferenceError
+from ppl.front import options
+from ppl.front.binding import Bound
+from ppl.results.assembly import PER_DRAW, dataset, gathered, states_in
+from ppl.runtime.arrays import Floats
+
+if TYPE_CHECKING:
+    from ppl.front.run import Run
+
+
+def _predict(
+    bound: Bound, table: Floats, values: Floats, paths: Floats, moving: bool, seed: np.random.SeedSequence
+) -> dict[str, Floats]:
+    """The observations and, if `moving`, the states: by (chain, draw, row) and their own axes."""
+    from ppl.engines.particle_filter import Filter
+    from ppl.engines.prediction import predict_draws
+    from ppl.engines.problem import Chain, Problem
+
+    program, problem, lead = bound.program, Problem(bound.kernels, table), values.shape[:2]
+    rows, count = row_steps(table)[int(moving) :], math.prod(lead)
+    options.require_bytes(
+        16 * count * len(rows) * (table.shape[1] + moving * program.state_count),
+        "Ask for fewer steps or draws.",
+    )
+    states, tables = (
+        np.empty((count * moving, len(rows), program.state_count)),
+        np.empty((count, len(rows), table.shape[1])),
+    )
+    chain = Chain(problem, seed)
+    context = Filter(problem, [0] * len(program.unknowns), 1).context(chain)
+    flat = (np.ascontiguousarray(array.reshape(count, *array.shape[2:])) for array in (values, paths))
+    result = predict_draws(
+        bound.kernels.address("predict"), context, int(moving), *flat, rows, states, tables
+    )
+    if math.isnan(result):
+        raise failures.fault_error(problem, *failures.code_and_step(result), chain.values)
+    observed = program.columns[: len(program.observations)]
+    variables = gathered(program, observed, problem.layout.columns, tables.reshape(*lead, *tables.shape[1:]))
+    variables = {name: bound.decoded(name, np.ascontiguousarray(codes)) for name, codes in variables.items()}
+    return (states_in(problem.layout, states.reshape(*lead, *states.shape[1:])) if moving else {}) | variables
+
+
+def _labelled(run: "Run", variables: dict[str, Floats], draws: Any, rows: Any) -> xr.Dataset:
+    bound = run.bound
+    coordinates = {"chain": np.arange(run.plan.chains), "draw": draws, bound.along: rows}
+    named = {name: ((*PER_DRAW, bound.along), values) for name, values in variables.items()}
+    return dataset(bound.program, named, coordinates, bound.labels)
+
+
+def forecast(run: "Run", seed: np.random.SeedSequence, steps: Any, inputs: Any, times: Any) -> xr.Dataset:
+    bound, program = run.bound, run.bound.program
+    if program.labels:
+        raise InferenceError(
+            "The rows of a mixture have no future. Use predictive_density() or posterior_predictive()."
+        )
+    steps = options.whole(
+        "steps", np.size(times) if steps is None and times is not None else steps, most=MOST_STEPS
+    )
+    wanted, past = wanted_by(program, program.inputs), len(bound.labels.rows)
+    if bool(wanted) != (inputs is not None):
+        needed = f"The model reads {', '.join(wanted)}. Pass their next {steps} rows with inputs=."
+        raise DataError(needed if wanted else "inputs= is given, and the model has no input. Leave it out.")
+    future = read_columns(inputs, wanted) if wanted else Columns(RawTable("the data", (), ()))
+    for name, values in future.values.items():
+        if values.shape != (steps, *program.sizes_of(name)):
+            raise DataError(
+                f"inputs gives {name} the shape {values.shape}, and {steps} "
+                f"steps need {(steps, *program.sizes_of(name))}."
+            )
+        if name in future.levels:
+            future.values[name] = _recoded(bound, future, name)
+    check_needed(program, future, steps, simulating=True)
+    if times is None and program.clock and future.table.titled(program.clock.column):
+        times = future.table.columns[future.table.titled(program.clock.column)[0]]
+    extended = future_times(bound.times, steps, times) if bound.times else None
+    rows = extended.labels[past:] if extended else future_labels(bound.labels.rows, steps, times)
+
+    blank = {name: np.full((steps, *values.shape[1:]), np.nan) for name, values in bound.values.items()}
+    columns = {
+        name: np.concatenate([values, future.values.get(name, blank[name])])
+        for name, values in bound.values.items()
+    }
+    table = laid_out(program, columns, extended, past + steps)[len(bound.table) - 1 :].copy()
+    for series in program.columns:
+        if (
+            series.before in bound.kernels.layout.columns
+            and np.isnan(table[1, bound.kernels.layout.columns.span(series.before)]).any()
+        ):
+            raise DataError(
+                f"The model reads {series.name}[t-1], and its last value is missing. "
+                "Fit the data up to the last one known."
+            )
+    trace = run.trace()
+    variables = _predict(bound, table, trace.values, trace.paths[:, :, -1:], True, seed)
+    return _labelled(run, variables, np.arange(trace.values.shape[1]), rows)
+
+
+def _recoded(bound: Bound, future: Columns, name: str) -> Floats:
+    """By the categories of the data that were fitted."""
+    codes = future.values[name].copy()
+    for at in np.ndindex(future.levels[name].shape):
+        known, own = bound.labels.levels[name][at], future.levels[name][at]
+        if new := [level for level in own if level not in known]:
+            raise DataError(
+                f"inputs gives {name} the category {new[0]!r}, which the data did not have. Use one that they did."
+            )
+        codes[:, *at] = np.array([np.nan, *(known.index(level) + 1 for level in own)])[
+            np.nan_to_num(codes[:, *at]).astype(int)
+        ]
+    return codes
+
+
+def replicate(run: "Run", seed: np.random.SeedSequence, draws: int | None) -> xr.Dataset:
+    bound, program, trace = run.bound, run.bound.program, run.trace()
+    chosen = np.unique(
+        np.linspace(0, run.plan.draws - 1, min(draws or run.plan.draws, run.plan.draws)).astype(int)
+    )
+    if program.labels:
+        return _labelled(
+            run,
+            _of_mixture(run, trace.values[:, chosen], trace.labels[:, chosen], seed),
+            chosen,
+            bound.labels.rows,
+        )
+    if program.states and not run.record["asked"]["states"]:
+        raise InferenceError("Predictive draws of the data need the paths. Fit with states=True.")
+    steps = np.union1d([0], row_steps(bound.table))
+    lags = {state.before for state in program.states}
+    if len(steps) < len(bound.table) and any(
+        not lags.isdisjoint(item.reads) for item in program.observations
+    ):
+        raise InferenceError(
+            "An observation reads a state at [t-1], and substeps are not kept. Copy it into a state: old[t] = x[t-1]."
+        )
+    paths = trace.paths[:, chosen] if program.states else np.empty((run.plan.chains, len(chosen), 0, 0))
+    return _labelled(
+        run,
+        _predict(bound, bound.table[steps], trace.values[:, chosen], paths, False, seed),
+        chosen,
+        bound.labels.rows,
+    )
+
+
+def _of_mixture(run: "Run", values: Floats, labels: Any, seed: np.random.SeedSequence) -> dict[str, Floats]:
+    from ppl.engines.mixture.generation import replicate_rows
+
+    bound, program = run.bound, run.bound.program
+    options.require_bytes(16 * math.prod(values.shape[:2]) * bound.table.size, "Ask for fewer draws.")
+    tables = replicate_rows(run.job.problem, values, labels, seed)
+    variables = gathered(
+        program, program.columns[: len(program.observations)], bound.kernels.layout.columns, tables
+    )
+    return {name: bound.decoded(name, codes) for name, codes in variables.items()}
