@@ -68,7 +68,7 @@ def test_a_saved_fit_opens_whole_and_goes_on_as_it_would_have(text, settings, tm
 def test_a_run_stopped_after_every_segment_gives_the_draws_of_an_unbroken_one(
     text, settings, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(sampling, "SEGMENT_WORK", 70 * unjudged(text, Y, draws=1, **settings)._run.job.work)
+    monkeypatch.setattr(sampling, "SEGMENT_WORK", 150 * unjudged(text, Y, draws=1, **settings)._run.job.work)
     whole, segment, calls = unjudged(text, Y, ess=150, **settings), sampling.Sampling._segment, []
 
     def only_once(self):
@@ -122,6 +122,25 @@ def test_a_run_killed_at_random_moments_resumes_to_the_same_draws(tmp_path):
         ppl.infer(*files, checkpoint=tmp_path / "run.nc", **settings), ppl.infer(*files, seed=1, **settings)
     )
     assert sorted(os.listdir(tmp_path)) == ["data.csv", "model.ppl", "run.nc"]
+
+
+@each_sampler
+def test_an_interruption_inside_a_segment_leaves_a_state_that_goes_on_exactly(
+    text, settings, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(sampling, "SEGMENT_WORK", 45 * unjudged(text, Y, draws=1, **settings)._run.job.work)
+    whole, stacked, calls = unjudged(text, Y, draws=100, **settings), sampling.stacked, []
+
+    def after_the_chains_have_moved(traces):
+        calls.append(traces)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return stacked(traces)
+
+    monkeypatch.setattr(sampling, "stacked", after_the_chains_have_moved)
+    with pytest.warns(ppl.ConvergenceWarning, match="stopped before its end"):
+        unjudged(text, Y, draws=100, checkpoint=tmp_path / "run.nc", **settings)
+    assert_same(unjudged(text, Y, draws=100, checkpoint=tmp_path / "run.nc", **settings), whole)
 
 
 def test_control_c_keeps_the_draws_so_far(tmp_path):

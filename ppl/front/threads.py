@@ -13,7 +13,7 @@ import numpy as np
 from ppl.tuning.workers import Item, Result
 
 UNKNOWN_LENGTH = "{desc}: {n_fmt} iterations [{elapsed}]"
-KNOWN_LENGTH = "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{elapsed}, {remaining} left]"
+KNOWN_LENGTH = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}, {remaining} left]"
 
 
 def available_cores() -> int:

@@ -9,7 +9,7 @@ from ppl.results.fit import Fit
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 66em; margin: 2em auto; padding: 0 1em; color: #222 }
-img { max-width: 100% } pre { background: #f5f5f5; padding: 0.8em; overflow-x: auto }
+img { max-width: 100% } pre { background: #f5f5f5; padding: 0.8em; white-space: pre-wrap }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: 0.2em 0.8em; text-align: right; border-bottom: 1px solid #ddd }
 """
