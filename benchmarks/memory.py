@@ -23,7 +23,7 @@ def measure(rows: int, particles: int | None) -> list[object]:
         if particles:
             ppl.particle_filter(MODEL, data, PARAMETERS, particles, seed=1)
         else:
-            ppl.infer(MODEL, data, seed=1)
+            ppl.infer(MODEL, data, seed=1, threads=4)  # a thread for each chain takes the most
     task = f"filter, {particles:,} particles" if particles else "default fit"
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
     return [task, f"{rows:,}", f"{peak:.0f}", f"{time.perf_counter() - began:.0f}", str(len(caught))]

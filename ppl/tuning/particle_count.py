@@ -25,7 +25,8 @@ FEWEST_PARTICLES, MULTIPLE, MOST_PARTICLES = 16, 32, 65_536
 # h is extrapolated over this factor of N at most.
 REACH = 2.0
 MOST_GROWTH = 6
-GENEALOGY_BYTES = 200_000_000
+# Four chains on four threads hold eight sets. With the kept draws, that stays under 2 GB.
+GENEALOGY_BYTES = 130_000_000
 
 
 @dataclass(frozen=True)
