@@ -61,6 +61,14 @@ def test_a_ridge_gets_correlated_noise_and_the_plan_shows_the_comparison():
     assert next(item.cost for item in plan.compared if item.method == "gibbs, parameters") > 10
 
 
+def test_a_pilot_too_noisy_to_move_is_not_taken_to_show_modes(monkeypatch):
+    monkeypatch.setattr("ppl.tuning.particle_count.GENEALOGY_BYTES", 16 * 12 * 401)
+    monkeypatch.setattr("ppl.tuning.selection.WORTH_COMPILING", 0)
+    data = ppl.simulate("local_level", 400, FLOW, seed=1)
+    plan = ppl.infer("local_level", data, seed=1, states=False).plan
+    assert plan.sampler == "gibbs" and "had not agreed" in str(plan)
+
+
 def test_a_long_series_gets_particle_gibbs():
     text = "tau ~ Gamma(2, rate=1)\nx[1] = 0\nx[t] ~ Normal(x[t-1] / 2, precision=tau)\n"
     text += "observe y[t] ~ Normal(x[t], 0.7)"

@@ -73,7 +73,7 @@ class StateSpaceJob:
             "proposal": sampler.proposal._asdict()
             if isinstance(sampler, PMMH) and sampler.proposal
             else None,
-            "separate_modes": tuned.survey.modes.separate,
+            "separate_modes": tuned.survey.separate_modes,
             "overflowed": tuned.survey.overflowed,
         }
         return recipe, [cls.export(chain) for chain in tuned.survey.chains]

@@ -18,6 +18,7 @@ from ppl.runtime.arrays import Floats
 from ppl.tuning.workers import Workers
 
 RUNS = 32
+LEAST_RENEWAL = 0.25 / RUNS
 # h falls a little more slowly than 1/N.
 DECAY = 0.85
 # Whole vectors of particles cost no more than part-filled ones.
@@ -36,6 +37,11 @@ class Degeneracy:
 
     def at(self, particles: int) -> float:
         return self.value * (self.particles / particles) ** DECAY
+
+    @property
+    def collapsed(self) -> bool:
+        """Every run ended with one ancestor, so the value is only a lower bound."""
+        return self.value >= -math.log(LEAST_RENEWAL)
 
     def vouches_for(self, particles: int) -> bool:
         return self.particles / REACH**2 <= particles <= self.particles * REACH
@@ -75,7 +81,7 @@ class Gauge:
             filter, z, lambda estimate: kinship(filter.workspace) if estimate > -math.inf else 1.0
         )
         renewal = (1 - kin.mean()) / (1 - 1 / filter.particles)
-        return Degeneracy(filter.particles, -math.log(min(max(renewal, 0.25 / RUNS), 1.0)))
+        return Degeneracy(filter.particles, -math.log(min(max(renewal, LEAST_RENEWAL), 1.0)))
 
     def variance(self, filter: Filter, z: Floats) -> float:
         """Of the log-likelihood estimate at one z."""

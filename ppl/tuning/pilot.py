@@ -30,6 +30,7 @@ ATTEMPTS = ((64, 1), (512, 4), (4096, 2))
 PILOT_WORK = 2e6  # particle-steps a run
 MOST_WINDOWS, MOST_WINDOW_WORK = 10, 1e10
 RESTART_TRIES = 200
+STUCK_BELOW = 0.1  # the share of proposals accepted
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,11 @@ class Survey:
     tightness: tuple[float, ...]  # 0 for what it moved, and inf for what its filter drew
     settled: bool
     overflowed: bool  # whether arithmetic overflowed for particles that had the posterior's parameters
+    stuck: bool  # too noisy to move, so that each chain stays apart whether or not the posterior has modes
+
+    @property
+    def separate_modes(self) -> int:
+        return 1 if self.stuck else self.modes.separate
 
     def autocorrelation_times(self, values: Floats) -> Floats:
         """Of each unknown in short runs (chains, draws, values). On ranks, where a long tail has no pull."""
@@ -185,7 +191,7 @@ class Pilot:
             independence = best_share(trace, modes.within) if window else 0.4
             if window == 1:
                 self._chains = self._chains[: max(PILOTS, self._request.chains)]
-            if window and trace.accepted.mean() < 0.1:
+            if window and trace.accepted.mean() < STUCK_BELOW:
                 tuned = self._retune(sampler, positions[central])
                 if tuned.filter.particles != sampler.filter.particles:
                     sampler = tuned
@@ -204,6 +210,7 @@ class Pilot:
             self._tightness,
             settled,
             overflowed,
+            not settled and trace.accepted.mean() < STUCK_BELOW,
         )
 
 

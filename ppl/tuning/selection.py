@@ -39,6 +39,7 @@ LADDER_GAIN, NAME_GAIN = 1.05, 1.2
 # The most that a trial of particle Gibbs, or the changes to single names, may add to the run.
 BUDGET = 0.03
 MOST_ITERATIONS = 100_000
+COLLAPSE_FACTOR = 2.0
 
 
 class Selection:
@@ -225,6 +226,9 @@ class Selection:
             return
         filter, freedom = self.spreads.filter(conditioning, 1), self.spreads.freedom(conditioning)
         counts = [self._request.particles] if self._request.particles else self._counts
+        if degeneracy.collapsed and degeneracy.vouches_for(counts[-1]):
+            # No more particles can be had, and it may be far worse than it measures.
+            freedom, degeneracy = 0 * freedom, replace(degeneracy, value=COLLAPSE_FACTOR * degeneracy.value)
         for sampler in self._samplers:
             if sampler == "gibbs" and not filter.carrying and self._trials:
                 continue  # the trials speak for these
@@ -266,7 +270,7 @@ class Selection:
 
     def _try_gibbs(self, run: float) -> None:
         required = self._request.sampler == "gibbs"
-        if not required and self._survey.modes.separate > 1:
+        if not required and self._survey.separate_modes > 1:
             self.notes.append("not compared, as it may not move between the modes: particle Gibbs")
             return
         try:
