@@ -134,3 +134,10 @@ def test_every_bundled_model_prints_as_a_model_and_typesets(name):
     for row in loaded._repr_latex_().split("\n")[2:-2]:
         row = row.removesuffix(r" \\").replace("&", "").replace(r"\le ", r"\leq ").replace(r"\ge ", r"\geq ")
         assert mathtext.MathTextParser("path").parse(f"${row}$").width
+
+
+def test_a_fit_can_be_built_from_draws_alone():
+    built = ppl.Fit(fit().posterior, fit().sample_stats, fit().plan, ("tau",))
+    assert repr(built) == repr(fit())
+    with pytest.raises(ppl.InferenceError, match="draws alone"):
+        built.forecast(1)

@@ -1,5 +1,6 @@
 """Raw cells to checked arrays of floats, with NaN for a missing value."""
 
+import logging
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -149,6 +150,7 @@ def _only_numbers(columns: Columns, name: str, time: str | None) -> str:
         columns.notes.append(
             f"{name} is read from the column {candidates[0]!r}, the only one that could be it"
         )
+        logging.getLogger("ppl").warning("%s.", columns.notes[-1])
     return candidates[0] if candidates else name
 
 

@@ -1,6 +1,5 @@
 """Brings a model and its data together: the data may size the model, which then lays the data out."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -89,8 +88,6 @@ def bind(model: ModelLike, data: Any, renamed: Mapping[str, Any] | None = None) 
     sizes = sizes_in(kernels_of(model).program, columns)
     kernels = kernels_of(model, sizes)
     program, table = kernels.program, table_for(kernels.program, columns)
-    for note in columns.notes:
-        logging.getLogger("ppl").warning("%s.", note)
     unseen = dict.fromkeys(
         item.name for item in program.observations if np.isnan(columns.values[item.name]).all()
     )

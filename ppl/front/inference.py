@@ -14,7 +14,7 @@ from ppl.front.run import Run, explained_failures, job_type
 from ppl.front.sampling import Progress
 from ppl.front.threads import Threads, available_cores
 from ppl.language.program import Program
-from ppl.results.fit import Fit
+from ppl.results.fit import Fit, fit_of
 from ppl.tuning.plan import FILTERS, SAMPLERS, SCHEMES, Request
 
 
@@ -165,7 +165,7 @@ def infer(
     with Threads(threads or available_cores(), progress) as workers:
         run = run_inference(bound, settings, seed, workers, checkpoint, client)
     run.warn(stacklevel=2)
-    return Fit(run)
+    return fit_of(run)
 
 
 def run_inference(
@@ -211,4 +211,4 @@ def open(path: str | os.PathLike[str]) -> Fit:
     """
     run = Run.opened(path)
     run.warn(stacklevel=2)
-    return Fit(run)
+    return fit_of(run)

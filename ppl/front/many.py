@@ -19,7 +19,7 @@ from ppl.front.inference import Settings, infer, run_inference
 from ppl.front.model import ModelLike, as_model, kernels_of
 from ppl.front.run import Run
 from ppl.front.threads import Threads, available_cores
-from ppl.results.fit import Fit
+from ppl.results.fit import Fit, fit_of
 
 
 def _fit_one(parcel: Parcel, stop: threading.Event | None = None) -> Run:
@@ -136,4 +136,4 @@ def _outcome(future: Any, client: Any) -> Run | Error:
 def _reported(name: Any, outcome: Run | Error) -> Fit | Error:
     for doubt in outcome.doubts if isinstance(outcome, Run) else [f"There is no fit. {outcome}"]:
         warnings.warn(f"Data set {name!r}: {doubt}", ConvergenceWarning, stacklevel=4)
-    return Fit(outcome) if isinstance(outcome, Run) else outcome
+    return fit_of(outcome) if isinstance(outcome, Run) else outcome

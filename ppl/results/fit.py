@@ -11,6 +11,7 @@ import xarray as xr
 
 from ppl.errors import InferenceError
 from ppl.results.diagnostics import diagnose
+from ppl.tuning.plan import Plan
 
 SUMMARY_COLUMNS = ("mean", "sd", "q05", "q50", "q95", "mcse", "ess_bulk", "ess_tail", "r_hat")
 SUMMARY_FORMATS = dict.fromkeys(SUMMARY_COLUMNS, ".4g") | {
@@ -39,21 +40,21 @@ class Fit:
         plan: what was run, and why.
     """
 
-    def __init__(self, run: Any) -> None:
-        self._run = run
-        self._show()
+    def __init__(
+        self, posterior: xr.Dataset, sample_stats: xr.Dataset, plan: Plan, parameters: tuple[str, ...]
+    ) -> None:
+        self.posterior, self.sample_stats, self.plan = posterior, sample_stats, plan
+        self._parameters = parameters
+        self._source: Any = None
 
-    def _show(self) -> None:
-        datasets = self._run.datasets
-        self.posterior: xr.Dataset = datasets.posterior.copy()
-        self.sample_stats: xr.Dataset = datasets.sample_stats.copy()
-        self.plan = self._run.plan
+    @property
+    def _run(self) -> Any:
+        if self._source is None:
+            raise InferenceError("This Fit was built from draws alone. Use one from ppl.infer or ppl.open.")
+        return self._source
 
     def _scalars(self) -> dict[str, Any]:
-        arrays = (
-            (name, self.posterior[name].to_numpy().astype(np.float64))
-            for name in self._run.datasets.parameters
-        )
+        arrays = ((name, self.posterior[name].to_numpy().astype(np.float64)) for name in self._parameters)
         return {label: draws for name, values in arrays for label, draws in elements(name, values, 2)}
 
     def summary(self) -> pd.DataFrame:
@@ -76,7 +77,7 @@ class Fit:
     ) -> "Fit":
         """Add `draws` to each chain, from where it stopped. Returns this same fit."""
         self._run.extend(draws, threads, progress, client)
-        self._show()
+        vars(self).update(vars(fit_of(self._run)))
         self._run.warn(stacklevel=2)
         return self
 
@@ -159,7 +160,14 @@ class Fit:
         table = self._formatted()
         return f"{self.plan}\n\n{table.to_string() if len(table) else 'The model has no parameters.'}"
 
-    def _repr_html_(self) -> str:
+    def _repr_html_(self) -> str | None:
         from ppl.results.report import summary_html
 
-        return summary_html(self)
+        return self._source and summary_html(self)
+
+
+def fit_of(run: Any) -> Fit:
+    datasets = run.datasets
+    fit = Fit(datasets.posterior.copy(), datasets.sample_stats.copy(), run.plan, datasets.parameters)
+    fit._source = run
+    return fit
