@@ -14,9 +14,13 @@ from ppl.language.advice import advice
 def test_a_short_fit_to_a_short_simulation_covers_the_truth(name):
     data = simulated(name, 15, seed=1)
     fit = unjudged(bundled_models()[name].read_text(), data, sampler="pmmh", scheme="parameters", draws=300)
-    # So few draws cannot show a rank of 0.997, so the 95% interval is stretched to about 4 sds.
+    # So few draws cannot show a rank of 0.997, so the 95% interval is stretched to about 4 sds,
+    # on the log scale for what is positive.
     for parameter, truth in data.attrs["params"].items():
-        low, middle, high = np.quantile(fit.posterior[parameter], [0.025, 0.5, 0.975], axis=(0, 1))
+        draws = fit.posterior[parameter].to_numpy()
+        if draws.min() > 0 and np.min(truth) > 0:
+            draws, truth = np.log(draws), np.log(truth)
+        low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=(0, 1))
         assert np.all((2 * low - middle < truth) & (truth < 2 * high - middle)), parameter
     assert fit.summary()["r_hat"].max() < 1.3
 

@@ -35,7 +35,7 @@ def holds_dates(cells: Any) -> bool:
         if cells.ndim == 1 and cells.dtype.kind != "f"
         else []
     )
-    return 2 * sum(map(is_date, sample)) > len(sample)
+    return 2 * sum(map(is_date, sample)) >= len(sample) > 0
 
 
 def dated_column(table: RawTable, taken: Collection[int]) -> tuple[str, Any] | None:
