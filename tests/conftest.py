@@ -17,3 +17,15 @@ def cases():
     if not folder.is_dir():
         pytest.skip("the reference cases are not beside this checkout, in ../shared/cases")
     return folder
+
+
+@pytest.fixture(scope="module")
+def file(request, tmp_path_factory):
+    """Writes text or bytes under the test module's FILE_NAME."""
+
+    def write(content):
+        path = tmp_path_factory.getbasetemp() / request.module.FILE_NAME
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return write

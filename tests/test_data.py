@@ -20,14 +20,7 @@ def table(text, data):
     return bind(model(text), data).table
 
 
-@pytest.fixture(scope="module")
-def file(tmp_path_factory):
-    def write(content):
-        path = tmp_path_factory.getbasetemp() / "data.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return write
+FILE_NAME = "data.csv"
 
 
 @pytest.mark.parametrize(

@@ -24,14 +24,7 @@ EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 FRAME = pd.DataFrame({"date": DATES, "y": VALUES})
 
 
-@pytest.fixture(scope="module")
-def file(tmp_path_factory):
-    def write(content):
-        path = tmp_path_factory.getbasetemp() / "saved.txt"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return write
+FILE_NAME = "saved.txt"
 
 
 def assert_clean(data, **options):

@@ -64,14 +64,7 @@ FILES = {
 }
 
 
-@pytest.fixture(scope="module")
-def file(tmp_path_factory):
-    def write(content):
-        path = tmp_path_factory.getbasetemp() / "genotypes.txt"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return write
+FILE_NAME = "genotypes.txt"
 
 
 def fitted(data):
