@@ -8,7 +8,7 @@ import ppl
 from ppl.engines import particle_filter
 from ppl.front.model import kernels_of
 from ppl.runtime import codes, streams
-from ppl.runtime.vector_variates import draw_many
+from ppl.runtime.vector_variates import draw_row
 
 LEARNED = [exact.regression, exact.autoregression, exact.switching, exact.drifting, exact.second_order]
 
@@ -103,6 +103,6 @@ def test_vector_draws_follow_their_law(code, a, b, law, lower, upper):
     count = 100_001
     scratch = np.zeros((codes.SCRATCH_ROWS, count + 1))
     scratch[:4] = np.array([[a], [b], [lower], [upper]])
-    draw_many(streams.new_stream(np.random.SeedSequence(1)), code, scratch, count, True)
+    draw_row(streams.new_stream(np.random.SeedSequence(1)), code, scratch, count, True)
     shares = (law.cdf(scratch[codes.DRAWN_ROW, :count]) - law.cdf(lower)) / (law.cdf(upper) - law.cdf(lower))
     assert stats.kstest(shares, "uniform").pvalue > 1e-4

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from ppl.runtime import codes, streams
-from ppl.runtime.vector_variates import draw_many
+from ppl.runtime.vector_variates import draw_row
 
 pytestmark = pytest.mark.kernels
 
@@ -44,7 +44,7 @@ def drawn(code, arguments, rows=1):
     scratch, draws = np.full((codes.SCRATCH_ROWS, count + 1), np.nan), np.empty((rows, count))
     for row in draws:
         scratch[:2, :count] = np.transpose(arguments)
-        draw_many(stream, code, scratch, count, False)
+        draw_row(stream, code, scratch, count, False)
         row[:] = scratch[codes.DRAWN_ROW, :count]
     return draws
 

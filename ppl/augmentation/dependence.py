@@ -59,7 +59,7 @@ class Substitution:
         for definition in with_helpers(definitions):
             if definition.random or not result.expander.involves(value := result(definition.value)):
                 continue
-            if definition.symbol in definition.reads or _larger_than(value, LARGEST_SUBSTITUTION):
+            if definition.symbol in definition.reads or larger_than(value, LARGEST_SUBSTITUTION):
                 result = result.hiding({definition.symbol})
             elif definition.indices:
                 result.arrays[definition.symbol] = definition.indices, value
@@ -191,5 +191,5 @@ def _expansions(state: Series, *steps: Substitution) -> tuple[Expansion, ...] | 
         return None
 
 
-def _larger_than(expression: Expr, nodes: int) -> bool:
+def larger_than(expression: Expr, nodes: int) -> bool:
     return any(count > nodes for count, _ in enumerate(sympy.preorder_traversal(expression)))

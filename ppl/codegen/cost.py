@@ -41,18 +41,18 @@ class Costs:
     redraw: float
 
 
-def _of_lines(lines: list[Line], varying: set[sympy.Symbol]) -> float:
+def cost_of_lines(lines: list[Line], varying: set[sympy.Symbol]) -> float:
     calls = {call for line in lines for formula in line.formulas for call in formula.atoms(sympy.Function)}
     moving = [call for call in calls if not varying.isdisjoint(call.free_symbols)]
     draws = sum(line.template.startswith("draw(") for line in lines)
     cost = SCALAR_DRAW * draws + COUNT_DRAW * sum(line.template.startswith(DRAW_FOR_ALL) for line in lines)
     for loop in (call for call in moving if isinstance(call, Binder)):
-        cost += loop.args[1].axis.size * (TERM_OF_SUM + _of_lines([Line("", loop.args[:1])], varying))
+        cost += loop.args[1].axis.size * (TERM_OF_SUM + cost_of_lines([Line("", loop.args[:1])], varying))
     return cost + sum(cost for call in moving for kind, cost in FUNCTIONS if isinstance(call, kind))
 
 
-def _of_block(block: Block, varying: set[sympy.Symbol]) -> float:
-    return math.prod(index.axis.size for index in block.indices) * _of_lines(block.lines, varying)
+def cost_of_block(block: Block, varying: set[sympy.Symbol]) -> float:
+    return math.prod(index.axis.size for index in block.indices) * cost_of_lines(block.lines, varying)
 
 
 def start_cost(unknown: Scalar, pseudo: PseudoObservation | None, mode: int) -> float:
@@ -71,8 +71,12 @@ def costs_of(step: Step, carrying: bool) -> Costs:
         *(symbol for state in step.program.states for symbol in (state.now, state.before)),
     }
     cost = WEIGHING + NOISE * step.noise.end + STATE_ROW * step.program.state_count
-    cost += sum(_of_block(block, own) for blocks in [step.moves, *step.scores.values()] for block in blocks)
+    cost += sum(
+        cost_of_block(block, own) for blocks in [step.moves, *step.scores.values()] for block in blocks
+    )
     if carrying:
         cost += CARRIED_ROW * (2 * step.own_rows - step.carried.end)
     redraws = len(step.learning.redraws) if step.learning else 0
-    return Costs(cost, VECTOR_DRAW * redraws + _of_lines(step.stores(), step.parameters) if redraws else 0.0)
+    return Costs(
+        cost, VECTOR_DRAW * redraws + cost_of_lines(step.stores(), step.parameters) if redraws else 0.0
+    )

@@ -1,9 +1,11 @@
 """A model's kernels: generated on demand, compiled once, and cached on disk by their text."""
 
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 from ppl.augmentation.conjugacy import FullConditional, full_conditionals
+from ppl.augmentation.filters.adapted import Adaptation, adaptation
+from ppl.augmentation.filters.structure import Structure, structure_of
 from ppl.augmentation.joint_conditionals import (
     CountedDirichlet,
     counted_dirichlet,
@@ -17,6 +19,7 @@ from ppl.codegen.conjugate_kernel import JointConditional, draw_conjugate, work_
 from ppl.codegen.cost import Costs, costs_of
 from ppl.codegen.layout import Layout
 from ppl.codegen.loading import HEADER, load_kernel, with_constants
+from ppl.codegen.marginal_kernels import MarginalKernels
 from ppl.codegen.prediction_kernel import predict
 from ppl.codegen.step import Step
 from ppl.language.program import Program
@@ -24,17 +27,18 @@ from ppl.runtime import codes
 
 
 class ModelKernels:
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    def __init__(self, program: Program, adaptation: Adaptation | None = None) -> None:
+        self.program, self.adaptation = program, adaptation
         self.layout = layout = Layout(program)
+        fresh = partial(Step, layout, adaptation=adaptation)
         # Each kernel gets a fresh generator, so that its text does not depend on which came before it.
         self._generators: dict[str, Callable[[Learning | None], list[str]]] = {
-            "start": lambda learning: parameter_kernels.start(Step(layout, learning)),
-            "advance": lambda _: step_kernels.advance(Step(layout), "advance", carrying=False),
+            "start": lambda learning: parameter_kernels.start(fresh(learning)),
+            "advance": lambda _: step_kernels.advance(fresh(), "advance", carrying=False),
             "advance_carrying": lambda learning: step_kernels.advance(
-                Step(layout, learning), "advance_carrying", True
+                fresh(learning), "advance_carrying", True
             ),
-            "redraw": lambda learning: parameter_kernels.redraw(Step(layout, learning)),
+            "redraw": lambda learning: parameter_kernels.redraw(fresh(learning)),
             "follow": lambda _: step_kernels.follow(layout),
             "simulate": lambda _: step_kernels.simulate(Step(layout)),
             "observe": lambda _: path_kernels.observe(layout),
@@ -45,10 +49,20 @@ class ModelKernels:
         }
         self._source = cache(lambda name, learning: with_constants(program, self._generators[name](learning)))
         self._learning = cache(lambda modes: learning_for(program, modes))
-        self.step: Callable[[Learning | None], Step] = cache(lambda learning: Step(layout, learning))
+        self.step: Callable[[Learning | None], Step] = cache(fresh)
         self.costs: Callable[[Learning | None, bool], Costs] = cache(
             lambda learning, carrying: costs_of(self.step(learning), carrying)
         )
+        self.structure: Callable[[bool], Structure] = cache(partial(structure_of, program))
+        self.marginal: Callable[[bool], MarginalKernels] = cache(
+            lambda hold_first: MarginalKernels(layout, self.structure(hold_first))
+        )
+
+    @cached_property
+    def adapted(self) -> "ModelKernels | None":
+        """The same model with the locally optimal proposal, if it has one."""
+        found = adaptation(self.program)
+        return ModelKernels(self.program, found) if found.pairs else None
 
     @cached_property
     def conjugate(self) -> list[FullConditional]:
@@ -82,6 +96,13 @@ class ModelKernels:
         if learning.redraws:
             parts.append("# For particle learning under pseudo-observations.\n")
             parts += [self._source(name, learning) for name in ("start", "advance_carrying", "redraw")]
+        if self.adapted:
+            parts += [
+                "# For the adapted filter.\n",
+                *(self.adapted._source(name, None) for name in ("start", "advance")),
+            ]
+        if (filter := self.structure(False).filter) and (sources := self.marginal(False).sources):
+            parts += [f"# For the {filter} filter.\n", *sources.values()]
         return "\n\n".join(parts)
 
     def address(self, name: str, learning: Learning | None = None) -> int:

@@ -8,11 +8,13 @@ from typing import Any
 
 from ppl.augmentation.dependence import with_helpers
 from ppl.codegen.homes import home_of
+from ppl.codegen.loops import DRAW_FOR_ALL
 from ppl.codegen.printer import literal
 from ppl.distributions.arrays import Numbers
 from ppl.language.program import Program
 
 HEADER = "from ppl.runtime.library import *\n"
+ROW_DRAWS = "from ppl.runtime.vector_variates import draw_many\n"
 
 # Compiled code must outlive every engine that holds its address.
 _loaded: dict[str, Any] = {}
@@ -20,12 +22,13 @@ _lock = threading.Lock()
 
 
 def with_constants(program: Program, kernel: list[str]) -> str:
-    """The kernel's text, after the constant arrays that it reads."""
+    """The kernel's text, after what it imports and the constant arrays that it reads."""
     text = "\n".join(kernel) + "\n"
     formulas = (formula for item in with_helpers(program.definitions) for formula in item.formulas)
     tables = {home_of(table).template[:-4]: table for formula in formulas for table in formula.atoms(Numbers)}
     return (
-        "".join(
+        ROW_DRAWS * (DRAW_FOR_ALL in text)
+        + "".join(
             f"{name} = np.array([{', '.join(literal(float(value)) for value in tables[name].values.flat)}])\n"
             for name in sorted(tables)
             if name in text

@@ -121,8 +121,7 @@ def add_term(layout: Layout, definition: Definition) -> list[Line]:
     return [*_check_poles(layout, definition, TERM), weigh]
 
 
-def score(layout: Layout, definition: Definition) -> list[Line]:
-    return [
-        assign(TERM, definition.distribution.log_density(definition.target)),
-        *add_term(layout, definition),
-    ]
+def score(layout: Layout, definition: Definition, density: Expr | None = None) -> list[Line]:
+    """By its own log density, unless another is given."""
+    density = definition.distribution.log_density(definition.target) if density is None else density
+    return [assign(TERM, density), *add_term(layout, definition)]

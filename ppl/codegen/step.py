@@ -10,6 +10,7 @@ import sympy
 from sympy import Expr, S
 
 from ppl.augmentation.conjugacy import Stage
+from ppl.augmentation.filters.adapted import Adaptation
 from ppl.augmentation.learning import Learning, Tally
 from ppl.codegen.blocks import Hoister, Line, assign, needs, store
 from ppl.codegen.homes import Home, Homes
@@ -39,7 +40,10 @@ def _in_loops(lines: list[Line]) -> list[list[Line]]:
 
 
 class Step:
-    def __init__(self, layout: Layout, learning: Learning | None = None) -> None:
+    def __init__(
+        self, layout: Layout, learning: Learning | None = None, adaptation: Adaptation | None = None
+    ) -> None:
+        self._adaptation = adaptation = adaptation or Adaptation()
         self.layout, self.program, self.learning = layout, layout.program, learning
         self.names, program = Names(), layout.program
         self.parameters = {definition.symbol for definition in program.parameters}
@@ -61,7 +65,12 @@ class Step:
         self.riding = self.carried.end
         self.moves = [block.map(carrier.over) for block in self._move_blocks()]
         self.scores = {
-            item: [block.map(carrier.over) for block in self.blocks(item, score(layout, item), observed=True)]
+            item: [
+                block.map(carrier.over)
+                for block in self.blocks(
+                    item, score(layout, item, adaptation.densities.get(item)), observed=True
+                )
+            ]
             for item in program.observations
         }
         added = {
@@ -208,7 +217,10 @@ class Step:
         return passes
 
     def _draw(self, definition: Definition) -> list[list[Line]]:
-        target, distribution = definition.target, definition.distribution
+        target, distribution = (
+            definition.target,
+            self._adaptation.proposals.get(definition, definition.distribution),
+        )
         sampler = distribution.family.from_normal or distribution.family.from_uniform
         if sampler and definition in self._noise:
             noise = element(self._noise[definition], *definition.indices)

@@ -11,7 +11,7 @@ from ppl.augmentation.learning import Learning
 from ppl.codegen.cost import start_cost
 from ppl.engines import bootstrap, failures
 from ppl.engines.correlated import joint_matrices
-from ppl.engines.problem import Chain, Problem
+from ppl.engines.problem import Chain, Knowledge, Problem
 from ppl.engines.records import Kernels, Outcome, Particles
 from ppl.errors import InferenceError
 from ppl.runtime import codes, faults
@@ -67,11 +67,15 @@ class Filter:
         return schedule
 
     @cached_property
+    def joint(self) -> Floats:
+        joint = [index for index, mode in enumerate(self.modes) if mode == codes.JOINT]
+        return joint_matrices(self.covariance, joint, len(self.modes))
+
+    @cached_property
     def kernels(self) -> Kernels:
         model, learning, steps = self.problem.kernels, self.learning, self.problem.steps
         step, horizon = model.step(learning), model.memory.steps if self.ancestors else 0
         usual = RESAMPLE_BELOW_WITH_ANCESTORS if self.ancestors and horizon is not None else RESAMPLE_BELOW
-        joint = [index for index, mode in enumerate(self.modes) if mode == codes.JOINT]
         return Kernels(
             start=model.address("start", learning),
             advance=model.address(
@@ -80,7 +84,7 @@ class Filter:
             normals=step.normals,
             carried=step.own_rows if self.carrying else 0,
             threshold=float(usual if self.threshold is None else self.threshold),
-            joint=joint_matrices(self.covariance, joint, len(self.modes)),
+            joint=self.joint,
             redraw=model.address("redraw", learning) if learning else 0,
             complete=model.address("complete") if learning else 0,
             schedule=self._schedule,
@@ -108,28 +112,11 @@ class Filter:
         return RUN_OVERHEAD + self.particles * start + steps + redraws
 
     @cached_property
-    def _conditioning(self) -> tuple[Integers, Integers, Floats, Floats]:
-        program, count = self.problem.program, len(self.modes)
-        slots = self.problem.kernels.layout.values
-        known = {prior: all(self._known[slots.span(prior.symbol)]) for prior in program.priors}
-        settled = {prior: all(known[parent] for parent in program.parents(prior)) for prior in known}
-        return (
-            np.array(self.modes, np.int64),
-            np.array([settled[item.definition] for item in program.unknowns], np.int64),
-            np.ones(count) if self.noise is None else np.array(self.noise, np.float64),
-            np.zeros(count) if self.centre is None else np.array(self.centre, np.float64),
-        )
+    def _knowledge(self) -> Knowledge:
+        return self.problem.knowledge(self.modes, self.noise, self.centre)
 
     def context(self, chain: Chain) -> Context:
-        return Context(
-            self.problem.table,
-            *self._conditioning,
-            chain.z,
-            chain.values,
-            chain.path,
-            chain.stream,
-            chain.work,
-        )
+        return chain.context(self.problem, self._knowledge)
 
     @property
     def workspace(self) -> Particles:

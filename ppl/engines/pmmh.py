@@ -8,8 +8,13 @@ from ppl.engines.proposing import ABSURD, place, propose
 from ppl.engines.records import (
     COORDINATES,
     KERNELS,
+    LOG_LIKELIHOOD,
+    LOG_PRIOR,
+    LOG_TARGET,
+    OVERFLOW,
     PARTICLES,
     PROPOSAL,
+    SWAPPED,
     TRACE,
     Coordinates,
     Kernels,
@@ -24,8 +29,6 @@ from ppl.runtime.interface import CONTEXT, Context
 from ppl.runtime.jit import INTEGER, INTEGERS, STREAM, VECTOR, entry, internal, linked, record
 from ppl.runtime.resampling import copy
 from ppl.runtime.streams import uniform
-
-LOG_TARGET, LOG_LIKELIHOOD, LOG_PRIOR, OVERFLOW, SWAPPED = range(5)
 
 
 class Walker(NamedTuple):

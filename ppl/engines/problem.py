@@ -1,5 +1,6 @@
 """A model with its data, and the state of one chain on it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,8 +11,13 @@ from ppl.codegen.kernels import ModelKernels
 from ppl.codegen.layout import Layout
 from ppl.engines.records import Particles
 from ppl.language.program import Program
-from ppl.runtime.arrays import Floats, aligned
+from ppl.runtime import codes
+from ppl.runtime.arrays import Floats, Integers, aligned
+from ppl.runtime.interface import Context
 from ppl.runtime.streams import new_stream
+
+# The fields of a `Context` from its modes to its centre.
+Knowledge = tuple[Integers, Integers, Floats, Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +42,20 @@ class Problem:
         by_prior = pseudo_observations(self.program)
         return tuple(by_prior[unknown.definition] for unknown in self.program.unknowns)
 
+    def knowledge(
+        self, modes: Sequence[int], noise: Floats | None = None, centre: Floats | None = None
+    ) -> Knowledge:
+        program, slots = self.program, self.layout.values
+        given = [mode in (codes.EXACT, codes.GIVEN) for mode in modes]
+        known = {prior: all(given[slots.span(prior.symbol)]) for prior in program.priors}
+        settled = {prior: all(known[parent] for parent in program.parents(prior)) for prior in known}
+        return (
+            np.array(modes, np.int64),
+            np.array([settled[item.definition] for item in program.unknowns], np.int64),
+            np.ones(len(modes)) if noise is None else np.array(noise, np.float64),
+            np.zeros(len(modes)) if centre is None else np.array(centre, np.float64),
+        )
+
 
 class Chain:
     """All that one chain carries from an iteration to the next, its random numbers included."""
@@ -55,6 +75,9 @@ class Chain:
         self.accepted: Particles | None = None
         self.origin = self.stream.copy()  # the stream as it was before the filter that made that estimate
         self.scales = aligned(0)
+
+    def context(self, problem: Problem, knowledge: Knowledge) -> Context:
+        return Context(problem.table, *knowledge, self.z, self.values, self.path, self.stream, self.work)
 
     def move_to(self, position: Floats) -> None:
         self.position = aligned(len(position))

@@ -10,7 +10,6 @@ from ppl.runtime.resampling import copy, pick
 from ppl.runtime.special import log_add
 from ppl.runtime.streams import normal, uniform
 
-DEGREES_OF_FREEDOM = 5
 # A heavy-tailed proposal can stray to where the model has no value. If the prior there is this much lower,
 # in logs, that is no more than a rejection.
 ABSURD = 25.0
@@ -26,7 +25,7 @@ def place(coordinates: Coordinates, position: Floats, z: Floats) -> float:
 
 
 @internal
-def _displace(stream: Stream, origin: Floats, factor: Floats, scale: float, out: Floats) -> None:
+def displace(stream: Stream, origin: Floats, factor: Floats, scale: float, out: Floats) -> None:
     copy(origin, out)
     for column in range(out.size):
         noise = scale * normal(stream)
@@ -35,7 +34,7 @@ def _displace(stream: Stream, origin: Floats, factor: Floats, scale: float, out:
 
 
 @internal
-def _log_independent(proposal: Proposal, position: Floats, scratch: Floats) -> float:
+def log_independent(proposal: Proposal, position: Floats, scratch: Floats) -> float:
     """The log density of the mixture, up to a constant."""
     total = -math.inf
     for component in range(proposal.centres.shape[0]):
@@ -48,9 +47,19 @@ def _log_independent(proposal: Proposal, position: Floats, scratch: Floats) -> f
             scratch[row] = residual / factor[row, row]
             squares += scratch[row] ** 2
             log_determinant += math.log(factor[row, row])
-        falloff = 0.5 * (DEGREES_OF_FREEDOM + position.size) * math.log1p(squares / DEGREES_OF_FREEDOM)
+        falloff = 0.5 * (proposal.freedom + position.size) * math.log1p(squares / proposal.freedom)
         total = log_add(total, math.log(proposal.shares[component]) - log_determinant - falloff)
     return total
+
+
+@internal
+def draw_independent(stream: Stream, proposal: Proposal, candidate: Floats) -> None:
+    component = pick(proposal.shares, uniform(stream))
+    squares = 0.0
+    for _ in range(proposal.freedom):
+        squares += normal(stream) ** 2
+    length = math.sqrt(proposal.freedom / squares)
+    displace(stream, proposal.centres[component], proposal.factors[component], length, candidate)
 
 
 @internal
@@ -66,13 +75,8 @@ def propose(
     if not independent:
         # A random length keeps the walk moving where the fitted covariance is too wide or too narrow.
         length = math.exp(0.4 * normal(stream))
-        _displace(stream, position, proposal.step_factor, length, candidate)
+        displace(stream, position, proposal.step_factor, length, candidate)
         return 0.0
-    component = pick(proposal.shares, uniform(stream))
-    squares = 0.0
-    for _ in range(DEGREES_OF_FREEDOM):
-        squares += normal(stream) ** 2
-    length = math.sqrt(DEGREES_OF_FREEDOM / squares)
-    _displace(stream, proposal.centres[component], proposal.factors[component], length, candidate)
-    back = _log_independent(proposal, position, scratch)
-    return back - _log_independent(proposal, candidate, scratch)
+    draw_independent(stream, proposal, candidate)
+    back = log_independent(proposal, position, scratch)
+    return back - log_independent(proposal, candidate, scratch)

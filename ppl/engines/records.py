@@ -7,6 +7,9 @@ from numba import types
 from ppl.runtime.arrays import Floats, Indices, Integers
 from ppl.runtime.jit import CUBE, FLOAT, INTEGER, INTEGERS, MATRIX, VECTOR, record
 
+# The entries of a PMMH chain's estimate.
+LOG_TARGET, LOG_LIKELIHOOD, LOG_PRIOR, OVERFLOW, SWAPPED = range(5)
+
 
 class Kernels(NamedTuple):
     """A model as the filter sees it: the addresses of its kernels, 0 for those not in use, and their needs."""
@@ -77,6 +80,7 @@ class Proposal(NamedTuple):
     centres: Floats  # (components, coordinates)
     factors: Floats  # (components, coordinates, coordinates), lower triangular
     power: float = 1.0  # of the target. Only tuning uses another than 1.
+    freedom: int = 5  # the t's degrees of it
 
 
 class Trace(NamedTuple):
@@ -109,5 +113,5 @@ PARTICLES = record(
     MATRIX,
 )
 COORDINATES = record(Coordinates, INTEGERS, VECTOR, VECTOR, INTEGERS)
-PROPOSAL = record(Proposal, MATRIX, FLOAT, VECTOR, MATRIX, CUBE, FLOAT)
+PROPOSAL = record(Proposal, MATRIX, FLOAT, VECTOR, MATRIX, CUBE, FLOAT, INTEGER)
 TRACE = record(Trace, MATRIX, MATRIX, MATRIX, CUBE, VECTOR, INTEGERS, INTEGERS, INTEGERS)

@@ -1,84 +1,36 @@
 """PMMH and particle Gibbs as Python sees them: they take a chain, and give its next draws."""
 
 import math
-from abc import ABC, abstractmethod
 from dataclasses import replace
 
-import numpy as np
-
-from ppl.augmentation.pseudo import Noise
 from ppl.engines import pmmh
-from ppl.engines.coordinates import coordinates_for, positions_of
+from ppl.engines.coordinates import coordinates_for
 from ppl.engines.particle_filter import STEP_OVERHEAD, Filter
 from ppl.engines.problem import Chain
-from ppl.engines.records import Coordinates, Outcome, Proposal, Trace
-from ppl.engines.traces import Tick, in_batches
+from ppl.engines.records import SWAPPED, Outcome, Proposal, Trace
+from ppl.engines.sampler import Sampler, moved_by_pmmh, value_range
 from ppl.runtime import codes
 from ppl.runtime.arrays import Floats, Integers, aligned
 
 REJUVENATING_PARTICLES = 32
 # A step along one path, in particle-steps: it does not vectorise.
 PATH_COST = 2.0
-NO_STEPS = np.empty(0, np.int64)
 ADAPTATION_RATE = 0.15
 REPLAYS = 200
 
 
-def _value_range(filter: Filter, unknown: int) -> tuple[float, float, bool]:
-    bounds = filter.problem.program.unknowns[unknown].range
-    return bounds.lower, bounds.upper, bounds.whole
-
-
-def _z_range(filter: Filter, unknown: int) -> tuple[float, float, bool]:
-    pseudo = filter.problem.pseudos[unknown]
-    if pseudo is None or filter.modes[unknown] == codes.EXACT:
-        return _value_range(filter, unknown)
-    if filter.modes[unknown] == codes.JOINT:
-        return -math.inf, math.inf, False
-    if pseudo.kind is Noise.TRIALS:
-        assert filter.noise is not None
-        return 0.0, filter.noise[unknown], True
-    return 0.0 if pseudo.kind is Noise.SHAPE else -math.inf, math.inf, False
-
-
-class Sampler(ABC):
+class FilterSampler(Sampler):
     filter: Filter
-    coordinates: Coordinates
-    rejuvenates = False
 
     @property
     def work(self) -> float:
-        """The cost of an iteration."""
         return self.filter.work
 
-    def positions(self, values: Floats, random: np.random.Generator) -> Floats:
-        return positions_of(self.coordinates, values, random)
 
-    def sample(
-        self, chain: Chain, draws: int, tick: Tick, thin: int = 1, kept_steps: Integers = NO_STEPS
-    ) -> Trace:
-        """`tick` is told every so often of the iterations done, and the work of each."""
-        trace = Trace(
-            np.zeros((draws, len(chain.values))),
-            np.zeros((draws, len(chain.z))),
-            np.zeros((draws, len(chain.position))),
-            np.zeros((draws, len(kept_steps), chain.path.shape[1])),
-            np.zeros(draws),
-            *np.zeros((3, draws), np.int64),
-        )
-        for part, iterations in in_batches(trace, thin, self.work, tick):
-            self._fill(chain, part, kept_steps, iterations)
-        return trace
-
-    @abstractmethod
-    def _fill(self, chain: Chain, trace: Trace, kept_steps: Integers, thin: int) -> None: ...
-
-
-class PMMH(Sampler):
+class PMMH(FilterSampler):
     def __init__(self, filter: Filter, proposal: Proposal | None = None) -> None:
         self.filter, self.proposal = filter, proposal
-        moved = np.flatnonzero(np.isin(filter.modes, (codes.NOISY, codes.JOINT, codes.EXACT))).tolist()
-        self.coordinates = coordinates_for({unknown: _z_range(filter, unknown) for unknown in moved})
+        self.coordinates = moved_by_pmmh(filter.problem, filter.modes, filter.noise)
 
     def evaluate(self, chain: Chain, position: Floats) -> tuple[float, Outcome]:
         """The log target density there. It changes the chain's z, and nothing else but its stream."""
@@ -99,7 +51,7 @@ class PMMH(Sampler):
             chain.accepted = self.filter.exchange(None)
         return outcome
 
-    def replay(self, chain: Chain) -> None:
+    def resume(self, chain: Chain) -> None:
         """Make the accepted particles and their estimate again, from the same random numbers, which are far smaller.
 
         Another processor may round differently. If that leaves an estimate of zero, the numbers that follow serve.
@@ -125,12 +77,12 @@ class PMMH(Sampler):
         )
         arguments = (self.coordinates, self.proposal, walker, trace, kept_steps, thin)
         outcome = pmmh.run_pmmh(filter.kernels, filter.context(chain), filter.workspace, *arguments)
-        if chain.estimate[pmmh.SWAPPED]:
+        if chain.estimate[SWAPPED]:
             chain.accepted = filter.exchange(chain.accepted)
         filter.check(chain, outcome)
 
 
-class Gibbs(Sampler):
+class Gibbs(FilterSampler):
     def __init__(self, filter: Filter, rejuvenate: bool) -> None:
         """With `rejuvenate`, ancestors are sampled: in a second filter, if the first carries parameters."""
         problem, program = filter.problem, filter.problem.program
@@ -155,7 +107,7 @@ class Gibbs(Sampler):
             for index, unknown in enumerate(program.unknowns)
             if unknown.is_parameter or filter.modes[index] == codes.EXACT
         ]
-        self.coordinates = coordinates_for({unknown: _value_range(filter, unknown) for unknown in moved})
+        self.coordinates = coordinates_for({unknown: value_range(problem, unknown) for unknown in moved})
 
     @property
     def work(self) -> float:

@@ -26,9 +26,11 @@ def sliced(trace: AnyTrace, part: slice) -> AnyTrace:
     return trace._make(array[part] for array in trace)
 
 
-def in_batches(trace: AnyTrace, thin: int, work: float, tick: Tick) -> Iterator[tuple[AnyTrace, int]]:
+def in_batches(
+    trace: AnyTrace, thin: int, work: float, tick: Tick, grain: int = 1
+) -> Iterator[tuple[AnyTrace, int]]:
     """Parts to fill, with the iterations for each draw. One draw may take several, each of which overwrites it."""
-    most = max(1, int(BATCH_WORK / work))
+    most = max(grain, int(BATCH_WORK / work))
     batch = max(1, most // thin)
     for begin in range(0, len(trace.accepted), batch):
         part = sliced(trace, slice(begin, begin + batch))

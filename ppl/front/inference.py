@@ -79,6 +79,7 @@ class Settings:
             self.ess,
             self.draws and self.draws * (self.thin or 1),
             self.subset,
+            self.tightness is not None,
         )
 
 
@@ -117,7 +118,8 @@ def infer(
         scheme: what the filter conditions on: "pseudo", "parameters", "initial" or "none".
             A mixture takes "pseudo", "parameters", or "collapsed" for no filter.
         sampler: "pmmh", or "gibbs" for particle Gibbs.
-        filter: "bootstrap", or "learning" for particle learning.
+        filter: "bootstrap"; "learning" for particle learning; or one that the compiler derives:
+            "exact", "twisted" or "adapted". A model that does not qualify gets the bootstrap filter.
         particles: how many the filter has.
         tightness: a pseudo-observation's noise variance over the posterior variance; one number, or one
             for each name. 0 conditions on the unknown itself, and inf on nothing.

@@ -31,6 +31,8 @@ OF_CHAIN = ("values", "stream", "labels", "estimate", "widths")
 
 
 class MixtureJob:
+    grain = 1
+
     def __init__(self, bound: Bound, recipe: Mapping[str, Any], states: bool) -> None:
         self._bound, self._recipe, self._states, self.program = bound, recipe, states, bound.program
         self.problem = MixtureProblem(bound.kernels, bound.table)

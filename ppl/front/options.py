@@ -11,7 +11,7 @@ from ppl.errors import InferenceError, suggestion
 from ppl.front.unknowns import by_unknown, is_number, values_for
 from ppl.language.program import Program
 from ppl.runtime import codes
-from ppl.tuning.plan import ONLY_FOR_MIXTURES
+from ppl.tuning.plan import INTEGRATING, ONLY_FOR_MIXTURES
 from ppl.tuning.schemes import tightness_of
 
 MOST_PARTICLES = 2**30
@@ -129,6 +129,10 @@ def mixture_scheme(
     scheme: str, sampler: str, filter: str, particles: Any, tightness: Any, subset: Any
 ) -> str:
     """The first label is always 1, so "initial" is "parameters". The discrete filter stands in for the bootstrap."""
+    if filter in (*INTEGRATING, "adapted"):
+        raise InferenceError(
+            f'filter="{filter}" is for state-space models. Leave it at "auto" for a mixture.'
+        )
     if scheme == "none" or filter == "learning" or tightness is not None:
         raise InferenceError(
             'The filter of a mixture conditions on its parameters exactly, so scheme="none", filter="learning" and '

@@ -38,6 +38,7 @@ class Job(Protocol):
 
     program: Program
     work: float  # of an iteration
+    grain: int  # with fewer iterations than this, a segment wastes work
     draw_bytes: int  # of the states or labels, whether or not they are kept
 
     def restore(self, state: ChainState) -> Any: ...
@@ -151,7 +152,9 @@ class Sampling:
             self._reported = time.monotonic() + 20 * (time.monotonic() - began)
         total = progress.done + progress.pending * progress.thin
         self._threads.phase(self._status, progress.done * self._chains, total * self._chains)
-        draws = min(progress.pending, max(1, int(SEGMENT_WORK / self._job.work / progress.thin)))
+        draws = min(
+            progress.pending, max(1, int(max(SEGMENT_WORK / self._job.work, self._job.grain) / progress.thin))
+        )
         traces, chains = zip(*self._segments(snapshot.chains, draws, progress.thin), strict=True)
         progress = replace(
             progress, done=progress.done + draws * progress.thin, pending=progress.pending - draws

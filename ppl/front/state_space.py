@@ -1,17 +1,14 @@
 """A tuned sampler for a state-space model. Its recipe and its chains' states are plain data, which can be saved."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ppl.data.steps import row_steps
-from ppl.engines.particle_filter import Filter
 from ppl.engines.problem import Chain, Problem
-from ppl.engines.records import Proposal, Trace
-from ppl.engines.samplers import PMMH, Gibbs, Sampler
+from ppl.engines.records import Trace
 from ppl.engines.traces import Tick
 from ppl.front.binding import Bound
 from ppl.front.sampling import ChainState, watched_values
@@ -19,26 +16,20 @@ from ppl.language.program import scalars, selection
 from ppl.results.assembly import Datasets, assemble
 from ppl.results.convergence import Verdict, Watched, judge
 from ppl.runtime.arrays import aligned
-from ppl.tuning.driver import tune
 from ppl.tuning.plan import Request
+from ppl.tuning.recipes import sampler_from, tuned_recipe
 from ppl.tuning.workers import Workers
 
 OVERFLOWS_TOLERATED = 0.01
-OF_FILTER = ("particles", "noise", "centre", "covariance", "learns")
-OF_CHAIN = ("stream", "z", "values", "path", "position", "scales", "origin")
+OF_CHAIN = ("stream", "z", "values", "path", "position", "scales", "origin", "estimate")
 
 
 class StateSpaceJob:
     def __init__(self, bound: Bound, recipe: Mapping[str, Any], states: bool) -> None:
         self._bound, self._recipe, self._states, self.program = bound, recipe, states, bound.program
         self.problem = Problem(bound.kernels, bound.table)
-        filter = Filter(self.problem, **recipe["filter"])
-        self._sampler: Sampler = (
-            PMMH(filter, Proposal(**recipe["proposal"]))
-            if recipe["proposal"]
-            else Gibbs(filter, recipe["plan"]["rejuvenate"])
-        )
-        self.work = self._sampler.work
+        self._sampler = sampler_from(self.problem, recipe)
+        self.work, self.grain = self._sampler.work, self._sampler.grain
         every = np.union1d([0], row_steps(bound.table))
         self.draw_bytes = 8 * len(every) * max(1, self.program.state_count)
         # Early steps are the last to be renewed by a conditional filter.
@@ -50,33 +41,8 @@ class StateSpaceJob:
     def tune(
         cls, bound: Bound, request: Request, seed: int, workers: Workers
     ) -> tuple[dict[str, Any], list[ChainState]]:
-        tuned = tune(Problem(bound.kernels, bound.table), request, np.random.SeedSequence(seed), workers)
-        sampler, conditioning = tuned.sampler, tuned.choice.conditioning
-        labels = (unknown.label for unknown in bound.program.unknowns)
-        plan = {
-            "scheme": conditioning.scheme,
-            "sampler": tuned.choice.sampler,
-            "filter": "learning" if conditioning.learns else "bootstrap",
-            "correlated": conditioning.correlated,
-            "rejuvenate": sampler.rejuvenates,
-            "compared": [asdict(item) for item in tuned.compared],
-            "particles": sampler.filter.particles,
-            "tightness": dict(zip(labels, conditioning.tightness, strict=True)),
-            "log_likelihood_variance": tuned.variance,
-            "warmup": tuned.warmup,
-            "notes": list(tuned.notes),
-        }
-        recipe = {
-            "plan": plan,
-            "filter": {name: getattr(sampler.filter, name) for name in OF_FILTER}
-            | {"modes": list(sampler.filter.modes)},
-            "proposal": sampler.proposal._asdict()
-            if isinstance(sampler, PMMH) and sampler.proposal
-            else None,
-            "separate_modes": tuned.survey.separate_modes,
-            "overflowed": tuned.survey.overflowed,
-        }
-        return recipe, [cls.export(chain) for chain in tuned.survey.chains]
+        recipe, chains = tuned_recipe(Problem(bound.kernels, bound.table), request, seed, workers)
+        return recipe, list(map(cls.export, chains))
 
     @staticmethod
     def export(chain: Chain) -> ChainState:
@@ -84,11 +50,10 @@ class StateSpaceJob:
 
     def restore(self, state: ChainState) -> Chain:
         chain = Chain(self.problem, np.random.SeedSequence(0))
-        for name in OF_CHAIN:
+        for name in (name for name in OF_CHAIN if name in state):
             setattr(chain, name, aligned(*state[name].shape, dtype=state[name].dtype))
             getattr(chain, name)[...] = state[name]
-        if isinstance(self._sampler, PMMH):
-            self._sampler.replay(chain)
+        self._sampler.resume(chain)
         return chain
 
     def sample(self, chain: Chain, draws: int, tick: Tick, thin: int) -> Trace:
@@ -105,7 +70,7 @@ class StateSpaceJob:
 
     def doubts(self, trace: Trace, verdict: Verdict) -> Iterator[str]:
         """What ESS and R-hat cannot see."""
-        if (modes := self._recipe["separate_modes"]) > 1 and isinstance(self._sampler, Gibbs):
+        if (modes := self._recipe["separate_modes"]) > 1 and self._recipe["plan"]["sampler"] == "gibbs":
             yield (
                 f"The pilot found {modes} separate modes, and particle Gibbs may not move between them. "
                 'Use sampler="pmmh", which does, or rule all but one out with the priors.'

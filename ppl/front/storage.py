@@ -14,8 +14,9 @@ import ppl
 from ppl.errors import DataError
 from ppl.front.outputs import replacing
 
-# A change to what the record holds needs a new version, and a step in `read` from the old.
-FORMAT_VERSION = 1
+# A change to what the record holds needs a new version, and a way to read the old.
+# Version 2 adds keys to a recipe and to a chain's state. Where they are absent, the filter is the bootstrap.
+FORMAT_VERSION = 2
 HDF5_MARK = b"\x89HDF"
 
 

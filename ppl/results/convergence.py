@@ -8,7 +8,7 @@ import numpy as np
 
 from ppl.results.diagnostics import diagnose
 from ppl.runtime.arrays import Floats
-from ppl.tuning.plan import Plan
+from ppl.tuning.plan import INTEGRATING, Plan
 
 MOST_R_HAT = 1.01
 STUCK_BELOW = 0.02
@@ -67,6 +67,9 @@ def complaint(verdict: Verdict, ess: float, plan: Plan, acceptance: float, fixed
 
 
 def _for_states(plan: Plan, acceptance: float) -> Iterator[str]:
+    if plan.filter in INTEGRATING and not plan.log_likelihood_variance > NOISY_ABOVE:
+        yield 'If the chains agree but move slowly, try sampler="gibbs".'
+        return
     if acceptance < STUCK_BELOW and not plan.rejuvenate:
         what = "accepts" if plan.sampler == "pmmh" else "renews the start of its path"
         yield (f"A chain is stuck: it {what} in {acceptance:.1%} of its iterations.")

@@ -30,3 +30,8 @@ REACHES_LABELS, REACHES_PRIORS, REACHES_ROWS = range(3)
 DRAWN_IN_ROWS = (GAMMA, INVERSE_GAMMA, BETA, BINOMIAL, POISSON, NEGATIVE_BINOMIAL)
 # `draw_many` leaves its draws in this row of a swarm's scratch, which has this many rows.
 DRAWN_ROW, SCRATCH_ROWS = 4, 12
+
+# How many values of the parameters an exact or twisted filter takes at once.
+LANES = 32
+# The rows of a site, after its direction: it is exp(slope e - precision e^2 / 2), for e = direction . s - centre.
+CENTRE, SLOPE, PRECISION, SITE_ROWS = range(4)

@@ -60,12 +60,16 @@ PATH_KERNEL = FLOAT(CONTEXT, INTEGER)
 MIXTURE_CONTEXT = record(MixtureContext, MATRIX, VECTOR, STREAM, VECTOR, VECTOR, INTEGERS)
 # kernel(context, step, first, second): `codegen.mixture_kernels` says what each makes of its arguments.
 MIXTURE_KERNEL = FLOAT(MIXTURE_CONTEXT, INTEGER, VECTOR, VECTOR)
+# kernel(step, row, fixed, given, out): see `codegen.linear_kernels`.
+LANE_KERNEL = FLOAT(INTEGER, VECTOR, VECTOR, VECTOR, VECTOR)
 SIGNATURES = {
+    ("step", "row", "fixed", "given", "out"): LANE_KERNEL,
     ("context", "swarm", "step"): SWARM_KERNEL,
     ("context", "unknown"): PATH_KERNEL,
     ("context", "step", "first", "second"): MIXTURE_KERNEL,
 }
 
 call_swarm_kernel = caller(SWARM_KERNEL)
+call_lane_kernel = caller(LANE_KERNEL)
 call_path_kernel = caller(PATH_KERNEL)
 call_mixture_kernel = caller(MIXTURE_KERNEL)

@@ -1,10 +1,10 @@
-"""Every name that generated code may use."""
+"""Every name that generated code may use, apart from the draws for a whole row, which are slow to compile."""
 
 import math
 
 import numpy as np
 
-from ppl.runtime import tails, variates, vector_variates
+from ppl.runtime import tails, variates
 from ppl.runtime.assistants import (
     add_count,
     add_regression_row,
@@ -27,7 +27,6 @@ from ppl.runtime.vector_math import exp, expit, expm1, log, log1p, log_gamma, lo
 inf, nan = math.inf, math.nan
 floor = np.floor
 draw = linked(variates.draw)
-draw_many = linked(vector_variates.draw_many)
 log_mass = linked(tails.log_mass)
 normal_score = linked(tails.normal_score)
 from_normal_score = linked(tails.from_normal_score)
@@ -61,7 +60,6 @@ __all__ = [
     "distinct_parameters",
     "draw",
     "draw_dirichlet",
-    "draw_many",
     "draw_regression",
     "draw_shares",
     "exp",

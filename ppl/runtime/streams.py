@@ -1,6 +1,6 @@
 """Random streams: one SFC64 generator (Doty-Humphrey's, as in NumPy) in each vector lane.
 
-A stream is a (4, WIDTH) array with a generator in each column. The first LANES columns fill arrays,
+A stream is a (4, WIDTH) array with a generator in each column. The first GENERATORS columns fill arrays,
 and the next one serves draws made one at a time.
 """
 
@@ -12,8 +12,8 @@ from ppl.runtime.arrays import Floats, Stream, aligned
 from ppl.runtime.jit import as_float, inline, internal, polynomial
 from ppl.runtime.vector_math import ONE_BITS, log_of_normal
 
-LANES = 128
-WIDTH = LANES + 8
+GENERATORS = 128
+WIDTH = GENERATORS + 8
 SEEDING_ROUNDS = 12
 
 SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10))
@@ -48,7 +48,7 @@ def _unit(bits: np.uint64) -> float:
 
 @inline
 def uniform(stream: Stream) -> float:
-    return _unit(_advance(stream, LANES))
+    return _unit(_advance(stream, GENERATORS))
 
 
 @internal
@@ -63,8 +63,8 @@ def normal(stream: Stream) -> float:
 
 @internal
 def fill_uniform(stream: Stream, out: Floats) -> None:
-    for begin in range(0, out.size, LANES):
-        block = out[begin : begin + LANES]
+    for begin in range(0, out.size, GENERATORS):
+        block = out[begin : begin + GENERATORS]
         for lane in range(block.size):
             block[lane] = _unit(_advance(stream, lane))
 

@@ -69,7 +69,7 @@ def _try_scaled_gammas(stream: Stream, shapes: Floats, rates: Floats, scratch: F
 
 
 @entry(STREAM, INTEGER, MATRIX, INTEGER, types.boolean)
-def draw_many(stream: Stream, code: int, scratch: Floats, count: int, bounded: bool) -> None:
+def draw_row(stream: Stream, code: int, scratch: Floats, count: int, bounded: bool) -> None:
     """From a Normal or one of DRAWN_IN_ROWS. The first rows hold its arguments and, if `bounded`, its bounds."""
     a, b, lower, upper = scratch[0], scratch[1], scratch[2], scratch[3]
     out = scratch[codes.DRAWN_ROW, :count]
@@ -104,3 +104,6 @@ def draw_many(stream: Stream, code: int, scratch: Floats, count: int, bounded: b
         low, high = select(bounded, lower[i], -math.inf), select(bounded, upper[i], math.inf)
         if not ((low <= out[i]) & (out[i] <= high) & (least < out[i]) & (out[i] < most)):
             out[i] = math.nan if math.isnan(a[i]) else _draw(stream, code, a[i], b[i], 0.0, low, high)
+
+
+draw_many = linked(draw_row)

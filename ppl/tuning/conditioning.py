@@ -27,7 +27,7 @@ def observe(filter: Filter, chain: Chain, values: Floats) -> tuple[Floats, Float
         return signals, values[:, : len(chain.z)].copy()
     context = filter.context(chain)._replace(values=chain.values.copy(), z=chain.z.copy())
     kernel = filter.problem.kernels.address("observe")
-    observe_draws(kernel, filter.kernels.joint, context, np.ascontiguousarray(values), signals, z)
+    observe_draws(kernel, filter.joint, context, np.ascontiguousarray(values), signals, z)
     return signals, z
 
 

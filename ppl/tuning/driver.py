@@ -8,7 +8,7 @@ import numpy as np
 
 from ppl.engines.particle_filter import LONG_ANCESTOR_DRAWS
 from ppl.engines.problem import Problem
-from ppl.engines.samplers import PMMH, Gibbs, Sampler
+from ppl.engines.samplers import PMMH, FilterSampler, Gibbs
 from ppl.tuning.choice import Choice
 from ppl.tuning.conditioning import observe
 from ppl.tuning.outskirts import explore_outskirts
@@ -26,7 +26,7 @@ MANY_FIRST_STATES = 3
 @dataclass(frozen=True)
 class Tuned:
     choice: Choice
-    sampler: Sampler
+    sampler: FilterSampler
     variance: float  # of the log-likelihood estimate, at a central value
     warmup: int
     survey: Survey
@@ -75,7 +75,7 @@ def tune_from(survey: Survey, gauge: Gauge, request: Request, workers: Workers) 
     workers.phase("warm-up")
     survey = replace(survey, chains=survey.chains[: request.chains])
     iterations = 40 + 10 * len(problem.program.unknowns) if request.warmup is None else request.warmup
-    sampler: Sampler
+    sampler: FilterSampler
     if choice.sampler == "gibbs":
         sampler = warm_gibbs(Gibbs(filter, request.rejuvenate), survey, iterations, workers)
     else:
@@ -92,7 +92,7 @@ def tune_from(survey: Survey, gauge: Gauge, request: Request, workers: Workers) 
     )
 
 
-def _notes(request: Request, survey: Survey, sampler: Sampler) -> Iterator[str]:
+def _notes(request: Request, survey: Survey, sampler: FilterSampler) -> Iterator[str]:
     filter, kernels = sampler.filter, sampler.filter.problem.kernels
     if not survey.settled:
         yield "the pilot's chains had not agreed when it ended, so the tuning may be poor"

@@ -15,8 +15,12 @@ SAMPLERS = {"pmmh": "particle marginal Metropolis-Hastings", "gibbs": "particle 
 FILTERS = {
     "bootstrap": "particles move by the model's own transitions",
     "learning": "particles also redraw their conjugate parameters",
+    "adapted": "each state is drawn given the observations that are conjugate to it",
+    "twisted": "particles move by a Gaussian approximation of the whole path's posterior",
+    "exact": "the states are integrated out, and each path is an exact draw",
     "discrete": "each particle has a child for every cluster that the next row could join",
 }
+INTEGRATING = ("exact", "twisted")
 ONLY_FOR_MIXTURES = ("collapsed", "discrete")
 MOST_COMPARED = 10
 
@@ -37,6 +41,7 @@ class Request:
     ess: float
     iterations: int | None  # of each chain, if they are fixed
     subset: float | None = None
+    sets_tightness: bool = False
 
 
 @dataclass(frozen=True)
@@ -125,7 +130,8 @@ class Plan:
                 f"{self.sampler}: {SAMPLERS[self.sampler]}" + ", with ancestor sampling" * self.rejuvenate,
             ),
             ("filter", f"{self.filter}: {FILTERS[self.filter]}"),
-            ("particles", f"{self.particles}: {variance}"),
+            *[("particles", f"{self.particles}: {variance}")]
+            * (self.filter != "exact" or self.particles > 1),
             ("tightness", tightness + "; the noise is correlated as the posterior is" * self.correlated),
         ]
 

@@ -24,6 +24,7 @@ PIECES, ROUNDS = 3, 25
 class Modes:
     centres: Floats  # (modes, coordinates)
     covariances: Floats  # (modes, coordinates, coordinates)
+    counts: Floats | None = None  # of the draws that each was fitted to
 
     @property
     def within(self) -> Floats:
@@ -34,7 +35,7 @@ class Modes:
         """Each pair's squared distance in their own sds, less the 1 that chance adds in each dimension."""
         return {
             (first, second): float(
-                _squared_distance(
+                squared_distance(
                     self.centres[first] - self.centres[second], self.covariances[[first, second]].mean(axis=0)
                 )
             )
@@ -53,14 +54,14 @@ class Modes:
 
     def nearest(self, positions: Floats) -> Integers:
         distances = [
-            _squared_distance(positions - centre, covariance)
+            squared_distance(positions - centre, covariance)
             for centre, covariance in zip(self.centres, self.covariances, strict=True)
         ]
         return np.argmin(distances, axis=0)
 
     def proposal(self, independence: float, outskirts: "Modes | None" = None, share: float = 0.0) -> Proposal:
         """`share` of the independent proposals go to the `outskirts`."""
-        step = _factor(self.within) * WALK_SCALE / np.sqrt(max(1, self.centres.shape[1]))
+        step = cholesky_of(self.within) * WALK_SCALE / np.sqrt(max(1, self.centres.shape[1]))
         parts = [(self, 1.0)] if outskirts is None else [(self, 1 - share), (outskirts, share)]
         return Proposal(
             step,
@@ -69,11 +70,11 @@ class Modes:
                 [np.full(len(part.centres), weight / len(part.centres)) for part, weight in parts]
             ),
             np.concatenate([part.centres for part, _ in parts]),
-            np.array([_factor(covariance) for part, _ in parts for covariance in part.covariances]),
+            np.array([cholesky_of(covariance) for part, _ in parts for covariance in part.covariances]),
         )
 
 
-def _factor(covariance: Floats) -> Floats:
+def cholesky_of(covariance: Floats) -> Floats:
     """A Cholesky factor that exists whatever the scales, and however near to singular."""
     sds = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     correlation = covariance / np.outer(sds, sds)
@@ -81,9 +82,9 @@ def _factor(covariance: Floats) -> Floats:
     return np.ascontiguousarray(sds[:, None] * np.linalg.cholesky(correlation))
 
 
-def _squared_distance(offsets: Floats, covariance: Floats) -> Floats:
+def squared_distance(offsets: Floats, covariance: Floats) -> Floats:
     with np.errstate(over="ignore"):
-        return (np.linalg.solve(_factor(covariance), offsets.T) ** 2).sum(axis=0)
+        return (np.linalg.solve(cholesky_of(covariance), offsets.T) ** 2).sum(axis=0)
 
 
 def fit_modes(positions: Floats, labels: Integers, guess: Floats) -> Modes:
@@ -120,7 +121,7 @@ def fit_pieces(positions: Floats, core: Floats) -> Modes:
     much narrower than `core`.
     """
     size = positions.shape[1]
-    factor, middle = _factor(core), np.median(positions, axis=0)
+    factor, middle = cholesky_of(core), np.median(positions, axis=0)
     points = np.clip(np.linalg.solve(factor, (positions - middle).T).T, -1e6, 1e6)
     shells = np.argsort(np.argsort((points**2).sum(axis=1))) / len(points)
     belonging = np.eye(PIECES)[(shells**2 * PIECES).astype(int)].T
@@ -135,7 +136,7 @@ def fit_pieces(positions: Floats, core: Floats) -> Modes:
         scores = np.log(counts)[:, None] - 0.5 * (distances + np.linalg.slogdet(covariances)[1][:, None])
         belonging = np.exp(scores - scores.max(axis=0))
         belonging /= belonging.sum(axis=0)
-    return Modes(middle + centres @ factor.T, factor @ covariances @ factor.T)
+    return Modes(middle + centres @ factor.T, factor @ covariances @ factor.T, counts)
 
 
 def outskirts_share(modes: Modes, outer: Floats) -> float:
@@ -144,7 +145,7 @@ def outskirts_share(modes: Modes, outer: Floats) -> float:
         return LEAST_OUTSKIRTS
     size = outer.shape[1]
     limit = 2.7 * (size + 3.5 * np.sqrt(2 * size))
-    beyond = (_squared_distance(outer - modes.centres[0], modes.covariances[0]) > limit).mean()
+    beyond = (squared_distance(outer - modes.centres[0], modes.covariances[0]) > limit).mean()
     return float(np.clip(3 * beyond, LEAST_OUTSKIRTS, MOST_OUTSKIRTS))
 
 
@@ -152,7 +153,7 @@ def best_share(trace: Any, covariance: Floats) -> float:
     """How often to propose independently: in proportion to how far each kind moved the stacked chains."""
     if not len(covariance):
         return 0.0
-    jumps = _squared_distance(np.diff(trace.positions, axis=1).reshape(-1, len(covariance)), covariance)
+    jumps = squared_distance(np.diff(trace.positions, axis=1).reshape(-1, len(covariance)), covariance)
     jumps = np.minimum(jumps, 10.0 * len(covariance))
     kinds = trace.independent[:, 1:].ravel()
     walk, independent = (jumps[kinds == kind].mean() if (kinds == kind).any() else 0.0 for kind in (0, 1))

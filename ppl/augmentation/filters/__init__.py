@@ -1,0 +1,1 @@
+"""What a model's equations allow beyond the bootstrap filter."""

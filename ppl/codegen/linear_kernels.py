@@ -1,0 +1,196 @@
+"""The kernels of a linear Gaussian system, which act on LANES values of the parameters at once.
+
+Their arrays are rows of LANES numbers, end to end. `fixed` holds the values, and then what `prepare` computes
+from them. `row` is the table's.
+
+`move` gives the offsets, each noise's loadings, and the links. `approximate` takes a point and each signal's spread,
+and gives a site for each signal. `weigh_states` takes a particle, and gives its log density of the row, or a fault.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+import sympy
+from sympy import Expr, S, Symbol
+
+from ppl.augmentation.filters.algebra import derivative
+from ppl.augmentation.filters.linear import LinearStates, Phase
+from ppl.augmentation.filters.signals import Signal, Term
+from ppl.codegen.blocks import Hoister, Line, assign, indent, loads, needs, render
+from ppl.codegen.cost import cost_of_lines
+from ppl.codegen.homes import Home, Homes
+from ppl.codegen.layout import Layout
+from ppl.codegen.printer import Names
+from ppl.distributions.functions import absolute, both, choose, less, maximum
+from ppl.language.program import plain_symbol, symbols_in
+from ppl.runtime.codes import LANES, SITE_ROWS
+
+# A steep signal's point moves no further than this in a pass, and is probed no further than this from it.
+REACH = 1.5
+LEAST_SPREAD, LARGEST = 1e-6, sympy.Float(1e300)
+
+
+def _rows(array: str) -> str:
+    return f"{array}[{LANES} * ({{}}) + i]"
+
+
+def _stored(row: int, value: Expr, array: str = "out") -> Line:
+    return Line(f"{_rows(array).format(row)} = {{}}", (value,))
+
+
+class LinearKernels:
+    def __init__(self, layout: Layout, states: LinearStates) -> None:
+        self._layout, self.states, self._names = layout, states, Names()
+        self._now = [item.now for item in states.components]
+        self.size = len(self._now)
+        self.signals = max(len(phase.signals) for phase in (states.first, states.later))
+        self.noises = max(len(phase.noises) for phase in (states.first, states.later))
+        self.links = [
+            (row, column)
+            for row, form in enumerate(states.later.rows)
+            for column, item in enumerate(states.components)
+            if item.before in form
+        ]
+        self._timeless = {*(item.symbol for item in layout.program.parameters), *states.held}
+        for name, value in states.named.items():
+            if value.free_symbols <= self._timeless:
+                self._timeless.add(name)
+        self._hoister = Hoister(self._names, "fixed", self._timeless)
+        self._bodies = {
+            name: [
+                self._hoister.over(self._with_parts(list(lines(phase))))
+                for phase in (states.first, states.later)
+            ]
+            for name, lines in (
+                ("move", self._move),
+                ("approximate", self._approximate),
+                ("weigh_states", self._weigh),
+            )
+        }
+        self._prepared = [
+            *(assign(name, value) for name, value in states.named.items() if name in self._timeless),
+            *self._hoister.lines,
+        ]
+        self.fixed_rows = layout.values.end + len(self._prepared)
+
+    @property
+    def varying(self) -> bool:
+        """Whether the system changes from step to step."""
+        return (
+            not symbols_in(value for form in self.states.later.rows for value in form.values())
+            <= self._timeless
+        )
+
+    @property
+    def reach(self) -> list[float]:
+        steep = {
+            index
+            for phase in (self.states.first, self.states.later)
+            for index, (term, signal) in enumerate(phase.signals)
+            if signal.steep and not term.gaussian
+        }
+        return [REACH if index in steep else math.inf for index in range(self.signals)]
+
+    def cost(self, name: str) -> float:
+        """Of one lane at one step."""
+        lines = self._bodies[name][1]
+        return 0.1 * len(lines) + cost_of_lines(lines, {*self._now})
+
+    @cached_property
+    def sources(self) -> dict[str, list[str]]:
+        stores = [
+            _stored(self._layout.values.end + row, line.defines, "fixed")
+            for row, line in enumerate(self._prepared)
+        ]
+        bodies = {"prepare": self._loop(self._prepared + stores, vector=False) if stores else []}
+        for name, (first, later) in self._bodies.items():
+            # With no observation at the first step, any that the later ones have are missing there.
+            same = first == later or (name == "approximate" and not self.states.first.terms)
+            bodies[name] = (
+                self._loop(later)
+                if same
+                else ["if step == 0:", *indent(self._loop(first)), "else:", *indent(self._loop(later))]
+            )
+        return {
+            name: [f"def {name}(step, row, fixed, given, out):", *indent([*body, "return 0.0"])]
+            for name, body in bodies.items()
+        }
+
+    def _with_parts(self, lines: list[Line]) -> list[Line]:
+        """After the named parts that they need, other than those of the parameters alone."""
+        for name, value in reversed(self.states.named.items()):
+            if name not in self._timeless and any(name in symbols_in(line.formulas) for line in lines):
+                lines = [assign(name, value), *lines]
+        return lines
+
+    def _loop(self, lines: list[Line], vector: bool = True) -> list[str]:
+        layout, values = self._layout, self._layout.values.homes(_rows("fixed"))
+        own: Homes = {item.symbol: values[item.symbol] for item in layout.program.parameters}
+        own |= {name: values[symbol] for name, symbol in self.states.held.items()}
+        own |= {
+            line.defines: Home(_rows("fixed"), layout.values.end + row)
+            for row, line in enumerate(self._prepared)
+        }
+        own |= {symbol: Home(_rows("given"), row) for row, symbol in enumerate(self._now)}
+        data = layout.columns.homes("row[{}]")
+        return [
+            *render(loads(needs(lines), data), self._names),
+            f"for i in range({LANES}):",
+            *indent(render([*loads(needs(lines), own), *lines], self._names, vector, own | data)),
+        ]
+
+    def _move(self, phase: Phase) -> Iterator[Line]:
+        for block, key in enumerate((S.One, *phase.noises)):
+            for row, form in enumerate(phase.rows):
+                yield _stored(block * self.size + row, form.get(key, S.Zero))
+        for index, (row, column) in enumerate(self.links):
+            value = phase.rows[row].get(self.states.components[column].before, S.Zero)
+            yield _stored((1 + self.noises) * self.size + index, value)
+
+    def _approximate(self, phase: Phase) -> Iterator[Line]:
+        width = self.size + SITE_ROWS
+        for index, (term, signal) in enumerate(phase.signals):
+            spread, slope, precision = (
+                plain_symbol(f"{name}#{index}") for name in ("spread", "slope", "precision")
+            )
+            yield Line(_rows("given").format(self.size + index), defines=spread)
+            yield from map(assign, (slope, precision), _expansion(term, signal, spread))
+            direction = [derivative(signal.value, symbol) for symbol in self._now]
+            size = absolute(slope) + precision + sympy.Add(*map(absolute, direction))
+            usable = both(term.present, less(size, LARGEST))
+            centre = sympy.Add(*(each * symbol for each, symbol in zip(direction, self._now, strict=True)))
+            for row, value in enumerate([*direction, centre, slope, precision]):
+                yield _stored(index * width + row, choose(usable, value, 0))
+        yield from (_stored(row, S.Zero) for row in range(len(phase.signals) * width, self.signals * width))
+
+    def _weigh(self, phase: Phase) -> Iterator[Line]:
+        code = self._layout.code
+        yield Line("log_weight = 0.0")
+        for item, hazard, condition in phase.hazards:
+            yield Line(f"log_weight = flag(log_weight, {{!c}}, {code(item, hazard)})", condition=condition)
+        for term in phase.terms:
+            value = choose(term.present, term.density, 0)
+            yield Line(f"log_weight = weigh(log_weight, {{}}, {code(term.definition)})", (value,))
+        yield Line("out[i] = log_weight")
+
+
+def _expansion(term: Term, signal: Signal, spread: Symbol) -> Iterable[Expr]:
+    """The slope and the precision of a site.
+
+    Unless the density is Gaussian, they are the mean slope and the secant at one posterior sd to either side.
+    That fits where the particles will lie, and not only the mode, and needs no second derivative.
+    """
+    slope = derivative(term.smooth, signal.symbol)
+    centres = {other.symbol: other.value for other in term.signals}
+    if term.gaussian:
+        return slope.xreplace(centres), -derivative(slope, signal.symbol).xreplace(centres)
+    step = maximum(spread, LEAST_SPREAD * (LEAST_SPREAD + absolute(signal.value)))
+    above, below = (slope.xreplace(centres | {signal.symbol: signal.value + sign * step}) for sign in (1, -1))
+    mean, least = (above + below) / 2, S.Zero
+    if signal.location:
+        # Far from a heavy-tailed observation the curvature is negative. This is half the weight that
+        # reweighted least squares would give it, which keeps a pass from overshooting.
+        residual = term.target - signal.value
+        least = maximum(mean * residual / (2 * (residual**2 + step**2)), S.Zero)
+    return mean, maximum((below - above) / (2 * step), least)

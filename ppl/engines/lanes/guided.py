@@ -1,0 +1,170 @@
+"""Runs particles through the proposal that `twisting` built (Guarniero, Johansen and Lee 2017).
+
+A particle's weight is the model's density of its noises and the data over the proposal's, so the estimate is
+unbiased whatever the sites are. With Gaussian observations it is the Kalman likelihood, and the path is exact.
+"""
+
+import math
+
+from ppl.engines.lanes.records import ALGEBRA, CLOUD, SYSTEM, TWIST, Algebra, Cloud, System, Twist
+from ppl.runtime import faults
+from ppl.runtime.arrays import Floats, Integers, Stream
+from ppl.runtime.codes import CENTRE, LANES, PRECISION, SITE_ROWS, SLOPE
+from ppl.runtime.interface import call_lane_kernel
+from ppl.runtime.jit import CUBE, INTEGERS, MATRIX, STREAM, VECTOR, entry, internal, select
+from ppl.runtime.lanes import everywhere, flat, if_less, lanes, root
+from ppl.runtime.resampling import pick, systematic
+from ppl.runtime.streams import fill_normal, fill_uniform, uniform
+from ppl.runtime.vector_math import exp_of_negative, log_of_normal
+
+RESAMPLE_BELOW = 0.5
+EXCESS, SHARPNESS, RATIO, DENSITY, FAULT = range(5)
+
+
+@internal
+def _exponentiate(log_weights: Floats, lane: int, weights: Floats) -> tuple[float, float, float]:
+    """One lane's weights, relative to the greatest. Returns the log of their mean, their sum and sum of squares."""
+    top, total, squares = -math.inf, 0.0, 0.0
+    for particle in range(weights.size):
+        top = max(top, log_weights[particle, lane])
+    for particle in range(weights.size):
+        weights[particle] = exp_of_negative(log_weights[particle, lane] - top)
+        total += weights[particle]
+        squares += weights[particle] ** 2
+    return top + math.log(total / weights.size), total, squares
+
+
+@internal
+def _resample(cloud: Cloud, states: Floats, slot: int, stream: Stream) -> None:
+    """In the lanes that need it. The true weight of a child makes up for its chance of being picked."""
+    true, guiding, weights, inherited = cloud.weights[0], cloud.weights[1], cloud.column[0], cloud.column[1]
+    count = weights.size
+    picked = cloud.marks[1, :count]
+    for particle in range(count):
+        for i in range(states.shape[1]):
+            lanes(cloud.parents)[particle, i] = lanes(states)[particle, i]
+        for lane in range(LANES):
+            cloud.ancestors[slot, particle, lane] = particle
+    for lane in range(LANES):
+        log_mean, total, squares = _exponentiate(guiding, lane, weights)
+        tooth = uniform(stream)
+        if total * total < RESAMPLE_BELOW * count * squares and abs(log_mean) < math.inf:
+            systematic(weights, total, tooth, False, cloud.marks[0], picked)
+            for particle in range(count):
+                parent = cloud.ancestors[slot, particle, lane] = picked[particle]
+                inherited[particle] = true[parent, lane] - guiding[parent, lane] + log_mean
+                for i in range(states.shape[1]):
+                    cloud.parents[particle, i, lane] = states[parent, i, lane]
+            for particle in range(count):
+                true[particle, lane], guiding[particle, lane] = inherited[particle], 0.0
+
+
+@internal
+def _weigh(rows: Floats, defence: float) -> None:
+    """The proposal's density over the transition's is SHARPNESS exp(EXCESS), before it is mixed with it."""
+    for lane in range(LANES):
+        excess, density, fault = (
+            rows[EXCESS * LANES + lane],
+            rows[DENSITY * LANES + lane],
+            rows[FAULT * LANES + lane],
+        )
+        small, sharp = exp_of_negative(-abs(excess)), (1.0 - defence) * rows[SHARPNESS * LANES + lane]
+        mixed = select(excess > 0.0, sharp + defence * small, sharp * small + defence)
+        ratio = density - log_of_normal(mixed) - select(excess > 0.0, excess, 0.0)
+        rows[RATIO * LANES + lane] = select(
+            (ratio < math.inf) & (abs(excess) + mixed < math.inf), ratio, -math.inf
+        )
+        rows[FAULT * LANES + lane] = select(math.isnan(fault), fault, density)
+
+
+@entry(SYSTEM, TWIST, MATRIX, ALGEBRA, CLOUD, STREAM, VECTOR)
+def run_guided(
+    system: System, settings: Twist, table: Floats, work: Algebra, cloud: Cloud, stream: Stream, out: Floats
+) -> None:
+    """Each lane's log-likelihood, or its fault."""
+    size, count, depth = work.vectors.shape[1], cloud.parents.shape[0], cloud.resampled.size
+    move, gains, fixed = lanes(work.move), lanes(work.gains), flat(work.fixed)
+    weights, randoms, scales, rows = (
+        lanes(cloud.weights),
+        lanes(cloud.randoms),
+        lanes(cloud.scales),
+        lanes(cloud.rows),
+    )
+    first_link, used, available = work.move.shape[0] - system.links.shape[0], 0, cloud.randoms.shape[1]
+    for particle in range(count):
+        weights[0, particle], weights[1, particle] = 0.0, 0.0
+    rows[FAULT], before = 0.0, cloud.parents
+    for step in range(table.shape[0]):
+        if system.varying or step < 2:
+            call_lane_kernel(system.move, step, table[step], fixed, fixed, flat(work.move))
+        slot, noises = step % depth, system.noises if step else system.first_noises
+        cloud.resampled[slot] = count > 1 and step > 0 and step % settings.interval == 0
+        if cloud.resampled[slot]:
+            _resample(cloud, before, slot, stream)
+            before = cloud.parents
+        first, sharpness = system.first_noises + (step - 1) * system.noises if step else 0, everywhere(1.0)
+        for noise in range(noises):
+            scales[0, noise] = root(gains[first + noise, size + 1])
+            scales[1, noise] = 1.0 / scales[0, noise]
+            sharpness *= scales[1, noise]
+        rows[SHARPNESS], after = sharpness, cloud.states[slot * count : (slot + 1) * count]
+        for particle in range(count):
+            if used == 0 or used + noises > available:
+                fill_normal(stream, flat(cloud.randoms[0]))
+                fill_uniform(stream, flat(cloud.randoms[1]))
+                used = 0
+            state, parent, excess = lanes(after[particle]), lanes(before[particle]), everywhere(0.0)
+            for i in range(size):
+                state[i] = move[i]
+            for link in range(system.links.shape[0] if step else 0):
+                state[system.links[link, 0]] += move[first_link + link] * parent[system.links[link, 1]]
+            for noise in range(noises):
+                mean, drawn = gains[first + noise, size], settings.noise * randoms[0, used + noise]
+                for i in range(size):
+                    mean -= gains[first + noise, i] * state[i]
+                chance = randoms[1, used]
+                value = if_less(chance, settings.defence, drawn, mean + scales[0, noise] * drawn)
+                standard = if_less(chance, settings.defence, (value - mean) * scales[1, noise], drawn)
+                excess += 0.5 * (value * value - standard * standard)
+                for i in range(size):
+                    state[i] += move[(noise + 1) * size + i] * value
+            used += max(noises, 1)
+            rows[EXCESS] = excess
+            call_lane_kernel(
+                system.weigh, step, table[step], fixed, flat(after[particle]), cloud.rows[DENSITY]
+            )
+            _weigh(flat(cloud.rows), settings.defence)
+            weights[0, particle] += rows[RATIO]
+            if count > 1:
+                # What the sites did not foresee.
+                surprise, sites = rows[RATIO] + excess, lanes(work.sites[step])
+                for signal in range(system.reach.size):
+                    at = signal * (size + SITE_ROWS)
+                    offset = 0.0 - sites[at + size + CENTRE]
+                    for i in range(size):
+                        offset += sites[at + i] * state[i]
+                    surprise -= offset * (
+                        sites[at + size + SLOPE] - 0.5 * sites[at + size + PRECISION] * offset
+                    )
+                weights[1, particle] += if_less(surprise, math.inf, surprise, -math.inf)
+        before = after
+    for lane in range(LANES):
+        out[lane], fault = _exponentiate(cloud.weights[0], lane, cloud.column[0])[0], cloud.rows[FAULT, lane]
+        cloud.chosen[lane] = pick(cloud.column[0], uniform(stream))
+        if math.isnan(fault) and not (faults.is_overflow(faults.code_of(fault)) and out[lane] > -math.inf):
+            out[lane] = fault
+
+
+@entry(CLOUD, INTEGERS, INTEGERS, CUBE)
+def trace_paths(cloud: Cloud, wanted: Integers, columns: Integers, paths: Floats) -> None:
+    """For each lane that is wanted, put each component in its column of the path, unless that is -1."""
+    count = cloud.parents.shape[0]
+    for index in range(wanted.size):
+        lane = wanted[index]
+        particle = cloud.chosen[lane]
+        for step in range(paths.shape[1] - 1, -1, -1):
+            for i in range(columns.size):
+                if columns[i] >= 0:
+                    paths[index, step, columns[i]] = cloud.states[step * count + particle, i, lane]
+            if cloud.resampled[step]:
+                particle = cloud.ancestors[step, particle, lane]

@@ -1,0 +1,284 @@
+"""The three ways to integrate the states out, as Python sees them. Each takes LANES values of the unknowns at once."""
+
+import math
+import threading
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ppl.codegen.cost import cost_of_block
+from ppl.codegen.marginal_kernels import MarginalKernels
+from ppl.engines.lanes.records import Algebra, Cloud, System, Twist
+from ppl.engines.problem import Problem
+from ppl.runtime.arrays import Floats, Integers, aligned
+from ppl.runtime.codes import LANES, SITE_ROWS
+from ppl.runtime.interface import Context, Swarm
+
+# In the units of `codegen.cost`, for one lane: a multiply-add in memory, a particle's step, and a row's sum.
+PRODUCT, PARTICLE_STEP, SUMMAND = 0.25, 6.0, 1.5
+USUAL_PASSES = 2
+RANDOM_ROWS = 64
+
+
+def swarm_for(problem: Problem, count: int) -> Swarm:
+    step, states = problem.kernels.step(None), problem.program.state_count
+    rows = (states, states, step.rows, len(problem.program.values), 0, step.scratch_rows)
+    return Swarm._make([*(aligned(size, count) for size in rows), aligned(count), -1])
+
+
+@dataclass(frozen=True, eq=False)
+class Integrator(ABC):
+    """The compiled engines are imported where they are used, so that a model waits only for its own."""
+
+    problem: Problem
+    hold_first: bool = False
+    paths: bool = True  # without them, it needs less memory
+    particles: int = 1
+    twist: Twist | None = None
+    _local: threading.local = field(default_factory=threading.local, init=False, repr=False)
+
+    @property
+    def kernels(self) -> MarginalKernels:
+        return self.problem.kernels.marginal(self.hold_first)
+
+    @property
+    @abstractmethod
+    def work(self) -> float:
+        """For one lane."""
+
+    @property
+    def bytes(self) -> float:
+        """Of a thread's workspace."""
+        return 0.0
+
+    @property
+    def workspace(self) -> Any:
+        if not hasattr(self._local, "workspace"):
+            self._local.workspace = self._allocate()
+        return self._local.workspace
+
+    def _allocate(self) -> Any:
+        return None
+
+    @abstractmethod
+    def run(self, context: Context, block: Swarm, out: Floats) -> None:
+        """The log-likelihood of each lane of the block, or its fault. It spends the block's weights and states."""
+
+    def _trace(self, wanted: Integers, paths: Floats) -> None:  # noqa: B027
+        """Fill in the random states."""
+
+    @cached_property
+    def _first_states(self) -> tuple[list[int], list[int]]:
+        """The places among the values and among the states of those that are integrated out."""
+        program, layout = self.problem.program, self.problem.layout
+        drawn = [item.symbol for item in program.first_states if item.random]
+        spans = [] if self.kernels.structure.holds_first else drawn
+        values, states = (
+            [index for symbol in spans for index in range(slots.end)[slots.span(symbol)]]
+            for slots in (layout.values, layout.states)
+        )
+        return values, states
+
+    @cached_property
+    def _complete(self) -> int:
+        program = self.problem.program
+        needed = any(not item.random for item in program.first_states + program.transitions)
+        return self.problem.kernels.address("complete") if needed else 0
+
+    def draws(self, context: Context, block: Swarm, wanted: Integers) -> tuple[Floats, Floats]:
+        """The values and the paths of these lanes, from the last run in this thread."""
+        values = block.values.T[wanted].copy()
+        paths = np.empty((len(wanted), self.problem.steps, self.problem.program.state_count))
+        paths[:, 0] = np.nan
+        self._trace(wanted, paths)
+        values[:, self._first_states[0]] = paths[:, 0, self._first_states[1]]
+        if self._complete:
+            from ppl.engines.lanes.deterministic import complete_paths
+
+            complete_paths(self._complete, context, values, paths)
+        return values, paths
+
+
+class SinglePass(Integrator):
+    @cached_property
+    def work(self) -> float:
+        return self.problem.steps * self.problem.kernels.costs(None, True).step
+
+    @cached_property
+    def _advance(self) -> int:
+        return self.problem.kernels.address("advance_carrying")
+
+    def run(self, context: Context, block: Swarm, out: Floats) -> None:
+        from ppl.engines.lanes.deterministic import run_pass
+
+        block.log_weights[:] = 0.0
+        run_pass(self._advance, context, block)
+        out[:] = block.log_weights
+
+
+@dataclass(frozen=True, eq=False)
+class Forward(Integrator):
+    moments: bool = False
+
+    @cached_property
+    def work(self) -> float:
+        finite, step = self.kernels.structure.finite, self.problem.kernels.step(None)
+        assert finite
+        count, own = len(finite.configurations), {*step.homes(carrying=True)[0]}
+        row = 2.0 + sum(cost_of_block(block, own) for blocks in step.scores.values() for block in blocks)
+        pair = SUMMAND + 3.0 * finite.varying + row * finite.lagging
+        return self.problem.steps * count * (count * pair + row + SUMMAND)
+
+    @property
+    def bytes(self) -> float:
+        assert self.kernels.structure.finite
+        return 4.0 * LANES * self.problem.steps * len(self.kernels.structure.finite.configurations)
+
+    def _allocate(self) -> Any:
+        from ppl.engines.lanes.forward import Trellis
+
+        finite, states, steps = self.kernels.structure.finite, self.problem.layout.states, self.problem.steps
+        assert finite
+        count = len(finite.configurations)
+        configurations = np.full((count, states.end), np.nan)
+        columns = [index for item in finite.random for index in range(states.end)[states.span(item.symbol)]]
+        configurations[:, columns] = finite.configurations
+        return Trellis(
+            self.kernels.address("weigh_move"),
+            self.kernels.address("weigh_row"),
+            int(finite.varying),
+            int(finite.lagging),
+            configurations,
+            aligned(count, count, LANES),
+            aligned(3, count, LANES),
+            aligned(5, LANES),
+            aligned(steps + 1 if self.paths else 1, count, LANES, dtype=np.int32),
+            aligned(steps * self.moments, count),
+        )
+
+    def run(self, context: Context, block: Swarm, out: Floats) -> None:
+        from ppl.engines.lanes.forward import run_forward
+
+        run_forward(self.workspace, context, block, out)
+
+    def _trace(self, wanted: Integers, paths: Floats) -> None:
+        from ppl.engines.lanes.forward import trace_values
+
+        trace_values(self.workspace, wanted, paths)
+
+
+class Guided(Integrator):
+    """The Kalman filter, if there is no `twist`."""
+
+    @cached_property
+    def system(self) -> System:
+        linear, states = self.kernels.linear, self.kernels.linear.states
+        return System(
+            self.kernels.address("prepare"),
+            self.kernels.address("move"),
+            self.kernels.address("approximate"),
+            self.kernels.address("weigh_states"),
+            len(states.first.noises),
+            len(states.later.noises),
+            int(linear.varying),
+            np.array(linear.links, np.int64).reshape(-1, 2),
+            np.array(linear.reach, np.float64),
+        )
+
+    @cached_property
+    def _twist(self) -> Twist:
+        return self.twist or Twist(np.empty((0, 0)), 0, 0.0, 1, 1.0)
+
+    @cached_property
+    def work(self) -> float:
+        linear = self.kernels.linear
+        size, noises, links = linear.size, len(linear.states.later.noises), len(linear.links)
+        sweep = PRODUCT * size * (size * (linear.signals + 2 * noises + 3) + 2 * links + 8)
+        passes = USUAL_PASSES if self.twist else 0
+        building = (2 * passes + 1) * sweep + (passes + 1) * linear.cost("approximate")
+        particle = (
+            PARTICLE_STEP * max(noises, 1)
+            + PRODUCT * (2 * size * noises + links)
+            + linear.cost("weigh_states")
+        )
+        return self.problem.steps * (building + self.particles * particle)
+
+    @cached_property
+    def _shapes(self) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
+        linear, steps, count = self.kernels.linear, self.problem.steps, self.particles
+        size, states = linear.size, linear.states
+        kept, depth = steps if self.twist else 1, steps if self.paths else 2
+        algebra = [
+            (linear.fixed_rows,),
+            ((1 + linear.noises) * size + len(linear.links),),
+            (kept, size + 2 * linear.signals),
+            (kept, linear.signals * (size + SITE_ROWS)),
+            (len(states.first.noises) + (steps - 1) * len(states.later.noises), size + 2),
+            (2 * size, size),
+            (3, size),
+            (2,),
+        ]
+        return algebra, [(depth * count, size), (depth if count > 1 else 0, count)]
+
+    @property
+    def bytes(self) -> float:
+        return 8.0 * LANES * sum(math.prod(shape) for shapes in self._shapes for shape in shapes)
+
+    def _allocate(self) -> tuple[Algebra, Cloud]:
+        (algebra, (states, ancestors)), count, linear = self._shapes, self.particles, self.kernels.linear
+        return Algebra(*(aligned(*shape, LANES) for shape in algebra)), Cloud(
+            aligned(*states, LANES),
+            aligned(*ancestors, LANES, dtype=np.int32),
+            aligned(states[0] // count, dtype=np.int64),
+            aligned(count, linear.size, LANES),
+            aligned(2, count, LANES),
+            aligned(2, max(min(RANDOM_ROWS, self.problem.steps * count), linear.noises) + 1, LANES),
+            aligned(2, linear.noises, LANES),
+            aligned(5, LANES),
+            aligned(2, count),
+            aligned(2, count + 1, dtype=np.int32),
+            aligned(LANES, dtype=np.int64),
+        )
+
+    def run(self, context: Context, block: Swarm, out: Floats) -> None:
+        from ppl.engines.lanes.guided import run_guided
+        from ppl.engines.lanes.twisting import twist
+
+        algebra, cloud = self.workspace
+        algebra.fixed[: len(block.values)] = block.values
+        twist(self.system, self._twist, context.table, algebra)
+        run_guided(self.system, self._twist, context.table, algebra, cloud, context.stream, out)
+
+    def start_from(self, lane: int) -> Floats:
+        """Where this lane of the last run in this thread ended, as a start for other runs."""
+        linear = self.kernels.linear
+        return np.nan_to_num(
+            self.workspace[0].moments[:, : linear.size + linear.signals, lane], posinf=0.0, neginf=0.0
+        )
+
+    @cached_property
+    def columns(self) -> tuple[Integers, list[int]]:
+        """Each component's place among the states, and the places of those that are held as logs."""
+        slots, components = self.problem.layout.states, self.kernels.linear.states.components
+        columns = [-1 if item.state is None else slots[item.state] + item.offset for item in components]
+        return np.array(columns, np.int64), [
+            at for at, item in zip(columns, components, strict=True) if item.logged
+        ]
+
+    def _trace(self, wanted: Integers, paths: Floats) -> None:
+        from ppl.engines.lanes.guided import trace_paths
+
+        columns, logged = self.columns
+        trace_paths(self.workspace[1], wanted, columns, paths)
+        if logged:
+            paths[..., logged] = np.exp(paths[..., logged])
+
+
+def integrator_for(problem: Problem, hold_first: bool, **settings: Any) -> Integrator:
+    structure = problem.kernels.structure(hold_first)
+    return (Guided if structure.linear else Forward if structure.finite else SinglePass)(
+        problem, hold_first, **settings
+    )

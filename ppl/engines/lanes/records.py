@@ -1,0 +1,68 @@
+"""The groups of arrays that the filters for linear Gaussian states take. The last axis is nearly always the lanes."""
+
+from typing import NamedTuple
+
+from numba import types
+
+from ppl.runtime.arrays import Floats, Indices, Integers
+from ppl.runtime.jit import CUBE, FLOAT, INTEGER, INTEGERS, MATRIX, VECTOR, record
+
+
+class System(NamedTuple):
+    """The addresses of the kernels in `codegen.linear_kernels`, and the shape of what they give."""
+
+    prepare: int
+    move: int
+    approximate: int
+    weigh: int
+    first_noises: int
+    noises: int  # of each later step
+    varying: int  # 1 if the later steps differ
+    links: Integers  # (links, 2): the row and column of each
+    reach: Floats  # (signals,)
+
+
+class Twist(NamedTuple):
+    """How the proposal is made. It is the same for every value of the parameters."""
+
+    start: Floats  # (steps, components + signals): a point and spreads. With no rows, the prior's serve.
+    passes: int  # the most that refine it
+    defence: float  # the chance that a particle takes a step by the model's own transition
+    interval: int  # steps between the chances to resample
+    noise: float  # 1; or 0, to follow the mean path for a smooth approximation
+
+
+class Algebra(NamedTuple):
+    fixed: Floats  # (rows, lanes)
+    move: Floats  # (rows, lanes)
+    moments: Floats  # (steps or 1, components + 2 signals, lanes): a point, the spreads, and the slopes expected there
+    sites: Floats  # (steps or 1, signals * (components + SITE_ROWS), lanes)
+    gains: (
+        Floats  # (noises of all steps, components + 2, lanes): a noise is Normal(shift - gain . s, variance)
+    )
+    squares: Floats  # (2 components, components, lanes)
+    vectors: Floats  # (3, components, lanes)
+    change: (
+        Floats  # (2, lanes): in the sites at the last pass; and 1 where the point is still far from its end
+    )
+
+
+class Cloud(NamedTuple):
+    states: Floats  # ((steps or 2) * particles, components, lanes)
+    ancestors: Indices  # (steps or 2, particles, lanes): the parents of a step's particles
+    resampled: Integers  # (steps or 2,)
+    parents: Floats  # (particles, components, lanes)
+    weights: Floats  # (2, particles, lanes), in logs: the true ones, and those that decide the resampling
+    randoms: Floats  # (2, rows, lanes): Normals and uniforms
+    scales: Floats  # (2, noises, lanes): each noise's sd, and its inverse
+    rows: Floats  # (5, lanes) of scratch
+    column: Floats  # (2, particles) of scratch
+    marks: Indices  # (2, particles + 1) of scratch
+    chosen: Integers  # (lanes,): the last particle of each lane's path
+
+
+SYSTEM = record(System, *[INTEGER] * 7, types.int64[:, ::1], VECTOR)
+TWIST = record(Twist, MATRIX, INTEGER, FLOAT, INTEGER, FLOAT)
+ALGEBRA = record(Algebra, MATRIX, MATRIX, *[CUBE] * 5, MATRIX)
+ANCESTORS = types.int32[:, :, ::1]
+CLOUD = record(Cloud, CUBE, ANCESTORS, INTEGERS, *[CUBE] * 4, MATRIX, MATRIX, types.int32[:, ::1], INTEGERS)

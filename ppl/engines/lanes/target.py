@@ -1,0 +1,172 @@
+"""The density that PMMH moves on, with the states integrated out, for a block of positions at once."""
+
+import math
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ppl.codegen.cost import start_cost
+from ppl.engines.failures import fault_error
+from ppl.engines.lanes.blocks import place_block
+from ppl.engines.lanes.integrators import Integrator, swarm_for
+from ppl.engines.problem import Chain, Knowledge, Problem
+from ppl.engines.records import Coordinates
+from ppl.engines.sampler import moved_by_pmmh
+from ppl.errors import InferenceError
+from ppl.runtime import codes, faults
+from ppl.runtime.arrays import Floats, Integers
+from ppl.runtime.codes import LANES
+from ppl.runtime.interface import Context, Swarm
+
+# In the units of `codegen.cost`: what a lane costs outside its filter, most of it in Python.
+LANE_OVERHEAD = 3000.0
+FINDING_PARTICLES = 2000
+
+
+class Scores(NamedTuple):
+    """For each position."""
+
+    log_target: Floats
+    log_prior: Floats
+    log_likelihood: Floats
+    fault: Integers  # a code, or NONE
+    z: Floats  # (positions, unknowns)
+    weights: Floats  # (positions, group): of its lanes, in logs
+
+
+def moved_modes(integrator: Integrator, others: int = codes.GIVEN) -> list[int]:
+    """To condition on the unknowns themselves. Those that are integrated out are GIVEN a value that is not used."""
+    held = integrator.kernels.structure.holds_first
+    return [
+        codes.EXACT if item.is_parameter or held else others for item in integrator.problem.program.unknowns
+    ]
+
+
+def fault_codes(log_weights: Floats) -> Integers:
+    return np.where(log_weights < math.inf, faults.NONE, log_weights.view(np.int64) % 2**faults.CODE_BITS)
+
+
+def is_mistake(fault: Integers) -> Integers:
+    """In the model, and not an overflow. A NaN of the engine's own has the code 0."""
+    return (fault > 0) & (fault % 2 == 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """Under pseudo-observations each position has a `group` of lanes, which are particles that carry parameters."""
+
+    integrator: Integrator
+    modes: Sequence[int]
+    noise: Floats | None = None
+    group: int = 1
+    _local: threading.local = field(default_factory=threading.local, init=False, repr=False)
+
+    @property
+    def problem(self) -> Problem:
+        return self.integrator.problem
+
+    @property
+    def size(self) -> int:
+        """The positions in a block."""
+        return LANES // self.group
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        return moved_by_pmmh(self.problem, self.modes, self.noise)
+
+    @cached_property
+    def work(self) -> float:
+        """For one position."""
+        starts = zip(self.problem.program.unknowns, self.problem.pseudos, self.modes, strict=True)
+        return (
+            LANES
+            / self.size
+            * (LANE_OVERHEAD + sum(start_cost(*each) for each in starts) + self.integrator.work)
+        )
+
+    @cached_property
+    def _knowledge(self) -> Knowledge:
+        return self.problem.knowledge(self.modes, self.noise)
+
+    @cached_property
+    def _start(self) -> int:
+        return self.problem.kernels.address("start")
+
+    @cached_property
+    def stand_ins(self) -> Floats:
+        """A value in each unknown's range."""
+        return np.array(
+            [min(max(1.0, item.range.lower), item.range.upper) for item in self.problem.program.unknowns]
+        )
+
+    @property
+    def _swarms(self) -> tuple[Swarm, Swarm]:
+        if not hasattr(self._local, "swarms"):
+            self._local.swarms = swarm_for(self.problem, self.group), swarm_for(self.problem, LANES)
+        return self._local.swarms
+
+    def twisted(self, particles: int | None = None, **changes: Any) -> "Target":
+        """With these changes to a twisted filter."""
+        guided = self.integrator
+        assert guided.twist
+        guided = replace(
+            guided, particles=particles or guided.particles, twist=guided.twist._replace(**changes)
+        )
+        return replace(self, integrator=guided)
+
+    def context(self, chain: Chain, given: Floats | None = None) -> Context:
+        """It leaves the chain's own z alone."""
+        return chain.context(self.problem, self._knowledge)._replace(
+            z=(self.stand_ins if given is None else given).copy()
+        )
+
+    def place(self, context: Context, positions: Floats) -> tuple[Swarm, Floats, Floats, Floats]:
+        """The block, and each position's z, log Jacobian and log prior."""
+        out = np.empty((len(positions), len(context.z))), *np.empty((2, len(positions)))
+        place_block(self._start, context, self.coordinates, positions, *self._swarms, *out)
+        return self._swarms[1], out[0], out[1], out[2]
+
+    def score(self, context: Context, positions: Floats) -> Scores:
+        """Of exactly `size` positions."""
+        block, z, log_jacobians, log_priors = self.place(context, positions)
+        used, likelihoods = self.size * self.group, np.empty(LANES)
+        priors = block.log_weights[:used].copy()
+        self.integrator.run(context, block, likelihoods)
+        weights, fault = priors + likelihoods[:used], np.full(self.size, faults.NONE)
+        if not weights.max() < math.inf:
+            each = fault_codes(np.where(priors > -math.inf, likelihoods[:used], priors)).reshape(
+                self.size, -1
+            )
+            fault = each[np.arange(self.size), np.argmax(is_mistake(each), axis=1)]
+            weights[~(weights < math.inf)] = -math.inf
+        weights = weights.reshape(self.size, self.group)
+        joint = (
+            np.logaddexp.reduce(weights, axis=1) - math.log(self.group) if self.group > 1 else weights[:, 0]
+        )
+        return Scores(joint + log_jacobians, log_priors, joint - log_priors, fault, z, weights)
+
+    def scores(self, chain: Chain, positions: Floats) -> Scores:
+        """Of any number of positions."""
+        context, count = self.context(chain), len(positions)
+        blocks = np.arange(-(-count // self.size) * self.size).reshape(-1, self.size) % count
+        parts = zip(*(self.score(context, positions[block]) for block in blocks), strict=True)
+        return Scores(*(np.concatenate(arrays)[:count] for arrays in parts))
+
+    def draws(self, context: Context, lanes: Integers) -> tuple[Floats, Floats]:
+        return self.integrator.draws(context, self._swarms[1], lanes)
+
+    def error(self, chain: Chain, index: int, fault: int) -> InferenceError:
+        """For a position of the last block in this thread. The bootstrap filter finds the row, if it can."""
+        from ppl.engines.particle_filter import Filter
+
+        values = self._swarms[1].values[:, index * self.group].copy()
+        filter = Filter(
+            self.problem, moved_modes(self.integrator, codes.FREE), FINDING_PARTICLES, paths=False
+        )
+        chain.z[:] = values[: len(chain.z)]
+        filter.check(chain, filter.run(chain))
+        return fault_error(self.problem, fault, self.problem.steps - 1, values)

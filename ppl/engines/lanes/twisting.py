@@ -1,0 +1,184 @@
+"""Builds the proposal for linear Gaussian states: the posterior that they would have if each site were the truth.
+
+A backward pass gathers what the later sites say of a state, as exp(shift . s - s . information . s / 2), and from
+that each noise's law given the past. A forward pass gives the moments at which the sites are made afresh.
+"""
+
+import math
+
+from ppl.engines.lanes.records import ALGEBRA, SYSTEM, TWIST, Algebra, System, Twist
+from ppl.runtime.arrays import Floats
+from ppl.runtime.codes import CENTRE, LANES, PRECISION, SITE_ROWS, SLOPE
+from ppl.runtime.interface import call_lane_kernel
+from ppl.runtime.jit import MATRIX, entry, internal
+from ppl.runtime.lanes import everywhere, flat, if_less, lanes, root
+
+# A lane stops when a pass has changed its sites by this little: about the variance that the older ones would add
+# to the log-likelihood, which the newer ones have mostly taken out.
+TOLERANCE = 0.5
+
+
+@internal
+def _look_back(
+    system: System, table: Floats, work: Algebra, start: Floats, first_pass: bool, strength: float
+) -> None:
+    """The sites count `strength` times."""
+    steps, size, signals = table.shape[0], work.vectors.shape[1], system.reach.size
+    information, product = lanes(work.squares[:size]), lanes(work.squares[size:])
+    shift, pull = lanes(work.vectors[0]), lanes(work.vectors[1])
+    move, gains, fixed = lanes(work.move), lanes(work.gains), flat(work.fixed)
+    first_link, change = work.move.shape[0] - system.links.shape[0], everywhere(0.0)
+    for i in range(size):
+        shift[i] = 0.0
+        for j in range(size):
+            information[i, j] = 0.0
+    for step in range(steps - 1, -1, -1):
+        slot = min(step, work.sites.shape[0] - 1)
+        moments, sites = lanes(work.moments[slot]), lanes(work.sites[slot])
+        for i in range(size + signals if first_pass else 0):
+            moments[i] = start[step, i] if start.shape[0] else 0.0
+        given, out = flat(work.moments[slot]), flat(work.sites[slot])
+        call_lane_kernel(system.approximate, step, table[step], fixed, given, out)
+        for signal in range(signals):
+            at = signal * (size + SITE_ROWS)
+            slope, precision = strength * sites[at + size + SLOPE], strength * sites[at + size + PRECISION]
+            miss = (slope - moments[size + signals + signal]) * moments[size + signal]
+            change += miss * miss
+            slope += precision * sites[at + size + CENTRE]
+            for i in range(size):
+                shift[i] += slope * sites[at + i]
+                weighted = precision * sites[at + i]
+                for j in range(size):
+                    information[i, j] += weighted * sites[at + j]
+
+        if system.varying or step == 0 or step == steps - 1:
+            call_lane_kernel(system.move, step, table[step], fixed, fixed, flat(work.move))
+        first = system.first_noises + (step - 1) * system.noises if step else 0
+        for noise in range((system.noises if step else system.first_noises) - 1, -1, -1):
+            loadings, known, wanted = (noise + 1) * size, everywhere(0.0), everywhere(0.0)
+            for i in range(size):
+                total = everywhere(0.0)
+                for j in range(size):
+                    total += information[i, j] * move[loadings + j]
+                pull[i] = total
+                known += total * move[loadings + i]
+                wanted += shift[i] * move[loadings + i]
+            variance = 1.0 / (1.0 + if_less(known, 0.0, 0.0, known))
+            gains[first + noise, size], gains[first + noise, size + 1] = wanted * variance, variance
+            for i in range(size):
+                gain = pull[i] * variance
+                gains[first + noise, i] = gain
+                shift[i] -= gain * wanted
+                for j in range(size):
+                    information[i, j] -= gain * pull[j]
+
+        for i in range(size):
+            total = shift[i]
+            for j in range(size):
+                total -= information[i, j] * move[j]
+                product[i, j] = 0.0
+            pull[i], shift[i] = total, 0.0
+        for link in range(system.links.shape[0]):
+            row, column, value = system.links[link, 0], system.links[link, 1], move[first_link + link]
+            shift[column] += value * pull[row]
+            for j in range(size):
+                product[column, j] += value * information[row, j]
+        for i in range(size):
+            for j in range(size):
+                information[i, j] = 0.0
+        for link in range(system.links.shape[0]):
+            row, column, value = system.links[link, 0], system.links[link, 1], move[first_link + link]
+            for i in range(size):
+                information[i, column] += value * product[i, row]
+    lanes(work.change)[0] = change
+
+
+@internal
+def _smooth(system: System, table: Floats, work: Algebra, damped: bool) -> None:
+    """Move the moments to those of the proposal, in the lanes whose change is above the tolerance."""
+    size, signals = work.vectors.shape[1], system.reach.size
+    covariance, product = lanes(work.squares[:size]), lanes(work.squares[size:])
+    mean, spare = lanes(work.vectors[0]), lanes(work.vectors[1])
+    move, gains, fixed = lanes(work.move), lanes(work.gains), flat(work.fixed)
+    first_link = work.move.shape[0] - system.links.shape[0]
+    change, far = lanes(work.change)[0], everywhere(0.0)
+    for step in range(table.shape[0]):
+        if system.varying or step < 2:
+            call_lane_kernel(system.move, step, table[step], fixed, fixed, flat(work.move))
+        for i in range(size):
+            spare[i], mean[i] = mean[i], move[i]
+            for j in range(size):
+                product[i, j] = 0.0
+        for link in range(system.links.shape[0] if step else 0):
+            row, column, value = system.links[link, 0], system.links[link, 1], move[first_link + link]
+            mean[row] += value * spare[column]
+            for j in range(size):
+                product[row, j] += value * covariance[column, j]
+        for i in range(size):
+            for j in range(size):
+                covariance[i, j] = 0.0
+        for link in range(system.links.shape[0] if step else 0):
+            row, column, value = system.links[link, 0], system.links[link, 1], move[first_link + link]
+            for i in range(size):
+                covariance[i, row] += value * product[i, column]
+
+        first = system.first_noises + (step - 1) * system.noises if step else 0
+        for noise in range(system.noises if step else system.first_noises):
+            loadings, at = (noise + 1) * size, first + noise
+            expected, variance = gains[at, size], gains[at, size + 1]
+            for i in range(size):
+                total = everywhere(0.0)
+                for j in range(size):
+                    total += covariance[i, j] * gains[at, j]
+                spare[i] = total
+                variance += total * gains[at, i]
+                expected -= mean[i] * gains[at, i]
+            for i in range(size):
+                mean[i] += move[loadings + i] * expected
+                lead = variance * move[loadings + i] - spare[i]
+                for j in range(size):
+                    covariance[i, j] += lead * move[loadings + j] - move[loadings + i] * spare[j]
+
+        moments, sites, share = lanes(work.moments[step]), lanes(work.sites[step]), everywhere(1.0)
+        for signal in range(signals):
+            at, reach = signal * (size + SITE_ROWS), system.reach[signal]
+            jump, variance = 0.0 - sites[at + size + CENTRE], everywhere(0.0)
+            for i in range(size):
+                jump += sites[at + i] * mean[i]
+                for j in range(size):
+                    variance += sites[at + i] * covariance[i, j] * sites[at + j]
+            spread = if_less(variance, reach * reach, root(if_less(variance, 0.0, 0.0, variance)), reach)
+            moments[size + signal] = if_less(TOLERANCE, change, spread, moments[size + signal])
+            moments[size + signals + signal] = sites[at + size + SLOPE] - sites[at + size + PRECISION] * jump
+            if damped:
+                share = if_less(reach * reach, share * share * jump * jump, reach / jump, share)
+                share = if_less(share, 0.0, 0.0 - share, share)
+        far = if_less(share, 1.0, 1.0, far)
+        for i in range(size):
+            moments[i] = if_less(TOLERANCE, change, moments[i] + share * (mean[i] - moments[i]), moments[i])
+    lanes(work.change)[1] = if_less(TOLERANCE, change, far, -1.0)
+
+
+@entry(SYSTEM, TWIST, MATRIX, ALGEBRA)
+def twist(system: System, settings: Twist, table: Floats, work: Algebra) -> int:
+    """Fill in the gains and the sites. Returns the passes made.
+
+    A lane that has stopped keeps its moments, so its proposal is a function of its own parameters alone.
+    """
+    fixed, change = flat(work.fixed), work.change
+    call_lane_kernel(system.prepare, 0, table[0], fixed, fixed, fixed)
+    cold = settings.passes > 0 and settings.start.shape[0] == 0
+    done = 0
+    while True:
+        _look_back(system, table, work, settings.start, done == 0, 0.0 if cold and done == 0 else 1.0)
+        moving = False
+        for lane in range(LANES):
+            if done <= cold or change[1, lane] > 0.0:
+                change[0, lane] = math.inf
+            elif change[1, lane] < 0.0:
+                change[0, lane] = 0.0
+            moving |= change[0, lane] > TOLERANCE
+        if done == settings.passes or not moving:
+            return done
+        _smooth(system, table, work, done > 0 or not cold)
+        done += 1

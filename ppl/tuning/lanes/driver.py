@@ -1,0 +1,173 @@
+"""The stages of tuning an exact or twisted filter's sampler, in order."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ppl.augmentation.filters.algebra import Unsuited
+from ppl.engines.coordinates import positions_of
+from ppl.engines.lanes.integrators import integrator_for
+from ppl.engines.lanes.records import Twist
+from ppl.engines.lanes.sampler import BlockPMMH
+from ppl.engines.lanes.target import Target, moved_modes
+from ppl.engines.problem import Chain, Problem
+from ppl.runtime import codes
+from ppl.runtime.arrays import Floats
+from ppl.runtime.codes import LANES
+from ppl.tuning.lanes import particles
+from ppl.tuning.lanes.population import Population, first_modes
+from ppl.tuning.lanes.scoring import Scorer
+from ppl.tuning.lanes.search import Search, restarted
+from ppl.tuning.plan import Request
+from ppl.tuning.proposals import Modes, squared_distance
+from ppl.tuning.schemes import Conditioning
+from ppl.tuning.workers import Workers
+
+SPARES, TYPICAL_POINTS = 4, 4
+COLD_PASSES, MOST_PASSES = 30, 8
+# An iteration is this share of an autocorrelation time, so that few draws are kept and judged in vain.
+STRIDE_SHARE, LONGEST_STRIDE = 0.7, 400
+WARMUP = 30
+# Under pseudo-observations: the particles that carry parameters, and about the variance that they add.
+USUAL_GROUP, MOST_IN_GROUP, ADDED_VARIANCE = 2, 8, 0.15
+
+
+@dataclass(frozen=True)
+class BlockTuned:
+    sampler: BlockPMMH
+    chains: Sequence[Chain]
+    tightness: tuple[float, ...]
+    time: float  # the autocorrelation time, in proposals
+    variance: float
+    warmup: int
+    settled: bool
+    separate_modes: int
+
+
+def tune_blocks(
+    problem: Problem, request: Request, twisted: bool, seed: np.random.SeedSequence, workers: Workers
+) -> BlockTuned:
+    """Nothing adapts once this returns. Raises Unsuited if the bootstrap filter has to take over."""
+    smooth = Twist(np.empty((0, 0)), COLD_PASSES, 0.0, 1, 0.0) if twisted else None
+    integrator = integrator_for(problem, request.scheme == "initial", twist=smooth)
+    if integrator.bytes > particles.WORKSPACE_BYTES:
+        raise Unsuited("the series is too long for its workspace")
+    target = Target(integrator, moved_modes(integrator))
+    scorer = Scorer([Chain(problem, child) for child in seed.spawn(SPARES)], workers)
+    group, inner = _split(request, twisted)
+    tightness = tuple(0.0 if mode == codes.EXACT else math.inf for mode in target.modes)
+    # R-hat usually needs about twice the ESS that is asked for by default.
+    wanted = request.iterations * request.chains if request.iterations else max(request.ess, 800)
+
+    def counted(target: Target, centre: Floats, typical: Floats) -> Target:
+        if not twisted:
+            return target
+        target = restarted(target.twisted(passes=COLD_PASSES), scorer, centre).twisted(passes=MOST_PASSES)
+        return (
+            particles.with_particles(target, inner)
+            if inner
+            else particles.best_particles(target, scorer, typical)
+        )
+
+    positions = typical = np.empty((1, 0))
+    modes = Modes(positions, np.empty((1, 0, 0)))
+    proposal, time, settled = modes.proposal(1.0), 1.0, True
+    if len(target.coordinates.unknowns):
+        workers.phase("searching")
+        summits = (search := Search(target, scorer, request.starts)).run()
+        workers.phase("pilot")
+        target = counted(search.target, summits.centres[0], summits.positions[:TYPICAL_POINTS])
+        population = Population(
+            target, scorer, summits.positions, summits.covariance, first_modes(summits)[1]
+        )
+        population.run(wanted)
+        positions, modes = population.positions, population.modes
+        main = np.bincount(modes.nearest(positions)).argmax()
+        centre = positions[
+            squared_distance(positions - modes.centres[main], modes.covariances[main]).argmin()
+        ]
+        typical = positions[:TYPICAL_POINTS]
+        target, settled = counted(target, centre, typical), population.settled
+    elif scorer(target, positions).log_target[0] > -math.inf:
+        target = counted(target, positions[0], positions)
+    else:
+        raise Unsuited("the data have no likelihood above zero")
+    if twisted and (linear := integrator.kernels.structure.linear) and not linear.unimodal:
+        particles.confirm(
+            target if not inner else particles.with_particles(target, max(inner, LANES)), scorer, typical
+        )
+    if positions.shape[1]:
+        if request.scheme == "pseudo":
+            population, tightness = _with_pseudo_observations(population, target, scorer, request, group)
+            target, positions = population.target, population.positions
+        proposal, time = population.proposal, population.time
+
+    workers.phase("warm-up")
+    variance = particles.variance_of(target, scorer, positions[:2]) if twisted or target.group > 1 else 0.0
+    sampler = BlockPMMH(target, proposal, min(max(round(STRIDE_SHARE * time), 1), LONGEST_STRIDE))
+    chains = [Chain(problem, child) for child in seed.spawn(request.chains)]
+    warmup = WARMUP if request.warmup is None else request.warmup
+
+    def warm(chain: Chain) -> None:
+        if not sampler.restart(chain, positions[chain.random.integers(len(positions), size=target.size)]):
+            raise Unsuited("its estimates of the likelihood are too often zero")
+        sampler.sample(chain, warmup, workers.tick)
+
+    workers.map(warm, chains)
+    return BlockTuned(sampler, chains, tightness, time, variance, warmup, settled, modes.separate)
+
+
+def _split(request: Request, twisted: bool) -> tuple[int, int | None]:
+    """The particles that carry parameters, and those of each one's twisted filter if they are given."""
+    given = request.particles
+    if request.scheme != "pseudo":
+        return 1, given
+    if given is None or not twisted:
+        return min(given or USUAL_GROUP, LANES), None
+    group = max(size for size in range(1, MOST_IN_GROUP + 1) if given % size == 0)
+    return group, given // group
+
+
+def _with_pseudo_observations(
+    pilot: Population, target: Target, scorer: Scorer, request: Request, group: int
+) -> tuple[Population, tuple[float, ...]]:
+    """The pilot's draws, each given a z, are draws of z."""
+    from ppl.tuning.conditioning import Spreads, observe
+
+    problem, chain, labels = target.problem, scorer.spares[0], pilot.modes.nearest(pilot.positions)
+    values = np.zeros((len(labels), len(chain.values)))
+    values[:, : len(chain.z)] = pilot.z
+    sds = np.sqrt(np.diag(pilot.modes.within))
+    # Noise that is small beside a posterior sd may still be large beside the width of a ridge.
+    inflation = np.trace(np.linalg.pinv(pilot.modes.within / np.outer(sds, sds)))
+    usual = float(f"{ADDED_VARIANCE * group / inflation:.2g}")
+    tightness = tuple(
+        math.inf
+        if mode != codes.EXACT
+        else usual
+        if given is None
+        else given
+        if request.sets_tightness
+        else 0.0
+        for mode, given in zip(target.modes, request.tightness, strict=True)
+    )
+    filter = Spreads(problem, values, labels, values[0], chain).filter(
+        Conditioning("pseudo", tightness), group
+    )
+    modes = [
+        own if mode == codes.EXACT else mode for mode, own in zip(target.modes, filter.modes, strict=True)
+    ]
+    target = replace(
+        target, modes=modes, noise=filter.noise, group=group if {codes.NOISY, codes.FREE} & {*modes} else 1
+    )
+    positions = positions_of(target.coordinates, observe(filter, chain, values)[1], chain.random)
+    usable = np.isfinite(positions).all(axis=1)
+    if not positions.shape[1] or not usable.any():
+        raise Unsuited("it needs a finite tightness for some parameter")
+    population = Population(
+        target, scorer, positions[usable], np.diag(positions[usable].var(axis=0)), labels[usable]
+    )
+    population.run(0.0, fewest=2)
+    return population, tightness

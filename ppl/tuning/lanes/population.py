@@ -1,0 +1,183 @@
+"""The pilot: a few hundred walkers move side by side, and the proposal is fitted to them again after each round.
+
+A third of them have a flattened posterior for their target, so that the proposal gets components in the tails.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from ppl.augmentation.filters.algebra import Unsuited
+from ppl.engines.lanes.blocks import log_densities, propose_block
+from ppl.engines.lanes.target import Target, is_mistake
+from ppl.engines.proposing import ABSURD
+from ppl.engines.records import Proposal
+from ppl.runtime.arrays import Floats, Integers
+from ppl.runtime.codes import LANES
+from ppl.tuning.lanes.scoring import Scorer
+from ppl.tuning.lanes.search import Summits
+from ppl.tuning.proposals import DISTINCT, Modes, cholesky_of, fit_modes, fit_pieces, squared_distance
+
+WALKERS_A_COORDINATE, FEWEST_WALKERS, MOST_WALKERS = 64, 128, 1024
+FEWEST_ROUNDS, MOST_ROUNDS, MOST_WORK = 3, 14, 3e10
+MOST_MODES, MOST_FITTED = 16, 4000
+FLATTENING = 0.55
+# The shares of the proposal that follow the posterior's shape, cover each mode whole, and lie in the tails.
+PIECES_SHARE, WHOLE_SHARE, TAILS_SHARE = 0.65, 0.15, 0.2
+DRAWS_FOR_PIECES = 40  # for each coordinate
+# Below this acceptance of independent proposals, the walkers need more steps of their own.
+WELL_FITTED = 0.2
+LOCAL_COUNTS = (3, 8, 16, 28)
+OVERFLOWS_TOLERATED = 0.05
+
+
+def first_modes(summits: Summits) -> tuple[Modes, Integers]:
+    """A mode for each summit that is far from all higher ones, and the mode of each climber."""
+    size, centres = summits.centres.shape[1], summits.centres[:1]
+    for centre in summits.centres:
+        apart = squared_distance(centres - centre, summits.covariance).min() > DISTINCT**2 + 3 * size
+        if apart and len(centres) < MOST_MODES:
+            centres = np.vstack([centres, centre])
+    modes = Modes(centres, np.tile(summits.covariance, (len(centres), 1, 1)))
+    return modes, modes.nearest(summits.positions)
+
+
+class Population:
+    def __init__(
+        self, target: Target, scorer: Scorer, positions: Floats, guess: Floats, labels: Integers
+    ) -> None:
+        """The walkers start at copies of the positions, which `labels` assigns to modes."""
+        self.target, self._scorer, self._random = target, scorer, scorer.random
+        self._size = size = positions.shape[1]
+        self.cold = min(max(WALKERS_A_COORDINATE * size, FEWEST_WALKERS), MOST_WALKERS)
+        self._powers = np.repeat(
+            [1.0, 1 - FLATTENING * min(1.0, 2 / math.sqrt(size))], [self.cold, self.cold // 2]
+        )
+        self._points = positions[np.arange(len(self._powers)) % len(positions)]
+        scores = scorer(target, self._points)
+        self._heights, self._priors, self._z = scores.log_target, scores.log_prior, scores.z
+        self.modes = fit_modes(positions, labels, 2 * guess)
+        self._history: list[tuple[Floats, Floats]] = []
+        self.proposal = self._wide(self.modes)
+        self.settled, self.time = False, math.inf
+
+    def _wide(self, modes: Modes) -> Proposal:
+        return modes.proposal(1.0)._replace(freedom=4 + self._size // 2)
+
+    def run(self, wanted: float, fewest: int = FEWEST_ROUNDS) -> None:
+        """Until the walkers have settled, and the pilot has cost a tenth of what `wanted` effective draws will."""
+        steps, spent = 1, self._scorer.work
+        for done in range(1, MOST_ROUNDS + 1):
+            before = np.column_stack([self._points, self._heights])[: self.cold]
+            self._jump()
+            for _ in range(steps):
+                self._walk()
+            rates = self._jump()
+            self.settled = done >= fewest and _alike(
+                before, np.column_stack([self._points, self._heights])[: self.cold]
+            )
+            self._fit(rates)
+            work = self._scorer.work - spent
+            if (self.settled and work > 0.1 * wanted * self.time * self.target.work) or work > MOST_WORK:
+                break
+            if rates.mean() < WELL_FITTED:
+                steps = min(math.ceil(1.7 * steps), 8 * self._size)
+
+    def _pooled(self, part: int) -> tuple[Floats, Floats]:
+        """The later half of the history, as the cold walkers and the hot ones."""
+        recent = np.array([entry[part] for entry in self._history[len(self._history) // 2 :]])
+        recent = recent[:: -math.ceil(len(recent) * self.cold / MOST_FITTED / max(1, self._size / 8))]
+        cold, hot = (each.reshape(-1, recent.shape[2]) for each in np.split(recent, [self.cold], axis=1))
+        return cold, hot
+
+    @property
+    def positions(self) -> Floats:
+        """Draws of the posterior, the latest first."""
+        return self._pooled(0)[0]
+
+    @property
+    def z(self) -> Floats:
+        return self._pooled(1)[0]
+
+    def _move(self, candidates: Floats, correction: Floats | float) -> Floats:
+        scores = self._scorer(self.target, candidates)
+        plausible = ~(scores.log_prior < self._priors - ABSURD)
+        if (is_mistake(scores.fault) & plausible).any():
+            raise Unsuited("the model has no value at some plausible parameters")
+        if np.mean(((scores.fault >= 0) & plausible)[: self.cold]) > OVERFLOWS_TOLERATED:
+            raise Unsuited("its arithmetic overflows at some plausible parameters")
+        ratios = self._powers * (scores.log_target - self._heights) + correction
+        moved = ratios > -self._random.exponential(size=len(ratios))
+        self._points[moved], self._heights[moved] = candidates[moved], scores.log_target[moved]
+        self._priors[moved], self._z[moved] = scores.log_prior[moved], scores.z[moved]
+        self._history.append((self._points.copy(), self._z.copy()))
+        return scores.log_target
+
+    def _walk(self) -> None:
+        lengths = self._random.lognormal(-0.2, 0.6, len(self._points)) / np.sqrt(self._powers)
+        steps = self._random.normal(size=self._points.shape) @ self.proposal.step_factor.T
+        self._move(self._points + lengths[:, None] * steps, 0.0)
+
+    def _jump(self) -> Floats:
+        """An independent proposal for each. Returns the chance that a cold walker accepts one, where it ends."""
+        candidates, scratch = np.empty_like(self._points), np.empty(self._size)
+        stream = self._scorer.spares[0].stream
+        propose_block(stream, self.proposal, self._points[0], 0, candidates, np.empty(0), scratch)
+
+        def densities(points: Floats) -> Floats:
+            out = np.empty(len(points))
+            log_densities(self.proposal, points, out, scratch)
+            return out
+
+        offered = densities(candidates)
+        weights = self._move(candidates, densities(self._points) - offered) - offered
+        own = (self._heights - densities(self._points))[: self.cold]
+        return np.nan_to_num(np.exp(np.minimum(weights - own[:, None], 0.0))).mean(axis=1)
+
+    def _fit(self, rates: Floats) -> None:
+        cold, hot = self._pooled(0)
+        self.modes = modes = fit_modes(cold, self.modes.nearest(cold), self.modes.within)
+        labels, outer, parts = modes.nearest(cold), modes.nearest(hot), []
+        for label, (centre, covariance) in enumerate(zip(modes.centres, modes.covariances, strict=True)):
+            share = 0.8 * np.mean(labels == label) + 0.2 / len(modes.centres)
+            parts.append((WHOLE_SHARE * share, centre, covariance))
+            for draws, weight, stretch in (
+                (cold[labels == label], PIECES_SHARE, 1),
+                (hot[outer == label], TAILS_SHARE, 3),
+            ):
+                if len(np.unique(draws[:, 0])) < DRAWS_FOR_PIECES * self._size / stretch * max(
+                    1, self._size / 6
+                ):
+                    parts.append((weight * share, centre, covariance / self._powers[-1] ** (stretch > 1)))
+                    continue
+                pieces = fit_pieces(draws, covariance)
+                assert pieces.counts is not None
+                evened = (0.9 * pieces.counts / len(draws) + 0.1 / len(pieces.counts)) * weight * share
+                parts += zip(
+                    evened, pieces.centres, pieces.covariances * (0.8 if stretch == 1 else 1), strict=True
+                )
+        shares, centres, covariances = map(np.array, zip(*parts, strict=True))
+        self.time, local = min((self._time(rates, count), count) for count in LOCAL_COUNTS)
+        self.proposal = self._wide(modes)._replace(
+            independence=1 - local / LANES,
+            shares=shares,
+            centres=centres,
+            factors=np.array(list(map(cholesky_of, covariances))),
+        )
+
+    def _time(self, rates: Floats, local: int) -> float:
+        """The autocorrelation time in proposals, if each acceptance of an independent one is a fresh start."""
+        renewals = rates * (1 - local / LANES) + min(0.5, 0.4 * (1 + math.log(local)) / self._size) / LANES
+        return float(np.mean(2 / renewals - 1))
+
+
+def _alike(before: Floats, after: Floats) -> bool:
+    """Whether two clouds (walkers, coordinates) have one place and one spread, and the walkers have mingled."""
+    count = len(before)
+    ranks = np.argsort(np.argsort(np.concatenate([before, after]), axis=0), axis=0)
+    first, second = special.ndtri((ranks + 0.5) / (2 * count)).reshape(2, count, -1)
+    shifts = [
+        np.mean(first**power - second**power, axis=0) / math.sqrt(2 * power / count) for power in (1, 2)
+    ]
+    return bool(np.abs(shifts).max() < 4 and np.mean(first * second, axis=0)[:-1].max() < 0.6)

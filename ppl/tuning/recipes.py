@@ -1,0 +1,193 @@
+"""Chooses the filter, tunes a sampler for it, and writes that down as plain data from which it can be built.
+
+Each family of engines is imported only when it is needed, since importing it the first time compiles it.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ppl.augmentation.filters.algebra import Unsuited
+from ppl.engines.problem import Chain, Problem
+from ppl.engines.records import Proposal
+from ppl.engines.sampler import Sampler
+from ppl.errors import InferenceError
+from ppl.tuning.plan import INTEGRATING, Contender, Request
+from ppl.tuning.workers import Workers
+
+if TYPE_CHECKING:
+    from ppl.tuning.driver import Tuned
+    from ppl.tuning.lanes.driver import BlockTuned
+
+Recipe = dict[str, Any]
+OF_FILTER = ("particles", "noise", "centre", "covariance", "learns")
+# With a longer autocorrelation time than this, in proposals, the particle samplers are tuned too, and compared.
+WORTH_COMPARING = 100.0
+DOUBT_IF_UNSETTLED = 3.0
+NOT_CONJUGATE = "no observation is conjugate to a transition"
+
+
+def _obstacle(problem: Problem, request: Request) -> str | None:
+    """What rules out the exact and twisted filters."""
+    if request.sampler == "gibbs":
+        return "particle Gibbs conditions on the path, which it integrates out"
+    if request.scheme == "none":
+        return 'it needs a scheme other than "none"'
+    structure = problem.kernels.structure(request.scheme == "initial")
+    if structure.obstacle or (request.filter == "exact" and structure.inexact):
+        return structure.inexact
+    if request.filter == "twisted" and not structure.linear:
+        return "no state is linear and Gaussian"
+    if request.filter == "auto" and (request.particles or request.sets_tightness):
+        return f'particles or tightness were given without filter="{structure.filter}"'
+    drawn = not all(item.is_parameter for item in problem.program.unknowns)
+    if request.scheme == "parameters" and structure.holds_first and drawn:
+        return 'it has to condition on the first state, as scheme="initial" does'
+    return None
+
+
+def tuned_recipe(
+    problem: Problem, request: Request, seed: int, workers: Workers
+) -> tuple[Recipe, Sequence[Chain]]:
+    blocks, reason, notes = None, None, []
+    if request.filter in ("auto", *INTEGRATING) and not (reason := _obstacle(problem, request)):
+        from ppl.tuning.lanes.driver import tune_blocks
+
+        twisted = "twisted" in (request.filter, problem.kernels.structure(request.scheme == "initial").filter)
+        try:
+            blocks = tune_blocks(problem, request, twisted, np.random.SeedSequence([seed, 1]), workers)
+        except Unsuited as unsuited:
+            reason = str(unsuited)
+        except np.linalg.LinAlgError:
+            reason = "its pilot's draws have no finite covariance"
+    if blocks and (request.filter != "auto" or (blocks.settled and blocks.time <= WORTH_COMPARING)):
+        return _of_blocks(blocks, request), blocks.chains
+
+    from ppl.tuning.driver import tune
+
+    adapted = problem.kernels.adapted if request.filter in ("auto", "adapted") else None
+    plain = request if request.filter in ("auto", "learning") else replace(request, filter="bootstrap")
+    try:
+        tuned = tune(
+            Problem(adapted, problem.table) if adapted else problem,
+            plain,
+            np.random.SeedSequence(seed),
+            workers,
+        )
+    except InferenceError:
+        if not (blocks and blocks.settled):
+            raise
+        return _of_blocks(blocks, request), blocks.chains
+    if blocks:
+        cost = blocks.time * blocks.sampler.target.work * (1.0 if blocks.settled else DOUBT_IF_UNSETTLED)
+        if cost < tuned.choice.cost or (tuned.choice.sampler == "pmmh" and not tuned.survey.settled):
+            return _of_blocks(blocks, request), blocks.chains
+        reason = f"an effective sample would cost {cost / tuned.choice.cost:.2g} times as much"
+    if reason:
+        notes.append(
+            f"no {'exact or twisted' if request.filter == 'auto' else request.filter} filter: {reason}"
+        )
+    if request.filter in ("auto", "adapted") and not adapted:
+        notes.append(f"no adapted filter: {NOT_CONJUGATE}")
+    return _of_particles(tuned, notes), tuned.survey.chains
+
+
+def _labelled(problem: Problem, tightness: Sequence[float]) -> dict[str, float]:
+    return dict(zip((unknown.label for unknown in problem.program.unknowns), tightness, strict=True))
+
+
+def _of_blocks(tuned: "BlockTuned", request: Request) -> Recipe:
+    sampler, target = tuned.sampler, tuned.sampler.target
+    integrator, problem = target.integrator, target.problem
+    structure, particles = integrator.kernels.structure, target.group * integrator.particles
+    held = structure.holds_first and not all(item.is_parameter for item in problem.program.unknowns)
+    scheme = request.scheme if request.scheme != "auto" else "initial" if held else "parameters"
+    notes = [
+        structure.method,
+        f"an iteration is {sampler.stride} proposal{'s' * (sampler.stride > 1)}; {target.size} are scored at once",
+    ]
+    if not tuned.settled:
+        notes.append("the pilot's walkers had not settled when it ended, so the tuning may be poor")
+    elif tuned.separate_modes > 1:
+        notes.append(f"the pilot found {tuned.separate_modes} separate modes")
+    if request.particles not in (None, particles):
+        notes.append(f"particles={request.particles} was set aside: this filter has use for {particles}")
+    plan = {
+        "scheme": scheme,
+        "sampler": "pmmh",
+        "filter": "twisted" if integrator.twist else "exact",
+        "correlated": False,
+        "rejuvenate": False,
+        "compared": [asdict(Contender(f"pmmh, {scheme}", particles, tuned.time, 1.0))],
+        "particles": particles,
+        "tightness": _labelled(problem, tuned.tightness),
+        "log_likelihood_variance": tuned.variance,
+        "warmup": tuned.warmup,
+        "notes": notes,
+    }
+    blocks = {
+        "hold_first": integrator.hold_first,
+        "particles": integrator.particles,
+        "twist": integrator.twist and integrator.twist._asdict(),
+        "target": {"modes": list(target.modes), "noise": target.noise, "group": target.group},
+        "stride": sampler.stride,
+    }
+    proposal = sampler.proposal._asdict()
+    return {
+        "plan": plan,
+        "blocks": blocks,
+        "proposal": proposal,
+        "separate_modes": tuned.separate_modes,
+        "overflowed": False,
+    }
+
+
+def _of_particles(tuned: "Tuned", notes: list[str]) -> Recipe:
+    sampler, conditioning = tuned.sampler, tuned.choice.conditioning
+    problem, proposal = sampler.filter.problem, getattr(sampler, "proposal", None)
+    adapted = problem.kernels.adaptation is not None
+    plan = {
+        "scheme": conditioning.scheme,
+        "sampler": tuned.choice.sampler,
+        "filter": "learning" if conditioning.learns else "adapted" if adapted else "bootstrap",
+        "correlated": conditioning.correlated,
+        "rejuvenate": sampler.rejuvenates,
+        "compared": [asdict(item) for item in tuned.compared],
+        "particles": sampler.filter.particles,
+        "tightness": _labelled(problem, conditioning.tightness),
+        "log_likelihood_variance": tuned.variance,
+        "warmup": tuned.warmup,
+        "notes": [*notes, *tuned.notes],
+    }
+    return {
+        "plan": plan,
+        "filter": {name: getattr(sampler.filter, name) for name in OF_FILTER}
+        | {"modes": list(sampler.filter.modes)},
+        "adapted": adapted,
+        "proposal": proposal and proposal._asdict(),
+        "separate_modes": tuned.survey.separate_modes,
+        "overflowed": tuned.survey.overflowed,
+    }
+
+
+def sampler_from(problem: Problem, recipe: Mapping[str, Any]) -> Sampler:
+    proposal = recipe["proposal"] and Proposal(**recipe["proposal"])
+    if blocks := recipe.get("blocks"):
+        from ppl.engines.lanes.integrators import integrator_for
+        from ppl.engines.lanes.records import Twist
+        from ppl.engines.lanes.sampler import BlockPMMH
+        from ppl.engines.lanes.target import Target
+
+        twist = blocks["twist"] and Twist(**blocks["twist"])
+        integrator = integrator_for(problem, blocks["hold_first"], particles=blocks["particles"], twist=twist)
+        return BlockPMMH(Target(integrator, **blocks["target"]), proposal, blocks["stride"])
+
+    from ppl.engines.particle_filter import Filter
+    from ppl.engines.samplers import PMMH, Gibbs
+
+    if recipe.get("adapted") and problem.kernels.adapted:
+        problem = Problem(problem.kernels.adapted, problem.table)
+    filter = Filter(problem, **recipe["filter"])
+    return PMMH(filter, proposal) if proposal else Gibbs(filter, recipe["plan"]["rejuvenate"])
