@@ -24,7 +24,8 @@ CAP_WORK, LEAST_CAP, MOST_CAP, USUAL_ESS = 2e11, 4_000, 200_000, 400
 # Before the cap, give up on a run whose ESS would not come to this share of what is wanted.
 HOPELESS = 0.25
 # A long tail leaves an sd uncertain when the ESS is reached. Go on for up to this many times as long.
-MOST_EXTENSION = 3.0
+# The sd of this many independent Normal draws errs by 2%, which is enough whatever the ESS.
+MOST_EXTENSION, ENOUGH_FOR_SPREAD = 3.0, 1000
 PATH_BYTES = 256_000_000
 MOST_KEPT = 40_000
 SEGMENT_WORK = 2e8
@@ -189,7 +190,7 @@ class Sampling:
         if not verdict.shortfalls:
             enough_at = min(enough_at, done)
             spread = (
-                self._spread_ess(self.snapshot.parts[0].values)
+                self._spread_ess(self.snapshot.parts[0].values) * max(1.0, ess / ENOUGH_FOR_SPREAD)
                 if done < MOST_EXTENSION * enough_at
                 else math.inf
             )

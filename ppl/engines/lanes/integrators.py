@@ -11,8 +11,9 @@ import numpy as np
 
 from ppl.codegen.cost import cost_of_block
 from ppl.codegen.marginal_kernels import MarginalKernels
-from ppl.engines.lanes.records import Algebra, Cloud, System, Twist
+from ppl.engines.lanes.records import Algebra, Cloud, System, Twist, cold_twist
 from ppl.engines.problem import Problem
+from ppl.engines.records import Coordinates
 from ppl.runtime.arrays import Floats, Integers, aligned
 from ppl.runtime.codes import LANES, SITE_ROWS
 from ppl.runtime.interface import Context, Swarm
@@ -21,6 +22,15 @@ from ppl.runtime.interface import Context, Swarm
 PRODUCT, PARTICLE_STEP, SUMMAND = 0.25, 6.0, 1.5
 USUAL_PASSES = 2
 RANDOM_ROWS = 64
+
+
+def features(limits: Floats, values: Floats) -> Floats:
+    """Of (values, lanes), for a twisted filter's start."""
+    unknowns, lower, upper, least, most = limits[:, :, None]
+    own = values[unknowns[:, 0].astype(int)]
+    above, below = (np.log(np.where(abs(gap) < math.inf, gap, 1.0)) for gap in (own - lower, upper - own))
+    positions = np.where(np.isinf(lower) & np.isinf(upper), own, above - below)
+    return np.vstack([np.ones(values.shape[1]), np.fmin(np.fmax(positions, least), most)])
 
 
 def swarm_for(problem: Problem, count: int) -> Swarm:
@@ -190,7 +200,7 @@ class Guided(Integrator):
 
     @cached_property
     def _twist(self) -> Twist:
-        return self.twist or Twist(np.empty((0, 0)), 0, 0.0, 1, 1.0)
+        return self.twist or cold_twist(0, 1.0)
 
     @cached_property
     def work(self) -> float:
@@ -219,6 +229,7 @@ class Guided(Integrator):
             (len(states.first.noises) + (steps - 1) * len(states.later.noises), size + 2),
             (2 * size, size),
             (3, size),
+            (self._twist.start.shape[2],),
             (2,),
         ]
         return algebra, [(depth * count, size), (depth if count > 1 else 0, count)]
@@ -249,15 +260,26 @@ class Guided(Integrator):
 
         algebra, cloud = self.workspace
         algebra.fixed[: len(block.values)] = block.values
+        if len(algebra.features) > 1:
+            algebra.features[:] = features(self._twist.limits, block.values)
+        algebra.features[0] = 1.0
         twist(self.system, self._twist, context.table, algebra)
         run_guided(self.system, self._twist, context.table, algebra, cloud, context.stream, out)
 
-    def start_from(self, lane: int) -> Floats:
-        """Where this lane of the last run in this thread ended, as a start for other runs."""
-        linear = self.kernels.linear
-        return np.nan_to_num(
-            self.workspace[0].moments[:, : linear.size + linear.signals, lane], posinf=0.0, neginf=0.0
-        )
+    def fitted_start(self, moved: Coordinates | None) -> dict[str, Floats]:
+        """Where the last run in this thread ended: in its first lane, or as a regression on these unknowns."""
+        algebra, linear = self.workspace[0], self.kernels.linear
+        ends = np.nan_to_num(algebra.moments[:, : linear.size + linear.signals], posinf=0.0, neginf=0.0)
+        if moved is None:
+            return {"start": ends[..., :1].copy(), "limits": np.empty((5, 0))}
+        unlimited = np.full(len(moved.lower), math.inf)
+        limits = np.array([moved.unknowns, moved.lower - moved.whole, moved.upper + moved.whole, -unlimited, unlimited])
+        found = features(limits, algebra.fixed)
+        least, most = found[1:].min(axis=1), found[1:].max(axis=1)
+        limits[3:] = least - (most - least) / 2, most + (most - least) / 2
+        sizes = abs(found).max(axis=1, keepdims=True) + 1e-300
+        weights = np.linalg.pinv(found / sizes, rtol=1e-9) / sizes.T
+        return {"start": np.einsum("srl,lf->srf", ends, weights, order="C"), "limits": limits}
 
     @cached_property
     def columns(self) -> tuple[Integers, list[int]]:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from numba import types
 
 from ppl.runtime.arrays import Floats, Indices, Integers
@@ -25,26 +26,33 @@ class System(NamedTuple):
 class Twist(NamedTuple):
     """How the proposal is made. It is the same for every value of the parameters."""
 
-    start: Floats  # (steps, components + signals): a point and spreads. With no rows, the prior's serve.
+    # (steps, components + signals, features): the first point and spreads, as sums over 1 and the positions of
+    # some unknowns. With no steps, the prior's serve.
+    start: Floats
+    limits: Floats  # (5, features - 1): each of those unknowns, its two bounds, and the two of its position
     passes: int  # the most that refine it
     defence: float  # the chance that a particle takes a step by the model's own transition
     interval: int  # steps between the chances to resample
     noise: float  # 1; or 0, to follow the mean path for a smooth approximation
 
 
+def cold_twist(passes: int, noise: float) -> Twist:
+    return Twist(np.empty((0, 0, 1)), np.empty((5, 0)), passes, 0.0, 1, noise)
+
+
 class Algebra(NamedTuple):
     fixed: Floats  # (rows, lanes)
     move: Floats  # (rows, lanes)
-    moments: Floats  # (steps or 1, components + 2 signals, lanes): a point, the spreads, and the slopes expected there
+    # (steps or 1, components + 2 signals, lanes): a point, the spreads, and the slopes expected there
+    moments: Floats
     sites: Floats  # (steps or 1, signals * (components + SITE_ROWS), lanes)
-    gains: (
-        Floats  # (noises of all steps, components + 2, lanes): a noise is Normal(shift - gain . s, variance)
-    )
+    # (noises of all steps, components + 2, lanes): a noise is Normal(shift - gain . s, variance)
+    gains: Floats
     squares: Floats  # (2 components, components, lanes)
     vectors: Floats  # (3, components, lanes)
-    change: (
-        Floats  # (2, lanes): in the sites at the last pass; and 1 where the point is still far from its end
-    )
+    features: Floats  # (features, lanes)
+    # (2, lanes): in the sites at the last pass; and 1 if the point has far to go, or -1 if it has stopped
+    change: Floats
 
 
 class Cloud(NamedTuple):
@@ -62,7 +70,7 @@ class Cloud(NamedTuple):
 
 
 SYSTEM = record(System, *[INTEGER] * 7, types.int64[:, ::1], VECTOR)
-TWIST = record(Twist, MATRIX, INTEGER, FLOAT, INTEGER, FLOAT)
-ALGEBRA = record(Algebra, MATRIX, MATRIX, *[CUBE] * 5, MATRIX)
+TWIST = record(Twist, CUBE, MATRIX, INTEGER, FLOAT, INTEGER, FLOAT)
+ALGEBRA = record(Algebra, MATRIX, MATRIX, *[CUBE] * 5, MATRIX, MATRIX)
 ANCESTORS = types.int32[:, :, ::1]
 CLOUD = record(Cloud, CUBE, ANCESTORS, INTEGERS, *[CUBE] * 4, MATRIX, MATRIX, types.int32[:, ::1], INTEGERS)

@@ -13,9 +13,9 @@ from ppl.runtime.interface import call_lane_kernel
 from ppl.runtime.jit import MATRIX, entry, internal
 from ppl.runtime.lanes import everywhere, flat, if_less, lanes, root
 
-# A lane stops when a pass has changed its sites by this little: about the variance that the older ones would add
-# to the log-likelihood, which the newer ones have mostly taken out.
-TOLERANCE = 0.5
+# A lane stops when a pass has changed its sites by this little, times the root of the steps. The change measures
+# the error of the older sites, and that of the newer ones is about its square over the steps.
+TOLERANCE = 0.1
 
 
 @internal
@@ -36,7 +36,10 @@ def _look_back(
         slot = min(step, work.sites.shape[0] - 1)
         moments, sites = lanes(work.moments[slot]), lanes(work.sites[slot])
         for i in range(size + signals if first_pass else 0):
-            moments[i] = start[step, i] if start.shape[0] else 0.0
+            total = everywhere(0.0)
+            for feature in range(start.shape[2] if start.shape[0] else 0):
+                total += start[step, i, feature] * lanes(work.features)[feature]
+            moments[i] = total
         given, out = flat(work.moments[slot]), flat(work.sites[slot])
         call_lane_kernel(system.approximate, step, table[step], fixed, given, out)
         for signal in range(signals):
@@ -95,7 +98,7 @@ def _look_back(
 
 @internal
 def _smooth(system: System, table: Floats, work: Algebra, damped: bool) -> None:
-    """Move the moments to those of the proposal, in the lanes whose change is above the tolerance."""
+    """Move the moments to those of the proposal, in the lanes whose change is above zero."""
     size, signals = work.vectors.shape[1], system.reach.size
     covariance, product = lanes(work.squares[:size]), lanes(work.squares[size:])
     mean, spare = lanes(work.vectors[0]), lanes(work.vectors[1])
@@ -148,15 +151,15 @@ def _smooth(system: System, table: Floats, work: Algebra, damped: bool) -> None:
                 for j in range(size):
                     variance += sites[at + i] * covariance[i, j] * sites[at + j]
             spread = if_less(variance, reach * reach, root(if_less(variance, 0.0, 0.0, variance)), reach)
-            moments[size + signal] = if_less(TOLERANCE, change, spread, moments[size + signal])
+            moments[size + signal] = if_less(0.0, change, spread, moments[size + signal])
             moments[size + signals + signal] = sites[at + size + SLOPE] - sites[at + size + PRECISION] * jump
             if damped:
                 share = if_less(reach * reach, share * share * jump * jump, reach / jump, share)
                 share = if_less(share, 0.0, 0.0 - share, share)
         far = if_less(share, 1.0, 1.0, far)
         for i in range(size):
-            moments[i] = if_less(TOLERANCE, change, moments[i] + share * (mean[i] - moments[i]), moments[i])
-    lanes(work.change)[1] = if_less(TOLERANCE, change, far, -1.0)
+            moments[i] = if_less(0.0, change, moments[i] + share * (mean[i] - moments[i]), moments[i])
+    lanes(work.change)[1] = if_less(0.0, change, far, -1.0)
 
 
 @entry(SYSTEM, TWIST, MATRIX, ALGEBRA)
@@ -175,9 +178,9 @@ def twist(system: System, settings: Twist, table: Floats, work: Algebra) -> int:
         for lane in range(LANES):
             if done <= cold or change[1, lane] > 0.0:
                 change[0, lane] = math.inf
-            elif change[1, lane] < 0.0:
+            elif change[1, lane] < 0.0 or not change[0, lane] > TOLERANCE * math.sqrt(table.shape[0]):
                 change[0, lane] = 0.0
-            moving |= change[0, lane] > TOLERANCE
+            moving |= change[0, lane] > 0.0
         if done == settings.passes or not moving:
             return done
         _smooth(system, table, work, done > 0 or not cold)

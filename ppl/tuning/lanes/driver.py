@@ -9,7 +9,7 @@ import numpy as np
 from ppl.augmentation.filters.algebra import Unsuited
 from ppl.engines.coordinates import positions_of
 from ppl.engines.lanes.integrators import integrator_for
-from ppl.engines.lanes.records import Twist
+from ppl.engines.lanes.records import cold_twist
 from ppl.engines.lanes.sampler import BlockPMMH
 from ppl.engines.lanes.target import Target, moved_modes
 from ppl.engines.problem import Chain, Problem
@@ -27,8 +27,8 @@ from ppl.tuning.workers import Workers
 
 SPARES, TYPICAL_POINTS = 4, 4
 COLD_PASSES, MOST_PASSES = 30, 8
-# An iteration is this share of an autocorrelation time, so that few draws are kept and judged in vain.
-STRIDE_SHARE, LONGEST_STRIDE = 0.7, 400
+# An iteration is about one autocorrelation time, so that few draws are kept and judged in vain.
+LONGEST_STRIDE = 400
 WARMUP = 30
 # Under pseudo-observations: the particles that carry parameters, and about the variance that they add.
 USUAL_GROUP, MOST_IN_GROUP, ADDED_VARIANCE = 2, 8, 0.15
@@ -50,7 +50,7 @@ def tune_blocks(
     problem: Problem, request: Request, twisted: bool, seed: np.random.SeedSequence, workers: Workers
 ) -> BlockTuned:
     """Nothing adapts once this returns. Raises Unsuited if the bootstrap filter has to take over."""
-    smooth = Twist(np.empty((0, 0)), COLD_PASSES, 0.0, 1, 0.0) if twisted else None
+    smooth = cold_twist(COLD_PASSES, 0.0) if twisted else None
     integrator = integrator_for(problem, request.scheme == "initial", twist=smooth)
     if integrator.bytes > particles.WORKSPACE_BYTES:
         raise Unsuited("the series is too long for its workspace")
@@ -61,10 +61,10 @@ def tune_blocks(
     # R-hat usually needs about twice the ESS that is asked for by default.
     wanted = request.iterations * request.chains if request.iterations else max(request.ess, 800)
 
-    def counted(target: Target, centre: Floats, typical: Floats) -> Target:
+    def counted(target: Target, starts: Floats, typical: Floats) -> Target:
         if not twisted:
             return target
-        target = restarted(target.twisted(passes=COLD_PASSES), scorer, centre).twisted(passes=MOST_PASSES)
+        target = restarted(target.twisted(passes=COLD_PASSES), scorer, starts).twisted(passes=MOST_PASSES)
         return (
             particles.with_particles(target, inner)
             if inner
@@ -78,7 +78,7 @@ def tune_blocks(
         workers.phase("searching")
         summits = (search := Search(target, scorer, request.starts)).run()
         workers.phase("pilot")
-        target = counted(search.target, summits.centres[0], summits.positions[:TYPICAL_POINTS])
+        target = counted(search.target, summits.centres[:1], summits.positions[:TYPICAL_POINTS])
         population = Population(
             target, scorer, summits.positions, summits.covariance, first_modes(summits)[1]
         )
@@ -89,9 +89,11 @@ def tune_blocks(
             squared_distance(positions - modes.centres[main], modes.covariances[main]).argmin()
         ]
         typical = positions[:TYPICAL_POINTS]
-        target, settled = counted(target, centre, typical), population.settled
+        # With more unknowns, a block has too few lanes for a regression.
+        starts = population.spread_out if positions.shape[1] <= LANES // 3 else centre[None]
+        target, settled = counted(target, starts, typical), population.settled
     elif scorer(target, positions).log_target[0] > -math.inf:
-        target = counted(target, positions[0], positions)
+        target = counted(target, positions, positions)
     else:
         raise Unsuited("the data have no likelihood above zero")
     if twisted and (linear := integrator.kernels.structure.linear) and not linear.unimodal:
@@ -106,7 +108,7 @@ def tune_blocks(
 
     workers.phase("warm-up")
     variance = particles.variance_of(target, scorer, positions[:2]) if twisted or target.group > 1 else 0.0
-    sampler = BlockPMMH(target, proposal, min(max(round(STRIDE_SHARE * time), 1), LONGEST_STRIDE))
+    sampler = BlockPMMH(target, proposal, min(max(round(time), 1), LONGEST_STRIDE))
     chains = [Chain(problem, child) for child in seed.spawn(request.chains)]
     warmup = WARMUP if request.warmup is None else request.warmup
 

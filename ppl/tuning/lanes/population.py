@@ -97,6 +97,11 @@ class Population:
         return self._pooled(0)[0]
 
     @property
+    def spread_out(self) -> Floats:
+        """A block of the walkers' positions, half of them from the tails."""
+        return self._points[self.cold - LANES // 2 : self.cold + LANES // 2]
+
+    @property
     def z(self) -> Floats:
         return self._pooled(1)[0]
 

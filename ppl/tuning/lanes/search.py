@@ -38,12 +38,12 @@ class Summits:
     covariance: Floats  # from the curvature at the first
 
 
-def restarted(target: Target, scorer: Scorer, position: Floats) -> Target:
-    """With a twisted filter's passes starting where they end at this position."""
+def restarted(target: Target, scorer: Scorer, positions: Floats) -> Target:
+    """With a twisted filter's passes starting where they end at these positions: one, or a block to regress on."""
     if not (isinstance(guided := target.integrator, Guided) and guided.twist):
         return target
-    scorer(target, position[None])
-    return target.twisted(start=guided.start_from(0))
+    scorer(target, positions)
+    return target.twisted(None, **guided.fitted_start(target.coordinates if len(positions) > 1 else None))
 
 
 class Search:
@@ -147,7 +147,7 @@ class Search:
         """Metropolis steps along each axis, with sizes that change quickly, and then along the recent drift."""
         if self.target.integrator.twist:
             best = self._points[self._heights.argmax()]
-            self.target = restarted(self.target, self._scorer, best).twisted(passes=CLIMBING_PASSES)
+            self.target = restarted(self.target, self._scorer, best[None]).twisted(passes=CLIMBING_PASSES)
             self._heights = self._scorer(self.target, self._points).log_target
         accepted = np.zeros((LANES, self._size))
         for axis, direction in enumerate(self._axes.T):
