@@ -7,6 +7,8 @@ import sympy
 from sympy import Expr, Symbol
 
 from ppl.augmentation.conjugacy import FullConditional, NotConjugate, Stage, full_conditionals
+from ppl.augmentation.filters.adapted import NOT_CONJUGATE, Adaptation
+from ppl.augmentation.filters.structure import Structure
 from ppl.augmentation.joint_conditionals import (
     CountedDirichlet,
     counted_dirichlet,
@@ -28,6 +30,7 @@ LEGEND = (
     "log_mass is the log of the probability that a truncation keeps, Phi is the standard Normal CDF, and "
     "log_rising(a, n) = log_gamma(a + n) - log_gamma(a). Sums over an observation skip its missing rows."
 )
+NOTHING = "The model has no parameter and no random first state, so there is nothing to augment."
 HEADING_WIDTH = 20
 
 
@@ -46,7 +49,7 @@ class Explanation(str):
         printer.text(str(self))
 
 
-def explain(program: Program) -> Explanation:
+def explain(program: Program, structure: Structure, adaptation: Adaptation | None) -> Explanation:
     conditionals = {found.target: found for found in full_conditionals(program)}
     blocks = normal_blocks(
         program, [item for item in conditionals.values() if isinstance(item, FullConditional)]
@@ -62,11 +65,31 @@ def explain(program: Program) -> Explanation:
             names = ", ".join(member.name for member in block.members)
             lines.append(("", [f"{names}: drawn as one block of {block.size}, from a multivariate Normal"]))
         sections.append(((prior.written or prior).label, lines))
-    if not sections:
-        return Explanation(
-            "The model has no parameter and no random first state, so there is nothing to augment."
+    return written_out(
+        [*sections, ("Filters", list(_filters(structure, adaptation)))], LEGEND if sections else NOTHING
+    )
+
+
+def _filters(structure: Structure, adaptation: Adaptation | None) -> Iterator[Line]:
+    yield "exact", [f"no: {structure.inexact}" if structure.inexact else structure.method]
+    if structure.filter == "twisted" and structure.linear:
+        yield "twisted", [structure.method]
+        if not structure.linear.unimodal:
+            yield (
+                "",
+                ["the path may have several modes, so the bootstrap filter has to confirm its likelihood"],
+            )
+    else:
+        yield "twisted", [f"no: {structure.obstacle}" if structure.obstacle else "not needed"]
+    for index, (state, observation) in enumerate(adaptation.pairs if adaptation else ()):
+        family = state.distribution.family.name
+        yield (
+            "" if index else "adapted",
+            [f"{state.label} is drawn given {observation.label}, from a {family}"],
         )
-    return written_out(sections, LEGEND)
+    if not adaptation:
+        yield "adapted", [f"no: {NOT_CONJUGATE}"]
+    yield "bootstrap", ["always"]
 
 
 def written_out(sections: list[Section], legend: str) -> Explanation:

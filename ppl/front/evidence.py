@@ -3,7 +3,7 @@
 import logging
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -16,12 +16,13 @@ from ppl.errors import ConvergenceWarning
 from ppl.front.threads import Threads, available_cores
 from ppl.runtime import codes
 from ppl.runtime.arrays import Floats
+from ppl.tuning.plan import INTEGRATING
 from ppl.tuning.proposals import fit_modes, fit_pieces
 
 if TYPE_CHECKING:
     from ppl.front.run import Run
 
-LANES, FIRST_BATCH, MOST_DRAWS, MOST_WORK = 4, 100, 200_000, 1e11
+SHARES, FIRST_BATCH, MOST_DRAWS, MOST_WORK = 4, 100, 200_000, 1e11
 FITTED_DRAWS, DEGREES_OF_FREEDOM = 4000, 5
 WANTED_VARIANCE, PARTICLE_STEPS, MIXTURE_PARTICLES = 0.7, 2e7, 200
 # Below this many effective weights, their error is itself unreliable.
@@ -33,12 +34,13 @@ MISSED = 3.0
 @dataclass(frozen=True)
 class Target:
     unknowns: list[int]  # those that are proposed
-    estimate: Callable[[int, Floats], float]  # for a lane and a position, the log of prior times likelihood
+    # For the number of a share and some positions, the logs of prior times likelihood.
+    estimate: Callable[[int, Floats], Sequence[float] | Floats]
     work: float
     doubt: str | None = None
 
-    def share(self, points: Floats, lane: int) -> list[float]:
-        return [self.estimate(lane, point) for point in points[lane::LANES]]
+    def of_share(self, points: Floats, share: int) -> Sequence[float] | Floats:
+        return self.estimate(share, points[share::SHARES].copy())
 
 
 class Proposal:
@@ -84,7 +86,7 @@ class Proposal:
 
 
 def log_evidence(run: "Run", seed: np.random.SeedSequence, wanted: float) -> tuple[float, float]:
-    program, (own, *lanes) = run.bound.program, seed.spawn(1 + LANES)
+    program, (own, *seeds) = run.bound.program, seed.spawn(1 + SHARES)
     if improper := [item.label for item in program.unknowns if not item.proper]:
         logging.getLogger("ppl").warning(
             "The evidence takes the Flat prior of %s for a density of 1, so it compares only models that share it.",
@@ -94,25 +96,28 @@ def log_evidence(run: "Run", seed: np.random.SeedSequence, wanted: float) -> tup
     values = trace.values.reshape(trace.accepted.size, -1)
     values = values[random.permutation(len(values))[:FITTED_DRAWS]]
     with Threads(available_cores(), progress=False) as threads:
-        target = _of_mixture(run, lanes) if program.labels else _of_states(run, values, lanes, threads)
+        if run.plan.filter in INTEGRATING:
+            target = _of_blocks(run, seeds)
+        else:
+            target = _of_mixture(run, seeds) if program.labels else _of_states(run, values, seeds, threads)
         positions = positions_of(_coordinates(run, target.unknowns), values, random)
         proposal, weights, batch = (
             Proposal(positions[np.isfinite(positions).all(axis=1)]),
             np.empty(0),
-            FIRST_BATCH * LANES,
+            FIRST_BATCH * SHARES,
         )
         while True:
             points, densities = proposal.draw(batch, random)
-            found = threads.map(partial(target.share, points), range(LANES))
-            weights = np.concatenate([weights, np.transpose(found).ravel() - densities])
+            found = threads.map(partial(target.of_share, points), range(SHARES))
+            weights = np.concatenate([weights, np.array(found).T.ravel() - densities])
             ratios = np.exp(weights - weights.max())
             error = float(ratios.std(ddof=1) / ratios.mean() / math.sqrt(len(ratios)))
             if error <= wanted or len(weights) >= min(MOST_DRAWS, MOST_WORK / target.work):
                 break
-            batch = LANES * math.ceil(
+            batch = SHARES * math.ceil(
                 len(weights)
                 * min(max(np.nan_to_num((error / wanted) ** 2, nan=2.0) - 0.9, 0.25), 1.0)
-                / LANES
+                / SHARES
             )
     effective = ratios.sum() ** 2 / (ratios**2).sum()
     few = f"its {len(weights):,} weights are worth only {effective:.0f}, so its error may be far larger"
@@ -132,14 +137,30 @@ def _coordinates(run: "Run", unknowns: list[int]) -> Any:
     return coordinates_for({index: (item.lower, item.upper, item.whole) for index, item in ranges.items()})
 
 
-def _of_states(run: "Run", values: Floats, lanes: list[np.random.SeedSequence], threads: Threads) -> Target:
+def _of_blocks(run: "Run", seeds: list[np.random.SeedSequence]) -> Target:
+    from ppl.engines.lanes import target
+    from ppl.engines.problem import Chain
+
+    integrator = run.job.sampler.target.integrator
+    blocks, chains = (
+        target.Target(integrator, target.moved_modes(integrator)),
+        [Chain(integrator.problem, share) for share in seeds],
+    )
+    return Target(
+        blocks.coordinates.unknowns.tolist(),
+        lambda share, points: blocks.scores(chains[share], points).log_target,
+        blocks.work,
+    )
+
+
+def _of_states(run: "Run", values: Floats, seeds: list[np.random.SeedSequence], threads: Threads) -> Target:
     from ppl.engines.particle_filter import Filter
     from ppl.engines.problem import Chain
     from ppl.engines.samplers import PMMH
     from ppl.tuning.driver import MANY_FIRST_STATES
     from ppl.tuning.particle_count import FEWEST_PARTICLES, Gauge
 
-    problem, tightness = run.job.problem, list(run.plan.tightness.values())
+    problem, tightness = run.job.sampler.filter.problem, list(run.plan.tightness.values())
     unknowns = problem.program.unknowns
     first = [index for index, item in enumerate(unknowns) if not item.is_parameter]
     drawn = {
@@ -148,7 +169,7 @@ def _of_states(run: "Run", values: Floats, lanes: list[np.random.SeedSequence], 
         if unknowns[index].range.whole or (len(first) >= MANY_FIRST_STATES and tightness[index] == math.inf)
     }
     chains, modes = (
-        [Chain(problem, lane) for lane in lanes],
+        [Chain(problem, share) for share in seeds],
         [codes.FREE if index in drawn else codes.EXACT for index in range(len(unknowns))],
     )
     filter, centre = Filter(problem, modes, FEWEST_PARTICLES, paths=False), central(values)[: len(unknowns)]
@@ -162,7 +183,7 @@ def _of_states(run: "Run", values: Floats, lanes: list[np.random.SeedSequence], 
     # A point far out in the proposal's tail, where the model has no value, has no weight.
     return Target(
         sampler.coordinates.unknowns.tolist(),
-        lambda lane, point: sampler.evaluate(chains[lane], point.copy())[0],
+        lambda share, points: [sampler.evaluate(chains[share], point)[0] for point in points],
         filter.work,
     )
 
@@ -173,25 +194,25 @@ def central(values: Floats) -> Floats:
     return values[np.argmin((ranks**2).sum(axis=1))]
 
 
-def _of_mixture(run: "Run", lanes: list[np.random.SeedSequence]) -> Target:
+def _of_mixture(run: "Run", seeds: list[np.random.SeedSequence]) -> Target:
     from ppl.engines.mixture.discrete_filter import run_filter
     from ppl.engines.mixture.problem import MixtureChain
     from ppl.engines.mixture.samplers import Workspace
 
     problem, unknowns = run.job.problem, list(range(len(run.bound.program.unknowns)))
     chains, spaces = (
-        [MixtureChain(problem, lane) for lane in lanes],
-        [Workspace(problem, MIXTURE_PARTICLES) for _ in lanes],
+        [MixtureChain(problem, share) for share in seeds],
+        [Workspace(problem, MIXTURE_PARTICLES) for _ in seeds],
     )
     coordinates = _coordinates(run, unknowns)
 
-    def estimate(lane: int, point: Floats) -> float:
-        chain, log_jacobian = chains[lane], 0.0
+    def estimate(share: int, point: Floats) -> float:
+        chain, log_jacobian = chains[share], 0.0
         for index in unknowns:
             chain.values[index], own = to_value.py_func(coordinates, index, min(point[index], 700.0))
             log_jacobian += own
-        result = spaces[lane].filter(chain, shuffled=True) if log_jacobian > -math.inf else -math.inf
-        return result + spaces[lane].log_prior + log_jacobian if result > -math.inf else -math.inf
+        result = spaces[share].filter(chain, shuffled=True) if log_jacobian > -math.inf else -math.inf
+        return result + spaces[share].log_prior + log_jacobian if result > -math.inf else -math.inf
 
     chain, gaps = chains[0], []
     for _ in range(8):
@@ -205,4 +226,6 @@ def _of_mixture(run: "Run", lanes: list[np.random.SeedSequence]) -> Target:
         if np.median(gaps) > MISSED
         else None
     )
-    return Target(unknowns, estimate, chain.work / 16, doubt)
+    return Target(
+        unknowns, lambda share, points: [estimate(share, point) for point in points], chain.work / 16, doubt
+    )

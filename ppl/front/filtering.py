@@ -1,5 +1,6 @@
 """`particle_filter`: one run at fixed parameters."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ppl.augmentation.filters.adapted import NOT_CONJUGATE
 from ppl.data.steps import row_steps
 from ppl.errors import InferenceError
 from ppl.front import options
@@ -16,7 +18,7 @@ from ppl.front.model import ModelLike
 from ppl.front.unknowns import names_of
 from ppl.results.assembly import dataset, states_in
 from ppl.runtime.arrays import Floats
-from ppl.tuning.plan import FILTERS
+from ppl.tuning.plan import FILTERS, INTEGRATING
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class FilterResult:
 
     log_likelihood: float  # the log of an unbiased estimate
     ess: Floats  # (time,): the effective number of particles after each row is scored
+    filter: str  # the one that ran
+    notes: tuple[str, ...]  # why that is not the one that was asked for
     _moments: dict[str, Floats] = field(repr=False)
     _bound: Bound = field(repr=False)
 
@@ -50,7 +54,7 @@ def particle_filter(
     """Filter the data, with a value in `params` for every parameter.
 
     With filter="learning", conjugate parameters may be left out. The particles then learn them, starting from
-    their priors, and the likelihood is the marginal one.
+    their priors, and the likelihood is the marginal one. "exact", "twisted", "adapted" and "auto" are as in `infer`.
 
     >>> result = ppl.particle_filter("local_level", flow, {"beta_x": 7e-4, "beta_y": 7e-5}, seed=1)
     >>> result.log_likelihood, result.filtered["x"].sel(statistic="mean"), result.ess
@@ -80,19 +84,67 @@ def particle_filter(
     if program.labels:
         return _filter_mixture(bound, given, particles, seed)
 
+    return _filter_states(
+        bound, given, "learning" if learned else "bootstrap" if learns else filter, particles, seed
+    )
+
+
+def _choice(bound: Bound, given: Mapping[int, float], asked: str) -> tuple[str, bool, list[str]]:
+    """The filter to run, whether the first states are given, and why it is not the one that was asked for."""
+    first = [index in given for index, item in enumerate(bound.program.unknowns) if not item.is_parameter]
+    hold_first = any(first)
+    notes: list[str] = []
+    if asked in ("auto", *INTEGRATING):
+        structure = bound.kernels.structure(hold_first)
+        lacking = "it needs every first state in params" if structure.holds_first and not all(first) else None
+        if not (obstacle := structure.obstacle_to(asked) or lacking):
+            return "twisted" if asked == "twisted" else structure.filter, hold_first, notes
+        notes.append(f"no {'exact or twisted' if asked == 'auto' else asked} filter: {obstacle}")
+    if asked in ("auto", "adapted"):
+        if bound.kernels.adapted:
+            return "adapted", hold_first, notes
+        notes.append(f"no adapted filter: {NOT_CONJUGATE}")
+    return "learning" if asked == "learning" else "bootstrap", hold_first, notes
+
+
+def _filter_states(
+    bound: Bound, given: Mapping[int, float], asked: str, particles: int, seed: int
+) -> FilterResult:
     # Importing the engines compiles them, the first time. So it waits for the checks.
     from ppl.engines.problem import Problem
-    from ppl.front.single_run import run_once
 
-    problem = Problem(bound.kernels, bound.table)
-    engine, _, outcome = run_once(
-        problem, modes, given, seed, particles, learns=bool(learned), paths=False, moments=True
-    )
-    moments = engine.workspace.moments
-    moments[outcome.step :, 1:] = np.nan
+    filter, hold_first, notes = _choice(bound, given, asked)
+    problem = Problem(bound.kernels.adapted if filter == "adapted" else bound.kernels, bound.table)
+    log_likelihood, states = -math.inf, bound.program.state_count
+    exact: dict[int, Floats] = {}
+    single_pass = filter == "exact" and not any(item.random for item in bound.program.transitions)
+    if filter in INTEGRATING and (
+        (structure := bound.kernels.structure(hold_first)).linear or structure.finite
+    ):
+        from ppl.front.integrated_run import run_integrated
+
+        single_pass = False
+        with np.errstate(all="ignore"):
+            log_likelihood, exact = run_integrated(
+                problem, hold_first, given, filter == "twisted", particles, seed
+            )
+    moments = np.full((problem.steps, 1 + 2 * states), float(particles))
+    # Particles give the moments that are not exact, and the place of a fault.
+    if len(exact) < states or not log_likelihood > -math.inf:
+        from ppl.front.single_run import run_once
+
+        modes, count = options.modes_given(bound.program, given), 1 if single_pass else particles
+        engine, _, outcome = run_once(
+            problem, modes, given, seed, count, learns=filter == "learning", paths=False, moments=True
+        )
+        moments = engine.workspace.moments
+        moments[outcome.step :, 1:] = np.nan
+        log_likelihood = log_likelihood if log_likelihood > -math.inf else outcome.log_likelihood
+    for column, found in exact.items():
+        moments[:, 1 + 2 * column : 3 + 2 * column] = found
     moments = moments[row_steps(bound.table)]
     by_state = states_in(problem.layout, np.stack([moments[:, 1::2], moments[:, 2::2]]))
-    return FilterResult(outcome.log_likelihood, moments[:, 0].copy(), by_state, bound)
+    return FilterResult(log_likelihood, moments[:, 0].copy(), filter, tuple(notes), by_state, bound)
 
 
 def _filter_mixture(bound: Bound, given: Mapping[int, float], particles: int, seed: int) -> FilterResult:
@@ -107,4 +159,6 @@ def _filter_mixture(bound: Bound, given: Mapping[int, float], particles: int, se
     chain.values[list(given)] = list(given.values())
     log_likelihood = problem.checked(workspace.filter(chain), chain.values)
     ess, moments = workspace.cloud.moments[:, 0], workspace.cloud.moments[:, 1:].T
-    return FilterResult(log_likelihood, ess, {"clusters": np.where(ess > 0, moments, np.nan)}, bound)
+    return FilterResult(
+        log_likelihood, ess, "discrete", (), {"clusters": np.where(ess > 0, moments, np.nan)}, bound
+    )

@@ -51,11 +51,13 @@ class Model:
         return self._by_sizes[key]
 
     def explain(self) -> str:
-        """Each pseudo-observation with p(z) and its conditional, and each full conditional or why there is none."""
+        """Each pseudo-observation with p(z) and its conditional, each full conditional, and the filters that apply."""
         kernels = self._kernels
         if isinstance(kernels, MixtureKernels):
             return explain_mixture(kernels.program, kernels.collapsed)
-        return explain(kernels.program)
+        return explain(
+            kernels.program, kernels.structure(False), kernels.adapted.adaptation if kernels.adapted else None
+        )
 
     def source(self) -> str:
         """The generated kernels, as Python text. Sizes that the data will give have stand-ins."""

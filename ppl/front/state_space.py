@@ -28,8 +28,8 @@ class StateSpaceJob:
     def __init__(self, bound: Bound, recipe: Mapping[str, Any], states: bool) -> None:
         self._bound, self._recipe, self._states, self.program = bound, recipe, states, bound.program
         self.problem = Problem(bound.kernels, bound.table)
-        self._sampler = sampler_from(self.problem, recipe)
-        self.work, self.grain = self._sampler.work, self._sampler.grain
+        self.sampler = sampler_from(self.problem, recipe)
+        self.work, self.grain = self.sampler.work, self.sampler.grain
         every = np.union1d([0], row_steps(bound.table))
         self.draw_bytes = 8 * len(every) * max(1, self.program.state_count)
         # Early steps are the last to be renewed by a conditional filter.
@@ -53,11 +53,11 @@ class StateSpaceJob:
         for name in (name for name in OF_CHAIN if name in state):
             setattr(chain, name, aligned(*state[name].shape, dtype=state[name].dtype))
             getattr(chain, name)[...] = state[name]
-        self._sampler.resume(chain)
+        self.sampler.resume(chain)
         return chain
 
     def sample(self, chain: Chain, draws: int, tick: Tick, thin: int) -> Trace:
-        return self._sampler.sample(chain, draws, tick, thin, self.kept_steps)
+        return self.sampler.sample(chain, draws, tick, thin, self.kept_steps)
 
     def judge(self, trace: Trace, ess: float, tails: bool) -> Verdict:
         watched = watched_values(self.program, trace.values)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ppl.augmentation.filters.adapted import NOT_CONJUGATE
 from ppl.augmentation.filters.algebra import Unsuited
 from ppl.engines.problem import Chain, Problem
 from ppl.engines.records import Proposal
@@ -26,7 +27,6 @@ OF_FILTER = ("particles", "noise", "centre", "covariance", "learns")
 # With a longer autocorrelation time than this, in proposals, the particle samplers are tuned too, and compared.
 WORTH_COMPARING = 100.0
 DOUBT_IF_UNSETTLED = 3.0
-NOT_CONJUGATE = "no observation is conjugate to a transition"
 
 
 def _obstacle(problem: Problem, request: Request) -> str | None:
@@ -36,10 +36,8 @@ def _obstacle(problem: Problem, request: Request) -> str | None:
     if request.scheme == "none":
         return 'it needs a scheme other than "none"'
     structure = problem.kernels.structure(request.scheme == "initial")
-    if structure.obstacle or (request.filter == "exact" and structure.inexact):
-        return structure.inexact
-    if request.filter == "twisted" and not structure.linear:
-        return "no state is linear and Gaussian"
+    if obstacle := structure.obstacle_to(request.filter):
+        return obstacle
     if request.filter == "auto" and (request.particles or request.sets_tightness):
         return f'particles or tightness were given without filter="{structure.filter}"'
     drawn = not all(item.is_parameter for item in problem.program.unknowns)

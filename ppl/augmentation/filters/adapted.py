@@ -19,6 +19,7 @@ from ppl.distributions.functions import absolute, both, choose, less, less_equal
 from ppl.language.program import TIME, Definition, Program, plain_symbol, symbols_in
 
 STATE = plain_symbol("state#adapted")
+NOT_CONJUGATE = "no observation is conjugate to a transition"
 LARGEST = sympy.Float(1e300)
 # The posterior's arguments, the observation's marginal law, and the conditions under which both hold.
 Update = tuple[tuple[Expr, ...], Distribution, list[Expr]]

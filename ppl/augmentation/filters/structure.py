@@ -48,6 +48,12 @@ class Structure:
             (f"{label} is not linear and Gaussian in the states" for label in labels), None
         )
 
+    def obstacle_to(self, filter: str) -> str | None:
+        """For "exact", "twisted" or "auto"."""
+        if filter == "twisted" and not (self.obstacle or self.linear):
+            return "no state is linear and Gaussian"
+        return self.inexact if filter == "exact" else self.obstacle
+
 
 def structure_of(program: Program, hold_first: bool) -> Structure:
     random = [item for item in program.transitions if item.random]

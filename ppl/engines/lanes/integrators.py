@@ -273,7 +273,9 @@ class Guided(Integrator):
         if moved is None:
             return {"start": ends[..., :1].copy(), "limits": np.empty((5, 0))}
         unlimited = np.full(len(moved.lower), math.inf)
-        limits = np.array([moved.unknowns, moved.lower - moved.whole, moved.upper + moved.whole, -unlimited, unlimited])
+        limits = np.array(
+            [moved.unknowns, moved.lower - moved.whole, moved.upper + moved.whole, -unlimited, unlimited]
+        )
         found = features(limits, algebra.fixed)
         least, most = found[1:].min(axis=1), found[1:].max(axis=1)
         limits[3:] = least - (most - least) / 2, most + (most - least) / 2

@@ -10,7 +10,7 @@ from ppl.engines.lanes.records import ALGEBRA, SYSTEM, TWIST, Algebra, System, T
 from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import CENTRE, LANES, PRECISION, SITE_ROWS, SLOPE
 from ppl.runtime.interface import call_lane_kernel
-from ppl.runtime.jit import MATRIX, entry, internal
+from ppl.runtime.jit import MATRIX, entry, inline, internal
 from ppl.runtime.lanes import everywhere, flat, if_less, lanes, root
 
 # A lane stops when a pass has changed its sites by this little, times the root of the steps. The change measures
@@ -96,35 +96,42 @@ def _look_back(
     lanes(work.change)[0] = change
 
 
+@inline
+def carry_forward(system: System, table: Floats, work: Algebra, step: int) -> None:
+    """Take the mean and the covariance through a step, without its noises."""
+    size, move, fixed = work.vectors.shape[1], lanes(work.move), flat(work.fixed)
+    covariance, product = lanes(work.squares[:size]), lanes(work.squares[size:])
+    mean, spare = lanes(work.vectors[0]), lanes(work.vectors[1])
+    first_link = work.move.shape[0] - system.links.shape[0]
+    if system.varying or step < 2:
+        call_lane_kernel(system.move, step, table[step], fixed, fixed, flat(work.move))
+    for i in range(size):
+        spare[i], mean[i] = mean[i], move[i]
+        for j in range(size):
+            product[i, j] = 0.0
+    for link in range(system.links.shape[0] if step else 0):
+        row, column, value = system.links[link, 0], system.links[link, 1], move[first_link + link]
+        mean[row] += value * spare[column]
+        for j in range(size):
+            product[row, j] += value * covariance[column, j]
+    for i in range(size):
+        for j in range(size):
+            covariance[i, j] = 0.0
+    for link in range(system.links.shape[0] if step else 0):
+        row, column, value = system.links[link, 0], system.links[link, 1], move[first_link + link]
+        for i in range(size):
+            covariance[i, row] += value * product[i, column]
+
+
 @internal
 def _smooth(system: System, table: Floats, work: Algebra, damped: bool) -> None:
     """Move the moments to those of the proposal, in the lanes whose change is above zero."""
     size, signals = work.vectors.shape[1], system.reach.size
-    covariance, product = lanes(work.squares[:size]), lanes(work.squares[size:])
-    mean, spare = lanes(work.vectors[0]), lanes(work.vectors[1])
-    move, gains, fixed = lanes(work.move), lanes(work.gains), flat(work.fixed)
-    first_link = work.move.shape[0] - system.links.shape[0]
+    covariance, mean, spare = lanes(work.squares[:size]), lanes(work.vectors[0]), lanes(work.vectors[1])
+    move, gains = lanes(work.move), lanes(work.gains)
     change, far = lanes(work.change)[0], everywhere(0.0)
     for step in range(table.shape[0]):
-        if system.varying or step < 2:
-            call_lane_kernel(system.move, step, table[step], fixed, fixed, flat(work.move))
-        for i in range(size):
-            spare[i], mean[i] = mean[i], move[i]
-            for j in range(size):
-                product[i, j] = 0.0
-        for link in range(system.links.shape[0] if step else 0):
-            row, column, value = system.links[link, 0], system.links[link, 1], move[first_link + link]
-            mean[row] += value * spare[column]
-            for j in range(size):
-                product[row, j] += value * covariance[column, j]
-        for i in range(size):
-            for j in range(size):
-                covariance[i, j] = 0.0
-        for link in range(system.links.shape[0] if step else 0):
-            row, column, value = system.links[link, 0], system.links[link, 1], move[first_link + link]
-            for i in range(size):
-                covariance[i, row] += value * product[i, column]
-
+        carry_forward(system, table, work, step)
         first = system.first_noises + (step - 1) * system.noises if step else 0
         for noise in range(system.noises if step else system.first_noises):
             loadings, at = (noise + 1) * size, first + noise

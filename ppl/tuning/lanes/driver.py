@@ -73,7 +73,7 @@ def tune_blocks(
 
     positions = typical = np.empty((1, 0))
     modes = Modes(positions, np.empty((1, 0, 0)))
-    proposal, time, settled = modes.proposal(1.0), 1.0, True
+    proposal, time, settled, separate = modes.proposal(1.0), 1.0, True, 1
     if len(target.coordinates.unknowns):
         workers.phase("searching")
         summits = (search := Search(target, scorer, request.starts)).run()
@@ -91,7 +91,11 @@ def tune_blocks(
         typical = positions[:TYPICAL_POINTS]
         # With more unknowns, a block has too few lanes for a regression.
         starts = population.spread_out if positions.shape[1] <= LANES // 3 else centre[None]
-        target, settled = counted(target, starts, typical), population.settled
+        target, settled, separate = (
+            counted(target, starts, typical),
+            population.settled,
+            population.separate_modes,
+        )
     elif scorer(target, positions).log_target[0] > -math.inf:
         target = counted(target, positions, positions)
     else:
@@ -118,7 +122,7 @@ def tune_blocks(
         sampler.sample(chain, warmup, workers.tick)
 
     workers.map(warm, chains)
-    return BlockTuned(sampler, chains, tightness, time, variance, warmup, settled, modes.separate)
+    return BlockTuned(sampler, chains, tightness, time, variance, warmup, settled, separate)
 
 
 def _split(request: Request, twisted: bool) -> tuple[int, int | None]:

@@ -4,6 +4,7 @@ A third of them have a flattened posterior for their target, so that the proposa
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -26,10 +27,17 @@ FLATTENING = 0.55
 # The shares of the proposal that follow the posterior's shape, cover each mode whole, and lie in the tails.
 PIECES_SHARE, WHOLE_SHARE, TAILS_SHARE = 0.65, 0.15, 0.2
 DRAWS_FOR_PIECES = 40  # for each coordinate
-# Below this acceptance of independent proposals, the walkers need more steps of their own.
-WELL_FITTED = 0.2
+# Above this autocorrelation time, and half the coordinates, the walkers need more steps of their own.
+WELL_FITTED = 4.5
+LEAST_MODE = 0.05  # a group with a smaller share of the walkers may be just a tail
 LOCAL_COUNTS = (3, 8, 16, 28)
 OVERFLOWS_TOLERATED = 0.05
+
+
+class Walkers(NamedTuple):
+    points: Floats
+    z: Floats
+    heights: Floats
 
 
 def first_modes(summits: Summits) -> tuple[Modes, Integers]:
@@ -58,7 +66,7 @@ class Population:
         scores = scorer(target, self._points)
         self._heights, self._priors, self._z = scores.log_target, scores.log_prior, scores.z
         self.modes = fit_modes(positions, labels, 2 * guess)
-        self._history: list[tuple[Floats, Floats]] = []
+        self._history: list[Walkers] = []
         self.proposal = self._wide(self.modes)
         self.settled, self.time = False, math.inf
 
@@ -69,19 +77,19 @@ class Population:
         """Until the walkers have settled, and the pilot has cost a tenth of what `wanted` effective draws will."""
         steps, spent = 1, self._scorer.work
         for done in range(1, MOST_ROUNDS + 1):
-            before = np.column_stack([self._points, self._heights])[: self.cold]
             self._jump()
             for _ in range(steps):
                 self._walk()
-            rates = self._jump()
-            self.settled = done >= fewest and _alike(
-                before, np.column_stack([self._points, self._heights])[: self.cold]
+            self._fit(self._jump())
+            earlier, latest = (self._history[at] for at in (len(self._history) // 2 - 1, -1))
+            well_fitted = self.time < WELL_FITTED + self._size / 2
+            self.settled = done >= fewest + 2 * (not well_fitted) and _alike(
+                *(np.column_stack([each.points, each.heights])[: self.cold] for each in (earlier, latest))
             )
-            self._fit(rates)
             work = self._scorer.work - spent
             if (self.settled and work > 0.1 * wanted * self.time * self.target.work) or work > MOST_WORK:
                 break
-            if rates.mean() < WELL_FITTED:
+            if not well_fitted:
                 steps = min(math.ceil(1.7 * steps), 8 * self._size)
 
     def _pooled(self, part: int) -> tuple[Floats, Floats]:
@@ -102,6 +110,16 @@ class Population:
         return self._points[self.cold - LANES // 2 : self.cold + LANES // 2]
 
     @property
+    def separate_modes(self) -> int:
+        shares = (
+            np.bincount(self.modes.nearest(self._points[: self.cold]), minlength=len(self.modes.centres))
+            / self.cold
+        )
+        return Modes(
+            self.modes.centres[shares > LEAST_MODE], self.modes.covariances[shares > LEAST_MODE]
+        ).separate
+
+    @property
     def z(self) -> Floats:
         return self._pooled(1)[0]
 
@@ -116,7 +134,7 @@ class Population:
         moved = ratios > -self._random.exponential(size=len(ratios))
         self._points[moved], self._heights[moved] = candidates[moved], scores.log_target[moved]
         self._priors[moved], self._z[moved] = scores.log_prior[moved], scores.z[moved]
-        self._history.append((self._points.copy(), self._z.copy()))
+        self._history.append(Walkers(self._points.copy(), self._z.copy(), self._heights.copy()))
         return scores.log_target
 
     def _walk(self) -> None:

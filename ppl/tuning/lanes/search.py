@@ -24,7 +24,7 @@ GROWTH, SHRINKAGE, WIDEST_STEP = 2.5, 0.5, 1e100
 MOST_DOUBLINGS = 8
 # The axes are turned to follow a ridge, if a curvature is this much less than theirs.
 RIDGE, FLATTEST, SWEEPS_BETWEEN_TURNS, MOST_TURNS, MOST_TURNED = 0.1, 1e-6, 15, 6, 100
-CLIMBING_PASSES = 4
+CLIMBING_PASSES = 8
 # The best step of one coordinate, in its sds.
 STEP_IN_SDS = 2.4
 

@@ -1,0 +1,49 @@
+"""The filtered moments of a linear Gaussian system, by the Kalman filter's forward recursion."""
+
+import math
+
+from ppl.engines.lanes.records import ALGEBRA, SYSTEM, Algebra, System
+from ppl.engines.lanes.twisting import carry_forward
+from ppl.runtime.arrays import Floats
+from ppl.runtime.codes import PRECISION, SITE_ROWS, SLOPE
+from ppl.runtime.interface import call_lane_kernel
+from ppl.runtime.jit import CUBE, MATRIX, entry
+from ppl.runtime.lanes import everywhere, flat, lanes
+
+
+@entry(SYSTEM, MATRIX, ALGEBRA, CUBE)
+def filtered_moments(system: System, table: Floats, work: Algebra, out: Floats) -> None:
+    """The first lane's (steps, components, 2) means and sds, after a run of `twist`."""
+    size, fixed = work.vectors.shape[1], flat(work.fixed)
+    covariance, mean, pull = lanes(work.squares[:size]), lanes(work.vectors[0]), lanes(work.vectors[1])
+    move, point, sites = lanes(work.move), lanes(work.moments[0]), lanes(work.sites[0])
+    for step in range(table.shape[0]):
+        carry_forward(system, table, work, step)
+        for i in range(size):
+            point[i] = mean[i]
+            for noise in range(system.noises if step else system.first_noises):
+                for j in range(size):
+                    covariance[i, j] += move[(noise + 1) * size + i] * move[(noise + 1) * size + j]
+        call_lane_kernel(
+            system.approximate, step, table[step], fixed, flat(work.moments[0]), flat(work.sites[0])
+        )
+        for signal in range(system.reach.size):
+            at, variance, offset = signal * (size + SITE_ROWS), everywhere(0.0), everywhere(0.0)
+            for i in range(size):
+                total = everywhere(0.0)
+                for j in range(size):
+                    total += covariance[i, j] * sites[at + j]
+                pull[i] = total
+                variance += total * sites[at + i]
+                offset += (mean[i] - point[i]) * sites[at + i]
+            precision = sites[at + size + PRECISION]
+            for i in range(size):
+                gain = pull[i] / (1.0 + precision * variance)
+                mean[i] += gain * (sites[at + size + SLOPE] - precision * offset)
+                for j in range(size):
+                    covariance[i, j] -= gain * precision * pull[j]
+        for i in range(size):
+            out[step, i, 0], out[step, i, 1] = (
+                work.vectors[0, i, 0],
+                math.sqrt(max(work.squares[i, i, 0], 0.0)),
+            )

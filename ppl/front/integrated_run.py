@@ -1,0 +1,69 @@
+"""One run of an exact or twisted filter at given values, as `particle_filter` makes."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import special
+
+from ppl.engines.lanes.integrators import Forward, Guided, Integrator
+from ppl.engines.lanes.records import cold_twist
+from ppl.engines.lanes.target import Target
+from ppl.engines.problem import Chain, Problem
+from ppl.front.options import require_bytes
+from ppl.runtime import codes
+from ppl.runtime.arrays import Floats
+from ppl.runtime.codes import LANES
+from ppl.tuning.lanes.driver import COLD_PASSES
+from ppl.tuning.lanes.particles import with_particles
+
+
+def run_integrated(
+    problem: Problem, hold_first: bool, given: Mapping[int, float], twisted: bool, particles: int, seed: int
+) -> tuple[float, dict[int, Floats]]:
+    """The log-likelihood, and the (steps, 2) filtered means and sds of the states for which they are exact.
+
+    Many particles are shared out among the lanes, as filters of their own whose estimates are averaged.
+    """
+    filters = min(max(particles // LANES, 1), LANES) if twisted else 1
+    integrator = (
+        Guided(problem, hold_first, paths=False, twist=cold_twist(COLD_PASSES, 1.0) if twisted else None)
+        if problem.kernels.structure(hold_first).linear
+        else Forward(problem, hold_first, paths=False, moments=True)
+    )
+    target = Target(integrator, [codes.GIVEN] * len(problem.program.unknowns))
+    if twisted:
+        target = with_particles(target, math.ceil(particles / filters))
+    require_bytes(
+        target.integrator.bytes, 'Use filter="bootstrap", whose memory does not grow with the rows.'
+    )
+    values = target.stand_ins.copy()
+    values[list(given)] = list(given.values())
+    context = target.context(Chain(problem, np.random.SeedSequence(seed)), values)
+    estimates = target.score(context, np.empty((LANES, 0))).log_likelihood[:filters]
+    log_likelihood = float(special.logsumexp(estimates) - math.log(filters))
+    return log_likelihood, _moments(integrator) if log_likelihood > -math.inf and not twisted else {}
+
+
+def _moments(integrator: Integrator) -> dict[int, Floats]:
+    if isinstance(integrator, Guided):
+        from ppl.engines.lanes.kalman import filtered_moments
+
+        (columns, logged), problem = integrator.columns, integrator.problem
+        out = np.empty((problem.steps, len(columns), 2))
+        filtered_moments(integrator.system, problem.table, integrator.workspace[0], out)
+        found = {int(column): out[:, index] for index, column in enumerate(columns) if column >= 0}
+        for column in logged:
+            mean, sd = found[column].T
+            found[column] = np.exp(mean + sd**2 / 2)[:, None] * np.column_stack(
+                [mean**0, np.sqrt(np.expm1(sd**2))]
+            )
+        return found
+    chances, found = special.softmax(integrator.workspace.filtered, axis=1), {}
+    for column, values in enumerate(integrator.workspace.configurations.T):
+        if not np.isnan(values).any():
+            mean = chances @ values
+            found[column] = np.column_stack(
+                [mean, np.sqrt((chances * (values - mean[:, None]) ** 2).sum(axis=1))]
+            )
+    return found
