@@ -8,12 +8,26 @@ from ppl.engines.ancestors import choose_ancestor
 from ppl.engines.correlated import draw_scores
 from ppl.engines.learning import call_plan_reference
 from ppl.engines.records import KERNELS, PARTICLES, Kernels, Outcome, Particles, Trace
+from ppl.engines.sections import (
+    ADVANCE,
+    GATHER,
+    SQUARES,
+    SUMMARISE,
+    TOTAL,
+    align_weights,
+    do_all,
+    greatest,
+    is_weighed,
+    pool_moments,
+    share_of,
+)
 from ppl.runtime import faults
 from ppl.runtime.arrays import Floats, Integers
 from ppl.runtime.interface import CONTEXT, Context, Swarm, call_path_kernel, call_swarm_kernel
-from ppl.runtime.jit import entry, inline, internal, linked, select, summing
-from ppl.runtime.resampling import copy, exponentiate, gather, largest, pick, systematic, systematic_from
-from ppl.runtime.streams import fill_normal, fill_uniform, uniform
+from ppl.runtime.jit import entry, inline, internal, linked
+from ppl.runtime.resampling import copy, pick, systematic, systematic_from
+from ppl.runtime.sharing import stash
+from ppl.runtime.streams import branch, uniform
 
 
 @internal
@@ -29,29 +43,22 @@ def _settle_faults(log_weights: Floats) -> tuple[int, int]:
     return code, -1
 
 
-@summing
-def _note_moments(states: Floats, weights: Floats, total: float, moments: Floats) -> None:
-    for row in range(states.shape[0]):
-        mean = spread = 0.0
-        for i in range(weights.size):
-            mean += select(weights[i] > 0.0, weights[i] * states[row, i], 0.0)
-        mean /= total
-        for i in range(weights.size):
-            spread += select(weights[i] > 0.0, weights[i] * (states[row, i] - mean) ** 2, 0.0)
-        moments[1 + 2 * row], moments[2 + 2 * row] = mean, math.sqrt(spread / total)
+@internal
+def _spread_over_sections(kernels: Kernels, context: Context, particles: Particles) -> None:
+    """Give each later section its own random numbers, and in its first column what all particles share."""
+    for section in range(1, particles.findings.shape[0]):
+        branch(context.stream, particles.streams[section - 1])
+        for row in range(0 if kernels.carried else particles.carried.shape[0]):
+            particles.carried[row, section * kernels.section] = particles.carried[row, 0]
 
 
 @inline
-def _take_children(kernels: Kernels, particles: Particles, states: Floats, slot: int) -> None:
-    ancestors = particles.ancestors[slot]
-    for row in range(states.shape[0]):
-        gather(states[row], ancestors, particles.parents[row])
-    for row in range(kernels.carried):
-        # The weights are spent, so they serve as scratch.
-        gather(particles.carried[row], ancestors, particles.weights)
-        copy(particles.weights, particles.carried[row])
-    for i in range(particles.log_weights.size):
-        particles.log_weights[i] = 0.0
+def _whole_swarm(particles: Particles, slot: int, pinned: int) -> Swarm:
+    after, rest = (
+        particles.states[slot],
+        (particles.randoms, particles.scratch, particles.log_weights, pinned),
+    )
+    return Swarm(particles.parents, after, particles.carried, particles.values, *rest)
 
 
 @inline
@@ -75,74 +82,63 @@ def run_filter(kernels: Kernels, context: Context, particles: Particles, conditi
     If `conditional`, particle 0 follows the context's values and path. The rule for when to resample
     treats it like any other.
     """
-    log_weights, weights, randoms = particles.log_weights, particles.weights, particles.randoms
+    log_weights, weights, findings = particles.log_weights, particles.weights, particles.findings
     count, steps, depth = weights.size, context.table.shape[0], particles.resampled.size
+    job, sections = stash((kernels, context, particles)), findings.shape[0]
     if conditional and kernels.redraw:
         call_plan_reference(kernels, context, particles)
-    log_total = log_prior = 0.0
     overflow, slot, stretch, pinned = faults.NONE, 0, 0, int(conditional) - 1
-    before = particles.parents
+    log_total = log_prior = draw_scores(kernels.joint, context, particles) if kernels.joint.shape[0] else 0.0
+    log_prior += call_swarm_kernel(kernels.start, context, _whole_swarm(particles, 0, pinned), 0)
+    _spread_over_sections(kernels, context, particles)
     for step in range(steps):
-        after = particles.states[slot]
-        swarm = Swarm(
-            before,
-            after,
-            particles.carried,
-            particles.values,
-            randoms,
-            particles.scratch,
-            log_weights,
-            pinned,
-        )
-        if step == 0:
-            if kernels.joint.shape[0]:
-                log_total = log_prior = draw_scores(kernels.joint, context, particles)
-            log_prior += call_swarm_kernel(kernels.start, context, swarm, step)
-        else:
-            if kernels.redraw and kernels.schedule[step]:
-                call_swarm_kernel(kernels.redraw, context, swarm, step)
-                stretch += 1
-                for row in range(kernels.fixed if conditional else 0):
-                    particles.carried[row, 0] = particles.history[stretch, row]
-            for row in range(kernels.normals):
-                fill_normal(context.stream, randoms[row])
-            for row in range(kernels.normals, randoms.shape[0]):
-                fill_uniform(context.stream, randoms[row])
-        call_swarm_kernel(kernels.advance, context, swarm, step)
+        if kernels.redraw and kernels.schedule[step]:
+            call_swarm_kernel(kernels.redraw, context, _whole_swarm(particles, slot, pinned), step)
+            stretch += 1
+            for row in range(kernels.fixed if conditional else 0):
+                particles.carried[row, 0] = particles.history[stretch, row]
+        do_all(kernels.board, sections, job, step, pinned, ADVANCE)
 
-        top = largest(log_weights)
+        top = greatest(findings)
         if math.isnan(top):
             code, culprit = _settle_faults(log_weights)
             if culprit >= 0:
                 return Outcome(
                     -math.inf, log_prior, step, code, _blame(kernels, particles, step, culprit), overflow
                 )
-            overflow, top = code, largest(log_weights)
+            do_all(kernels.board, sections, job, step, pinned, SUMMARISE)
+            overflow, top = code, greatest(findings)
         if top == -math.inf:
             return Outcome(-math.inf, log_prior, step, faults.NONE, 0, overflow)
-        total, squares = exponentiate(log_weights, top, weights)
-        if particles.moments.shape[0]:
+        total = squares = 0.0
+        for section in range(sections if is_weighed(context.table, step) else 0):
+            share = share_of(findings, section, top)
+            total += share * findings[section, TOTAL]
+            squares += share * share * findings[section, SQUARES]
+        if particles.moments.shape[0] and total > 0.0:
             particles.moments[step, 0] = total * total / squares
-            _note_moments(after, weights, total, particles.moments[step])
-        if step == steps - 1:
+            pool_moments(findings, top, total, particles.moments[step, 1:])
+        uneven = total * total < kernels.threshold * count * squares
+        if uneven or step == steps - 1:
             log_total += top + math.log(total / count)
-            if kernels.redraw and not conditional:
-                call_swarm_kernel(kernels.redraw, context, swarm, step)
+            align_weights(kernels, particles, top)
+        if step == steps - 1:
             break
 
-        slot = slot + 1 if slot + 1 < depth else 0
-        particles.resampled[slot] = total * total < kernels.threshold * count * squares
-        before = after
-        if particles.resampled[slot]:
-            log_total += top + math.log(total / count)
+        after, slot = particles.states[slot], slot + 1 if slot + 1 < depth else 0
+        particles.resampled[slot] = uneven
+        if uneven:
             ancestors, tooth = particles.ancestors[slot], uniform(context.stream)
             if conditional and kernels.follow:
                 parent = choose_ancestor(kernels, context, particles, after, step + 1)
                 systematic_from(parent, weights, total, tooth, log_weights, particles.marks, ancestors)
             else:
                 systematic(weights, total, tooth, conditional, particles.marks, ancestors)
-            _take_children(kernels, particles, after, slot)
-            before = particles.parents
+            do_all(kernels.board, sections, job, step + 1, pinned, GATHER)
+            for row in range(kernels.carried):
+                copy(particles.inherited[row], particles.carried[row])
+    if kernels.redraw and not conditional:
+        call_swarm_kernel(kernels.redraw, context, _whole_swarm(particles, slot, pinned), steps - 1)
     return Outcome(log_total - log_prior, log_prior, steps, faults.NONE, 0, overflow)
 
 

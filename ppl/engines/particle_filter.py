@@ -1,7 +1,9 @@
 """A filter set up for one problem: what it conditions on, and its workspace in each thread."""
 
+import math
 import threading
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -11,12 +13,14 @@ from ppl.augmentation.learning import Learning
 from ppl.codegen.cost import start_cost
 from ppl.engines import bootstrap, failures
 from ppl.engines.correlated import joint_matrices
+from ppl.engines.helpers import helped
 from ppl.engines.problem import Chain, Knowledge, Problem
 from ppl.engines.records import Kernels, Outcome, Particles
 from ppl.errors import InferenceError
 from ppl.runtime import codes, faults
 from ppl.runtime.arrays import Floats, Integers, aligned
 from ppl.runtime.interface import Context
+from ppl.runtime.streams import WIDTH
 
 RESAMPLE_BELOW = 0.5
 # Ancestors are drawn only where the filter resamples, so with them it resamples sooner.
@@ -24,6 +28,8 @@ RESAMPLE_BELOW_WITH_ANCESTORS = 0.8
 # Where a parent is felt for ever, its weight costs a pass over the future. About this many steps try.
 LONG_ANCESTOR_DRAWS = 6
 REDRAW_INTERVAL = 32
+# The fewest particles that are worth a thread.
+SECTION, MOST_SECTIONS = 1024, 128
 # In the units of `codegen.cost`: a step's fixed cost, and a run's.
 STEP_OVERHEAD, RUN_OVERHEAD = 170.0, 2000.0
 
@@ -67,6 +73,19 @@ class Filter:
         return schedule
 
     @cached_property
+    def _section(self) -> int:
+        """Particles that learn share some tallies, so they stay together."""
+        sections = 1 if self.learns else min(max(self.particles // SECTION, 1), MOST_SECTIONS)
+        return 64 * math.ceil(self.particles / sections / 64)
+
+    @property
+    def sections(self) -> int:
+        return math.ceil(self.particles / self._section)
+
+    def helped(self, threads: int) -> AbstractContextManager[Kernels]:
+        return helped(self.kernels, self.sections, threads)
+
+    @cached_property
     def joint(self) -> Floats:
         joint = [index for index, mode in enumerate(self.modes) if mode == codes.JOINT]
         return joint_matrices(self.covariance, joint, len(self.modes))
@@ -93,6 +112,8 @@ class Filter:
             follow=model.address("follow") if self.ancestors else 0,
             horizon=steps if horizon is None else horizon,
             ancestor_chance=LONG_ANCESTOR_DRAWS / steps if horizon is None else 1.0,
+            section=self._section,
+            board=np.empty(0, np.int64),
         )
 
     @cached_property
@@ -155,11 +176,16 @@ class Filter:
             scratch=aligned(step.scratch_rows, width + width % 2),
             ahead=aligned(2, states, width),
             history=aligned(int(self._schedule.sum()) + 1, step.rows),
+            inherited=aligned(step.own_rows if self.carrying else 0, count),
+            findings=aligned(self.sections, 16 * (1 + (3 + 2 * states) // 16)),
+            streams=aligned(self.sections - 1, 4, WIDTH, dtype=np.uint64),
+            works=aligned(self.sections - 1, self.problem.layout.work.end + 8),
         )
 
-    def run(self, chain: Chain, conditional: bool = False) -> Outcome:
+    def run(self, chain: Chain, conditional: bool = False, threads: int = 1) -> Outcome:
         """Given the chain's z. The caller decides what a fault means."""
-        return bootstrap.run_filter(self.kernels, self.context(chain), self.workspace, conditional)
+        with self.helped(threads) as kernels:
+            return bootstrap.run_filter(kernels, self.context(chain), self.workspace, conditional)
 
     def draw_path(self, chain: Chain) -> None:
         """From the last run in this thread, which must have finished."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from numba import types
 
-from ppl.runtime.arrays import Floats, Indices, Integers
+from ppl.runtime.arrays import Floats, Indices, Integers, Stream
 from ppl.runtime.jit import CUBE, FLOAT, INTEGER, INTEGERS, MATRIX, VECTOR, record
 
 # The entries of a PMMH chain's estimate.
@@ -30,6 +30,9 @@ class Kernels(NamedTuple):
     follow: int
     horizon: int  # how many steps ahead a parent is felt
     ancestor_chance: float  # of drawing one, at a step that is resampled
+    # Threads.
+    section: int  # the particles in each
+    board: Integers  # where helpers find their work; empty if there are none
 
 
 class Particles(NamedTuple):
@@ -49,6 +52,10 @@ class Particles(NamedTuple):
     scratch: Floats
     ahead: Floats  # (2, states, particles): states along the reference's path
     history: Floats  # (stretches, rows): what the reference carries between redraws
+    inherited: Floats  # (rows, particles): the resampled rows of `carried`
+    findings: Floats  # (sections, 3 + 2 states)
+    streams: Stream  # (sections - 1, ...): the first section has the chain's own,
+    works: Floats  # and its working space
 
 
 class Outcome(NamedTuple):
@@ -97,7 +104,9 @@ class Trace(NamedTuple):
 
 
 _INDICES = types.int32[::1]
-KERNELS = record(Kernels, *[INTEGER] * 4, FLOAT, CUBE, INTEGER, INTEGER, INTEGERS, *[INTEGER] * 4, FLOAT)
+KERNELS = record(
+    Kernels, *[INTEGER] * 4, FLOAT, CUBE, INTEGER, INTEGER, INTEGERS, *[INTEGER] * 4, FLOAT, INTEGER, INTEGERS
+)
 PARTICLES = record(
     Particles,
     CUBE,
@@ -110,6 +119,8 @@ PARTICLES = record(
     MATRIX,
     MATRIX,
     CUBE,
+    *[MATRIX] * 3,
+    types.uint64[:, :, ::1],
     MATRIX,
 )
 COORDINATES = record(Coordinates, INTEGERS, VECTOR, VECTOR, INTEGERS)

@@ -40,6 +40,7 @@ def moved_by_pmmh(problem: Problem, modes: Sequence[int], noise: Floats | None) 
 class Sampler(ABC):
     coordinates: Coordinates
     rejuvenates = False
+    threads = 1  # that each chain may use
     grain = 1  # with fewer iterations than this, a call wastes work
 
     @property

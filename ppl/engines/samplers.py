@@ -76,7 +76,8 @@ class PMMH(FilterSampler):
             aligned(size),
         )
         arguments = (self.coordinates, self.proposal, walker, trace, kept_steps, thin)
-        outcome = pmmh.run_pmmh(filter.kernels, filter.context(chain), filter.workspace, *arguments)
+        with filter.helped(self.threads) as kernels:
+            outcome = pmmh.run_pmmh(kernels, filter.context(chain), filter.workspace, *arguments)
         if chain.estimate[SWAPPED]:
             chain.accepted = filter.exchange(chain.accepted)
         filter.check(chain, outcome)
@@ -141,6 +142,7 @@ class Gibbs(FilterSampler):
             other.workspace,
         )
         arguments = (updates, second, trace, kept_steps, thin)
-        outcome = gibbs.run_gibbs(filter.kernels, filter.context(chain), filter.workspace, *arguments)
+        with filter.helped(self.threads) as kernels:
+            outcome = gibbs.run_gibbs(kernels, filter.context(chain), filter.workspace, *arguments)
         if filter.check(chain, outcome).log_likelihood == -math.inf:
             raise filter.dead_end(chain, outcome, "Particle Gibbs lost its reference path to rounding.")

@@ -15,6 +15,7 @@ from ppl.errors import InferenceError
 from ppl.front import options
 from ppl.front.binding import Bound, bind
 from ppl.front.model import ModelLike
+from ppl.front.threads import available_cores
 from ppl.front.unknowns import names_of
 from ppl.results.assembly import dataset, states_in
 from ppl.runtime.arrays import Floats
@@ -50,11 +51,13 @@ def particle_filter(
     *,
     filter: str = "bootstrap",
     columns: Mapping[str, Any] | None = None,
+    threads: int | None = None,
 ) -> FilterResult:
     """Filter the data, with a value in `params` for every parameter.
 
     With filter="learning", conjugate parameters may be left out. The particles then learn them, starting from
     their priors, and the likelihood is the marginal one. "exact", "twisted", "adapted" and "auto" are as in `infer`.
+    From 2,048 particles on, the filter uses `threads`, by default one for each core. They do not change the result.
 
     >>> result = ppl.particle_filter("local_level", flow, {"beta_x": 7e-4, "beta_y": 7e-5}, seed=1)
     >>> result.log_likelihood, result.filtered["x"].sel(statistic="mean"), result.ess
@@ -64,6 +67,7 @@ def particle_filter(
         options.whole("particles", particles, most=options.MOST_PARTICLES),
         options.chosen_seed(seed),
     )
+    threads = options.optional_whole("threads", threads) or available_cores()
     bound = bind(model, data, columns)
     program = bound.program
     if program.labels:
@@ -85,7 +89,7 @@ def particle_filter(
         return _filter_mixture(bound, given, particles, seed)
 
     return _filter_states(
-        bound, given, "learning" if learned else "bootstrap" if learns else filter, particles, seed
+        bound, given, "learning" if learned else "bootstrap" if learns else filter, particles, seed, threads
     )
 
 
@@ -108,7 +112,7 @@ def _choice(bound: Bound, given: Mapping[int, float], asked: str) -> tuple[str, 
 
 
 def _filter_states(
-    bound: Bound, given: Mapping[int, float], asked: str, particles: int, seed: int
+    bound: Bound, given: Mapping[int, float], asked: str, particles: int, seed: int, threads: int
 ) -> FilterResult:
     # Importing the engines compiles them, the first time. So it waits for the checks.
     from ppl.engines.problem import Problem
@@ -135,7 +139,15 @@ def _filter_states(
 
         modes, count = options.modes_given(bound.program, given), 1 if single_pass else particles
         engine, _, outcome = run_once(
-            problem, modes, given, seed, count, learns=filter == "learning", paths=False, moments=True
+            problem,
+            modes,
+            given,
+            seed,
+            count,
+            threads,
+            learns=filter == "learning",
+            paths=False,
+            moments=True,
         )
         moments = engine.workspace.moments
         moments[outcome.step :, 1:] = np.nan

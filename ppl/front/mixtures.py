@@ -83,6 +83,9 @@ class MixtureJob:
     def export(chain: MixtureChain) -> ChainState:
         return {name: getattr(chain, name).copy() for name in OF_CHAIN}
 
+    def use_threads(self, count: int) -> None:
+        """A mixture's chain has no use for more than one."""
+
     def restore(self, state: ChainState) -> MixtureChain:
         chain = MixtureChain(self.problem, np.random.SeedSequence(0))
         for name in OF_CHAIN:

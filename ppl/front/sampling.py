@@ -42,6 +42,7 @@ class Job(Protocol):
     grain: int  # with fewer iterations than this, a segment wastes work
     draw_bytes: int  # of the states or labels, whether or not they are kept
 
+    def use_threads(self, count: int) -> None: ...
     def restore(self, state: ChainState) -> Any: ...
     def export(self, chain: Any) -> ChainState: ...
     def sample(self, chain: Any, draws: int, tick: Tick, thin: int) -> Any: ...
@@ -100,6 +101,7 @@ def on_threads(job: Job, threads: Threads) -> Segments:
 
     def segment(states: Sequence[ChainState], draws: int, thin: int) -> list[tuple[Any, ChainState]]:
         if not live:
+            job.use_threads(threads.count // len(states))
             live.extend(threads.map(job.restore, states))
         return threads.map(
             lambda chain: (job.sample(chain, draws, threads.tick, thin), job.export(chain)), live

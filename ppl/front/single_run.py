@@ -14,7 +14,13 @@ from ppl.runtime import faults
 
 
 def run_once(
-    problem: Problem, modes: list[int], given: Mapping[int, float], seed: int, particles: int, **settings: Any
+    problem: Problem,
+    modes: list[int],
+    given: Mapping[int, float],
+    seed: int,
+    particles: int,
+    threads: int = 1,
+    **settings: Any,
 ) -> tuple[Filter, Chain, Outcome]:
     """Raises the model's fault; and an overflow too, if it left no particle."""
     engine, chain = (
@@ -27,7 +33,7 @@ def run_once(
         scout = Filter(Problem(problem.kernels, problem.table[:1]), modes, 1)
         scout.run(chain)
         engine = replace(engine, centre=np.nan_to_num(scout.workspace.values[: len(modes), 0]))
-    outcome = engine.check(chain, engine.run(chain))
+    outcome = engine.check(chain, engine.run(chain, threads=threads))
     if outcome.log_likelihood == -math.inf and outcome.overflow != faults.NONE:
         engine.check(chain, outcome._replace(fault=outcome.overflow))
     return engine, chain, outcome

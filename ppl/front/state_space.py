@@ -48,6 +48,10 @@ class StateSpaceJob:
     def export(chain: Chain) -> ChainState:
         return {name: getattr(chain, name).copy() for name in OF_CHAIN}
 
+    def use_threads(self, count: int) -> None:
+        """For each chain."""
+        self.sampler.threads = count
+
     def restore(self, state: ChainState) -> Chain:
         chain = Chain(self.problem, np.random.SeedSequence(0))
         for name in (name for name in OF_CHAIN if name in state):

@@ -35,6 +35,7 @@ def _progress_bar() -> Any:
 
 class Threads:
     def __init__(self, count: int, progress: bool, stopped: threading.Event | None = None) -> None:
+        self.count = count
         self._pool = ThreadPoolExecutor(count, thread_name_prefix="ppl")
         self._bar = _progress_bar() if progress else None
         self._lock = threading.Lock()

@@ -147,12 +147,65 @@ def if_less(_: Any, left: Any, right: Any, chosen: Any, otherwise: Any) -> Any:
     return PACKED(left, right, chosen, otherwise), generate
 
 
+def _window(context: Any, builder: Any, values: Any) -> tuple[Any, Any]:
+    """The address of LANES elements from an index on, and which of them the vector has."""
+    vector, counters = (
+        context.make_array(VECTOR)(context, builder, values[0]),
+        ir.VectorType(cgutils.intp_t, LANES),
+    )
+    left = builder.insert_element(counters(None), builder.sub(vector.nitems, values[1]), ir.IntType(32)(0))
+    left = builder.shuffle_vector(left, left, ir.VectorType(ir.IntType(32), LANES)(None))
+    address = builder.bitcast(builder.gep(vector.data, [values[1]]), _PACKED.as_pointer())
+    return address, builder.icmp_signed("<", counters(list(range(LANES))), left)
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), arguments)
+
+
 @intrinsic
-def root(_: Any, value: Any) -> Any:
-    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        kind = ir.FunctionType(_PACKED, [_PACKED])
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64"), values
+def load(_: Any, vector: Any, index: Any) -> Any:
+    """From this index on, with zeros past the end."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        address, inside = _window(context, builder, values)
+        return _call(
+            builder, f"masked.load.v{LANES}f64.p0", _PACKED, address, ir.IntType(32)(8), inside, _PACKED(None)
         )
 
-    return PACKED(value), generate
+    return PACKED(VECTOR, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, vector: Any, index: Any, value: Any) -> Any:
+    """From this index on, as far as the end."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        address, inside = _window(context, builder, values)
+        _call(
+            builder,
+            f"masked.store.v{LANES}f64.p0",
+            ir.VoidType(),
+            values[2],
+            address,
+            ir.IntType(32)(8),
+            inside,
+        )
+        return context.get_dummy_value()
+
+    return types.none(VECTOR, types.intp, PACKED), generate
+
+
+@intrinsic
+def any_positive(_: Any, value: Any) -> Any:
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">", values[0], _PACKED(None)), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(PACKED), generate
+
+
+@intrinsic
+def root(_: Any, value: Any) -> Any:
+    return PACKED(value), lambda _, builder, __, values: _call(builder, f"sqrt.v{LANES}f64", _PACKED, *values)

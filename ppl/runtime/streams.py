@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ppl.runtime.arrays import Floats, Stream, aligned
-from ppl.runtime.jit import as_float, inline, internal, polynomial
+from ppl.runtime.jit import STREAM, as_float, entry, inline, internal, polynomial
 from ppl.runtime.vector_math import ONE_BITS, log_of_normal
 
 GENERATORS = 128
@@ -24,8 +24,7 @@ def new_stream(seed: np.random.SeedSequence) -> Stream:
     stream = aligned(4, WIDTH, dtype=np.uint64)
     stream[:3] = seed.generate_state(3 * WIDTH, np.uint64).reshape(WIDTH, 3).T
     stream[3] = 1
-    for _ in range(SEEDING_ROUNDS):
-        _advance.py_func(stream, slice(None))
+    _stir(stream)
     return stream
 
 
@@ -38,6 +37,13 @@ def _advance(stream: Stream, lane: int) -> np.uint64:
     stream[2, lane] = ((c << np.uint64(24)) | (c >> np.uint64(40))) + result
     stream[3, lane] = count + np.uint64(1)
     return result
+
+
+@entry(STREAM)
+def _stir(stream: Stream) -> None:
+    for _ in range(SEEDING_ROUNDS):
+        for lane in range(WIDTH):
+            _advance(stream, lane)
 
 
 @inline
@@ -59,6 +65,15 @@ def normal(stream: Stream) -> float:
         square = across * across + up * up
         if square < 1.0:
             return across * math.sqrt(-2.0 * math.log(square) / square)
+
+
+@internal
+def branch(stream: Stream, out: Stream) -> None:
+    """Seed another stream from this one."""
+    for lane in range(WIDTH):
+        for row in range(3):
+            out[row, lane] = _advance(stream, lane)
+        out[3, lane] = 1
 
 
 @internal

@@ -9,59 +9,47 @@ import math
 import numpy as np
 
 from ppl.runtime.arrays import Floats, Stream
-from ppl.runtime.codes import DRAWN_ROW
+from ppl.runtime.assistants import fill
+from ppl.runtime.codes import DRAWN_ROW, LANES
 from ppl.runtime.jit import inline, internal, select, summing
+from ppl.runtime.lanes import any_positive, if_less, load, store
 from ppl.runtime.streams import fill_uniform
-from ppl.runtime.vector_math import STIRLING_FROM, exp_of_negative, log, log1p, stirling_remainder
+from ppl.runtime.vector_math import (
+    STIRLING_FROM,
+    exp_of_negative,
+    log,
+    log1p,
+    log_of_normal,
+    stirling_remainder,
+)
 
-# A step of inversion costs about a hundredth of a round of rejection.
-LARGE_MEAN = 40.0
-STEPS_A_PASS, MOST_STEPS = 8, 160
-# A vector pass is worth making while more than one particle in this many needs it.
-WORTHWHILE = 24
+# A step of inversion costs about a two-hundredth of a round of rejection.
+LARGE_MEAN = 120.0
+STEPS_A_PASS, MOST_STEPS = 4, 320
 _FIRST, _SECOND, _THIRD, _FOURTH, _FIFTH, _SIXTH = range(DRAWN_ROW + 1, DRAWN_ROW + 7)
-
-
-@summing
-def _invert_further(
-    done: float, remaining: Floats, masses: Floats, leads: Floats, declines: Floats, out: Floats
-) -> float:
-    """Steps of P(k) = P(k - 1) (lead / k - decline). Returns how many particles need more."""
-    unfinished = 0.0
-    for i in range(out.size):
-        left, mass, count, lead, decline = remaining[i], masses[i], out[i], leads[i], declines[i]
-        for step in range(1, STEPS_A_PASS + 1):
-            count += select(left > 0.0, 1.0, 0.0)
-            mass *= lead * (1.0 / (done + step)) - decline
-            left -= mass
-        remaining[i], masses[i], out[i] = left, mass, count
-        unfinished += select(left > 0.0, 1.0, 0.0)
-    return unfinished
+_INVERSES = 1.0 / np.arange(1.0, MOST_STEPS + 1)
 
 
 @internal
 def _invert(stream: Stream, scratch: Floats, out: Floats) -> None:
-    """The second to fourth rows hold P(0), the lead and the decline; P(0) is 2 where there is to be no draw."""
+    """By steps of P(k) = P(k - 1) (lead / k - decline).
+
+    The second to fourth rows hold P(0), the lead and the decline; P(0) is 2 where there is to be no draw.
+    """
     count = out.size
-    remaining, masses = scratch[_FIRST, :count], scratch[_SECOND, :count]
-    leads, declines = scratch[_THIRD, :count], scratch[_FOURTH, :count]
-    fill_uniform(stream, remaining)
-    for i in range(count):
-        remaining[i] -= masses[i]
-        out[i] = select(masses[i] > 1.0, math.nan, 0.0)
-        masses[i] = select(masses[i] > 1.0, 0.0, masses[i])
-    done, unfinished = 0.0, float(count)
-    while unfinished * WORTHWHILE > count and done < MOST_STEPS:
-        unfinished = _invert_further(done, remaining, masses, leads, declines, out)
-        done += STEPS_A_PASS
-    for i in range(count if unfinished else 0):
-        left, mass = remaining[i], masses[i]
-        if left > 0.0:
-            while left > 0.0 and mass > 0.0:
-                out[i] += 1.0
-                mass *= leads[i] / out[i] - declines[i]
+    masses, leads, declines = scratch[_SECOND, :count], scratch[_THIRD, :count], scratch[_FOURTH, :count]
+    fill_uniform(stream, out)
+    for begin in range(0, count, LANES):
+        mass, lead, decline = load(masses, begin), load(leads, begin), load(declines, begin)
+        left, drawn = load(out, begin) - mass, if_less(1.0, mass, math.nan, 0.0)
+        mass, done = if_less(1.0, mass, 0.0, mass), 0
+        while any_positive(left) and done < MOST_STEPS:
+            for step in range(STEPS_A_PASS):
+                drawn = if_less(0.0, left, drawn + 1.0, drawn)
+                mass *= lead * _INVERSES[np.uint64(done + step)] - decline
                 left -= mass
-            out[i] = math.nan if left > 0.0 else out[i]
+            done += STEPS_A_PASS
+        store(out, begin, if_less(0.0, left, math.nan, drawn))
 
 
 @inline
@@ -137,11 +125,14 @@ def _reject(stream: Stream, binomial: bool, scratch: Floats, out: Floats) -> Non
 
 
 @summing
-def _count_regimes(sizes: Floats, chances: Floats) -> tuple[float, float]:
+def _count_regimes(sizes: Floats, given: Floats, binomial: bool, chances: Floats) -> tuple[float, float]:
+    """Fill in chances of at most 1/2. Counts the small means and the large ones."""
     small = large = 0.0
     for i in range(chances.size):
-        small += select(sizes[i] * chances[i] < LARGE_MEAN, 1.0, 0.0)
-        large += select(sizes[i] * chances[i] >= LARGE_MEAN, 1.0, 0.0)
+        chance = select(binomial, select(given[i] > 0.5, 1.0 - given[i], given[i]), 1.0)
+        chances[i] = chance = select((chance >= 0.0) & (sizes[i] >= 0.0), chance, math.nan)
+        small += select(sizes[i] * chance < LARGE_MEAN, 1.0, 0.0)
+        large += select(sizes[i] * chance >= LARGE_MEAN, 1.0, 0.0)
     return small, large
 
 
@@ -151,24 +142,23 @@ def try_counts(stream: Stream, binomial: bool, scratch: Floats, out: Floats) -> 
     count = out.size
     sizes, given, chances = scratch[0, :count], scratch[1, :count], scratch[_SIXTH, :count]
     masses, leads, declines = scratch[_SECOND, :count], scratch[_THIRD, :count], scratch[_FOURTH, :count]
-    for i in range(count):
-        chance = select(binomial, select(given[i] > 0.5, 1.0 - given[i], given[i]), 1.0)
-        chances[i] = select((chance >= 0.0) & (sizes[i] >= 0.0), chance, math.nan)
-        out[i] = math.nan
-    small, large = _count_regimes(sizes, chances)
+    small, large = _count_regimes(sizes, given, binomial, chances)
     if small and binomial:
         for i in range(count):
-            at_zero = exp_of_negative(sizes[i] * log1p(-chances[i]))
-            masses[i] = select(sizes[i] * chances[i] < LARGE_MEAN, at_zero, 2.0)
-        for i in range(count):
-            declines[i] = chances[i] / (1.0 - chances[i])
-            leads[i] = (sizes[i] + 1.0) * declines[i]
+            size, chance, rest = sizes[i], chances[i], 1.0 - chances[i]
+            inverse = 1.0 / rest
+            # The second term is what rounding took from 1 - p.
+            at_zero = exp_of_negative(size * (log_of_normal(rest) - (chance + (rest - 1.0)) * inverse))
+            masses[i] = select(size * chance < LARGE_MEAN, at_zero, 2.0)
+            declines[i], leads[i] = chance * inverse, (size + 1.0) * chance * inverse
     elif small:
         for i in range(count):
             masses[i] = select(sizes[i] * chances[i] < LARGE_MEAN, exp_of_negative(-sizes[i]), 2.0)
             leads[i], declines[i] = sizes[i], 0.0
     if small:
         _invert(stream, scratch, out)
+    else:
+        fill(out, math.nan)
     if large:
         _reject(stream, binomial, scratch, out)
     for i in range(count if binomial else 0):
