@@ -177,6 +177,17 @@ def test_the_filter_matches_kalman(name):
 
 
 @pytest.mark.kernels
+@pytest.mark.parametrize("name", LINEAR)
+def test_the_exact_filter_is_kalman(name):
+    text, data, exact = LINEAR[name]
+    log_likelihood, mean = exact()
+    run = ppl.particle_filter(model(text), data, particles=20_000, seed=1, filter="exact")
+    assert run.filter == "exact" and run.log_likelihood == pytest.approx(log_likelihood, abs=1e-9)
+    last = np.ravel(run.filtered["x"].sel(statistic="mean").isel(time=-1))
+    np.testing.assert_allclose(last, mean[: len(last)], atol=1e-9)
+
+
+@pytest.mark.kernels
 @pytest.mark.parametrize("regimes", [3, 6])
 def test_a_hidden_markov_model_matches_the_forward_algorithm(regimes):
     text = f"""dim K = {regimes}
@@ -192,6 +203,10 @@ def test_a_hidden_markov_model_matches_the_forward_algorithm(regimes):
         forward = forward @ moves * stats.norm(means, 2).pdf(value)
     runs = [ppl.particle_filter(model(text), Y, {"P": moves, "mu": means}, 200, seed) for seed in range(60)]
     assert_unbiased(runs, np.log(forward.sum()))
+    run = ppl.particle_filter(model(text), Y, {"P": moves, "mu": means}, filter="exact")
+    assert run.log_likelihood == pytest.approx(np.log(forward.sum()), abs=1e-9)
+    last = run.filtered["s"].sel(statistic="mean")[-1]
+    assert last == pytest.approx(forward @ np.arange(1, regimes + 1) / forward.sum())
 
 
 WIDE = np.array([[1e-8, 0.5e-4, 0.1], [0.5e-4, 1, -3e3], [0.1, -3e3, 1e8]])

@@ -58,7 +58,7 @@ def test_a_long_run_thins_itself(flow, monkeypatch):
 
 def test_the_particles_give_a_log_likelihood_variance_near_one():
     data = ppl.simulate("local_level", 400, PARAMETERS, seed=1)
-    fit = ppl.infer("local_level", data, scheme="parameters", sampler="pmmh", seed=1)
+    fit = ppl.infer("local_level", data, scheme="parameters", sampler="pmmh", filter="bootstrap", seed=1)
     loaded, centre = ppl.load("local_level"), fit.summary()["q50"].to_dict()
     estimates = [
         ppl.particle_filter(loaded, data, centre, fit.plan.particles, seed).log_likelihood

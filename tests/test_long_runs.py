@@ -18,6 +18,12 @@ from ppl.front import run, sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore:Do not trust this fit")
 
+
+@pytest.fixture(autouse=True)
+def short_segments(monkeypatch):
+    monkeypatch.setattr("ppl.engines.lanes.sampler.BLOCKS_A_CALL", 1)
+
+
 LEVEL = """
 tau ~ Gamma(3, rate=2)
 x[1] ~ Normal(0, sd=2)
@@ -30,8 +36,9 @@ MIXTURE = (
 Y = [2.0, 1.6, None, -0.6, 0.3, 2.4]
 SAMPLERS = [
     (LEVEL, {}),
-    (LEVEL, {"scheme": "parameters", "sampler": "pmmh"}),
-    (LEVEL, {"scheme": "pseudo", "sampler": "pmmh", "states": False}),
+    (LEVEL.replace("Normal(x[t], sd=0.7)", "Normal(0, sd=exp(x[t]))"), {"scheme": "pseudo"}),
+    (LEVEL, {"scheme": "parameters", "sampler": "pmmh", "filter": "adapted"}),
+    (LEVEL, {"scheme": "pseudo", "sampler": "pmmh", "filter": "bootstrap", "states": False}),
     (LEVEL, {"scheme": "pseudo", "sampler": "gibbs", "thin": 2}),
     (LEVEL, {"scheme": "pseudo", "sampler": "pmmh", "filter": "learning"}),
     (MIXTURE, {"scheme": "collapsed"}),
@@ -68,7 +75,7 @@ def test_a_saved_fit_opens_whole_and_goes_on_as_it_would_have(text, settings, tm
 def test_a_run_stopped_after_every_segment_gives_the_draws_of_an_unbroken_one(
     text, settings, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(sampling, "SEGMENT_WORK", 150 * unjudged(text, Y, draws=1, **settings)._run.job.work)
+    monkeypatch.setattr(sampling, "SEGMENT_WORK", 80 * unjudged(text, Y, draws=1, **settings)._run.job.work)
     whole, segment, calls = unjudged(text, Y, ess=150, **settings), sampling.Sampling._segment, []
 
     def only_once(self):

@@ -25,7 +25,7 @@ def test_a_correlated_pseudo_observation_matches_the_exact_posterior(case, sampl
 
     monkeypatch.setattr(selection.Selection, "choose", correlated)
     text, data, posterior = case()
-    fit = unjudged(text, data, scheme="pseudo", rejuvenate=rejuvenate, draws=4000, thin=8)
+    fit = unjudged(text, data, scheme="pseudo", filter="bootstrap", rejuvenate=rejuvenate, draws=4000, thin=8)
     assert fit.plan.correlated
     assert_moments(fit, posterior)
 
@@ -65,7 +65,7 @@ def test_a_pilot_too_noisy_to_move_is_not_taken_to_show_modes(monkeypatch):
     monkeypatch.setattr("ppl.tuning.particle_count.GENEALOGY_BYTES", 16 * 12 * 401)
     monkeypatch.setattr("ppl.tuning.selection.WORTH_COMPILING", 0)
     data = ppl.simulate("local_level", 400, FLOW, seed=1)
-    plan = ppl.infer("local_level", data, seed=1, states=False).plan
+    plan = ppl.infer("local_level", data, filter="bootstrap", seed=1, states=False).plan
     assert plan.sampler == "gibbs" and "had not agreed" in str(plan)
 
 
@@ -73,7 +73,7 @@ def test_a_long_series_gets_particle_gibbs():
     text = "tau ~ Gamma(2, rate=1)\nx[1] = 0\nx[t] ~ Normal(x[t-1] / 2, precision=tau)\n"
     text += "observe y[t] ~ Normal(x[t], 0.7)"
     data = ppl.simulate(ppl.parse(text), 1500, {"tau": 1}, seed=1)
-    plan = ppl.infer(ppl.parse(text), data, seed=1, states=False).plan
+    plan = ppl.infer(ppl.parse(text), data, filter="bootstrap", seed=1, states=False).plan
     assert (plan.sampler, plan.rejuvenate) == ("gibbs", True)
     assert plan.particles <= 64
 
@@ -101,14 +101,15 @@ def test_what_is_given_is_kept():
     )
 
 
-def test_no_choice_reads_the_clock(monkeypatch):
+@pytest.mark.parametrize(("filter", "samplers"), [("bootstrap", {"pmmh", "gibbs"}), ("auto", {"pmmh"})])
+def test_no_choice_reads_the_clock(filter, samplers, monkeypatch):
     data = ppl.simulate("local_level", 50, FLOW, seed=1)
     monkeypatch.setattr(selection, "WORTH_COMPILING", 0)
-    first = ppl.infer("local_level", data, seed=1, threads=1)
-    assert {item.method.split(",")[0] for item in first.plan.compared} == {"pmmh", "gibbs"}
+    first = ppl.infer("local_level", data, filter=filter, seed=1, threads=1)
+    assert {item.method.split(",")[0] for item in first.plan.compared} == samplers
     for clock in ("time", "perf_counter", "process_time"):
         monkeypatch.setattr(time, clock, lambda: 0.0)
-    second = ppl.infer("local_level", data, seed=1, threads=2)
+    second = ppl.infer("local_level", data, filter=filter, seed=1, threads=2)
     assert second.plan == first.plan
     assert second.posterior.identical(first.posterior)
 

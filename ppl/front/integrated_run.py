@@ -52,13 +52,13 @@ def _moments(integrator: Integrator) -> dict[int, Floats]:
         (columns, logged), problem = integrator.columns, integrator.problem
         out = np.empty((problem.steps, len(columns), 2))
         filtered_moments(integrator.system, problem.table, integrator.workspace[0], out)
-        found = {int(column): out[:, index] for index, column in enumerate(columns) if column >= 0}
+        found = {int(column): out[:, index] for index, column in enumerate(columns)}
         for column in logged:
             mean, sd = found[column].T
             found[column] = np.exp(mean + sd**2 / 2)[:, None] * np.column_stack(
                 [mean**0, np.sqrt(np.expm1(sd**2))]
             )
-        return found
+        return {column: found[column] for column in found if 0 <= column < problem.program.state_count}
     chances, found = special.softmax(integrator.workspace.filtered, axis=1), {}
     for column, values in enumerate(integrator.workspace.configurations.T):
         if not np.isnan(values).any():

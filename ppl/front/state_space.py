@@ -80,7 +80,7 @@ class StateSpaceJob:
                 'Use sampler="pmmh", which does, or rule all but one out with the priors.'
             )
         overflows = trace.overflow[trace.overflow >= 0]
-        # Particles drawn from a wide prior may well be absurd, so it counts only if the pilot met it too.
+        # Particles drawn from a wide prior may well be absurd, so it counts only at the posterior's parameters.
         if self._recipe["overflowed"] and overflows.size > OVERFLOWS_TOLERATED * trace.overflow.size:
             definition = self._bound.kernels.layout.faults[int(np.bincount(overflows).argmax())].definition
             yield (

@@ -138,7 +138,7 @@ def _of_blocks(tuned: "BlockTuned", request: Request) -> Recipe:
         "blocks": blocks,
         "proposal": proposal,
         "separate_modes": tuned.separate_modes,
-        "overflowed": False,
+        "overflowed": True,
     }
 
 

@@ -32,10 +32,13 @@ def finite_states(program: Program) -> FiniteStates:
     firsts = {item.symbol: item for item in program.first_states}
     lagged = {state.now for state in program.lagged}
     choices = []
+    for item in program.first_states:
+        if item.random and item.symbol not in {other.symbol for other in random}:
+            raise Unsuited(f"{item.label} is random, and its transition is not a draw of the same shape")
     for item in program.transitions:
         first = firsts.get(item.symbol)
         if not item.random:
-            if item.symbol in lagged or (first and first.random):
+            if item.symbol in lagged:
                 raise Unsuited(f"{item.label} is carried along with the random states")
             continue
         laws = [item, first] if first and first.random else [item]
@@ -48,7 +51,7 @@ def finite_states(program: Program) -> FiniteStates:
             (value, *_) = first.formulas
             if not (value.is_Integer and all(int(value) in each for each in choices[-item.size :])):
                 raise Unsuited(f"{first.label} is neither random nor one of the values of {item.label}")
-    if math.prod(map(len, choices)) > MOST_CONFIGURATIONS:
+    if math.prod(each.stop - each.start for each in choices) > MOST_CONFIGURATIONS:
         raise Unsuited(f"the states take more than {MOST_CONFIGURATIONS} values together")
     before = {state.before for state in program.states}
     timeless = before | {item.symbol for item in program.parameters + program.transitions}

@@ -90,6 +90,9 @@ class _Builder:
         kept = {item.symbol for item in program.first_states + program.transitions if item.random}
         kept |= {state.now for state in program.lagged}
         carried = [item for item in program.transitions if item.symbol in kept]
+        # A first state that is written apart from its transitions' pieces has a symbol of its own.
+        states = {state.now for state in program.states}
+        carried += [item for item in program.first_states if item.random and item.symbol not in states]
         if sum(item.size for item in carried) > MOST_COMPONENTS:
             raise Unsuited(f"it has more than {MOST_COMPONENTS} states")
         if sum(item.size for item in program.observations) > MOST_TERMS:
@@ -110,7 +113,7 @@ class _Builder:
     def later(self) -> Phase:
         unroller = Unroller(self._latent, self._named)
         lags = {state.now: state.before for state in self._program.states}
-        for (symbol, at), item in self._components.items():
+        for (symbol, at), item in ((key, item) for key, item in self._components.items() if key[0] in lags):
             unroller.set(lags[symbol], at, sympy.exp(item.before) if item.logged else item.before)
         return self._phase(unroller, self._program.transitions, {}, observed=True)
 

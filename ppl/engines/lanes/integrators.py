@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ppl.codegen.cost import cost_of_block
+from ppl.codegen.layout import Slots
 from ppl.codegen.marginal_kernels import MarginalKernels
 from ppl.engines.lanes.records import Algebra, Cloud, System, Twist, cold_twist
 from ppl.engines.problem import Problem
@@ -77,20 +78,29 @@ class Integrator(ABC):
     def run(self, context: Context, block: Swarm, out: Floats) -> None:
         """The log-likelihood of each lane of the block, or its fault. It spends the block's weights and states."""
 
+    def partial_faults(self) -> Floats | None:
+        """For each lane of the last run in this thread: a NaN if some particle overflowed."""
+        return None
+
     def _trace(self, wanted: Integers, paths: Floats) -> None:  # noqa: B027
         """Fill in the random states."""
 
     @cached_property
+    def _places(self) -> Slots:
+        """Of the states, and after them of any first states that have symbols of their own."""
+        program = self.problem.program
+        firsts = ((item.symbol, item.shape) for item in program.first_states if item.random)
+        return Slots([*self.problem.layout.states.shapes.items(), *firsts])
+
+    @cached_property
     def _first_states(self) -> tuple[list[int], list[int]]:
-        """The places among the values and among the states of those that are integrated out."""
-        program, layout = self.problem.program, self.problem.layout
-        drawn = [item.symbol for item in program.first_states if item.random]
-        spans = [] if self.kernels.structure.holds_first else drawn
-        values, states = (
-            [index for symbol in spans for index in range(slots.end)[slots.span(symbol)]]
-            for slots in (layout.values, layout.states)
+        """Where the random ones lie among the values, and among the places."""
+        drawn = [item.symbol for item in self.problem.program.first_states if item.random]
+        values, places = (
+            [index for symbol in drawn for index in range(slots.end)[slots.span(symbol)]]
+            for slots in (self.problem.layout.values, self._places)
         )
-        return values, states
+        return values, places
 
     @cached_property
     def _complete(self) -> int:
@@ -101,10 +111,15 @@ class Integrator(ABC):
     def draws(self, context: Context, block: Swarm, wanted: Integers) -> tuple[Floats, Floats]:
         """The values and the paths of these lanes, from the last run in this thread."""
         values = block.values.T[wanted].copy()
-        paths = np.empty((len(wanted), self.problem.steps, self.problem.program.state_count))
+        paths = np.empty((len(wanted), self.problem.steps, self._places.end))
         paths[:, 0] = np.nan
         self._trace(wanted, paths)
-        values[:, self._first_states[0]] = paths[:, 0, self._first_states[1]]
+        slots, places = self._first_states
+        if self.kernels.structure.holds_first:
+            paths[:, 0, places] = values[:, slots]
+        else:
+            values[:, slots] = paths[:, 0, places]
+        paths = np.ascontiguousarray(paths[..., : self.problem.program.state_count])
         if self._complete:
             from ppl.engines.lanes.deterministic import complete_paths
 
@@ -266,6 +281,11 @@ class Guided(Integrator):
         twist(self.system, self._twist, context.table, algebra)
         run_guided(self.system, self._twist, context.table, algebra, cloud, context.stream, out)
 
+    def partial_faults(self) -> Floats | None:
+        from ppl.engines.lanes.guided import FAULT
+
+        return self.workspace[1].rows[FAULT] if self.particles > 1 else None
+
     def fitted_start(self, moved: Coordinates | None) -> dict[str, Floats]:
         """Where the last run in this thread ended: in its first lane, or as a regression on these unknowns."""
         algebra, linear = self.workspace[0], self.kernels.linear
@@ -286,7 +306,7 @@ class Guided(Integrator):
     @cached_property
     def columns(self) -> tuple[Integers, list[int]]:
         """Each component's place among the states, and the places of those that are held as logs."""
-        slots, components = self.problem.layout.states, self.kernels.linear.states.components
+        slots, components = self._places, self.kernels.linear.states.components
         columns = [-1 if item.state is None else slots[item.state] + item.offset for item in components]
         return np.array(columns, np.int64), [
             at for at, item in zip(columns, components, strict=True) if item.logged

@@ -87,7 +87,6 @@ class BlockPMMH(Sampler):
         every, drawn = thin * self.stride, 0
         total, moved_at = len(trace.accepted) * every, -self.stride - 1
         steps = slice(None) if len(kept_steps) == len(chain.path) else kept_steps
-        trace.overflow[:] = faults.NONE
         for done in range(0, total, size):
             points[0] = chain.position
             propose_block(
@@ -104,6 +103,10 @@ class BlockPMMH(Sampler):
             kept, last = standing[ends], standing[-1]
             trace.accepted[drawn : drawn + len(ends)] = (
                 np.where(kept, kept - 1, moved_at - done) > ends - self.stride
+            )
+            # The first proposal lies near the chain, so it shows whether the posterior's own values overflow.
+            trace.overflow[drawn : drawn + len(ends)] = (
+                scores.fault[0] if scores.fault[0] % 2 else faults.NONE
             )
             trace.positions[drawn : drawn + len(ends)] = points[kept]
             # Those that are still where the block began come first.

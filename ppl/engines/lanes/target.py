@@ -137,11 +137,12 @@ class Target:
         priors = block.log_weights[:used].copy()
         self.integrator.run(context, block, likelihoods)
         weights, fault = priors + likelihoods[:used], np.full(self.size, faults.NONE)
-        if not weights.max() < math.inf:
-            each = fault_codes(np.where(priors > -math.inf, likelihoods[:used], priors)).reshape(
-                self.size, -1
-            )
-            fault = each[np.arange(self.size), np.argmax(is_mistake(each), axis=1)]
+        partial = self.integrator.partial_faults()
+        failures = likelihoods if partial is None else np.where(np.isnan(partial), partial, likelihoods)
+        if not weights.max() + failures.max() < math.inf:
+            each = fault_codes(np.where(priors > -math.inf, failures[:used], priors)).reshape(self.size, -1)
+            ranks = is_mistake(each) + 1.0 * (each != faults.NONE)
+            fault = each[np.arange(self.size), ranks.argmax(axis=1)]
             weights[~(weights < math.inf)] = -math.inf
         weights = weights.reshape(self.size, self.group)
         joint = (
