@@ -28,7 +28,7 @@ TWISTED = list(exact_grids.OBSERVATIONS)
 def test_the_twisted_likelihood_is_unbiased_however_rough_the_approximation(name, count, passes):
     law, _, y = exact_grids.OBSERVATIONS[name]
     problem, chain = problem_and_chain(exact_grids.AUTOREGRESSION + law, y)
-    guided = Guided(problem, twist=cold_twist(passes, 1.0)._replace(defence=0.2), particles=count)
+    guided = Guided(problem, twist=cold_twist(passes)._replace(defence=0.2), particles=count)
     with np.errstate(all="ignore"):
         scores = Target(guided, moved_modes(guided)).scores(chain, np.zeros((60_000, 1)))
     ratios = np.exp(scores.log_likelihood) / exact_grids.solved(name, 0.75)[0]
@@ -38,7 +38,7 @@ def test_the_twisted_likelihood_is_unbiased_however_rough_the_approximation(name
 
 def test_a_lane_s_proposal_does_not_depend_on_the_other_lanes():
     problem, chain = problem_and_chain(*exact_grids.observed_through("counts")[:2])
-    guided = Guided(problem, twist=cold_twist(30, 0.0))
+    guided = Guided(problem, twist=cold_twist(30, common=True))
     target, positions = Target(guided, moved_modes(guided)), np.linspace(-9, 9, 32)[:, None]
     together = target.scores(chain, positions).log_target
     assert together.tolist() == [target.scores(chain, position[None]).log_target[0] for position in positions]

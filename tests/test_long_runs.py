@@ -136,15 +136,15 @@ def test_an_interruption_inside_a_segment_leaves_a_state_that_goes_on_exactly(
     text, settings, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(sampling, "SEGMENT_WORK", 45 * unjudged(text, Y, draws=1, **settings)._run.job.work)
-    whole, stacked, calls = unjudged(text, Y, draws=100, **settings), sampling.stacked, []
+    whole, appended, calls = unjudged(text, Y, draws=100, **settings), sampling.Sampling._appended, []
 
-    def after_the_chains_have_moved(traces):
-        calls.append(traces)
+    def after_the_chains_have_moved(*arguments):
+        calls.append(appended(*arguments))
         if len(calls) == 2:
             raise KeyboardInterrupt
-        return stacked(traces)
+        return calls[-1]
 
-    monkeypatch.setattr(sampling, "stacked", after_the_chains_have_moved)
+    monkeypatch.setattr(sampling.Sampling, "_appended", after_the_chains_have_moved)
     with pytest.warns(ppl.ConvergenceWarning, match="stopped before its end"):
         unjudged(text, Y, draws=100, checkpoint=tmp_path / "run.nc", **settings)
     assert_same(unjudged(text, Y, draws=100, checkpoint=tmp_path / "run.nc", **settings), whole)

@@ -150,12 +150,13 @@ class LinearKernels:
 
     def _approximate(self, phase: Phase) -> Iterator[Line]:
         width = self.size + SITE_ROWS
-        for index, (term, signal) in enumerate(phase.signals):
-            spread, slope, precision = (
-                plain_symbol(f"{name}#{index}") for name in ("spread", "slope", "precision")
-            )
+        spreads = {pair: plain_symbol(f"spread#{index}") for index, pair in enumerate(phase.signals)}
+        for index, spread in enumerate(spreads.values()):
             yield Line(_rows("given").format(self.size + index), defines=spread)
-            yield from map(assign, (slope, precision), _expansion(term, signal, spread))
+        for index, (term, signal) in enumerate(phase.signals):
+            slope, precision = (plain_symbol(f"{name}#{index}") for name in ("slope", "precision"))
+            own = {other: spreads[term, other] for other in term.signals}
+            yield from map(assign, (slope, precision), _expansion(term, signal, own))
             direction = [derivative(signal.value, symbol) for symbol in self._now]
             size = absolute(slope) + precision + sympy.Add(*map(absolute, direction))
             usable = both(term.present, less(size, LARGEST))
@@ -175,7 +176,7 @@ class LinearKernels:
         yield Line("out[i] = log_weight")
 
 
-def _expansion(term: Term, signal: Signal, spread: Symbol) -> Iterable[Expr]:
+def _expansion(term: Term, signal: Signal, spreads: dict[Signal, Symbol]) -> Iterable[Expr]:
     """The slope and the precision of a site.
 
     Unless the density is Gaussian, they are the mean slope and the secant at one posterior sd to either side.
@@ -185,7 +186,10 @@ def _expansion(term: Term, signal: Signal, spread: Symbol) -> Iterable[Expr]:
     centres = {other.symbol: other.value for other in term.signals}
     if term.gaussian:
         return slope.xreplace(centres), -derivative(slope, signal.symbol).xreplace(centres)
-    step = maximum(spread, LEAST_SPREAD * (LEAST_SPREAD + absolute(signal.value)))
+    for other in (other for other in term.signals if other != signal):
+        shifted = (slope.xreplace({other.symbol: other.symbol + sign * spreads[other]}) for sign in (1, -1))
+        slope = sympy.Add(*shifted) / 2
+    step = maximum(spreads[signal], LEAST_SPREAD * (LEAST_SPREAD + absolute(signal.value)))
     above, below = (slope.xreplace(centres | {signal.symbol: signal.value + sign * step}) for sign in (1, -1))
     mean, least = (above + below) / 2, S.Zero
     if signal.location:

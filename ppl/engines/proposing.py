@@ -39,16 +39,18 @@ def log_independent(proposal: Proposal, position: Floats, scratch: Floats) -> fl
     total = -math.inf
     for component in range(proposal.centres.shape[0]):
         factor = proposal.factors[component]
-        squares = log_determinant = 0.0
+        squares, log_determinant, determinant = 0.0, 0.0, 1.0
         for row in range(position.size):
             residual = position[row] - proposal.centres[component, row]
             for column in range(row):
                 residual -= factor[row, column] * scratch[column]
             scratch[row] = residual / factor[row, row]
             squares += scratch[row] ** 2
-            log_determinant += math.log(factor[row, row])
+            determinant *= factor[row, row]
+            if not 1e-100 < determinant < 1e100:
+                log_determinant, determinant = log_determinant + math.log(determinant), 1.0
         falloff = 0.5 * (proposal.freedom + position.size) * math.log1p(squares / proposal.freedom)
-        total = log_add(total, math.log(proposal.shares[component]) - log_determinant - falloff)
+        total = log_add(total, math.log(proposal.shares[component] / determinant) - log_determinant - falloff)
     return total
 
 

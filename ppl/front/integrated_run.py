@@ -14,8 +14,8 @@ from ppl.front.options import require_bytes
 from ppl.runtime import codes
 from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import LANES
-from ppl.tuning.lanes.driver import COLD_PASSES
 from ppl.tuning.lanes.particles import with_particles
+from ppl.tuning.lanes.search import PATIENT_PASSES
 
 
 def run_integrated(
@@ -27,7 +27,7 @@ def run_integrated(
     """
     filters = min(max(particles // LANES, 1), LANES) if twisted else 1
     integrator = (
-        Guided(problem, hold_first, paths=False, twist=cold_twist(COLD_PASSES, 1.0) if twisted else None)
+        Guided(problem, hold_first, paths=False, twist=cold_twist(PATIENT_PASSES) if twisted else None)
         if problem.kernels.structure(hold_first).linear
         else Forward(problem, hold_first, paths=False, moments=True)
     )

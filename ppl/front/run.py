@@ -120,7 +120,7 @@ class Run:
         length = Length(asked["draws"], asked["ess"], asked["thin"])
         if more:
             length, progress = replace(length, draws=more), replace(progress, pending=more, finished=False)
-        snapshot = Snapshot(self.record["chains"], progress, (self.trace(),) if self._datasets else ())
+        snapshot = Snapshot(self.record["chains"], progress, self.trace() if self._datasets else None)
         if client is None:
             segments = on_threads(self.job, threads)
         else:
@@ -140,7 +140,7 @@ class Run:
             verdict: Verdict | None = sampling.run(save_if_due)
         except KeyboardInterrupt:
             threads.stop()
-            if not sampling.snapshot.parts:
+            if sampling.snapshot.trace is None:
                 raise
             verdict = None
         reached = self._at(sampling.snapshot, verdict, length)
@@ -150,7 +150,7 @@ class Run:
             self.save(checkpoint)
 
     def _at(self, snapshot: Snapshot, verdict: Verdict | None, length: Length) -> "Run":
-        trace, record, progress = snapshot.trace(), self.record, snapshot.progress
+        trace, record, progress = snapshot.trace, self.record, snapshot.progress
         settings, chains = record["recipe"]["plan"], len(snapshot.chains)
         plan = settings | {
             "notes": [

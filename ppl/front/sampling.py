@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ppl.engines.traces import Tick, stacked
+from ppl.engines.traces import Tick
 from ppl.front.threads import Threads
 from ppl.language.program import Program
 from ppl.results.convergence import MOST_R_HAT, Verdict, Watched
@@ -75,12 +75,7 @@ class Progress:
 class Snapshot:
     chains: Sequence[ChainState]
     progress: Progress
-    parts: tuple[Any, ...] = ()  # traces with the chains stacked, in order
-
-    def trace(self) -> Any:
-        if len(self.parts) == 1:
-            return self.parts[0]
-        return self.parts[0]._make(np.concatenate(arrays, axis=1) for arrays in zip(*self.parts, strict=True))
+    trace: Any = None  # with the chains stacked
 
 
 def watched_values(program: Program, values: Floats) -> list[Watched]:
@@ -117,6 +112,7 @@ class Sampling:
         self._job, self._length, self._segments, self._threads = job, length, segments, threads
         # It is only ever replaced whole, so an interruption leaves it sound.
         self.snapshot = snapshot
+        self._room: list[Any] | None = None
         self._chains, self._status, self._reported = len(snapshot.chains), "sampling", time.monotonic()
         cap = min(max(CAP_WORK / job.work, LEAST_CAP), MOST_CAP)
         self._cap = max(
@@ -135,8 +131,8 @@ class Sampling:
             while self.snapshot.progress.pending:
                 self._segment()
                 after_segment()
-            self.snapshot = replace(self.snapshot, parts=(self.snapshot.trace(),))
-            verdict = self._job.judge(self.snapshot.parts[0], length.ess, tails=length.draws is None)
+            self._room = None
+            verdict = self._job.judge(self.snapshot.trace, length.ess, tails=length.draws is None)
             if length.draws is not None or self.snapshot.progress.finished or not self._goes_on(verdict):
                 self.snapshot = replace(
                     self.snapshot, progress=replace(self.snapshot.progress, finished=True)
@@ -147,11 +143,11 @@ class Sampling:
         snapshot, progress = self.snapshot, self.snapshot.progress
         if (
             self._threads.shown
-            and snapshot.parts
+            and snapshot.trace
             and time.monotonic() > self._reported + SECONDS_BETWEEN_REPORTS
         ):
             began = time.monotonic()
-            self._note(self._job.judge(snapshot.trace(), self._length.ess, tails=False))
+            self._note(self._job.judge(snapshot.trace, self._length.ess, tails=False))
             self._reported = time.monotonic() + 20 * (time.monotonic() - began)
         total = progress.done + progress.pending * progress.thin
         self._threads.phase(self._status, progress.done * self._chains, total * self._chains)
@@ -162,7 +158,22 @@ class Sampling:
         progress = replace(
             progress, done=progress.done + draws * progress.thin, pending=progress.pending - draws
         )
-        self.snapshot = Snapshot(chains, progress, (*snapshot.parts, stacked(traces)))
+        self.snapshot = Snapshot(chains, progress, self._appended(snapshot, traces))
+
+    def _appended(self, snapshot: Snapshot, traces: Sequence[Any]) -> Any:
+        """As the start of arrays with room for the whole round. What an earlier snapshot sees is never written to."""
+        kept = snapshot.trace.accepted.shape[1] if snapshot.trace else 0
+        if self._room is None:
+            length = kept + snapshot.progress.pending
+            self._room = [
+                np.empty((self._chains, length, *array.shape[1:]), array.dtype) for array in traces[0]
+            ]
+            for room, array in zip(self._room, snapshot.trace or (), strict=False):
+                room[:, :kept] = array
+        end = kept + len(traces[0].accepted)
+        for room, arrays in zip(self._room, zip(*traces, strict=True), strict=True):
+            np.stack(arrays, out=room[:, kept:end])
+        return traces[0]._make(room[:, :end] for room in self._room)
 
     def _note(self, verdict: Verdict) -> None:
         if verdict.ess < math.inf:
@@ -172,18 +183,16 @@ class Sampling:
 
     def _aim_for(self, goal: float) -> None:
         """Set the next round, to end at this many iterations. Thin what there is, if it would grow too large."""
-        progress, parts, ess = self.snapshot.progress, self.snapshot.parts, self._length.ess
+        progress, trace, ess = self.snapshot.progress, self.snapshot.trace, self._length.ess
         most_kept = (
             max(min(PATH_BYTES / self._job.draw_bytes, MOST_KEPT), 4 * ess, 100 * self._chains) / self._chains
         )
         thin = progress.thin
         while self._length.thin is None and goal / thin > most_kept:
-            parts = tuple(
-                part._make(array[:, (array.shape[1] - 1) % 2 :: 2].copy() for array in part) for part in parts
-            )
+            trace = trace and trace._make(array[:, (array.shape[1] - 1) % 2 :: 2] for array in trace)
             thin *= 2
         progress = replace(progress, thin=thin, pending=max(1, math.ceil((goal - progress.done) / thin)))
-        self.snapshot = Snapshot(self.snapshot.chains, progress, parts)
+        self.snapshot = Snapshot(self.snapshot.chains, progress, trace)
 
     def _goes_on(self, verdict: Verdict) -> bool:
         ess, cap, progress = self._length.ess, self._cap, self.snapshot.progress
@@ -192,7 +201,7 @@ class Sampling:
         if not verdict.shortfalls:
             enough_at = min(enough_at, done)
             spread = (
-                self._spread_ess(self.snapshot.parts[0].values) * max(1.0, ess / ENOUGH_FOR_SPREAD)
+                self._spread_ess(self.snapshot.trace.values) * max(1.0, ess / ENOUGH_FOR_SPREAD)
                 if done < MOST_EXTENSION * enough_at
                 else math.inf
             )

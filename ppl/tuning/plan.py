@@ -43,6 +43,11 @@ class Request:
     subset: float | None = None
     sets_tightness: bool = False
 
+    @property
+    def effective(self) -> float:
+        """The effective draws to plan for. R-hat usually needs about twice the ESS that is asked for by default."""
+        return max(self.ess, 800)
+
 
 @dataclass(frozen=True)
 class Contender:

@@ -24,8 +24,10 @@ if TYPE_CHECKING:
 
 Recipe = dict[str, Any]
 OF_FILTER = ("particles", "noise", "centre", "covariance", "learns")
-# With a longer autocorrelation time than this, in proposals, the particle samplers are tuned too, and compared.
-WORTH_COMPARING = 100.0
+# The particle samplers are tuned too, and compared, if the run would take this much work or mix this slowly.
+WORTH_COMPARING, SLOW = 4e10, 400.0
+# They have no chance against an autocorrelation time, in proposals, as short as this.
+QUICK = 50.0
 DOUBT_IF_UNSETTLED = 3.0
 
 
@@ -46,6 +48,15 @@ def _obstacle(problem: Problem, request: Request) -> str | None:
     return None
 
 
+def _cost(blocks: "BlockTuned") -> float:
+    """Of an effective sample."""
+    return blocks.time * blocks.sampler.target.work * (1.0 if blocks.settled else DOUBT_IF_UNSETTLED)
+
+
+def _worth_comparing(blocks: "BlockTuned", request: Request) -> bool:
+    return blocks.time > SLOW or (blocks.time > QUICK and _cost(blocks) * request.effective > WORTH_COMPARING)
+
+
 def tuned_recipe(
     problem: Problem, request: Request, seed: int, workers: Workers
 ) -> tuple[Recipe, Sequence[Chain]]:
@@ -60,7 +71,7 @@ def tuned_recipe(
             reason = str(unsuited)
         except np.linalg.LinAlgError:
             reason = "its pilot's draws have no finite covariance"
-    if blocks and (request.filter != "auto" or (blocks.settled and blocks.time <= WORTH_COMPARING)):
+    if blocks and (request.filter != "auto" or not _worth_comparing(blocks, request)):
         return _of_blocks(blocks, request), blocks.chains
 
     from ppl.tuning.driver import tune
@@ -79,7 +90,7 @@ def tuned_recipe(
             raise
         return _of_blocks(blocks, request), blocks.chains
     if blocks:
-        cost = blocks.time * blocks.sampler.target.work * (1.0 if blocks.settled else DOUBT_IF_UNSETTLED)
+        cost = _cost(blocks)
         if cost < tuned.choice.cost or (tuned.choice.sampler == "pmmh" and not tuned.survey.settled):
             return _of_blocks(blocks, request), blocks.chains
         reason = f"an effective sample would cost {cost / tuned.choice.cost:.2g} times as much"

@@ -96,8 +96,7 @@ class Selection:
         )
 
     def _run_work(self, choice: Choice) -> float:
-        # R-hat usually needs about twice the ESS that is asked for by default.
-        wanted = max(self._request.ess, 800) * choice.time
+        wanted = self._request.effective * choice.time
         return choice.work * (
             self._request.iterations * self._request.chains if self._request.iterations else wanted
         )

@@ -17,7 +17,8 @@ from ppl.runtime.resampling import pick, systematic
 from ppl.runtime.streams import fill_normal, fill_uniform, uniform
 from ppl.runtime.vector_math import exp_of_negative, log_of_normal
 
-RESAMPLE_BELOW = 0.5
+# The log weights of a pair are nearly opposite, so their mean weight is steady only while they are near.
+RESAMPLE_BELOW, RESAMPLE_PAIRS_BELOW = 0.5, 0.92
 EXCESS, SHARPNESS, RATIO, DENSITY, FAULT = range(5)
 
 
@@ -35,8 +36,11 @@ def _exponentiate(log_weights: Floats, lane: int, weights: Floats) -> tuple[floa
 
 
 @internal
-def _resample(cloud: Cloud, states: Floats, slot: int, stream: Stream) -> None:
-    """In the lanes that need it. The true weight of a child makes up for its chance of being picked."""
+def _resample(cloud: Cloud, states: Floats, slot: int, paired: int, stream: Stream) -> None:
+    """In the lanes that need it. The true weight of a child makes up for its chance of being picked.
+
+    A pair has one parent, from every second tooth of the comb.
+    """
     true, guiding, weights, inherited = cloud.weights[0], cloud.weights[1], cloud.column[0], cloud.column[1]
     count = weights.size
     picked = cloud.marks[1, :count]
@@ -48,10 +52,16 @@ def _resample(cloud: Cloud, states: Floats, slot: int, stream: Stream) -> None:
     for lane in range(LANES):
         log_mean, total, squares = _exponentiate(guiding, lane, weights)
         tooth = uniform(stream)
-        if total * total < RESAMPLE_BELOW * count * squares and abs(log_mean) < math.inf:
+        if (
+            total * total < (RESAMPLE_PAIRS_BELOW if paired else RESAMPLE_BELOW) * count * squares
+            and abs(log_mean) < math.inf
+        ):
             systematic(weights, total, tooth, False, cloud.marks[0], picked)
+            parity = uniform(stream) < 0.5
             for particle in range(count):
-                parent = cloud.ancestors[slot, particle, lane] = picked[particle]
+                parent = cloud.ancestors[slot, particle, lane] = picked[
+                    (particle & -2) + parity if paired else particle
+                ]
                 inherited[particle] = true[parent, lane] - guiding[parent, lane] + log_mean
                 for i in range(states.shape[1]):
                     cloud.parents[particle, i, lane] = states[parent, i, lane]
@@ -100,7 +110,7 @@ def run_guided(
         slot, noises = step % depth, system.noises if step else system.first_noises
         cloud.resampled[slot] = count > 1 and step > 0 and step % settings.interval == 0
         if cloud.resampled[slot]:
-            _resample(cloud, before, slot, stream)
+            _resample(cloud, before, slot, settings.paired, stream)
             before = cloud.parents
         first, sharpness = system.first_noises + (step - 1) * system.noises if step else 0, everywhere(1.0)
         for noise in range(noises):
@@ -109,9 +119,14 @@ def run_guided(
             sharpness *= scales[1, noise]
         rows[SHARPNESS], after = sharpness, cloud.states[slot * count : (slot + 1) * count]
         for particle in range(count):
-            if used == 0 or used + noises > available:
+            sign = -1.0 if settings.paired & particle else 1.0
+            if sign < 0.0:
+                used -= max(noises, 1)
+            elif used == 0 or used + noises >= available:
                 fill_normal(stream, flat(cloud.randoms[0]))
                 fill_uniform(stream, flat(cloud.randoms[1]))
+                for row in range(available * settings.common):
+                    randoms[0, row] = cloud.randoms[0, row, 0]
                 used = 0
             state, parent, excess = lanes(after[particle]), lanes(before[particle]), everywhere(0.0)
             for i in range(size):
@@ -119,10 +134,10 @@ def run_guided(
             for link in range(system.links.shape[0] if step else 0):
                 state[system.links[link, 0]] += move[first_link + link] * parent[system.links[link, 1]]
             for noise in range(noises):
-                mean, drawn = gains[first + noise, size], settings.noise * randoms[0, used + noise]
+                mean, drawn = gains[first + noise, size], sign * randoms[0, used + noise]
                 for i in range(size):
                     mean -= gains[first + noise, i] * state[i]
-                chance = randoms[1, used]
+                chance = 0.5 + sign * (randoms[1, used] - 0.5)
                 value = if_less(chance, settings.defence, drawn, mean + scales[0, noise] * drawn)
                 standard = if_less(chance, settings.defence, (value - mean) * scales[1, noise], drawn)
                 excess += 0.5 * (value * value - standard * standard)

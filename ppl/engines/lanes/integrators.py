@@ -18,11 +18,13 @@ from ppl.engines.records import Coordinates
 from ppl.runtime.arrays import Floats, Integers, aligned
 from ppl.runtime.codes import LANES, SITE_ROWS
 from ppl.runtime.interface import Context, Swarm
+from ppl.runtime.streams import new_stream
 
 # In the units of `codegen.cost`, for one lane: a multiply-add in memory, a particle's step, and a row's sum.
 PRODUCT, PARTICLE_STEP, SUMMAND = 0.25, 6.0, 1.5
 USUAL_PASSES = 2
 RANDOM_ROWS = 64
+COMMON_STREAM = new_stream(np.random.SeedSequence(0))
 
 
 def features(limits: Floats, values: Floats) -> Floats:
@@ -215,7 +217,7 @@ class Guided(Integrator):
 
     @cached_property
     def _twist(self) -> Twist:
-        return self.twist or cold_twist(0, 1.0)
+        return self.twist or cold_twist(0)
 
     @cached_property
     def work(self) -> float:
@@ -279,7 +281,8 @@ class Guided(Integrator):
             algebra.features[:] = features(self._twist.limits, block.values)
         algebra.features[0] = 1.0
         twist(self.system, self._twist, context.table, algebra)
-        run_guided(self.system, self._twist, context.table, algebra, cloud, context.stream, out)
+        stream = COMMON_STREAM.copy() if self._twist.common else context.stream
+        run_guided(self.system, self._twist, context.table, algebra, cloud, stream, out)
 
     def partial_faults(self) -> Floats | None:
         from ppl.engines.lanes.guided import FAULT

@@ -33,11 +33,12 @@ class Twist(NamedTuple):
     passes: int  # the most that refine it
     defence: float  # the chance that a particle takes a step by the model's own transition
     interval: int  # steps between the chances to resample
-    noise: float  # 1; or 0, to follow the mean path for a smooth approximation
+    paired: int  # 1 if the particles come in twos, with opposite noises
+    common: int  # 1 if all lanes have the same, fixed noises, which makes the estimate smooth, for a search
 
 
-def cold_twist(passes: int, noise: float) -> Twist:
-    return Twist(np.empty((0, 0, 1)), np.empty((5, 0)), passes, 0.0, 1, noise)
+def cold_twist(passes: int, common: bool = False) -> Twist:
+    return Twist(np.empty((0, 0, 1)), np.empty((5, 0)), passes, 0.0, 1, 0, int(common))
 
 
 class Algebra(NamedTuple):
@@ -70,7 +71,7 @@ class Cloud(NamedTuple):
 
 
 SYSTEM = record(System, *[INTEGER] * 7, types.int64[:, ::1], VECTOR)
-TWIST = record(Twist, CUBE, MATRIX, INTEGER, FLOAT, INTEGER, FLOAT)
+TWIST = record(Twist, CUBE, MATRIX, INTEGER, FLOAT, *[INTEGER] * 3)
 ALGEBRA = record(Algebra, MATRIX, MATRIX, *[CUBE] * 5, MATRIX, MATRIX)
 ANCESTORS = types.int32[:, :, ::1]
 CLOUD = record(Cloud, CUBE, ANCESTORS, INTEGERS, *[CUBE] * 4, MATRIX, MATRIX, types.int32[:, ::1], INTEGERS)

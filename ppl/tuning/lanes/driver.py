@@ -17,7 +17,7 @@ from ppl.runtime import codes
 from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import LANES
 from ppl.tuning.lanes import particles
-from ppl.tuning.lanes.population import Population, first_modes
+from ppl.tuning.lanes.population import Population
 from ppl.tuning.lanes.scoring import Scorer
 from ppl.tuning.lanes.search import Search, restarted
 from ppl.tuning.plan import Request
@@ -26,7 +26,7 @@ from ppl.tuning.schemes import Conditioning
 from ppl.tuning.workers import Workers
 
 SPARES, TYPICAL_POINTS = 4, 4
-COLD_PASSES, MOST_PASSES = 30, 8
+MOST_PASSES = 8
 # An iteration is about one autocorrelation time, so that few draws are kept and judged in vain.
 LONGEST_STRIDE = 400
 WARMUP = 30
@@ -50,7 +50,7 @@ def tune_blocks(
     problem: Problem, request: Request, twisted: bool, seed: np.random.SeedSequence, workers: Workers
 ) -> BlockTuned:
     """Nothing adapts once this returns. Raises Unsuited if the bootstrap filter has to take over."""
-    smooth = cold_twist(COLD_PASSES, 0.0) if twisted else None
+    smooth = cold_twist(MOST_PASSES, common=True) if twisted else None
     integrator = integrator_for(problem, request.scheme == "initial", twist=smooth)
     if integrator.bytes > particles.WORKSPACE_BYTES:
         raise Unsuited("the series is too long for its workspace")
@@ -58,13 +58,12 @@ def tune_blocks(
     scorer = Scorer([Chain(problem, child) for child in seed.spawn(SPARES)], workers)
     group, inner = _split(request, twisted)
     tightness = tuple(0.0 if mode == codes.EXACT else math.inf for mode in target.modes)
-    # R-hat usually needs about twice the ESS that is asked for by default.
-    wanted = request.iterations * request.chains if request.iterations else max(request.ess, 800)
+    wanted = request.iterations * request.chains if request.iterations else request.effective
 
     def counted(target: Target, starts: Floats, typical: Floats) -> Target:
         if not twisted:
             return target
-        target = restarted(target.twisted(passes=COLD_PASSES), scorer, starts).twisted(passes=MOST_PASSES)
+        target = restarted(target, scorer, starts)
         return (
             particles.with_particles(target, inner)
             if inner
@@ -79,9 +78,7 @@ def tune_blocks(
         summits = (search := Search(target, scorer, request.starts)).run()
         workers.phase("pilot")
         target = counted(search.target, summits.centres[:1], summits.positions[:TYPICAL_POINTS])
-        population = Population(
-            target, scorer, summits.positions, summits.covariance, first_modes(summits)[1]
-        )
+        population = Population(target, scorer, summits.positions, summits.covariance, summits.labels)
         population.run(wanted)
         positions, modes = population.positions, population.modes
         main = np.bincount(modes.nearest(positions)).argmax()

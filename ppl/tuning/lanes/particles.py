@@ -26,13 +26,18 @@ def with_particles(target: Target, particles: int) -> Target:
     """A few of the particles' steps follow the model's own transition, which bounds every weight.
 
     Where an observation has heavy tails those steps find the paths that ignore it, so there are more of them.
+    Elsewhere the error of the approximation is mostly odd in the noises, and pairs cancel it.
     """
     linear = target.integrator.kernels.structure.linear
     assert linear
-    steps, most, interval = (0.3, 0.2, 2) if linear.heavy_tailed else (0.1, 0.1, 16)
-    defence = min(most, steps * particles / target.problem.steps)
+    heavy, rows = linear.heavy_tailed, target.problem.steps
+    steps, most, interval = (0.3, 0.2, 2) if heavy else (0.1, 0.1, 32 if particles <= 4 else 8)
     return target.twisted(
-        particles, defence=defence, interval=min(interval, 1 + target.problem.steps // 8), noise=1.0
+        particles,
+        defence=min(most, steps * particles / rows),
+        interval=min(interval, 1 + rows // 8),
+        paired=int(not heavy and particles % 2 == 0),
+        common=0,
     )
 
 

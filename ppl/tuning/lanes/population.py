@@ -17,12 +17,11 @@ from ppl.engines.records import Proposal
 from ppl.runtime.arrays import Floats, Integers
 from ppl.runtime.codes import LANES
 from ppl.tuning.lanes.scoring import Scorer
-from ppl.tuning.lanes.search import Summits
-from ppl.tuning.proposals import DISTINCT, Modes, cholesky_of, fit_modes, fit_pieces, squared_distance
+from ppl.tuning.proposals import Modes, cholesky_of, fit_modes, fit_pieces
 
 WALKERS_A_COORDINATE, FEWEST_WALKERS, MOST_WALKERS = 64, 128, 1024
 FEWEST_ROUNDS, MOST_ROUNDS, MOST_WORK = 3, 14, 3e10
-MOST_MODES, MOST_FITTED = 16, 4000
+MOST_FITTED = 4000
 FLATTENING = 0.55
 # The shares of the proposal that follow the posterior's shape, cover each mode whole, and lie in the tails.
 PIECES_SHARE, WHOLE_SHARE, TAILS_SHARE = 0.65, 0.15, 0.2
@@ -38,17 +37,6 @@ class Walkers(NamedTuple):
     points: Floats
     z: Floats
     heights: Floats
-
-
-def first_modes(summits: Summits) -> tuple[Modes, Integers]:
-    """A mode for each summit that is far from all higher ones, and the mode of each climber."""
-    size, centres = summits.centres.shape[1], summits.centres[:1]
-    for centre in summits.centres:
-        apart = squared_distance(centres - centre, summits.covariance).min() > DISTINCT**2 + 3 * size
-        if apart and len(centres) < MOST_MODES:
-            centres = np.vstack([centres, centre])
-    modes = Modes(centres, np.tile(summits.covariance, (len(centres), 1, 1)))
-    return modes, modes.nearest(summits.positions)
 
 
 class Population:
@@ -67,7 +55,11 @@ class Population:
         self._heights, self._priors, self._z = scores.log_target, scores.log_prior, scores.z
         self.modes = fit_modes(positions, labels, 2 * guess)
         self._history: list[Walkers] = []
-        self.proposal = self._wide(self.modes)
+        # So few positions show little of a covariance in many coordinates.
+        guesses = np.tile(guess, (len(self.modes.centres), 1, 1))
+        self.proposal = self._wide(
+            Modes(np.tile(self.modes.centres, (2, 1)), np.vstack([self.modes.covariances, guesses]))
+        )
         self.settled, self.time = False, math.inf
 
     def _wide(self, modes: Modes) -> Proposal:
@@ -77,8 +69,8 @@ class Population:
         """Until the walkers have settled, and the pilot has cost a tenth of what `wanted` effective draws will."""
         steps, spent = 1, self._scorer.work
         for done in range(1, MOST_ROUNDS + 1):
-            self._jump()
             for _ in range(steps):
+                self._jump()
                 self._walk()
             self._fit(self._jump())
             earlier, latest = (self._history[at] for at in (len(self._history) // 2 - 1, -1))
@@ -90,7 +82,7 @@ class Population:
             if (self.settled and work > 0.1 * wanted * self.time * self.target.work) or work > MOST_WORK:
                 break
             if not well_fitted:
-                steps = min(math.ceil(1.7 * steps), 8 * self._size)
+                steps = min(math.ceil(1.5 * steps), 4 * self._size)
 
     def _pooled(self, part: int) -> tuple[Floats, Floats]:
         """The later half of the history, as the cold walkers and the hot ones."""
@@ -156,7 +148,9 @@ class Population:
         offered = densities(candidates)
         weights = self._move(candidates, densities(self._points) - offered) - offered
         own = (self._heights - densities(self._points))[: self.cold]
-        return np.nan_to_num(np.exp(np.minimum(weights - own[:, None], 0.0))).mean(axis=1)
+        weights.sort()
+        below, sums = np.searchsorted(weights, own), np.logaddexp.accumulate(np.append(-math.inf, weights))
+        return np.nan_to_num(len(weights) - below + np.exp(sums[below] - own)) / len(weights)
 
     def _fit(self, rates: Floats) -> None:
         cold, hot = self._pooled(0)

@@ -14,17 +14,21 @@ from ppl.engines.coordinates import positions_of
 from ppl.engines.lanes.integrators import Guided
 from ppl.engines.lanes.target import Target, fault_codes, is_mistake
 from ppl.runtime import codes
-from ppl.runtime.arrays import Floats
+from ppl.runtime.arrays import Floats, Integers
 from ppl.runtime.codes import LANES
 from ppl.tuning.guesses import ordinary_value
 from ppl.tuning.lanes.scoring import Scorer
+from ppl.tuning.proposals import DISTINCT, squared_distance
 
 MOST_SWEEPS, PATIENCE = 300, 4
 GROWTH, SHRINKAGE, WIDEST_STEP = 2.5, 0.5, 1e100
 MOST_DOUBLINGS = 8
 # The axes are turned to follow a ridge, if a curvature is this much less than theirs.
 RIDGE, FLATTEST, SWEEPS_BETWEEN_TURNS, MOST_TURNS, MOST_TURNED = 0.1, 1e-6, 15, 6, 100
-CLIMBING_PASSES = 8
+PATIENT_PASSES = 30
+# After this much work, the climbers that lag are given up by degrees.
+THOROUGH_WORK = 1e9
+MOST_MODES, VALLEY_POINTS, VALLEY_DEPTH = 16, np.linspace(0.2, 0.8, 4), 4.0
 # The best step of one coordinate, in its sds.
 STEP_IN_SDS = 2.4
 
@@ -35,15 +39,18 @@ class Summits:
 
     positions: Floats  # (climbers, coordinates)
     centres: Floats  # steadier than those
+    labels: Integers  # of their modes
     covariance: Floats  # from the curvature at the first
 
 
 def restarted(target: Target, scorer: Scorer, positions: Floats) -> Target:
     """With a twisted filter's passes starting where they end at these positions: one, or a block to regress on."""
-    if not (isinstance(guided := target.integrator, Guided) and guided.twist):
-        return target
-    scorer(target, positions)
-    return target.twisted(None, **guided.fitted_start(target.coordinates if len(positions) > 1 else None))
+    patient = target.twisted(passes=PATIENT_PASSES)
+    scorer(patient, positions)
+    assert isinstance(patient.integrator, Guided)
+    return target.twisted(
+        None, **patient.integrator.fitted_start(target.coordinates if len(positions) > 1 else None)
+    )
 
 
 class Search:
@@ -52,7 +59,7 @@ class Search:
         self.target, self._scorer, self._random, self._starts = target, scorer, scorer.random, starts
         self._unknowns, self._whole = target.problem.program.unknowns, target.coordinates.whole.astype(bool)
         self._size = len(self._whole)
-        self._axes = np.eye(self._size)
+        self._axes, self._restarted_at = np.eye(self._size), -math.inf
 
     def run(self) -> Summits:
         self._begin()
@@ -62,13 +69,17 @@ class Search:
             accepted = self._sweep(recent[0][0] if recent else self._points.copy())
             recent.append((self._points.copy(), self._heights.copy(), np.log(self._scales), accepted))
             points, heights, log_scales, rates = (np.mean(each, axis=0) for each in zip(*recent, strict=True))
+            if (hurried := self._scorer.work > THOROUGH_WORK) and sweep >= PATIENCE and sweep % 2 == 0:
+                self._thin_out(self._heights.copy())
             rising = self._heights > records + 1.0
             records, idle = np.where(rising, self._heights, records), np.where(rising, 0, idle + 1)
             best = int(np.argmax(heights))
             near = heights >= heights[best] - self._margin
             rate = rates[near].mean(axis=0)
             fitting = (((rate > 0.1) & (rate < 0.8)) | self._whole).all() or idle[best] >= 6 * PATIENCE
-            calm = np.mean(near | (idle >= PATIENCE)) >= 0.9 or idle[best] >= 3 * PATIENCE
+            calm = np.mean(near | (idle >= PATIENCE)) >= 0.9 or idle[best] >= (
+                PATIENCE if hurried else 3 * PATIENCE
+            )
             done = sweep - turned_at >= PATIENCE and idle[best] >= PATIENCE and fitting and calm
             if done or sweep - turned_at >= SWEEPS_BETWEEN_TURNS or sweep == MOST_SWEEPS:
                 factor, flattest = self._curvature(self._points[best], np.exp(log_scales[best]) / STEP_IN_SDS)
@@ -79,7 +90,36 @@ class Search:
                 elif done:
                     break
         order = [index for index in np.argsort(-heights) if near[index]]
-        return Summits(self._points[order], points[order], factor @ factor.T)
+        covariance = factor @ factor.T
+        return Summits(self._points[order], points[order], self._labels(order, covariance), covariance)
+
+    def _labels(self, order: list[int], covariance: Floats) -> Integers:
+        """A climber starts a new mode if each of the higher ones is far away, and across a valley."""
+        points, heights, leaders, labels = self._points[order], self._heights[order], [0], []
+        for index, point in enumerate(points):
+            gaps = squared_distance(points[leaders] - point, covariance)
+            apart = gaps > DISTINCT**2 + 3 * self._size
+            if apart.all():
+                between = point + VALLEY_POINTS[:, None, None] * (points[leaders] - point)
+                floors = self._scorer(self.target, between.reshape(-1, self._size)).log_target.reshape(
+                    -1, len(leaders)
+                )
+                apart = floors.min(axis=0) < np.minimum(heights[index], heights[leaders]) - VALLEY_DEPTH
+            if apart.all() and len(leaders) < MOST_MODES:
+                labels.append(len(leaders))
+                leaders.append(index)
+            else:
+                labels.append(int(np.lexsort([gaps, apart])[0]))
+        return np.array(labels)
+
+    def _thin_out(self, heights: Floats) -> None:
+        """Move the lower half of those that lag to where the others are."""
+        lagging = heights < heights.max() - self._margin
+        if lagging.any():
+            lost = np.flatnonzero(lagging & (heights <= np.median(heights[lagging])))
+            found = self._random.choice(np.flatnonzero(~lagging), len(lost))
+            for array in (self._points, self._heights, self._scales):
+                array[lost] = array[found]
 
     @property
     def _margin(self) -> float:
@@ -145,10 +185,10 @@ class Search:
 
     def _sweep(self, earlier: Floats) -> Floats:
         """Metropolis steps along each axis, with sizes that change quickly, and then along the recent drift."""
-        if self.target.integrator.twist:
-            best = self._points[self._heights.argmax()]
-            self.target = restarted(self.target, self._scorer, best[None]).twisted(passes=CLIMBING_PASSES)
+        if self.target.integrator.twist and self._heights.max() > self._restarted_at + self._margin:
+            self.target = restarted(self.target, self._scorer, self._points[None, self._heights.argmax()])
             self._heights = self._scorer(self.target, self._points).log_target
+            self._restarted_at = self._heights.max()
         accepted = np.zeros((LANES, self._size))
         for axis, direction in enumerate(self._axes.T):
             steps = np.maximum(self._scales[:, axis], self._whole[axis]) * self._random.normal(size=LANES)
