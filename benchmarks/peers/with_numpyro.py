@@ -65,7 +65,6 @@ def draw(task: dict[str, Any]) -> dict[str, Any]:
         "draws": {name: draws[name] for name in task["values"]},
         "seconds": seconds,
         "compiling": compiling.seconds,
-        "warmup_share": WARMUP / (WARMUP + task["draws"]),
     }
 
 
