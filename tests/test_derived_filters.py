@@ -24,11 +24,11 @@ TWISTED = list(exact_grids.OBSERVATIONS)
 
 @pytest.mark.kernels
 @pytest.mark.parametrize("name", TWISTED)
-@pytest.mark.parametrize(("count", "passes"), [(1, 30), (3, 30), (6, 2)])
-def test_the_twisted_likelihood_is_unbiased_however_rough_the_approximation(name, count, passes):
+@pytest.mark.parametrize(("count", "passes", "paired"), [(1, 30, 0), (2, 30, 1), (5, 2, 0), (6, 2, 1)])
+def test_the_twisted_likelihood_is_unbiased_however_rough_the_approximation(name, count, passes, paired):
     law, _, y = exact_grids.OBSERVATIONS[name]
     problem, chain = problem_and_chain(exact_grids.AUTOREGRESSION + law, y)
-    guided = Guided(problem, twist=cold_twist(passes)._replace(defence=0.2), particles=count)
+    guided = Guided(problem, twist=cold_twist(passes)._replace(defence=0.2, paired=paired), particles=count)
     with np.errstate(all="ignore"):
         scores = Target(guided, moved_modes(guided)).scores(chain, np.zeros((60_000, 1)))
     ratios = np.exp(scores.log_likelihood) / exact_grids.solved(name, 0.75)[0]
@@ -189,6 +189,14 @@ def test_chains_cross_between_separate_modes_in_proportion():
     fit = ppl.infer(model(text), [16.0] * 12, ess=2000, seed=1)
     assert "2 separate modes" in str(fit.plan)
     assert float((fit.posterior["a"] > 0).mean()) == pytest.approx(1 / (1 + np.exp(-16 / 18)), abs=0.04)
+
+
+def test_many_exact_zeros_and_an_outlier_leave_a_volatility_fit_with_few_particles():
+    truth = {"gamma": 0.97, "beta_x": 60, "beta_y": 2}
+    y = ppl.simulate("stochastic_volatility", 1000, truth, seed=2)["y"].to_numpy(copy=True)
+    y[500], y[::17], y[100:130] = 20 * y.std(), 0.0, np.nan
+    plan = ppl.infer("stochastic_volatility", y, seed=1, states=False).plan
+    assert plan.filter == "twisted" and plan.particles <= 8
 
 
 def test_a_mistake_that_sampling_meets_is_reported_with_its_row():
