@@ -229,8 +229,7 @@ def test_the_hot_kernels_do_their_arithmetic_in_vector_instructions(name, kernel
     dispatcher._cache = jit.FunctionCache.__base__()
     signature = interface.SIGNATURES[function.__code__.co_varnames[: function.__code__.co_argcount]]
     dispatcher.compile(signature)
+    assembly = dispatcher.inspect_asm(signature.args)
     # The series of one exponential has a dozen of these: on x86, and on Arm.
-    packed = re.findall(
-        r"\bv?(?:fmadd\d+|mul)pd\b|\bfml[as]\b.*2d|\bfmla\.2d", dispatcher.inspect_asm(signature.args)
-    )
-    assert len(packed) >= 12
+    assert len(re.findall(r"\bv?(?:fmadd\d+|mul)pd\b|\bfml[as]\b.*2d", assembly)) >= 12
+    assert not re.search(r"\b_?exp\b", assembly), "it calls the C library for each particle"
