@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-long lint
+.PHONY: demo test test-long lint tutorials
 
 demo: $(VENV)/installed
 	$(BIN)/ppl infer stochastic_volatility tutorials/returns.csv --scheme pseudo --seed 1
@@ -14,6 +14,9 @@ test: $(VENV)/installed-test
 
 test-long: $(VENV)/installed-test
 	$(BIN)/pytest -q -m long
+
+tutorials: $(VENV)/installed-test
+	$(BIN)/python tutorials/refresh.py
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

@@ -18,11 +18,12 @@ from ppl.front.stdlib import bundled_models
 SIZES = {"population_structure": {"locus": 20, "copy": 2, "y": 5}, "latent_class": {"item": 8, "y": 3}}
 
 
+def inputs_for(name: str, rows: int, seed: int) -> dict[str, np.ndarray] | None:
+    return {"u": np.random.default_rng(seed).normal(size=(rows, 2))} if name == "dynamic_regression" else None
+
+
 def simulated(name: str, rows: int, seed: int) -> pd.DataFrame:
-    inputs = (
-        {"u": np.random.default_rng(seed).normal(size=(rows, 2))} if name == "dynamic_regression" else None
-    )
-    return ppl.simulate(name, rows, seed=seed, inputs=inputs, sizes=SIZES.get(name))
+    return ppl.simulate(name, rows, seed=seed, inputs=inputs_for(name, rows, seed), sizes=SIZES.get(name))
 
 
 def ranks(fit: ppl.Fit, truth: dict[str, Any]) -> np.ndarray:

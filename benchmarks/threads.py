@@ -18,7 +18,16 @@ SETTINGS = {"nile": {"particles": 128, "draws": 8000}, "sv_gbp": {"particles": 2
 def fit(case: str, threads: int) -> ppl.Fit:
     warnings.simplefilter("ignore", ppl.ConvergenceWarning)  # only the speed matters here
     model, data = CASES / case / "model.ppl", CASES / case / "data.csv"
-    return ppl.infer(model, data, scheme="pseudo", seed=1, threads=threads, progress=False, **SETTINGS[case])
+    return ppl.infer(
+        model,
+        data,
+        scheme="pseudo",
+        filter="bootstrap",
+        seed=1,
+        threads=threads,
+        progress=False,
+        **SETTINGS[case],
+    )
 
 
 def fit_alone(case: str) -> None:

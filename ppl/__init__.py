@@ -1,5 +1,6 @@
 """Bayesian inference for state-space and mixture models, by particle MCMC with pseudo-observations."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -8,16 +9,19 @@ from ppl.errors import ConvergenceWarning, DataError, Error, InferenceError, Mod
 if TYPE_CHECKING:
     from ppl.data.frames import read_data
     from ppl.data.genotypes import read_genotypes
+    from ppl.front.calibration import calibrate
     from ppl.front.filtering import particle_filter
     from ppl.front.inference import infer, open
     from ppl.front.many import infer_many
     from ppl.front.model import Model, load, parse
     from ppl.front.simulation import simulate
+    from ppl.results.calibration import Calibration
     from ppl.results.fit import Fit
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Calibration",
     "ConvergenceWarning",
     "DataError",
     "Error",
@@ -25,6 +29,7 @@ __all__ = [
     "InferenceError",
     "Model",
     "ModelError",
+    "calibrate",
     "infer",
     "infer_many",
     "load",
@@ -38,6 +43,8 @@ __all__ = [
 
 # Imported on first use, because numba and sympy take a second to load.
 _HOMES = {
+    "Calibration": "ppl.results.calibration",
+    "calibrate": "ppl.front.calibration",
     "Fit": "ppl.results.fit",
     "Model": "ppl.front.model",
     "infer": "ppl.front.inference",
@@ -60,3 +67,12 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+def load_ipython_extension(shell: Any) -> None:
+    """For `%load_ext ppl`. Importing ppl in a notebook does the same."""
+    import_module("ppl.front.magic").register(shell)
+
+
+if _shell := getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)():
+    load_ipython_extension(_shell)

@@ -1,27 +1,35 @@
 import ast
 import re
+import shlex
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
 import ppl
+from ppl.front.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("tutorials/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 STAGES = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text().split("## ")[0], re.M)
 
 
 def examples(page):
-    return re.findall(r"```(python|ppl)\n(.*?)```", page.read_text(), re.S)
+    return re.findall(r"```(python|ppl|console)\n(.*?)```", page.read_text(), re.S)
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_the_examples_in_the_docs_run(page, monkeypatch, capsys):
-    monkeypatch.chdir(ROOT)
+def test_the_examples_in_the_docs_run(page, monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
     names = {}
     for language, code in examples(page):
         if language == "ppl":
             assert ppl.parse(code).explain()
+        elif language == "console":
+            for command in code.splitlines():
+                assert CliRunner().invoke(main, shlex.split(command, comments=True)[1:]).exit_code == 0, (
+                    command
+                )
         else:
             exec(code, names)
             assert capsys.readouterr().out
@@ -33,17 +41,31 @@ def test_links_lead_somewhere():
     assert [link for page, link in links if not (page.parent / link).exists()] == []
 
 
+def imported_stages(source):
+    """However the import is written, and wherever in the file."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), "a relative import hides its stage"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for package, stage, *_ in (f"{prefix}{name.name}.".split(".") for name in node.names):
+                if package == "ppl" and stage in STAGES:
+                    yield stage
+
+
 def test_imports_run_one_way():
     assert sorted(STAGES) == sorted(path.parent.name for path in ROOT.glob("ppl/*/__init__.py"))
-    for file in ROOT.glob("ppl/*/*.py"):
-        later = STAGES[STAGES.index(file.parent.name) + 1 :]
-        imports = [
-            node.module for node in ast.walk(ast.parse(file.read_text())) if isinstance(node, ast.ImportFrom)
-        ]
-        assert not [
-            module for module in imports if module.startswith(tuple(f"ppl.{stage}" for stage in later))
-        ], file
+    assert [*imported_stages("import ppl.front.cli\ndef f():\n from ppl import tuning")] == [
+        "front",
+        "tuning",
+    ]
+    for place, stage in enumerate(STAGES):
+        for file in (ROOT / "ppl" / stage).rglob("*.py"):
+            assert {*imported_stages(file.read_text())} <= {*STAGES[: place + 1]}, file
 
 
-def test_every_public_name_is_documented():
-    assert all(getattr(ppl, name).__doc__ for name in ppl.__all__)
+@pytest.mark.parametrize("name", ppl.__all__)
+def test_a_public_name_has_an_example_or_its_shapes(name):
+    item = getattr(ppl, name)
+    assert re.search(r">>> |by \(\w+, \w+", item.__doc__)
+    members = [member for key, member in vars(item).items() if key[0] != "_" and callable(member)]
+    assert all(member.__doc__ for member in members)

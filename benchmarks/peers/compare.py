@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/peers/compare.py [--environments FOLDER]
 
-It takes about ten minutes, and more the first time, when it installs the peers.
+It takes about a quarter of an hour, and more the first time, when it installs the peers.
 """
 
 import argparse

@@ -42,9 +42,17 @@ class JaxCompiling:
             self.seconds += seconds
 
 
+def peak_megabytes() -> float:
+    """On Linux, getrusage would count the parent's memory too."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1000
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
 def serve(**jobs: Callable[[dict[str, Any]], Any]) -> None:
     task = json.loads(Path(sys.argv[1]).read_text())
-    answer = jobs[task["job"]](task | {"y": np.array(task["y"], float)})
-    kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1024 if sys.platform == "darwin" else 1)
-    text = json.dumps({"answer": answer, "megabytes": kilobytes / 1000}, default=lambda array: array.tolist())
-    Path(sys.argv[2]).write_text(text)
+    reply = {
+        "answer": jobs[task["job"]](task | {"y": np.array(task["y"], float)}),
+        "megabytes": peak_megabytes(),
+    }
+    Path(sys.argv[2]).write_text(json.dumps(reply, default=lambda array: array.tolist()))

@@ -12,12 +12,13 @@ from typing import Any
 import click
 
 import ppl
-from ppl.front.flags import as_options, as_pairs, as_tightness, numbers_option
+from ppl.front.flags import as_options, as_pairs, as_tightness, numbers_option, together
 from ppl.front.outputs import replacing, require_writable
 from ppl.front.stdlib import bundled_models, description
 from ppl.tuning.plan import FILTERS, SAMPLERS, SCHEMES
 
-USER_ERROR, INTERRUPTED = 2, 130
+MISCALIBRATED, USER_ERROR, INTERRUPTED = 1, 2, 130
+PICTURES = (".png", ".pdf", ".svg")
 OF_READ_DATA = ("dayfirst", "decimal", "blank", "separator", "header", "sheet", "encoding")
 OF_READ_GENOTYPES = ("format", "rows", "header", "labels", "population", "extra_columns", "missing")
 
@@ -40,6 +41,47 @@ _report = click.option(
     "--report", metavar="FILE", help="Write the summary, the plan and the pictures as one HTML page."
 )
 _seed = click.option("--seed", type=int, help="Makes the result repeatable.")
+_settings = together(
+    click.option(
+        "--scheme",
+        type=click.Choice(["auto", *SCHEMES]),
+        default="auto",
+        help="What the filter conditions on.",
+    ),
+    click.option("--sampler", type=click.Choice(["auto", *SAMPLERS]), default="auto"),
+    click.option("--filter", type=click.Choice(["auto", *FILTERS]), default="auto"),
+    click.option("--particles", type=int, help="Tuned when not given."),
+    click.option(
+        "--tightness", multiple=True, callback=as_tightness, metavar="K|NAME=K", help="Tuned when not given."
+    ),
+    click.option(
+        "--draws", type=int, help="Draws kept in each chain. Without it, sample until --ess is reached."
+    ),
+    click.option("--ess", type=float, default=400, show_default=True, help="Effective sample size wanted."),
+    click.option("--rejuvenate/--no-rejuvenate", default=True, help="Ancestor sampling in particle Gibbs."),
+    click.option("--subset", type=float, help="The mean size of a mixture's pseudo-observed subset."),
+    click.option("--thin", type=int, help="Iterations for each kept draw."),
+    click.option("--states/--no-states", default=True, help="Whether to keep the paths."),
+    click.option("--warmup", type=int, help="Iterations between the pilot and the first draw."),
+    click.option("--chains", type=int, default=4, show_default=True),
+    numbers_option("--init", help="Where the search for the posterior starts."),
+)
+_design = together(
+    click.argument("count", metavar="[STEPS]", type=int, required=False),
+    click.option(
+        "--steps", type=int, help="Rows to simulate, unless STEPS is given: 100, or one for each time."
+    ),
+    click.option(
+        "--times", metavar="T1,T2,...", help="The rows' times or dates, for a model with a time statement."
+    ),
+    numbers_option("--sizes", help="The length of an axis, or a column's number of categories."),
+    click.option("--inputs", metavar="FILE", help="A CSV file with the model's inputs."),
+)
+_running = together(
+    click.option("--threads", type=int, help="By default, one for each core."),
+    click.option("--progress/--no-progress", default=True, help="Whether to show a bar on a terminal."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run the chains on this Dask scheduler's workers."),
+)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -65,26 +107,7 @@ def run() -> None:
 @main.command()
 @_model
 @click.argument("data")
-@click.option(
-    "--scheme", type=click.Choice(["auto", *SCHEMES]), default="auto", help="What the filter conditions on."
-)
-@click.option("--sampler", type=click.Choice(["auto", *SAMPLERS]), default="auto")
-@click.option("--filter", type=click.Choice(["auto", *FILTERS]), default="auto")
-@click.option("--particles", type=int, help="Tuned when not given.")
-@click.option(
-    "--tightness", multiple=True, callback=as_tightness, metavar="K|NAME=K", help="Tuned when not given."
-)
-@click.option(
-    "--draws", type=int, help="Draws kept in each chain. Without it, sample until --ess is reached."
-)
-@click.option("--ess", type=float, default=400, show_default=True, help="Effective sample size wanted.")
-@click.option("--rejuvenate/--no-rejuvenate", default=True, help="Ancestor sampling in particle Gibbs.")
-@click.option("--subset", type=float, help="The mean size of a mixture's pseudo-observed subset.")
-@click.option("--thin", type=int, help="Iterations for each kept draw.")
-@click.option("--states/--no-states", default=True, help="Whether to keep the paths.")
-@click.option("--warmup", type=int, help="Iterations between the pilot and the first draw.")
-@click.option("--chains", type=int, default=4, show_default=True)
-@numbers_option("--init", help="Where the search for the posterior starts.")
+@_settings
 @click.option(
     "--columns", multiple=True, callback=as_pairs, metavar="NAME=COLUMN", help="The data's name for a column."
 )
@@ -97,8 +120,7 @@ def run() -> None:
 )
 @_constants
 @_seed
-@click.option("--threads", type=int, help="By default, one for each core.")
-@click.option("--progress/--no-progress", default=True, help="Whether to show a bar on a terminal.")
+@_running
 @click.option("--json", "as_json", is_flag=True, help="Print only the summary, as JSON.")
 @click.option(
     "--read",
@@ -108,7 +130,6 @@ def run() -> None:
     help="Settles how DATA is read.",
 )
 @click.option("--checkpoint", metavar="FILE", help="Save here as sampling goes on, and resume from here.")
-@click.option("--scheduler", metavar="ADDRESS", help="Run the chains on this Dask scheduler's workers.")
 @click.option("-o", "--output", metavar="FILE", help="Save the fit, as NetCDF.")
 @_report
 def infer(
@@ -218,14 +239,8 @@ def explain(model: str, constants: dict[str, float] | None) -> None:
 
 @main.command()
 @_model
-@click.argument("count", metavar="[STEPS]", type=int, required=False)
-@click.option("--steps", type=int, help="Rows to simulate, unless STEPS is given: 100, or one for each time.")
-@click.option(
-    "--times", metavar="T1,T2,...", help="The rows' times or dates, for a model with a time statement."
-)
-@numbers_option("--sizes", help="The length of an axis, or a column's number of categories.")
+@_design
 @numbers_option("--params", "--param", help="Fix a parameter. The rest are drawn from their priors.")
-@click.option("--inputs", metavar="FILE", help="A CSV file with the model's inputs.")
 @_constants
 @_seed
 @click.option(
@@ -241,8 +256,9 @@ def simulate(
     **settings: Any,
 ) -> None:
     """Simulate states and observations from MODEL, as CSV."""
-    rows = next((given for given in (count, steps) if given is not None), None if times else 100)
-    frame = ppl.simulate(ppl.load(model, constants), rows, times=times and times.split(","), **settings)
+    frame = ppl.simulate(
+        ppl.load(model, constants), _rows(count, steps, times), times=times and times.split(","), **settings
+    )
     text = frame.to_csv(index=False, lineterminator="\n")
     if output is None:
         click.echo(text, nl=False)
@@ -252,6 +268,50 @@ def simulate(
         return
     with replacing(output) as partial:
         partial.write_text(text, encoding="utf-8")
+
+
+def _rows(count: int | None, steps: int | None, times: str | None) -> int | None:
+    return next((given for given in (count, steps) if given is not None), None if times else 100)
+
+
+@main.command()
+@_model
+@_design
+@click.option("--simulations", type=int, default=100, show_default=True, help="How many to fit.")
+@_settings
+@_constants
+@_seed
+@_running
+@click.option("--plot", metavar="FILE", help="Draw the ranks, as PNG, PDF or SVG.")
+def calibrate(
+    model: str,
+    count: int | None,
+    steps: int | None,
+    times: str | None,
+    constants: dict[str, float] | None,
+    scheduler: str | None,
+    plot: str | None,
+    **settings: Any,
+) -> None:
+    """Fit simulations of MODEL, and test that the true values rank uniformly. The status is 1 if they do not."""
+    from ppl.front.cluster import connected
+
+    if plot is not None:
+        require_writable(plot, model, settings["inputs"])
+        if Path(plot).suffix.lower() not in PICTURES:
+            raise ppl.DataError(f"Cannot draw {plot}. Give a name that ends in one of {', '.join(PICTURES)}.")
+    loaded, rows = ppl.load(model, constants), _rows(count, steps, times)
+    with connected(scheduler) as client:
+        result = ppl.calibrate(loaded, rows, times=times and times.split(","), client=client, **settings)
+    click.echo(result)
+    if plot is not None:
+        import matplotlib
+
+        matplotlib.use("Agg")
+        with replacing(plot) as partial:
+            result.plot().savefig(partial, format=Path(plot).suffix[1:].lower())
+    if not result.passed:
+        raise SystemExit(MISCALIBRATED)
 
 
 @main.command()

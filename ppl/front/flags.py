@@ -1,5 +1,6 @@
 """The values of the command line's options."""
 
+import functools
 import json
 import re
 from typing import Any
@@ -65,3 +66,8 @@ def as_tightness(context: Any, option: Any, values: tuple[str, ...]) -> float | 
 
 def numbers_option(*names: str, help: str) -> Any:
     return click.option(*names, multiple=True, callback=as_numbers, metavar="NAME=VALUE", help=help)
+
+
+def together(*options: Any) -> Any:
+    """Several options as one decorator."""
+    return lambda command: functools.reduce(lambda inner, option: option(inner), reversed(options), command)

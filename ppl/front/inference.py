@@ -1,10 +1,12 @@
 """`infer`: checks its arguments, then tunes, samples and judges."""
 
+import inspect
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from ppl.errors import InferenceError, suggestion
 from ppl.front import options
 from ppl.front.binding import Bound, bind
 from ppl.front.checkpoints import resumed
@@ -134,7 +136,7 @@ def infer(
         init: where the search for the posterior starts: one mapping of values, or one for each chain.
         columns: the data's column for a name in the model; for a vector, a list of them.
         seed: fixes the draws, at any number of threads.
-        threads: how many chains run at once. By default, one for each core.
+        threads: by default, one for each core. Those beyond the chains help inside a filter of 2,048 particles or more.
         progress: whether to show a bar on a terminal or in a notebook.
         checkpoint: a file to save into as sampling goes on, and to resume from if it is there.
         client: a Dask client, whose workers then run the chains.
@@ -168,6 +170,18 @@ def infer(
         run = run_inference(bound, settings, seed, workers, checkpoint, client)
     run.warn(stacklevel=2)
     return fit_of(run)
+
+
+def settings_for(caller: str, program: Program, given: Mapping[str, Any]) -> Settings:
+    """From some of the keywords of `infer`, with its defaults for the rest."""
+    defaults = {
+        name: inspect.signature(infer).parameters[name].default for name in Settings.__dataclass_fields__
+    }
+    for unknown in given.keys() - defaults.keys():
+        raise InferenceError(
+            f"{caller} has no setting {unknown}. {suggestion(unknown, defaults)}It takes those of infer."
+        )
+    return Settings(**defaults | dict(given)).checked(program)
 
 
 def run_inference(

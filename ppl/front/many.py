@@ -1,24 +1,23 @@
 """`infer_many`: one model on many series."""
 
-import inspect
 import os
 import threading
 import warnings
 from collections.abc import Mapping, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ppl.errors import ConvergenceWarning, DataError, Error, InferenceError, suggestion
+from ppl.errors import ConvergenceWarning, DataError, Error, InferenceError
 from ppl.front import options
+from ppl.front.batches import INTERRUPTED, checked_workers, run_all
 from ppl.front.binding import Bound, bind
-from ppl.front.cluster import Parcel, require_client, result_of
-from ppl.front.inference import Settings, infer, run_inference
+from ppl.front.cluster import Parcel
+from ppl.front.inference import run_inference, settings_for
 from ppl.front.model import ModelLike, as_model, kernels_of
 from ppl.front.run import Run
-from ppl.front.threads import Threads, available_cores
+from ppl.front.threads import Threads
 from ppl.results.fit import Fit, fit_of
 
 
@@ -62,18 +61,11 @@ def infer_many(
         ):
             raise DataError("datasets must be a list of data sets, or a mapping of names to them.")
         datasets = list(datasets)
-    defaults = {
-        name: inspect.signature(infer).parameters[name].default for name in Settings.__dataclass_fields__
-    }
-    for unknown in settings.keys() - defaults.keys():
-        raise InferenceError(
-            f"infer_many has no setting {unknown}. {suggestion(unknown, defaults)}It takes those of infer."
-        )
-    checked = Settings(**defaults | settings).checked(kernels_of(model).program)
-    count = options.optional_whole("threads", threads) or available_cores()
+    checked, count = (
+        settings_for("infer_many", kernels_of(model).program, settings),
+        checked_workers(threads, client),
+    )
     seed = None if seed is None else options.chosen_seed(seed)
-    if client is not None:
-        require_client(client)
     if checkpoint is not None:
         try:
             Path(checkpoint).expanduser().mkdir(exist_ok=True)
@@ -84,53 +76,18 @@ def infer_many(
 
     named: dict[Any, Any] = dict(datasets) if isinstance(datasets, Mapping) else dict(enumerate(datasets))
     outcomes: dict[Any, Any] = {}
-    futures: dict[Any, Any] = {}
-    pool, stop = ThreadPoolExecutor(count, thread_name_prefix="ppl-series"), threading.Event()
-    with Threads(1, progress) as shown:
+    parcels = {}
+    for place, (name, data) in enumerate(named.items()):
+        own = None if seed is None else int(np.random.SeedSequence([seed, place]).generate_state(1)[0])
+        file = None if checkpoint is None else Path(checkpoint) / f"{place + 1}.nc"
         try:
-            for place, (name, data) in enumerate(named.items()):
-                own = (
-                    None if seed is None else int(np.random.SeedSequence([seed, place]).generate_state(1)[0])
-                )
-                file = None if checkpoint is None else Path(checkpoint) / f"{place + 1}.nc"
-                try:
-                    bound = bind(model, data, columns)
-                except Error as error:
-                    outcomes[name] = error
-                    continue
-                parcel = Parcel((bound if client is None else bound.describe(), checked, own, file))
-                futures[name] = (
-                    pool.submit(_fit_one, parcel, stop)
-                    if client is None
-                    else client.submit(_fit_one, parcel, pure=False)
-                )
-            shown.phase("fitting", len(outcomes), len(named))
-            for name, future in futures.items():
-                outcomes[name] = _outcome(future, client)
-                shown.tick(1, 0.0)
-        except KeyboardInterrupt:
-            stop.set()
-            outcomes |= {name: _outcome(future, client) for name, future in futures.items() if future.done()}
-        finally:
-            stop.set()
-            pool.shutdown(wait=False, cancel_futures=True)
-    results = {
-        name: _reported(name, outcomes.get(name, InferenceError("It was interrupted."))) for name in named
-    }
+            bound = bind(model, data, columns)
+            parcels[name] = Parcel((bound if client is None else bound.describe(), checked, own, file))
+        except Error as error:
+            outcomes[name] = error
+    outcomes |= run_all(_fit_one, parcels, count, client, progress)
+    results = {name: _reported(name, outcomes.get(name, InferenceError(INTERRUPTED))) for name in named}
     return results if isinstance(datasets, Mapping) else list(results.values())
-
-
-def _outcome(future: Any, client: Any) -> Run | Error:
-    try:
-        return future.result() if client is None else result_of(future)
-    except CancelledError:
-        return InferenceError("It was interrupted.")
-    except Error as error:
-        return error
-    except Exception as error:  # a fault of ppl's own must not cost the other series either
-        failure = InferenceError(f"It failed unexpectedly: {error!r}. Fit it alone to see where.")
-        failure.__cause__ = error
-        return failure
 
 
 def _reported(name: Any, outcome: Run | Error) -> Fit | Error:

@@ -27,7 +27,10 @@ def _kernels_for(program: Program) -> AnyKernels:
 
 
 class Model:
-    """A checked model. `ppl.load` and `ppl.parse` make one; nothing is compiled until it is run."""
+    """A checked model. `ppl.load` and `ppl.parse` make one; nothing is compiled until it is run.
+
+    >>> print(ppl.load("local_level").explain())
+    """
 
     def __init__(self, program: Program) -> None:
         self._kernels = _kernels_for(program)

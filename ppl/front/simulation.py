@@ -1,7 +1,7 @@
 """`simulate`: data from a model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,11 @@ import pandas as pd
 from ppl.data.columns import Columns, element_header, read_columns
 from ppl.data.steps import row_steps, sizes_in, table_for, wanted_by
 from ppl.data.tables import RawTable
-from ppl.data.times import MOST_STEPS, read_times
+from ppl.data.times import MOST_STEPS, Times, read_times
 from ppl.distributions.functions import EXACT_INTEGERS
 from ppl.errors import DataError, InferenceError, suggestion
 from ppl.front import options
-from ppl.front.model import ModelLike, as_model, kernels_of
+from ppl.front.model import Model, ModelLike, as_model, kernels_of
 from ppl.language.constants import LONGEST_AXIS
 from ppl.language.program import Program, Sizes
 from ppl.results.assembly import gathered, parameters_in, states_in
@@ -26,6 +26,37 @@ class Simulated:
     values: Floats
     latent: dict[str, Floats]  # by row
     clusters: dict[str, Floats]
+    columns: dict[str, Floats] = field(default_factory=dict)  # the observations and the inputs
+
+
+@dataclass(frozen=True)
+class Design:
+    """What data would tell of a model, and the table that a simulation fills in."""
+
+    kernels: Any
+    sizes: Sizes
+    times: Times | None
+    rows: int
+    table: Floats
+
+    def simulated(self, given: Mapping[int, float], seed: int) -> Simulated:
+        program, table = self.kernels.program, self.table.copy()
+        drawn = (_mixture if program.labels else _state_space)(self.kernels, table, given, seed)
+        return replace(
+            drawn,
+            columns=gathered(program, program.columns, self.kernels.layout.columns, table[row_steps(table)]),
+        )
+
+
+def design_for(model: Model, steps: Any, inputs: Any, times: Any, sizes: Any) -> Design:
+    program = kernels_of(model).program
+    rows = options.whole(
+        "steps", np.size(times) if steps is None and times is not None else steps, most=MOST_STEPS
+    )
+    columns = _given_columns(program, rows, inputs, times)
+    sizes = _sizes(program, columns, {} if sizes is None else sizes)
+    kernels = kernels_of(model, sizes)
+    return Design(kernels, sizes, columns.times, rows, table_for(kernels.program, columns, rows))
 
 
 def simulate(
@@ -51,26 +82,15 @@ def simulate(
         times: the rows' times, if the model has a time statement. By default they are 1 apart.
         sizes: the length of each axis that the data would size, and each column's number of categories.
     """
-    model = as_model(model)
-    program = kernels_of(model).program
-    steps = options.whole(
-        "steps", np.size(times) if steps is None and times is not None else steps, most=MOST_STEPS
-    )
-    seed, columns = options.chosen_seed(seed), _given_columns(program, steps, inputs, times)
-    kernels = kernels_of(model, _sizes(program, columns, {} if sizes is None else sizes))
-    program = kernels.program
+    design, seed = design_for(as_model(model), steps, inputs, times, sizes), options.chosen_seed(seed)
+    kernels, program = design.kernels, design.kernels.program
     given = options.values_for(program, "params", {} if params is None else params)
     free = [index for index in range(len(program.unknowns)) if index not in given]
     options.require_proper(program, free, "simulate", "give its value in params")
-    table = table_for(program, columns, steps)
-    drawn = (_mixture if program.labels else _state_space)(kernels, table, given, seed)
-
-    variables = drawn.latent | gathered(
-        program, program.columns, kernels.layout.columns, table[row_steps(table)]
-    )
-    frame = _frame(program, variables)
-    if program.clock and columns.times:
-        frame.insert(0, program.clock.column, columns.times.labels)
+    drawn = design.simulated(given, seed)
+    frame = _frame(program, drawn.latent | drawn.columns)
+    if program.clock and design.times:
+        frame.insert(0, program.clock.column, design.times.labels)
     named = {item.name for item in program.parameters if item.random}
     frame.attrs["params"] = {
         name: value.tolist()

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -107,7 +108,15 @@ def _page(rows: Sequence[Sequence[Panel]], heights: Sequence[float], width: floa
 
 
 def _of_parameters(fit: Fit, kind: str, names: Any = None) -> Any:
-    panels = _parameter_panels(fit, kind, names, MOST_PARAMETERS)
+    return _grid(_parameter_panels(fit, kind, names, MOST_PARAMETERS))
+
+
+def rank_page(ranks: Mapping[str, Any], names: Any) -> Any:
+    chosen = _chosen(ranks, names, MOST_PARAMETERS).items()
+    return _grid([partial(plots.rank_histogram, label=label, ranks=own) for label, own in chosen])
+
+
+def _grid(panels: list[Panel]) -> Any:
     across = 2 if len(panels) in (2, 4) else 3
     rows = [panels[first : first + across] for first in range(0, len(panels), across)]
     if len(rows) > 1:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib import dates, pyplot, ticker
-from scipy import signal
+from scipy import signal, stats
 
 MOST_NAMED_ROWS, MOST_POINTS, LONGEST_LAG = 100, 2000, 60
 BANDS = (((0.05, 0.95), 0.2), ((0.25, 0.75), 0.35))
@@ -119,6 +119,15 @@ def filter_ess(ax: Any, ess: Any, particles: int) -> None:
     ax.set_ylim(0.6 / particles, 1.4)
     ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:g}%"))
     _titled(ax, "The filter's ESS after each row: a deep dip is a row that the model cannot explain")
+
+
+def rank_histogram(ax: Any, label: str, ranks: Any) -> None:
+    bins = min(max(len(ranks) // 10, 4), 20)
+    ax.axhspan(*stats.binom.ppf([0.005, 0.995], len(ranks), 1 / bins), color="0.88", zorder=0)
+    ax.axhline(len(ranks) / bins, color="0.4", linewidth=0.6)
+    ax.hist(ranks, bins, range=(0, 1), alpha=0.7, edgecolor="white")
+    ax.set_xlim(0, 1)
+    _titled(ax, f"{label}: the truth's rank")
 
 
 def density(ax: Any, found: pd.DataFrame, data: Any) -> None:
