@@ -43,7 +43,7 @@ def discrepancies(fit: ppl.Fit, reference: dict[str, Any]) -> dict[str, tuple[fl
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=USUAL)
-    parser.add_argument("--scheme", default="pseudo")
+    parser.add_argument("--scheme", default="auto")
     parser.add_argument("--sampler", default="auto")
     parser.add_argument("--filter", default="auto")
     parser.add_argument("--tightness", type=float)

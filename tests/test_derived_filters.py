@@ -12,7 +12,7 @@ from test_array_samplers import REGRESSION, regression
 
 import ppl
 from ppl.codegen.loading import HEADER
-from ppl.engines.lanes.integrators import Guided
+from ppl.engines.lanes.linear import Guided
 from ppl.engines.lanes.records import cold_twist
 from ppl.engines.lanes.target import Target, moved_modes
 from ppl.front.model import kernels_of
@@ -69,6 +69,24 @@ def test_pmmh_on_an_exact_filter_matches_the_exact_posterior(case, settings):
     fit = unjudged(text, data, draws=2500, **settings)
     assert fit.plan.filter == "exact"
     assert_moments(fit, posterior)
+
+
+def test_particles_that_differ_only_in_their_first_states_share_the_parameters():
+    text, data, posterior = exact_grids.decay()
+    fit = unjudged(text, data, scheme="pseudo", draws=2500)
+    assert (fit.plan.particles, fit.plan.tightness["n"]) == (2, 0)
+    assert_moments(fit, posterior)
+
+
+def test_a_lone_discrete_parameter_has_its_exact_posterior():
+    fit = unjudged("n ~ Poisson(6)\nobserve y[t] ~ Binomial(n, 0.5)", [4], draws=2500)
+    assert fit.plan.filter == "exact"
+    assert_moments(fit, {"n": (7, np.sqrt(3))})
+
+
+def test_too_many_twisted_particles_are_refused():
+    with pytest.raises(ppl.InferenceError, match="needs only a few"):
+        ppl.infer("poisson_autoregression", [1] * 1000, filter="twisted", particles=100_000)
 
 
 @pytest.mark.parametrize("independence", [0.0, 1.0])

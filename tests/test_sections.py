@@ -45,11 +45,7 @@ def test_helpers_change_nothing_and_leave(name, monkeypatch):
     )
     for run in more:
         assert run.log_likelihood == one.log_likelihood and run.filtered.identical(one.filtered)
-    for thread in threading.enumerate():
-        if thread.name == "ppl-helper":
-            thread.join(10)
-            assert not thread.is_alive()
-    assert calls
+    assert calls and "ppl-helper" not in [thread.name for thread in threading.enumerate()]
 
 
 @pytest.mark.parametrize("sampler", ["pmmh", "gibbs"])

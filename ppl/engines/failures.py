@@ -1,30 +1,18 @@
 """Errors that say where a run failed: the line, the row and the parameters."""
 
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 
-from ppl.codegen.layout import Layout
+from ppl.engines.problem import Setting
 from ppl.engines.records import Outcome
 from ppl.errors import InferenceError
-from ppl.language.program import Definition, Program
+from ppl.language.program import Definition
 from ppl.runtime import faults
 from ppl.runtime.arrays import Floats
 
 OUT_OF_RANGE = "its arithmetic overflows, or its spread is zero"
 MOST_SHOWN = 24
-
-
-class Setting(Protocol):
-    """A model with its data."""
-
-    @property
-    def program(self) -> Program: ...
-    @property
-    def layout(self) -> Layout: ...
-    @property
-    def table(self) -> Floats: ...
 
 
 def _row(problem: Setting, step: int) -> str:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from ppl.engines.records import Kernels
-from ppl.engines.sections import CELL, CLAIMS, assist
+from ppl.engines.sections import CELL, CLAIMS, FINISHED, assist
 from ppl.runtime.arrays import aligned
 
 NAP_SECONDS = 5e-5
@@ -20,18 +20,21 @@ def helped(kernels: Kernels, sections: int, threads: int) -> Iterator[Kernels]:
     if (threads := min(threads, sections)) < 2:
         yield kernels
         return
-    board, finished = aligned(CLAIMS + CELL * sections, dtype=np.int64), threading.Event()
+    board = aligned(CLAIMS + CELL * sections, dtype=np.int64)
 
     def help_from(first: int) -> None:
-        while not finished.is_set():
-            assist(board, first)
+        assist(board, first)
+        while not board[FINISHED]:
             time.sleep(NAP_SECONDS)
+            assist(board, first)
 
-    for helper in range(1, threads):
-        threading.Thread(
-            target=help_from, args=(helper * sections // threads,), name="ppl-helper", daemon=True
-        ).start()
+    firsts = (helper * sections // threads for helper in range(1, threads))
+    helpers = [threading.Thread(target=help_from, args=(first,), name="ppl-helper") for first in firsts]
     try:
+        for helper in helpers:
+            helper.start()
         yield kernels._replace(board=board)
     finally:
-        finished.set()
+        board[FINISHED] = 1
+        for helper in filter(threading.Thread.is_alive, helpers):
+            helper.join()

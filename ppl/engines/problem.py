@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -21,8 +22,10 @@ Knowledge = tuple[Integers, Integers, Floats, Floats]
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    kernels: ModelKernels
+class Setting:
+    """A model's kernels with its data."""
+
+    kernels: Any
     table: Floats
 
     @property
@@ -32,6 +35,11 @@ class Problem:
     @property
     def layout(self) -> Layout:
         return self.kernels.layout
+
+
+@dataclass(frozen=True, eq=False)
+class Problem(Setting):
+    kernels: ModelKernels
 
     @property
     def steps(self) -> int:

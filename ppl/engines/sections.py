@@ -22,7 +22,7 @@ GATHER, ADVANCE, SUMMARISE = range(3)
 TOP, TOTAL, SQUARES, MOMENTS = range(4)
 # A board has cells for the task, the sections done, and each section's last round: a cache line apart.
 CELL = 16
-ROUND, JOB, STEP, PINNED, TASK = range(5)
+ROUND, JOB, STEP, PINNED, TASK, FINISHED = range(6)
 DONE, CLAIMS = CELL, 2 * CELL
 IDLE_READS = 300_000
 
@@ -125,7 +125,7 @@ def do_all(board: Integers, sections: int, job: int, step: int, pinned: int, tas
 def assist(board: Integers, first: int) -> None:
     """Take sections, from `first` on, until there has been nothing to do for a while."""
     seen = idle = 0
-    while idle < IDLE_READS:
+    while idle < IDLE_READS and not atomic_read(board, FINISHED):
         turn = atomic_read(board, ROUND)
         idle += 1
         if turn > seen:

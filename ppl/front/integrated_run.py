@@ -6,7 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
-from ppl.engines.lanes.integrators import Forward, Guided, Integrator
+from ppl.engines.lanes.integrators import Forward, Integrator
+from ppl.engines.lanes.linear import Guided
 from ppl.engines.lanes.records import cold_twist
 from ppl.engines.lanes.target import Target
 from ppl.engines.problem import Chain, Problem

@@ -27,7 +27,6 @@ def _predict(
     bound: Bound, table: Floats, values: Floats, paths: Floats, moving: bool, seed: np.random.SeedSequence
 ) -> dict[str, Floats]:
     """The observations and, if `moving`, the states: by (chain, draw, row) and their own axes."""
-    from ppl.engines.particle_filter import Filter
     from ppl.engines.prediction import predict_draws
     from ppl.engines.problem import Chain, Problem
 
@@ -42,7 +41,7 @@ def _predict(
         np.empty((count, len(rows), table.shape[1])),
     )
     chain = Chain(problem, seed)
-    context = Filter(problem, [0] * len(program.unknowns), 1).context(chain)
+    context = chain.context(problem, problem.knowledge([0] * len(program.unknowns)))
     flat = (np.ascontiguousarray(array.reshape(count, *array.shape[2:])) for array in (values, paths))
     result = predict_draws(
         bound.kernels.address("predict"), context, int(moving), *flat, rows, states, tables

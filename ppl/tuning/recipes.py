@@ -28,6 +28,7 @@ OF_FILTER = ("particles", "noise", "centre", "covariance", "learns")
 WORTH_COMPARING, SLOW = 4e10, 400.0
 # They have no chance against an autocorrelation time, in proposals, as short as this.
 QUICK = 50.0
+MOST_PROPOSED = 100
 DOUBT_IF_UNSETTLED = 3.0
 
 
@@ -42,6 +43,11 @@ def _obstacle(problem: Problem, request: Request) -> str | None:
         return obstacle
     if request.filter == "auto" and (request.particles or request.sets_tightness):
         return f'particles or tightness were given without filter="{structure.filter}"'
+    if (
+        request.filter == "auto"
+        and sum(item.is_parameter for item in problem.program.unknowns) > MOST_PROPOSED
+    ):
+        return f"over {MOST_PROPOSED} parameters are too many to propose at once"
     drawn = not all(item.is_parameter for item in problem.program.unknowns)
     if request.scheme == "parameters" and structure.holds_first and drawn:
         return 'it has to condition on the first state, as scheme="initial" does'
@@ -184,10 +190,9 @@ def _of_particles(tuned: "Tuned", notes: list[str]) -> Recipe:
 def sampler_from(problem: Problem, recipe: Mapping[str, Any]) -> Sampler:
     proposal = recipe["proposal"] and Proposal(**recipe["proposal"])
     if blocks := recipe.get("blocks"):
-        from ppl.engines.lanes.integrators import integrator_for
         from ppl.engines.lanes.records import Twist
         from ppl.engines.lanes.sampler import BlockPMMH
-        from ppl.engines.lanes.target import Target
+        from ppl.engines.lanes.target import Target, integrator_for
 
         twist = blocks["twist"] and Twist(**blocks["twist"])
         integrator = integrator_for(problem, blocks["hold_first"], particles=blocks["particles"], twist=twist)

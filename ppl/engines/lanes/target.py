@@ -12,7 +12,8 @@ import numpy as np
 from ppl.codegen.cost import start_cost
 from ppl.engines.failures import fault_error
 from ppl.engines.lanes.blocks import place_block
-from ppl.engines.lanes.integrators import Integrator, swarm_for
+from ppl.engines.lanes.integrators import Forward, Integrator, SinglePass, swarm_for
+from ppl.engines.lanes.linear import Guided
 from ppl.engines.problem import Chain, Knowledge, Problem
 from ppl.engines.records import Coordinates
 from ppl.engines.sampler import moved_by_pmmh
@@ -36,6 +37,13 @@ class Scores(NamedTuple):
     fault: Integers  # a code, or NONE
     z: Floats  # (positions, unknowns)
     weights: Floats  # (positions, group): of its lanes, in logs
+
+
+def integrator_for(problem: Problem, hold_first: bool, **settings: Any) -> Integrator:
+    structure = problem.kernels.structure(hold_first)
+    return (Guided if structure.linear else Forward if structure.finite else SinglePass)(
+        problem, hold_first, **settings
+    )
 
 
 def moved_modes(integrator: Integrator, others: int = codes.GIVEN) -> list[int]:
@@ -93,6 +101,12 @@ class Target:
         return self.problem.knowledge(self.modes, self.noise)
 
     @cached_property
+    def _share_parameters(self) -> bool:
+        """Then `start` computes what depends on them for the first of a group alone."""
+        pairs = zip(self.problem.program.unknowns, self.modes, strict=True)
+        return all(mode in (codes.EXACT, codes.GIVEN) for item, mode in pairs if item.is_parameter)
+
+    @cached_property
     def _start(self) -> int:
         return self.problem.kernels.address("start")
 
@@ -128,6 +142,9 @@ class Target:
         """The block, and each position's z, log Jacobian and log prior."""
         out = np.empty((len(positions), len(context.z))), *np.empty((2, len(positions)))
         place_block(self._start, context, self.coordinates, positions, *self._swarms, *out)
+        if self.group > 1 and self._share_parameters:
+            carried = self._swarms[1].carried[:, : len(positions) * self.group]
+            carried[:] = carried[:, :: self.group].repeat(self.group, axis=1)
         return self._swarms[1], out[0], out[1], out[2]
 
     def score(self, context: Context, positions: Floats) -> Scores:

@@ -6,13 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ppl.codegen.layout import Layout
 from ppl.codegen.mixture_kernels import MixtureKernels
 from ppl.engines import failures
 from ppl.engines.mixture import calls
 from ppl.engines.mixture.records import Mixture
+from ppl.engines.problem import Setting
 from ppl.errors import InferenceError
-from ppl.language.program import Program
 from ppl.runtime import faults
 from ppl.runtime.arrays import Floats, Indices, Integers, aligned
 from ppl.runtime.interface import MixtureContext
@@ -24,17 +23,8 @@ NUMBERS_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class MixtureProblem:
+class MixtureProblem(Setting):
     kernels: MixtureKernels
-    table: Floats
-
-    @property
-    def program(self) -> Program:
-        return self.kernels.program
-
-    @property
-    def layout(self) -> Layout:
-        return self.kernels.layout
 
     @property
     def rows(self) -> int:

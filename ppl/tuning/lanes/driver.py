@@ -8,11 +8,11 @@ import numpy as np
 
 from ppl.augmentation.filters.algebra import Unsuited
 from ppl.engines.coordinates import positions_of
-from ppl.engines.lanes.integrators import integrator_for
 from ppl.engines.lanes.records import cold_twist
 from ppl.engines.lanes.sampler import BlockPMMH
-from ppl.engines.lanes.target import Target, moved_modes
+from ppl.engines.lanes.target import Target, integrator_for, moved_modes
 from ppl.engines.problem import Chain, Problem
+from ppl.errors import InferenceError
 from ppl.runtime import codes
 from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import LANES
@@ -30,6 +30,7 @@ MOST_PASSES = 8
 # An iteration is about one autocorrelation time, so that few draws are kept and judged in vain.
 LONGEST_STRIDE = 400
 WARMUP = 30
+MOST_BYTES = 2e9
 # Under pseudo-observations: the particles that carry parameters, and about the variance that they add.
 USUAL_GROUP, MOST_IN_GROUP, ADDED_VARIANCE = 2, 8, 0.15
 
@@ -57,6 +58,15 @@ def tune_blocks(
     target = Target(integrator, moved_modes(integrator))
     scorer = Scorer([Chain(problem, child) for child in seed.spawn(SPARES)], workers)
     group, inner = _split(request, twisted)
+    if (
+        twisted
+        and inner
+        and (needed := particles.with_particles(target, inner).integrator.bytes) > MOST_BYTES
+    ):
+        raise InferenceError(
+            f"{request.particles:,} particles would take {needed / 1e9:,.1f} GB in each thread. "
+            "A twisted filter needs only a few: leave particles out."
+        )
     tightness = tuple(0.0 if mode == codes.EXACT else math.inf for mode in target.modes)
     wanted = request.iterations * request.chains if request.iterations else request.effective
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ppl.augmentation.filters.algebra import Unsuited
 from ppl.engines.coordinates import positions_of
-from ppl.engines.lanes.integrators import Guided
+from ppl.engines.lanes.linear import Guided
 from ppl.engines.lanes.target import Target, fault_codes, is_mistake
 from ppl.runtime import codes
 from ppl.runtime.arrays import Floats, Integers

@@ -1,0 +1,156 @@
+"""The Kalman and twisted filters as Python sees them: their workspace, their cost and their start."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from ppl.engines.lanes.integrators import Integrator
+from ppl.engines.lanes.records import Algebra, Cloud, System, Twist, cold_twist
+from ppl.engines.records import Coordinates
+from ppl.runtime.arrays import Floats, Integers, aligned
+from ppl.runtime.codes import LANES, SITE_ROWS
+from ppl.runtime.interface import Context, Swarm
+from ppl.runtime.streams import new_stream
+
+# In the units of `codegen.cost`, for one lane: a multiply-add in memory, and a particle's step.
+PRODUCT, PARTICLE_STEP = 0.25, 6.0
+USUAL_PASSES = 2
+RANDOM_ROWS = 64
+COMMON_STREAM = new_stream(np.random.SeedSequence(0))
+
+
+def features(limits: Floats, values: Floats) -> Floats:
+    """Of (values, lanes), for a twisted filter's start."""
+    unknowns, lower, upper, least, most = limits[:, :, None]
+    own = values[unknowns[:, 0].astype(int)]
+    above, below = (np.log(np.where(abs(gap) < math.inf, gap, 1.0)) for gap in (own - lower, upper - own))
+    positions = np.where(np.isinf(lower) & np.isinf(upper), own, above - below)
+    return np.vstack([np.ones(values.shape[1]), np.fmin(np.fmax(positions, least), most)])
+
+
+class Guided(Integrator):
+    """The Kalman filter, if there is no `twist`."""
+
+    @cached_property
+    def system(self) -> System:
+        linear, states = self.kernels.linear, self.kernels.linear.states
+        return System(
+            self.kernels.address("prepare"),
+            self.kernels.address("move"),
+            self.kernels.address("approximate"),
+            self.kernels.address("weigh_states"),
+            len(states.first.noises),
+            len(states.later.noises),
+            int(linear.varying),
+            np.array(linear.links, np.int64).reshape(-1, 2),
+            np.array(linear.reach, np.float64),
+        )
+
+    @cached_property
+    def _twist(self) -> Twist:
+        return self.twist or cold_twist(0)
+
+    @cached_property
+    def work(self) -> float:
+        linear = self.kernels.linear
+        size, noises, links = linear.size, len(linear.states.later.noises), len(linear.links)
+        sweep = PRODUCT * size * (size * (linear.signals + 2 * noises + 3) + 2 * links + 8)
+        passes = USUAL_PASSES if self.twist else 0
+        building = (2 * passes + 1) * sweep + (passes + 1) * linear.cost("approximate")
+        particle = (
+            PARTICLE_STEP * max(noises, 1)
+            + PRODUCT * (2 * size * noises + links)
+            + linear.cost("weigh_states")
+        )
+        return self.problem.steps * (building + self.particles * particle)
+
+    @cached_property
+    def _shapes(self) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
+        linear, steps, count = self.kernels.linear, self.problem.steps, self.particles
+        size, states = linear.size, linear.states
+        kept, depth = steps if self.twist else 1, steps if self.paths else 2
+        algebra = [
+            (linear.fixed_rows,),
+            ((1 + linear.noises) * size + len(linear.links),),
+            (kept, size + 2 * linear.signals),
+            (kept, linear.signals * (size + SITE_ROWS)),
+            (len(states.first.noises) + (steps - 1) * len(states.later.noises), size + 2),
+            (2 * size, size),
+            (3, size),
+            (self._twist.start.shape[2],),
+            (2,),
+        ]
+        return algebra, [(depth * count, size), (depth if count > 1 else 0, count)]
+
+    @property
+    def bytes(self) -> float:
+        return 8.0 * LANES * sum(math.prod(shape) for shapes in self._shapes for shape in shapes)
+
+    def _allocate(self) -> tuple[Algebra, Cloud]:
+        (algebra, (states, ancestors)), count, linear = self._shapes, self.particles, self.kernels.linear
+        return Algebra(*(aligned(*shape, LANES) for shape in algebra)), Cloud(
+            aligned(*states, LANES),
+            aligned(*ancestors, LANES, dtype=np.int32),
+            aligned(states[0] // count, dtype=np.int64),
+            aligned(count, linear.size, LANES),
+            aligned(2, count, LANES),
+            aligned(2, max(min(RANDOM_ROWS, self.problem.steps * count), linear.noises) + 1, LANES),
+            aligned(2, linear.noises, LANES),
+            aligned(5, LANES),
+            aligned(2, count),
+            aligned(2, count + 1, dtype=np.int32),
+            aligned(LANES, dtype=np.int64),
+        )
+
+    def run(self, context: Context, block: Swarm, out: Floats) -> None:
+        from ppl.engines.lanes.guided import run_guided
+        from ppl.engines.lanes.twisting import twist
+
+        algebra, cloud = self.workspace
+        algebra.fixed[: len(block.values)] = block.values
+        if len(algebra.features) > 1:
+            algebra.features[:] = features(self._twist.limits, block.values)
+        algebra.features[0] = 1.0
+        twist(self.system, self._twist, context.table, algebra)
+        stream = COMMON_STREAM.copy() if self._twist.common else context.stream
+        run_guided(self.system, self._twist, context.table, algebra, cloud, stream, out)
+
+    def partial_faults(self) -> Floats | None:
+        from ppl.engines.lanes.guided import FAULT
+
+        return self.workspace[1].rows[FAULT] if self.particles > 1 else None
+
+    def fitted_start(self, moved: Coordinates | None) -> dict[str, Floats]:
+        """Where the last run in this thread ended: in its first lane, or as a regression on these unknowns."""
+        algebra, linear = self.workspace[0], self.kernels.linear
+        ends = np.nan_to_num(algebra.moments[:, : linear.size + linear.signals], posinf=0.0, neginf=0.0)
+        if moved is None:
+            return {"start": ends[..., :1].copy(), "limits": np.empty((5, 0))}
+        unlimited = np.full(len(moved.lower), math.inf)
+        limits = np.array(
+            [moved.unknowns, moved.lower - moved.whole, moved.upper + moved.whole, -unlimited, unlimited]
+        )
+        found = features(limits, algebra.fixed)
+        least, most = found[1:].min(axis=1), found[1:].max(axis=1)
+        limits[3:] = least - (most - least) / 2, most + (most - least) / 2
+        sizes = abs(found).max(axis=1, keepdims=True) + 1e-300
+        weights = np.linalg.pinv(found / sizes, rtol=1e-9) / sizes.T
+        return {"start": np.einsum("srl,lf->srf", ends, weights, order="C"), "limits": limits}
+
+    @cached_property
+    def columns(self) -> tuple[Integers, list[int]]:
+        """Each component's place among the states, and the places of those that are held as logs."""
+        slots, components = self._places, self.kernels.linear.states.components
+        columns = [-1 if item.state is None else slots[item.state] + item.offset for item in components]
+        return np.array(columns, np.int64), [
+            at for at, item in zip(columns, components, strict=True) if item.logged
+        ]
+
+    def _trace(self, wanted: Integers, paths: Floats) -> None:
+        from ppl.engines.lanes.guided import trace_paths
+
+        columns, logged = self.columns
+        trace_paths(self.workspace[1], wanted, columns, paths)
+        if logged:
+            paths[..., logged] = np.exp(paths[..., logged])
