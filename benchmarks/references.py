@@ -17,7 +17,17 @@ import ppl
 from ppl.results.diagnostics import diagnose
 
 CASES = Path(__file__).resolve().parents[2] / "shared" / "cases"
-USUAL = ("nile", "nile_gaps", "linear_gaussian", "sv_gbp", "sv_paper", "sv_paper_diffuse")
+USUAL = (
+    "nile",
+    "nile_gaps",
+    "linear_gaussian",
+    "hmm_example",
+    "garch11",
+    "sv_gbp",
+    "sv_paper",
+    "sv_paper_diffuse",
+    "flu",
+)
 MOST_ERRORS, MOST_SD_ERROR = 4.0, 0.15
 
 
