@@ -9,7 +9,7 @@ demo: $(VENV)/installed
 	$(BIN)/ppl infer stochastic_volatility tutorials/returns.csv --scheme pseudo --seed 1
 
 test: $(VENV)/installed-test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 --dist loadfile -m "kernels and not long"
 
 test-long: $(VENV)/installed-test

@@ -11,6 +11,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The slow files go first, so that no worker is left with one at the end."""
+    slow = ("test_samplers", "test_notebooks", "test_selection", "test_derived_filters", "test_learning")
+    items.sort(key=lambda item: item.path.stem not in slow)
+
+
 @pytest.fixture
 def cases():
     folder = Path(__file__).resolve().parents[2] / "shared" / "cases"
