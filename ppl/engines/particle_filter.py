@@ -51,13 +51,8 @@ class Filter:
     _local: threading.local = field(default_factory=threading.local, init=False, repr=False)
 
     @cached_property
-    def _known(self) -> list[bool]:
-        return [mode in (codes.EXACT, codes.GIVEN) for mode in self.modes]
-
-    @cached_property
     def carrying(self) -> bool:
-        """Whether particles differ in their parameters."""
-        return not all(self._known[: sum(item.is_parameter for item in self.problem.program.unknowns)])
+        return self.problem.carrying(self.modes)
 
     @property
     def learning(self) -> Learning | None:

@@ -50,6 +50,11 @@ class Problem(Setting):
         by_prior = pseudo_observations(self.program)
         return tuple(by_prior[unknown.definition] for unknown in self.program.unknowns)
 
+    def carrying(self, modes: Sequence[int]) -> bool:
+        """Whether particles differ in their parameters."""
+        pairs = zip(self.program.unknowns, modes, strict=True)
+        return any(mode not in (codes.EXACT, codes.GIVEN) for item, mode in pairs if item.is_parameter)
+
     def knowledge(
         self, modes: Sequence[int], noise: Floats | None = None, centre: Floats | None = None
     ) -> Knowledge:

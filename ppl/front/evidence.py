@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special, stats
 
 from ppl.engines.coordinates import coordinates_for, positions_of, to_value
+from ppl.engines.sampler import value_range
 from ppl.errors import ConvergenceWarning
 from ppl.front.threads import Threads, available_cores
 from ppl.runtime import codes
@@ -133,8 +134,7 @@ def log_evidence(run: "Run", seed: np.random.SeedSequence, wanted: float) -> tup
 
 
 def _coordinates(run: "Run", unknowns: list[int]) -> Any:
-    ranges = {index: run.bound.program.unknowns[index].range for index in unknowns}
-    return coordinates_for({index: (item.lower, item.upper, item.whole) for index, item in ranges.items()})
+    return coordinates_for({index: value_range(run.job.problem, index) for index in unknowns})
 
 
 def _of_blocks(run: "Run", seeds: list[np.random.SeedSequence]) -> Target:

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ppl.augmentation.filters.adapted import NOT_CONJUGATE
+from ppl.augmentation.filters.structure import passed_over
 from ppl.data.steps import row_steps
 from ppl.errors import InferenceError
 from ppl.front import options
@@ -103,11 +104,11 @@ def _choice(bound: Bound, given: Mapping[int, float], asked: str) -> tuple[str, 
         lacking = "it needs every first state in params" if structure.holds_first and not all(first) else None
         if not (obstacle := structure.obstacle_to(asked) or lacking):
             return "twisted" if asked == "twisted" else structure.filter, hold_first, notes
-        notes.append(f"no {'exact or twisted' if asked == 'auto' else asked} filter: {obstacle}")
+        notes.append(passed_over(asked, obstacle))
     if asked in ("auto", "adapted"):
         if bound.kernels.adapted:
             return "adapted", hold_first, notes
-        notes.append(f"no adapted filter: {NOT_CONJUGATE}")
+        notes.append(passed_over("adapted", NOT_CONJUGATE))
     return "learning" if asked == "learning" else "bootstrap", hold_first, notes
 
 
@@ -121,13 +122,11 @@ def _filter_states(
     problem = Problem(bound.kernels.adapted if filter == "adapted" else bound.kernels, bound.table)
     log_likelihood, states = -math.inf, bound.program.state_count
     exact: dict[int, Floats] = {}
-    single_pass = filter == "exact" and not any(item.random for item in bound.program.transitions)
-    if filter in INTEGRATING and (
-        (structure := bound.kernels.structure(hold_first)).linear or structure.finite
-    ):
+    structure = bound.kernels.structure(hold_first) if filter in INTEGRATING else None
+    single_pass = structure and not (structure.linear or structure.finite)
+    if structure and not single_pass:
         from ppl.front.integrated_run import run_integrated
 
-        single_pass = False
         with np.errstate(all="ignore"):
             log_likelihood, exact = run_integrated(
                 problem, hold_first, given, filter == "twisted", particles, seed

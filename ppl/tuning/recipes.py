@@ -11,6 +11,7 @@ import numpy as np
 
 from ppl.augmentation.filters.adapted import NOT_CONJUGATE
 from ppl.augmentation.filters.algebra import Unsuited
+from ppl.augmentation.filters.structure import Structure, passed_over
 from ppl.engines.problem import Chain, Problem
 from ppl.engines.records import Proposal
 from ppl.engines.sampler import Sampler
@@ -32,6 +33,10 @@ MOST_PROPOSED = 100
 DOUBT_IF_UNSETTLED = 3.0
 
 
+def _proposes_first_states(problem: Problem, structure: Structure) -> bool:
+    return structure.holds_first and not all(item.is_parameter for item in problem.program.unknowns)
+
+
 def _obstacle(problem: Problem, request: Request) -> str | None:
     """What rules out the exact and twisted filters."""
     if request.sampler == "gibbs":
@@ -48,8 +53,7 @@ def _obstacle(problem: Problem, request: Request) -> str | None:
         and sum(item.is_parameter for item in problem.program.unknowns) > MOST_PROPOSED
     ):
         return f"over {MOST_PROPOSED} parameters are too many to propose at once"
-    drawn = not all(item.is_parameter for item in problem.program.unknowns)
-    if request.scheme == "parameters" and structure.holds_first and drawn:
+    if request.scheme == "parameters" and _proposes_first_states(problem, structure):
         return 'it has to condition on the first state, as scheme="initial" does'
     return None
 
@@ -101,11 +105,9 @@ def tuned_recipe(
             return _of_blocks(blocks, request), blocks.chains
         reason = f"an effective sample would cost {cost / tuned.choice.cost:.2g} times as much"
     if reason:
-        notes.append(
-            f"no {'exact or twisted' if request.filter == 'auto' else request.filter} filter: {reason}"
-        )
+        notes.append(passed_over(request.filter, reason))
     if request.filter in ("auto", "adapted") and not adapted:
-        notes.append(f"no adapted filter: {NOT_CONJUGATE}")
+        notes.append(passed_over("adapted", NOT_CONJUGATE))
     return _of_particles(tuned, notes), tuned.survey.chains
 
 
@@ -117,7 +119,7 @@ def _of_blocks(tuned: "BlockTuned", request: Request) -> Recipe:
     sampler, target = tuned.sampler, tuned.sampler.target
     integrator, problem = target.integrator, target.problem
     structure, particles = integrator.kernels.structure, target.group * integrator.particles
-    held = structure.holds_first and not all(item.is_parameter for item in problem.program.unknowns)
+    held = _proposes_first_states(problem, structure)
     scheme = request.scheme if request.scheme != "auto" else "initial" if held else "parameters"
     notes = [
         structure.method,

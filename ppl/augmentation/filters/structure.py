@@ -55,6 +55,11 @@ class Structure:
         return self.inexact if filter == "exact" else self.obstacle
 
 
+def passed_over(asked: str, reason: str) -> str:
+    """The note on a filter that was asked for, or that "auto" would have taken."""
+    return f"no {'exact or twisted' if asked == 'auto' else asked} filter: {reason}"
+
+
 def structure_of(program: Program, hold_first: bool) -> Structure:
     random = [item for item in program.transitions if item.random]
     if not random and (hold_first or not any(item.random for item in program.first_states)):

@@ -103,8 +103,7 @@ class Target:
     @cached_property
     def _share_parameters(self) -> bool:
         """Then `start` computes what depends on them for the first of a group alone."""
-        pairs = zip(self.problem.program.unknowns, self.modes, strict=True)
-        return all(mode in (codes.EXACT, codes.GIVEN) for item, mode in pairs if item.is_parameter)
+        return not self.problem.carrying(self.modes)
 
     @cached_property
     def _start(self) -> int:

@@ -66,6 +66,11 @@ def _falls_short(estimates: Floats, others: Floats) -> bool:
     return not (gaps < 0.05 + 4 * errors).all() or gaps.mean() > 0.05 + 3 * math.hypot(*errors) / len(gaps)
 
 
+def _careful(target: Target) -> Target:
+    pathless = replace(target, integrator=replace(target.integrator, paths=False))
+    return with_particles(pathless, CAREFUL_FACTOR * target.integrator.particles)
+
+
 def variance_of(target: Target, scorer: Scorer, positions: Floats) -> float:
     return _variance(_estimates(target, scorer, positions))
 
@@ -84,12 +89,11 @@ def best_particles(target: Target, scorer: Scorer, positions: Floats) -> Target:
         estimates = _estimates(trial, scorer, positions)
         variance = _variance(estimates)
         cost = trial.work * math.exp(min(STICKINESS * variance, 100.0))
-        if cost < least and variance < HOPELESS_VARIANCE:
-            careful = with_particles(
-                replace(trial, integrator=replace(trial.integrator, paths=False)), CAREFUL_FACTOR * count
-            )
-            if not (linear.heavy_tailed and _falls_short(estimates, _estimates(careful, scorer, positions))):
-                best, least = trial, cost
+        better = cost < least and variance < HOPELESS_VARIANCE
+        if better and not (
+            linear.heavy_tailed and _falls_short(estimates, _estimates(_careful(trial), scorer, positions))
+        ):
+            best, least = trial, cost
         count *= 2 if variance < 4 * HOPELESS_VARIANCE else 4
     if best is None:
         raise Unsuited("the Gaussian approximation of the path is too poor")
