@@ -34,6 +34,16 @@ def test_a_tutorial_runs_and_is_stored_with_its_pictures(path, tmp_path, monkeyp
     assert pictures_in(notebook) == stored > 0
 
 
+def test_progress_is_shown_in_a_running_kernel_and_not_where_one_was_only_imported(capsys):
+    code = "import ipykernel, ppl\nfit = ppl.infer('local_level', [1100.0, 1150, 1000, 1200], seed=1)"
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
+    NotebookClient(notebook, timeout=300).execute()
+    assert any("sampling" in output.get("text", "") for output in outputs_of(notebook))
+    capsys.readouterr()
+    exec(code)
+    assert capsys.readouterr().err == ""
+
+
 @pytest.fixture
 def magic(tmp_path):
     shell = InteractiveShell(ipython_dir=str(tmp_path), config=Config(HistoryManager={"enabled": False}))

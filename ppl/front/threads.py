@@ -20,9 +20,15 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _in_notebook() -> bool:
+    """A kernel must be running: plain scripts import ipykernel too, through other packages."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return getattr(shell, "kernel", None) is not None
+
+
 def _progress_bar() -> Any:
     """On stderr, if someone is there to see it."""
-    if not ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())):
+    if not (_in_notebook() or (sys.stderr is not None and sys.stderr.isatty())):
         return None
     from tqdm import tqdm
 
