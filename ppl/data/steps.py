@@ -72,7 +72,10 @@ def laid_out(program: Program, values: Mapping[str, Floats], times: Times | None
 
 def row_steps(table: Floats) -> Integers:
     """The steps at which the rows of the data lie."""
-    return np.flatnonzero((np.diff(table[:, 0], append=np.inf) > 0) & (table[:, 0] >= 1))
+    rows = table[:, 0]
+    at_row = rows >= 1
+    at_row[:-1] &= rows[1:] > rows[:-1]
+    return at_row.nonzero()[0]
 
 
 def _schedule(program: Program, times: Times | None, rows: int) -> Schedule:

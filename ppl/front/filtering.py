@@ -14,8 +14,9 @@ from ppl.augmentation.filters.structure import passed_over
 from ppl.data.steps import row_steps
 from ppl.errors import InferenceError
 from ppl.front import options
-from ppl.front.binding import Bound, bind
+from ppl.front.binding import Bound
 from ppl.front.model import ModelLike
+from ppl.front.repeats import bind_again
 from ppl.front.threads import available_cores
 from ppl.front.unknowns import names_of
 from ppl.results.assembly import dataset, states_in
@@ -69,7 +70,7 @@ def particle_filter(
         options.chosen_seed(seed),
     )
     threads = options.optional_whole("threads", threads) or available_cores()
-    bound = bind(model, data, columns)
+    bound = bind_again(model, data, columns)
     program = bound.program
     if program.labels:
         options.mixture_scheme("auto", "auto", filter, particles, None, None)

@@ -1,6 +1,7 @@
 """One run of a filter at given values, as `particle_filter` and `simulate` make."""
 
 import math
+import threading
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,6 +12,25 @@ from ppl.engines.particle_filter import Filter
 from ppl.engines.problem import Chain, Problem
 from ppl.engines.records import Outcome
 from ppl.runtime import faults
+
+MOST_BYTES_KEPT = 2**25
+_last = threading.local()
+
+
+def _filter_for(problem: Problem, modes: list[int], particles: int, settings: dict[str, Any]) -> Filter:
+    """This thread's last one, if it will do: fresh memory can cost more than a short series does."""
+    engine, before = getattr(_last, "filter", (None, None))
+    asked = problem.kernels, modes, particles, settings
+    if engine and engine.problem.table is problem.table and before == asked:
+        engine.workspace.moments[:] = 0.0
+        return engine
+    engine = Filter(problem, modes, particles, **settings)
+    small = (
+        not engine.learns
+        and sum(array.nbytes for array in (problem.table, *engine.workspace)) <= MOST_BYTES_KEPT
+    )
+    _last.filter = (engine, asked) if small else (None, None)
+    return engine
 
 
 def run_once(
@@ -23,10 +43,8 @@ def run_once(
     **settings: Any,
 ) -> tuple[Filter, Chain, Outcome]:
     """Raises the model's fault; and an overflow too, if it left no particle."""
-    engine, chain = (
-        Filter(problem, modes, particles, **settings),
-        Chain(problem, np.random.SeedSequence(seed)),
-    )
+    engine = _filter_for(problem, modes, particles, settings)
+    chain = Chain(problem, np.random.SeedSequence(seed))
     chain.z[list(given)] = list(given.values())
     if engine.learns:
         # Any draw from the priors will do to take sums of squares about.
