@@ -5,6 +5,7 @@ from them. `row` is the table's.
 
 `move` gives the offsets, each noise's loadings, and the links. `approximate` takes a point and each signal's spread,
 and gives a site for each signal. `weigh_states` takes a particle, and gives its log density of the row, or a fault.
+`find_peaks` takes a point, and gives the PEAK_ROWS of each signal; they are zero unless it centres a Student's t.
 """
 
 import math
@@ -22,12 +23,13 @@ from ppl.codegen.cost import cost_of_lines
 from ppl.codegen.homes import Home, Homes
 from ppl.codegen.layout import Layout
 from ppl.codegen.printer import Names
-from ppl.distributions.functions import absolute, both, choose, less, maximum
+from ppl.distributions.functions import absolute, both, choose, less, maximum, minimum
 from ppl.language.program import plain_symbol, symbols_in
-from ppl.runtime.codes import LANES, SITE_ROWS
+from ppl.runtime.codes import LANES, PEAK_ROWS, SITE_ROWS
 
 # A steep signal's point moves no further than this in a pass, and is probed no further than this from it.
 REACH = 1.5
+NEWTON_STEPS = 8
 LEAST_SPREAD, LARGEST = 1e-6, sympy.Float(1e300)
 
 
@@ -66,6 +68,7 @@ class LinearKernels:
                 ("move", self._move),
                 ("approximate", self._approximate),
                 ("weigh_states", self._weigh),
+                *[("find_peaks", self._find_peaks)] * states.peaked,
             )
         }
         self._prepared = [
@@ -165,6 +168,27 @@ class LinearKernels:
                 yield _stored(index * width + row, choose(usable, value, 0))
         yield from (_stored(row, S.Zero) for row in range(len(phase.signals) * width, self.signals * width))
 
+    def _find_peaks(self, phase: Phase) -> Iterator[Line]:
+        found: dict[int, Expr] = {}
+        for index, (term, signal) in enumerate(phase.signals):
+            if not (signal.location and (shape := term.shape) and shape.freedom is not None):
+                continue
+            at, slope = (
+                {other.symbol: other.value for other in term.signals},
+                derivative(shape.centre, signal.symbol),
+            )
+            for turn in range(NEWTON_STEPS if signal.symbol in slope.free_symbols else 1):
+                step = ((term.target - shape.centre) / slope).xreplace(at)
+                step = maximum(minimum(step, REACH), -REACH) if signal.steep else step
+                yield assign(point := plain_symbol(f"peak#{index} {turn}"), at[signal.symbol] + step)
+                at[signal.symbol] = point
+            reached = less(absolute(term.target - shape.centre).xreplace(at), shape.scale.xreplace(at))
+            width = choose(both(term.present, reached), ((shape.scale / slope) ** 2).xreplace(at), 0)
+            found |= dict(
+                enumerate((point - signal.value, width, shape.freedom.xreplace(at)), index * PEAK_ROWS)
+            )
+        yield from (_stored(row, found.get(row, S.Zero)) for row in range(self.signals * PEAK_ROWS))
+
     def _weigh(self, phase: Phase) -> Iterator[Line]:
         code = self._layout.code
         yield Line("log_weight = 0.0")
@@ -192,9 +216,12 @@ def _expansion(term: Term, signal: Signal, spreads: dict[Signal, Symbol]) -> Ite
     step = maximum(spreads[signal], LEAST_SPREAD * (LEAST_SPREAD + absolute(signal.value)))
     above, below = (slope.xreplace(centres | {signal.symbol: signal.value + sign * step}) for sign in (1, -1))
     mean, least = (above + below) / 2, S.Zero
-    if signal.location:
+    if signal.location and term.shape:
         # Far from a heavy-tailed observation the curvature is negative. This is half the weight that
         # reweighted least squares would give it, which keeps a pass from overshooting.
-        residual = term.target - signal.value
-        least = maximum(mean * residual / (2 * (residual**2 + step**2)), S.Zero)
+        residual, rate = (
+            part.xreplace(centres)
+            for part in (term.target - term.shape.centre, derivative(term.shape.centre, signal.symbol))
+        )
+        least = maximum(mean * residual * rate / (2 * (residual**2 + (step * rate) ** 2)), S.Zero)
     return mean, maximum((below - above) / (2 * step), least)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ppl.augmentation.filters.adapted import NOT_CONJUGATE
-from ppl.augmentation.filters.structure import passed_over
+from ppl.augmentation.filters.structure import SEVERAL_MODES, passed_over
 from ppl.data.steps import row_steps
 from ppl.errors import InferenceError
 from ppl.front import options
@@ -26,12 +26,15 @@ from ppl.tuning.plan import FILTERS, INTEGRATING
 
 @dataclass(frozen=True)
 class FilterResult:
-    """Where every weight becomes zero, the log-likelihood is -inf, the ESS 0 and the moments NaN."""
+    """Where every weight becomes zero, the log-likelihood is -inf, the ESS 0 and the moments NaN.
+
+    Beside a twisted filter, the ESS and the moments come from a bootstrap filter with as many particles.
+    """
 
     log_likelihood: float  # the log of an unbiased estimate
     ess: Floats  # (time,): the effective number of particles after each row is scored
     filter: str  # the one that ran
-    notes: tuple[str, ...]  # why that is not the one that was asked for
+    notes: tuple[str, ...]  # why that is not the one that was asked for, or is in doubt
     _moments: dict[str, Floats] = field(repr=False)
     _bound: Bound = field(repr=False)
 
@@ -103,7 +106,9 @@ def _choice(bound: Bound, given: Mapping[int, float], asked: str) -> tuple[str, 
     if asked in ("auto", *INTEGRATING):
         structure = bound.kernels.structure(hold_first)
         lacking = "it needs every first state in params" if structure.holds_first and not all(first) else None
-        if not (obstacle := structure.obstacle_to(asked) or lacking):
+        modes = SEVERAL_MODES if structure.linear and not structure.linear.unimodal else None
+        if not (obstacle := structure.obstacle_to(asked) or lacking or (asked == "auto" and modes)):
+            notes += [f'{modes}: check the likelihood with filter="bootstrap"'] if modes else []
             return "twisted" if asked == "twisted" else structure.filter, hold_first, notes
         notes.append(passed_over(asked, obstacle))
     if asked in ("auto", "adapted"):
@@ -151,7 +156,11 @@ def _filter_states(
         )
         moments = engine.workspace.moments
         moments[outcome.step :, 1:] = np.nan
-        log_likelihood = log_likelihood if log_likelihood > -math.inf else outcome.log_likelihood
+        if not log_likelihood > -math.inf:
+            log_likelihood = outcome.log_likelihood
+            if structure and not single_pass and log_likelihood > -math.inf:
+                notes.append(passed_over(asked, "its arithmetic gave no likelihood at these parameters"))
+                filter = "bootstrap"
     for column, found in exact.items():
         moments[:, 1 + 2 * column : 3 + 2 * column] = found
     moments = moments[row_steps(bound.table)]

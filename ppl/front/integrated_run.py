@@ -43,7 +43,10 @@ def run_integrated(
     context = target.context(Chain(problem, np.random.SeedSequence(seed)), values)
     estimates = target.score(context, np.empty((LANES, 0))).log_likelihood[:filters]
     log_likelihood = float(special.logsumexp(estimates) - math.log(filters))
-    return log_likelihood, _moments(integrator) if log_likelihood > -math.inf and not twisted else {}
+    moments = _moments(integrator) if log_likelihood > -math.inf and not twisted else {}
+    for column in moments.keys() & integrator.unstarted:
+        moments[column][0] = np.nan
+    return log_likelihood, moments
 
 
 def _moments(integrator: Integrator) -> dict[int, Floats]:

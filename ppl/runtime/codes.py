@@ -33,5 +33,7 @@ DRAWN_ROW, SCRATCH_ROWS = 4, 12
 
 # How many values of the parameters an exact or twisted filter takes at once.
 LANES = 32
+# For a signal with heavy tails: the way to its peak, that peak's squared width, and its degrees of freedom.
+PEAK_ROWS = 3
 # The rows of a site, after its direction: it is exp(slope e - precision e^2 / 2), for e = direction . s - centre.
 CENTRE, SLOPE, PRECISION, SITE_ROWS = range(4)

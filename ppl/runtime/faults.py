@@ -44,3 +44,10 @@ def step_of(fault: float) -> int:
 @inline
 def is_overflow(code: int) -> bool:
     return code & 1 == 1
+
+
+@inline
+def graver(earlier: float, later: float) -> float:
+    """The first mistake; or else the first overflow; or else `later`."""
+    mistake = math.isnan(later) & (code_of(later) > 0) & ~is_overflow(code_of(later))
+    return select(math.isnan(earlier) & ~(mistake & is_overflow(code_of(earlier))), earlier, later)

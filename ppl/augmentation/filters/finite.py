@@ -16,6 +16,7 @@ class FiniteStates:
     configurations: tuple[tuple[int, ...], ...]  # each has a value for every element of those
     varying: bool  # whether the transition reads the data or the time
     lagging: bool  # whether the observations read the state before
+    copies: int  # of each configuration at the first step, from the states that have no value there
 
 
 def _needed(program: Program, readers: tuple[Definition, ...]) -> set[object]:
@@ -31,7 +32,7 @@ def finite_states(program: Program) -> FiniteStates:
     random = tuple(item for item in program.transitions if item.random)
     firsts = {item.symbol: item for item in program.first_states}
     lagged = {state.now for state in program.lagged}
-    choices = []
+    choices, copies = [], 1
     for item in program.first_states:
         if item.random and item.symbol not in {other.symbol for other in random}:
             raise Unsuited(f"{item.label} is random, and its transition is not a draw of the same shape")
@@ -47,6 +48,7 @@ def finite_states(program: Program) -> FiniteStates:
             if not all(each.range.whole for each in same) or not math.isfinite(upper - lower):
                 raise Unsuited(f"{item.label} has no fixed, finite set of values")
             choices.append(range(int(lower), int(upper) + 1))
+        copies *= 1 if first else math.prod(each.stop - each.start for each in choices[-item.size :])
         if first and not first.random:
             (value, *_) = first.formulas
             if not (value.is_Integer and all(int(value) in each for each in choices[-item.size :])):
@@ -61,4 +63,5 @@ def finite_states(program: Program) -> FiniteStates:
         tuple(itertools.product(*choices)),
         not _needed(program, random) <= timeless,
         not before.isdisjoint(_needed(program, program.observations + derived)),
+        copies,
     )

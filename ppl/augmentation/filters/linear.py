@@ -67,7 +67,12 @@ class LinearStates:
 
     @property
     def heavy_tailed(self) -> bool:
-        return not self.unimodal or any(signal.location for term in self.terms for signal in term.signals)
+        return not self.unimodal or any(term.shape for term in self.terms)
+
+    @property
+    def peaked(self) -> bool:
+        """Whether an observation could be either a jump of the states or an outlier."""
+        return any(term.shape and term.shape.freedom is not None for term in self.terms)
 
 
 def linear_states(program: Program, hold_first: bool) -> LinearStates:
@@ -81,6 +86,12 @@ def linear_states(program: Program, hold_first: bool) -> LinearStates:
             pass
     held = {plain_symbol(f"{item.symbol}#first"): item.symbol for item in program.first_states if item.random}
     return builder.finished(builder.first({symbol: name for name, symbol in held.items()}), later, held)
+
+
+def _log_of_first(item: Definition, value: Expr, positive: bool | None) -> Expr:
+    if not positive:
+        raise Unsuited(f"{item.label} need not be positive, as its LogNormal transition is")
+    return log_of(value)
 
 
 class _Builder:
@@ -138,7 +149,8 @@ class _Builder:
                 else:
                     if item.symbol in held:
                         value = element(held[item.symbol], *at)
-                        form = {S.One: log_of(value) if component.logged else value}
+                        positive = item.distribution.range.lower >= 0 and not item.distribution.range.whole
+                        form = {S.One: _log_of_first(item, value, positive) if component.logged else value}
                     else:
                         form = self._form(unroller, item, counters, component.logged, noises)
                     expanded = added(*(scaled(rows.get(key, {key: S.One}), form[key]) for key in form))
@@ -171,7 +183,7 @@ class _Builder:
             noise = {noises[-1]: sd}
         else:
             mean = unroller.spelled(item.value, counters)
-            mean = log_of(mean) if logged else mean
+            mean = _log_of_first(item, mean, mean.is_positive) if logged else mean
         if (form := affine(mean, self._latent)) is None:
             raise Unsuited(f"{item.label} is not linear in the states")
         return form | noise

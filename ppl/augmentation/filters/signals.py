@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import sympy
-from sympy import Expr, Symbol
+from sympy import Expr, S, Symbol
 
 from ppl.augmentation.filters.algebra import Unsuited, affine, reads
 from ppl.distributions import families, functions
@@ -23,7 +23,16 @@ class Signal:
     value: Expr  # of the states, and affine if it can be
     steep: bool
     monotone: bool  # whether it is affine, and each argument moves one way with it
-    location: bool  # whether it is the centre of a law with heavy tails
+    location: bool  # whether it moves the centre of a law with heavy tails
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Of a law with heavy tails, in the signals."""
+
+    centre: Expr
+    scale: Expr
+    freedom: Expr | None  # if it is a Student's t
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,7 @@ class Term:
     smooth: Expr  # the same inside its support, of the signals
     signals: tuple[Signal, ...]
     gaussian: bool  # whether that is a quadratic in the states
+    shape: Shape | None = None
 
     @property
     def present(self) -> Expr:
@@ -108,7 +118,7 @@ def term_for(definition: Definition, target: Expr, law: Distribution, latent: Co
             other = signals.get(value) or Signal(
                 plain_symbol(f"signal {len(signals)}#"), value, False, True, False
             )
-            location = other.location or (record.name == "loc" and value == argument)
+            location = other.location or record.name == "loc"
             signals[value] = Signal(
                 other.symbol, value, other.steep or steep, other.monotone and monotone, location
             )
@@ -122,4 +132,9 @@ def term_for(definition: Definition, target: Expr, law: Distribution, latent: Co
         and not reads(arguments[1], symbols)
     )
     smooth = Distribution(law.family, tuple(arguments), law.lower, law.upper).log_density_inside(target)
-    return Term(definition, target, law.log_density(target), smooth, tuple(signals.values()), gaussian)
+    named, shape = dict(zip((item.name for item in law.family.arguments), arguments, strict=True)), None
+    if any(signal.location for signal in signals.values()):
+        shape = Shape(
+            named["loc"], named["scale"], S.One if law.family is families.CAUCHY else named.get("df")
+        )
+    return Term(definition, target, law.log_density(target), smooth, tuple(signals.values()), gaussian, shape)

@@ -7,6 +7,8 @@ from ppl.augmentation.filters.finite import FiniteStates, finite_states
 from ppl.augmentation.filters.linear import LinearStates, linear_states
 from ppl.language.program import Program
 
+SEVERAL_MODES = "the path may have several modes, and a Gaussian approximation covers one"
+
 
 @dataclass(frozen=True)
 class Structure:

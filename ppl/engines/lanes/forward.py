@@ -4,11 +4,12 @@ import math
 from typing import NamedTuple
 
 from ppl.engines.lanes.records import ANCESTORS
+from ppl.runtime import faults
 from ppl.runtime.arrays import Floats, Indices, Integers
 from ppl.runtime.codes import LANES
 from ppl.runtime.interface import CONTEXT, SWARM, Context, Swarm, call_swarm_kernel
 from ppl.runtime.jit import CUBE, INTEGER, INTEGERS, MATRIX, VECTOR, entry, inline, internal, record, select
-from ppl.runtime.lanes import flat, lanes
+from ppl.runtime.lanes import everywhere, flat, if_less, lanes
 from ppl.runtime.resampling import copy
 from ppl.runtime.streams import fill_uniform
 from ppl.runtime.vector_math import exp_of_negative, log
@@ -59,14 +60,18 @@ def _sum_and_pick(terms: Floats, count: int, rows: Floats, out: Floats, parents:
 
 
 @inline
-def _add(kernel: int, context: Context, swarm: Swarm, step: int, masses: Floats, faults: Floats) -> None:
-    """A fault is noted, and leaves no mass."""
-    weights = swarm.log_weights
-    copy(masses, weights)
+def _add(kernel: int, context: Context, swarm: Swarm, step: int, masses: Floats) -> None:
+    copy(masses, swarm.log_weights)
     call_swarm_kernel(kernel, context, swarm, step)
+    copy(swarm.log_weights, masses)
+
+
+@inline
+def _note_faults(masses: Floats, noted: Floats) -> None:
+    """A fault leaves no mass."""
     for lane in range(LANES):
-        faults[lane] = select(math.isnan(faults[lane]), faults[lane], weights[lane])
-        masses[lane] = select(math.isnan(weights[lane]), -math.inf, weights[lane])
+        noted[lane] = faults.graver(noted[lane], masses[lane])
+        masses[lane] = select(math.isnan(masses[lane]), -math.inf, masses[lane])
 
 
 @inline
@@ -90,18 +95,20 @@ def run_forward(trellis: Trellis, context: Context, swarm: Swarm, out: Floats) -
                 _put(trellis.configurations[before], swarm.before)
                 if trellis.varying or step < 2:
                     moves[value, before] = 0.0
-                    _add(trellis.weigh_move, context, swarm, step, trellis.moves[value, before], rows[FAULT])
-                masses[2, before] = (
-                    moves[value, before] + masses[1 - now, before] if step else moves[value, before]
-                )
+                    _add(trellis.weigh_move, context, swarm, step, trellis.moves[value, before])
+                # A move from where the states cannot be is no fault, whatever its arguments.
+                earlier = masses[1 - now, before] if step else everywhere(0.0)
+                masses[2, before] = if_less(-math.inf, earlier, moves[value, before] + earlier, earlier)
                 if trellis.lagging:
-                    _add(trellis.weigh_row, context, swarm, step, terms[before], rows[FAULT])
+                    _add(trellis.weigh_row, context, swarm, step, terms[before])
+                _note_faults(terms[before], rows[FAULT])
             own = trellis.masses[now, value]
             _sum_and_pick(
                 flat(terms), count if step else 1, flat(rows), own, trellis.parents[min(step, last), value]
             )
             if not trellis.lagging:
-                _add(trellis.weigh_row, context, swarm, step, own, rows[FAULT])
+                _add(trellis.weigh_row, context, swarm, step, own)
+                _note_faults(own, rows[FAULT])
             if trellis.filtered.shape[0]:
                 trellis.filtered[step, value] = own[0]
     fill_uniform(context.stream, rows[CHANCE])

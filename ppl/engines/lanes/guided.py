@@ -6,12 +6,26 @@ unbiased whatever the sites are. With Gaussian observations it is the Kalman lik
 
 import math
 
-from ppl.engines.lanes.records import ALGEBRA, CLOUD, SYSTEM, TWIST, Algebra, Cloud, System, Twist
+from numba import types
+
+from ppl.engines.lanes.records import (
+    ALGEBRA,
+    CLOUD,
+    FORK_ARGUMENTS,
+    FORKS,
+    SYSTEM,
+    TWIST,
+    Algebra,
+    Cloud,
+    Forks,
+    System,
+    Twist,
+)
 from ppl.runtime import faults
 from ppl.runtime.arrays import Floats, Integers, Stream
 from ppl.runtime.codes import CENTRE, LANES, PRECISION, SITE_ROWS, SLOPE
 from ppl.runtime.interface import call_lane_kernel
-from ppl.runtime.jit import CUBE, INTEGERS, MATRIX, STREAM, VECTOR, entry, internal, select
+from ppl.runtime.jit import CUBE, INTEGERS, MATRIX, STREAM, VECTOR, caller, entry, internal, select
 from ppl.runtime.lanes import everywhere, flat, if_less, lanes, root
 from ppl.runtime.resampling import pick, systematic
 from ppl.runtime.streams import fill_normal, fill_uniform, uniform
@@ -20,6 +34,8 @@ from ppl.runtime.vector_math import exp_of_negative, log_of_normal
 # The log weights of a pair are nearly opposite, so their mean weight is steady only while they are near.
 RESAMPLE_BELOW, RESAMPLE_PAIRS_BELOW = 0.5, 0.92
 EXCESS, SHARPNESS, RATIO, DENSITY, FAULT = range(5)
+
+_call_fork = caller(types.none(*FORK_ARGUMENTS))
 
 
 @internal
@@ -84,12 +100,19 @@ def _weigh(rows: Floats, defence: float) -> None:
         rows[RATIO * LANES + lane] = select(
             (ratio < math.inf) & (abs(excess) + mixed < math.inf), ratio, -math.inf
         )
-        rows[FAULT * LANES + lane] = select(math.isnan(fault), fault, density)
+        rows[FAULT * LANES + lane] = faults.graver(fault, density)
 
 
-@entry(SYSTEM, TWIST, MATRIX, ALGEBRA, CLOUD, STREAM, VECTOR)
+@entry(SYSTEM, TWIST, MATRIX, ALGEBRA, CLOUD, FORKS, STREAM, VECTOR)
 def run_guided(
-    system: System, settings: Twist, table: Floats, work: Algebra, cloud: Cloud, stream: Stream, out: Floats
+    system: System,
+    settings: Twist,
+    table: Floats,
+    work: Algebra,
+    cloud: Cloud,
+    forks: Forks,
+    stream: Stream,
+    out: Floats,
 ) -> None:
     """Each lane's log-likelihood, or its fault."""
     size, count, depth = work.vectors.shape[1], cloud.parents.shape[0], cloud.resampled.size
@@ -103,12 +126,12 @@ def run_guided(
     first_link, used, available = work.move.shape[0] - system.links.shape[0], 0, cloud.randoms.shape[1]
     for particle in range(count):
         weights[0, particle], weights[1, particle] = 0.0, 0.0
-    rows[FAULT], before = 0.0, cloud.parents
+    rows[FAULT], before, signals, ladders = 0.0, cloud.parents, system.reach.size, lanes(forks.ladders)
     for step in range(table.shape[0]):
         if system.varying or step < 2:
             call_lane_kernel(system.move, step, table[step], fixed, fixed, flat(work.move))
         slot, noises = step % depth, system.noises if step else system.first_noises
-        cloud.resampled[slot] = count > 1 and step > 0 and step % settings.interval == 0
+        cloud.resampled[slot] = cloud.due[step]
         if cloud.resampled[slot]:
             _resample(cloud, before, slot, settings.paired, stream)
             before = cloud.parents
@@ -118,6 +141,7 @@ def run_guided(
             scales[1, noise] = 1.0 / scales[0, noise]
             sharpness *= scales[1, noise]
         rows[SHARPNESS], after = sharpness, cloud.states[slot * count : (slot + 1) * count]
+        plans, normals = forks.plans[step * signals : (step + 1) * signals], cloud.scales[2, :noises]
         for particle in range(count):
             sign = -1.0 if settings.paired & particle else 1.0
             if sign < 0.0:
@@ -133,18 +157,26 @@ def run_guided(
                 state[i] = move[i]
             for link in range(system.links.shape[0] if step else 0):
                 state[system.links[link, 0]] += move[first_link + link] * parent[system.links[link, 1]]
+            chance = 0.5 + sign * (randoms[1, used] - 0.5)
             for noise in range(noises):
-                mean, drawn = gains[first + noise, size], sign * randoms[0, used + noise]
+                scales[2, noise] = sign * randoms[0, used + noise]
+            if forks.open[step]:
+                ladders[signals, 0] = (chance - settings.defence) / (1.0 - settings.defence)
+                _call_fork(forks.redirect, plans, after[particle], normals, forks.ladders)
+            for noise in range(noises):
+                mean, drawn = gains[first + noise, size], scales[2, noise]
                 for i in range(size):
                     mean -= gains[first + noise, i] * state[i]
-                chance = 0.5 + sign * (randoms[1, used] - 0.5)
                 value = if_less(chance, settings.defence, drawn, mean + scales[0, noise] * drawn)
                 standard = if_less(chance, settings.defence, (value - mean) * scales[1, noise], drawn)
-                excess += 0.5 * (value * value - standard * standard)
+                excess, scales[2, noise] = excess + 0.5 * (value * value - standard * standard), standard
                 for i in range(size):
                     state[i] += move[(noise + 1) * size + i] * value
             used += max(noises, 1)
             rows[EXCESS] = excess
+            if forks.open[step]:
+                _call_fork(forks.weigh, plans, after[particle], normals, forks.ladders)
+                rows[EXCESS] += ladders[signals, 0]
             call_lane_kernel(
                 system.weigh, step, table[step], fixed, flat(after[particle]), cloud.rows[DENSITY]
             )
@@ -153,7 +185,7 @@ def run_guided(
             if count > 1:
                 # What the sites did not foresee.
                 surprise, sites = rows[RATIO] + excess, lanes(work.sites[step])
-                for signal in range(system.reach.size):
+                for signal in range(signals):
                     at = signal * (size + SITE_ROWS)
                     offset = 0.0 - sites[at + size + CENTRE]
                     for i in range(size):

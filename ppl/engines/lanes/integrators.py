@@ -1,5 +1,6 @@
 """Ways to integrate the states out, as Python sees them. Each takes LANES values of the unknowns at once."""
 
+import math
 import threading
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -90,6 +91,14 @@ class Integrator(ABC):
         return values, places
 
     @cached_property
+    def unstarted(self) -> list[int]:
+        """The places of the states that have no value at the first step."""
+        program, slots = self.problem.program, self.problem.layout.states
+        started = {item.symbol for item in program.first_states}
+        lacking = (item.symbol for item in program.transitions if item.symbol not in started)
+        return [index for symbol in lacking for index in range(slots.end)[slots.span(symbol)]]
+
+    @cached_property
     def _complete(self) -> int:
         program = self.problem.program
         needed = any(not item.random for item in program.first_states + program.transitions)
@@ -101,6 +110,7 @@ class Integrator(ABC):
         paths = np.empty((len(wanted), self.problem.steps, self._places.end))
         paths[:, 0] = np.nan
         self._trace(wanted, paths)
+        paths[:, 0, self.unstarted] = np.nan
         slots, places = self._first_states
         if self.kernels.structure.holds_first:
             paths[:, 0, places] = values[:, slots]
@@ -174,7 +184,9 @@ class Forward(Integrator):
     def run(self, context: Context, block: Swarm, out: Floats) -> None:
         from ppl.engines.lanes.forward import run_forward
 
+        assert self.kernels.structure.finite
         run_forward(self.workspace, context, block, out)
+        np.subtract(out, math.log(self.kernels.structure.finite.copies), out, where=~np.isnan(out))
 
     def _trace(self, wanted: Integers, paths: Floats) -> None:
         from ppl.engines.lanes.forward import trace_values

@@ -6,15 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from ppl.engines.lanes.integrators import Integrator
-from ppl.engines.lanes.records import Algebra, Cloud, System, Twist, cold_twist
+from ppl.engines.lanes.records import Algebra, Cloud, Forks, System, Twist, cold_twist
 from ppl.engines.records import Coordinates
 from ppl.runtime.arrays import Floats, Integers, aligned
-from ppl.runtime.codes import LANES, SITE_ROWS
+from ppl.runtime.codes import LANES, PEAK_ROWS, SITE_ROWS
 from ppl.runtime.interface import Context, Swarm
+from ppl.runtime.jit import address_of
 from ppl.runtime.streams import new_stream
 
-# In the units of `codegen.cost`, for one lane: a multiply-add in memory, and a particle's step.
-PRODUCT, PARTICLE_STEP = 0.25, 6.0
+# In the units of `codegen.cost`, for one lane: a multiply-add in memory, a particle's step, and its fork.
+PRODUCT, PARTICLE_STEP, FORK = 0.25, 6.0, 15.0
 USUAL_PASSES = 2
 RANDOM_ROWS = 64
 COMMON_STREAM = new_stream(np.random.SeedSequence(0))
@@ -52,6 +53,25 @@ class Guided(Integrator):
         return self.twist or cold_twist(0)
 
     @cached_property
+    def _forking(self) -> bool:
+        """Not in a search, whose estimate has to be smooth."""
+        return self.kernels.linear.states.peaked and self.twist is not None and not self.twist.common
+
+    @cached_property
+    def _observed(self) -> Integers:
+        table, columns = self.problem.table, self.problem.layout.columns
+        parts = [table[:, columns.span(item.symbol)] for item in self.problem.program.observations]
+        return np.where(np.isnan(np.hstack(parts)).all(axis=1), 0, 1)
+
+    @cached_property
+    def _due(self) -> Integers:
+        """A fork's particles must not be judged before they reach the row that they have set out for."""
+        due = np.zeros(self.problem.steps, np.int64)
+        chances = np.flatnonzero(self._observed[:-1]) + 1 if self._forking else np.arange(1, len(due))
+        due[chances[self._twist.interval - 1 :: self._twist.interval]] = self.particles > 1
+        return due
+
+    @cached_property
     def work(self) -> float:
         linear = self.kernels.linear
         size, noises, links = linear.size, len(linear.states.later.noises), len(linear.links)
@@ -62,11 +82,13 @@ class Guided(Integrator):
             PARTICLE_STEP * max(noises, 1)
             + PRODUCT * (2 * size * noises + links)
             + linear.cost("weigh_states")
+            + FORK * self._forking
         )
         return self.problem.steps * (building + self.particles * particle)
 
     @cached_property
-    def _shapes(self) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
+    def _shapes(self) -> tuple[list[tuple[int, ...]], ...]:
+        """Of the algebra, the larger parts of the cloud, and the forks."""
         linear, steps, count = self.kernels.linear, self.problem.steps, self.particles
         size, states = linear.size, linear.states
         kept, depth = steps if self.twist else 1, steps if self.paths else 2
@@ -81,40 +103,75 @@ class Guided(Integrator):
             (self._twist.start.shape[2],),
             (2,),
         ]
-        return algebra, [(depth * count, size), (depth if count > 1 else 0, count)]
+        forks: list[tuple[int, ...]] = [(0, 0), (0, 0), (0,), (0, 0)]
+        if self._forking:
+            from ppl.engines.lanes.forks import LADDER_ROWS, PLAN_ROWS
+
+            signals, rows = linear.signals, PLAN_ROWS + size + linear.noises
+            forks = [
+                (steps * signals, rows),
+                (signals, rows),
+                (signals * PEAK_ROWS,),
+                (signals + 1, LADDER_ROWS),
+            ]
+        return algebra, [(depth * count, size), (depth if count > 1 else 0, count)], forks
 
     @property
     def bytes(self) -> float:
         return 8.0 * LANES * sum(math.prod(shape) for shapes in self._shapes for shape in shapes)
 
-    def _allocate(self) -> tuple[Algebra, Cloud]:
-        (algebra, (states, ancestors)), count, linear = self._shapes, self.particles, self.kernels.linear
-        return Algebra(*(aligned(*shape, LANES) for shape in algebra)), Cloud(
+    def _allocate(self) -> tuple[Algebra, Cloud, Forks]:
+        (algebra, (states, ancestors), forks), count, linear = (
+            self._shapes,
+            self.particles,
+            self.kernels.linear,
+        )
+        cloud = Cloud(
             aligned(*states, LANES),
             aligned(*ancestors, LANES, dtype=np.int32),
             aligned(states[0] // count, dtype=np.int64),
+            self._due,
             aligned(count, linear.size, LANES),
             aligned(2, count, LANES),
             aligned(2, max(min(RANDOM_ROWS, self.problem.steps * count), linear.noises) + 1, LANES),
-            aligned(2, linear.noises, LANES),
+            aligned(3, linear.noises, LANES),
             aligned(5, LANES),
             aligned(2, count),
             aligned(2, count + 1, dtype=np.int32),
             aligned(LANES, dtype=np.int64),
+        )
+        addresses = 0, 0, 0
+        if self._forking:
+            from ppl.engines.lanes.forks import redirect, weigh_fork
+
+            addresses = self.kernels.address("find_peaks"), address_of(redirect), address_of(weigh_fork)
+        return (
+            Algebra(*(aligned(*shape, LANES) for shape in algebra)),
+            cloud,
+            Forks(
+                *addresses,
+                np.zeros_like(self._due),
+                self._observed,
+                *(aligned(*shape, LANES) for shape in forks),
+            ),
         )
 
     def run(self, context: Context, block: Swarm, out: Floats) -> None:
         from ppl.engines.lanes.guided import run_guided
         from ppl.engines.lanes.twisting import twist
 
-        algebra, cloud = self.workspace
+        algebra, cloud, forks = self.workspace
         algebra.fixed[: len(block.values)] = block.values
         if len(algebra.features) > 1:
             algebra.features[:] = features(self._twist.limits, block.values)
         algebra.features[0] = 1.0
         twist(self.system, self._twist, context.table, algebra)
+        if self._forking:
+            from ppl.engines.lanes.forks import plan_forks
+
+            plan_forks(self.system, context.table, algebra, forks)
         stream = COMMON_STREAM.copy() if self._twist.common else context.stream
-        run_guided(self.system, self._twist, context.table, algebra, cloud, stream, out)
+        run_guided(self.system, self._twist, context.table, algebra, cloud, forks, stream, out)
 
     def partial_faults(self) -> Floats | None:
         from ppl.engines.lanes.guided import FAULT

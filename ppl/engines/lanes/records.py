@@ -60,18 +60,37 @@ class Cloud(NamedTuple):
     states: Floats  # ((steps or 2) * particles, components, lanes)
     ancestors: Indices  # (steps or 2, particles, lanes): the parents of a step's particles
     resampled: Integers  # (steps or 2,)
+    due: Integers  # (steps,): 1 where there is a chance to resample
     parents: Floats  # (particles, components, lanes)
     weights: Floats  # (2, particles, lanes), in logs: the true ones, and those that decide the resampling
     randoms: Floats  # (2, rows, lanes): Normals and uniforms
-    scales: Floats  # (2, noises, lanes): each noise's sd, and its inverse
+    scales: Floats  # (3, noises, lanes): each noise's sd, its inverse, and a particle's standard Normal
     rows: Floats  # (5, lanes) of scratch
     column: Floats  # (2, particles) of scratch
     marks: Indices  # (2, particles + 1) of scratch
     chosen: Integers  # (lanes,): the last particle of each lane's path
 
 
+class Forks(NamedTuple):
+    """For `engines.lanes.forks`. In a model without heavy tails, no step is open and nothing else is read."""
+
+    find_peaks: int
+    redirect: int
+    weigh: int
+    open: Integers  # (steps,): 1 if any lane has a plan
+    observed: Integers  # (steps,)
+    plans: Floats  # (steps * signals, rows, lanes)
+    ahead: Floats  # (signals, rows, lanes): the next row's signals, as seen from the step in hand
+    peaks: Floats  # (signals * PEAK_ROWS, lanes)
+    ladders: Floats  # (signals + 1, rows, lanes)
+
+
 SYSTEM = record(System, *[INTEGER] * 7, types.int64[:, ::1], VECTOR)
 TWIST = record(Twist, CUBE, MATRIX, INTEGER, FLOAT, *[INTEGER] * 3)
 ALGEBRA = record(Algebra, MATRIX, MATRIX, *[CUBE] * 5, MATRIX, MATRIX)
 ANCESTORS = types.int32[:, :, ::1]
-CLOUD = record(Cloud, CUBE, ANCESTORS, INTEGERS, *[CUBE] * 4, MATRIX, MATRIX, types.int32[:, ::1], INTEGERS)
+CLOUD = record(
+    Cloud, CUBE, ANCESTORS, INTEGERS, INTEGERS, *[CUBE] * 4, MATRIX, MATRIX, types.int32[:, ::1], INTEGERS
+)
+FORKS = record(Forks, *[INTEGER] * 3, INTEGERS, INTEGERS, CUBE, CUBE, MATRIX, CUBE)
+FORK_ARGUMENTS = CUBE, MATRIX, MATRIX, CUBE

@@ -109,7 +109,7 @@ def tune_blocks(
         raise Unsuited("the data have no likelihood above zero")
     if twisted and (linear := integrator.kernels.structure.linear) and not linear.unimodal:
         particles.confirm(
-            target if not inner else particles.with_particles(target, max(inner, LANES)), scorer, typical
+            target if not inner else particles.pathless(target, max(inner, LANES)), scorer, typical
         )
     if positions.shape[1]:
         if request.scheme == "pseudo":

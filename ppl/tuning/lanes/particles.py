@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from ppl.augmentation.filters.algebra import Unsuited
+from ppl.augmentation.filters.structure import SEVERAL_MODES
 from ppl.engines.lanes.target import Target, moved_modes
 from ppl.runtime import codes
 from ppl.runtime.arrays import Floats
@@ -66,9 +67,8 @@ def _falls_short(estimates: Floats, others: Floats) -> bool:
     return not (gaps < 0.05 + 4 * errors).all() or gaps.mean() > 0.05 + 3 * math.hypot(*errors) / len(gaps)
 
 
-def _careful(target: Target) -> Target:
-    pathless = replace(target, integrator=replace(target.integrator, paths=False))
-    return with_particles(pathless, CAREFUL_FACTOR * target.integrator.particles)
+def pathless(target: Target, particles: int) -> Target:
+    return with_particles(replace(target, integrator=replace(target.integrator, paths=False)), particles)
 
 
 def variance_of(target: Target, scorer: Scorer, positions: Floats) -> float:
@@ -91,7 +91,10 @@ def best_particles(target: Target, scorer: Scorer, positions: Floats) -> Target:
         cost = trial.work * math.exp(min(STICKINESS * variance, 100.0))
         better = cost < least and variance < HOPELESS_VARIANCE
         if better and not (
-            linear.heavy_tailed and _falls_short(estimates, _estimates(_careful(trial), scorer, positions))
+            linear.heavy_tailed
+            and _falls_short(
+                estimates, _estimates(pathless(trial, CAREFUL_FACTOR * count), scorer, positions)
+            )
         ):
             best, least = trial, cost
         count *= 2 if variance < 4 * HOPELESS_VARIANCE else 4
@@ -113,4 +116,4 @@ def confirm(target: Target, scorer: Scorer, positions: Floats) -> None:
         row[:] = [filter.run(chain).log_likelihood for _ in row]
         scorer.workers.tick(len(row), filter.work)
     if not _pooled(witnessed)[1].mean() < WITNESS_ERROR or _falls_short(estimates, witnessed):
-        raise Unsuited("the path may have several modes, and a Gaussian approximation covers one")
+        raise Unsuited(SEVERAL_MODES)
