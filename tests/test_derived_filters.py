@@ -158,6 +158,47 @@ def test_the_kalman_likelihood_keeps_its_accuracy_at_any_scale(level, sd):
     assert run.log_likelihood == pytest.approx(exact.kalman(y - level, 1, 1, sd**2, 0, 1e6)[0], abs=2e-3)
 
 
+@pytest.mark.kernels
+def test_the_forward_algorithm_counts_neither_unstarted_states_nor_unreachable_ones():
+    text = """s[0] = 0
+    s[t] ~ Binomial(3, 0.6 * s[t-1])
+    e[t] ~ Categorical([0.7, 0.2, 0.1])
+    observe y[t] ~ Normal(s[t], sd=e[t])"""
+    y = np.array([0.3, -2.0, 1.1])
+    run = ppl.particle_filter(model(text), y, filter="exact")
+    assert run.filter == "exact"
+    assert run.log_likelihood == pytest.approx(
+        np.log(stats.norm.pdf(y[:, None], 0, [1, 2, 3]) @ [0.7, 0.2, 0.1]).sum()
+    )
+    with pytest.raises(ppl.InferenceError, match="line 2 is NaN at row 2"):
+        ppl.particle_filter(model(text.replace("s[0] = 0", "s[0] = 1")), y, filter="exact", seed=1)
+
+
+@pytest.mark.parametrize("law", ["Normal(0.5, 1)", "Bernoulli(0.5)"])
+def test_a_state_with_no_value_at_the_first_row_is_nan_there(law):
+    text = f"x[1] ~ {law}\nx[t] ~ {law}\nz[t] ~ {law.replace('0.5', 'x[t-1] / 2')}\nobserve y[t] ~ Normal(x[t], 1)"
+    fit, run = unjudged(text, [1, 2], draws=5), ppl.particle_filter(model(text), [1, 2], filter="exact")
+    assert fit.plan.filter == run.filter == "exact"
+    for z in (fit.posterior["z"], run.filtered["z"]):
+        assert z.sel(time=1).isnull().all() and z.sel(time=2).notnull().all()
+
+
+@pytest.mark.parametrize(
+    ("first", "filter"),
+    [("= -1", None), ("~ Normal(3, 1)", None), ("= 2", "twisted"), ("~ Gamma(2, rate=1)", "twisted")],
+)
+def test_a_log_normal_state_is_taken_by_its_log_only_if_it_starts_positive(first, filter):
+    text = f"x[0] {first}\nx[t] ~ LogNormal(0, 1)\nobserve y[t] ~ Normal(x[t], 1)"
+    assert kernels_of(model(text)).structure(False).filter == filter
+
+
+def test_one_run_takes_no_twisted_filter_in_silence_where_the_path_could_have_two_modes():
+    text = WALK.format("Normal(x[t-1], a)", "Normal((x[t] - 0.1)^2, 0.5)")
+    for asked, expected in (("auto", "bootstrap"), ("twisted", "twisted")):
+        run = ppl.particle_filter(model(text), [3, 4, 2], {"a": 0.7}, seed=1, filter=asked)
+        assert run.filter == expected and "several modes" in run.notes[0]
+
+
 WALK = "a ~ Uniform(0.5, 1)\nx[1] ~ Normal(0, 1)\nx[t] ~ {}\nobserve y[t] ~ {}"
 
 

@@ -77,7 +77,7 @@ def _filters(structure: Structure, adaptation: Adaptation | None) -> Iterator[Li
         if not structure.linear.unimodal:
             yield (
                 "",
-                ["the path may have several modes, so the bootstrap filter has to confirm its likelihood"],
+                ["the path may have several modes, so it runs only if it is named"],
             )
     else:
         yield "twisted", [f"no: {structure.obstacle}" if structure.obstacle else "not needed"]

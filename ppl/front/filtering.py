@@ -98,24 +98,12 @@ def particle_filter(
     )
 
 
-def _choice(bound: Bound, given: Mapping[int, float], asked: str) -> tuple[str, bool, list[str]]:
-    """The filter to run, whether the first states are given, and why it is not the one that was asked for."""
+def _obstacle(bound: Bound, given: Mapping[int, float], asked: str) -> tuple[str | None, bool]:
+    """What rules out the exact or twisted filter, and whether the first states are given."""
     first = [index in given for index, item in enumerate(bound.program.unknowns) if not item.is_parameter]
-    hold_first = any(first)
-    notes: list[str] = []
-    if asked in ("auto", *INTEGRATING):
-        structure = bound.kernels.structure(hold_first)
-        lacking = "it needs every first state in params" if structure.holds_first and not all(first) else None
-        modes = SEVERAL_MODES if structure.linear and not structure.linear.unimodal else None
-        if not (obstacle := structure.obstacle_to(asked) or lacking or (asked == "auto" and modes)):
-            notes += [f'{modes}: check the likelihood with filter="bootstrap"'] if modes else []
-            return "twisted" if asked == "twisted" else structure.filter, hold_first, notes
-        notes.append(passed_over(asked, obstacle))
-    if asked in ("auto", "adapted"):
-        if bound.kernels.adapted:
-            return "adapted", hold_first, notes
-        notes.append(passed_over("adapted", NOT_CONJUGATE))
-    return "learning" if asked == "learning" else "bootstrap", hold_first, notes
+    structure = bound.kernels.structure(any(first))
+    lacking = "it needs every first state in params" if structure.holds_first and not all(first) else None
+    return structure.obstacle_to(asked) or lacking, any(first)
 
 
 def _filter_states(
@@ -124,48 +112,59 @@ def _filter_states(
     # Importing the engines compiles them, the first time. So it waits for the checks.
     from ppl.engines.problem import Problem
 
-    filter, hold_first, notes = _choice(bound, given, asked)
-    problem = Problem(bound.kernels.adapted if filter == "adapted" else bound.kernels, bound.table)
-    log_likelihood, states = -math.inf, bound.program.state_count
+    problem, states = Problem(bound.kernels, bound.table), bound.program.state_count
+    filter, count, log_likelihood = "learning" if asked == "learning" else "bootstrap", particles, None
+    notes: list[str] = []
     exact: dict[int, Floats] = {}
-    structure = bound.kernels.structure(hold_first) if filter in INTEGRATING else None
-    single_pass = structure and not (structure.linear or structure.finite)
-    if structure and not single_pass:
-        from ppl.front.integrated_run import run_integrated
+    if asked in ("auto", *INTEGRATING):
+        obstacle, hold_first = _obstacle(bound, given, asked)
+        structure = bound.kernels.structure(hold_first)
+        chosen = "twisted" if asked == "twisted" else structure.filter
+        if not obstacle and (structure.linear or structure.finite):
+            from ppl.front.integrated_run import run_integrated
 
-        with np.errstate(all="ignore"):
-            log_likelihood, exact = run_integrated(
-                problem, hold_first, given, filter == "twisted", particles, seed
-            )
-    moments = np.full((problem.steps, 1 + 2 * states), float(particles))
+            with np.errstate(all="ignore"):
+                run = run_integrated(problem, hold_first, given, chosen == "twisted", particles, seed)
+            if not run.log_likelihood > -math.inf:
+                obstacle = "it found no likelihood above zero"
+            elif run.doubtful and asked == "auto":
+                obstacle = SEVERAL_MODES
+            else:
+                filter, log_likelihood, exact = chosen, run.log_likelihood, run.moments
+                notes += [f'{SEVERAL_MODES}: compare with filter="bootstrap"'] * run.doubtful
+        elif not obstacle:
+            filter, count = chosen, 1
+        notes += [passed_over(asked, obstacle)] if obstacle else []
+    if asked in ("auto", "adapted") and filter == "bootstrap":
+        if bound.kernels.adapted:
+            filter, problem = "adapted", Problem(bound.kernels.adapted, bound.table)
+        else:
+            notes.append(passed_over("adapted", NOT_CONJUGATE))
     # Particles give the moments that are not exact, and the place of a fault.
-    if len(exact) < states or not log_likelihood > -math.inf:
-        from ppl.front.single_run import run_once
-
-        modes, count = options.modes_given(bound.program, given), 1 if single_pass else particles
-        engine, _, outcome = run_once(
-            problem,
-            modes,
-            given,
-            seed,
-            count,
-            threads,
-            learns=filter == "learning",
-            paths=False,
-            moments=True,
-        )
-        moments = engine.workspace.moments
-        moments[outcome.step :, 1:] = np.nan
-        if not log_likelihood > -math.inf:
-            log_likelihood = outcome.log_likelihood
-            if structure and not single_pass and log_likelihood > -math.inf:
-                notes.append(passed_over(asked, "its arithmetic gave no likelihood at these parameters"))
-                filter = "bootstrap"
+    if log_likelihood is None or len(exact) < states:
+        estimate, moments = _by_particles(problem, given, filter == "learning", count, seed, threads)
+        log_likelihood = estimate if log_likelihood is None else log_likelihood
+    else:
+        moments = np.full((problem.steps, 1 + 2 * states), float(particles))
     for column, found in exact.items():
         moments[:, 1 + 2 * column : 3 + 2 * column] = found
     moments = moments[row_steps(bound.table)]
     by_state = states_in(problem.layout, np.stack([moments[:, 1::2], moments[:, 2::2]]))
     return FilterResult(log_likelihood, moments[:, 0].copy(), filter, tuple(notes), by_state, bound)
+
+
+def _by_particles(
+    problem: Any, given: Mapping[int, float], learns: bool, particles: int, seed: int, threads: int
+) -> tuple[float, Floats]:
+    """The log-likelihood, and for each step the ESS and then each state's mean and sd."""
+    from ppl.front.single_run import run_once
+
+    modes = options.modes_given(problem.program, given)
+    engine, _, outcome = run_once(
+        problem, modes, given, seed, particles, threads, learns=learns, paths=False, moments=True
+    )
+    engine.workspace.moments[outcome.step :, 1:] = np.nan
+    return outcome.log_likelihood, engine.workspace.moments
 
 
 def _filter_mixture(bound: Bound, given: Mapping[int, float], particles: int, seed: int) -> FilterResult:

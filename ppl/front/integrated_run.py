@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from ppl.augmentation.filters.structure import ROUNDED_AWAY
 from ppl.engines.lanes.integrators import Forward, Integrator
 from ppl.engines.lanes.linear import Guided
 from ppl.engines.lanes.records import cold_twist
 from ppl.engines.lanes.target import Target
 from ppl.engines.problem import Chain, Problem
+from ppl.errors import InferenceError
 from ppl.front.options import require_bytes
 from ppl.runtime import codes
 from ppl.runtime.arrays import Floats
@@ -18,14 +21,22 @@ from ppl.runtime.codes import LANES
 from ppl.tuning.lanes.particles import with_particles
 from ppl.tuning.lanes.search import PATIENT_PASSES
 
+# The Kalman likelihood differs between lanes by rounding alone.
+MOST_ROUNDING = 0.05
+
+
+class Integrated(NamedTuple):
+    log_likelihood: float
+    moments: dict[
+        int, Floats
+    ]  # (steps, 2): the filtered means and sds of the states for which they are exact
+    doubtful: bool  # whether the path may have modes that the filter does not find
+
 
 def run_integrated(
     problem: Problem, hold_first: bool, given: Mapping[int, float], twisted: bool, particles: int, seed: int
-) -> tuple[float, dict[int, Floats]]:
-    """The log-likelihood, and the (steps, 2) filtered means and sds of the states for which they are exact.
-
-    Many particles are shared out among the lanes, as filters of their own whose estimates are averaged.
-    """
+) -> Integrated:
+    """Many particles are shared out among the lanes, as filters of their own whose estimates are averaged."""
     filters = min(max(particles // LANES, 1), LANES) if twisted else 1
     integrator = (
         Guided(problem, hold_first, paths=False, twist=cold_twist(PATIENT_PASSES) if twisted else None)
@@ -41,12 +52,20 @@ def run_integrated(
     values = target.stand_ins.copy()
     values[list(given)] = list(given.values())
     context = target.context(Chain(problem, np.random.SeedSequence(seed)), values)
-    estimates = target.score(context, np.empty((LANES, 0))).log_likelihood[:filters]
-    log_likelihood = float(special.logsumexp(estimates) - math.log(filters))
+    estimates = target.score(context, np.empty((LANES, 0))).log_likelihood
+    if not twisted and math.isfinite(estimates[0]) and np.ptp(estimates) > MOST_ROUNDING:
+        raise InferenceError(ROUNDED_AWAY)
+    log_likelihood = float(special.logsumexp(estimates[:filters]) - math.log(filters))
     moments = _moments(integrator) if log_likelihood > -math.inf and not twisted else {}
     for column in moments.keys() & integrator.unstarted:
         moments[column][0] = np.nan
-    return log_likelihood, moments
+    guided = target.integrator
+    doubtful = (
+        twisted
+        and isinstance(guided, Guided)
+        and (not guided.kernels.linear.states.unimodal or guided.bulges())
+    )
+    return Integrated(log_likelihood, moments, doubtful)
 
 
 def _moments(integrator: Integrator) -> dict[int, Floats]:

@@ -79,6 +79,11 @@ class StateSpaceJob:
                 f"The pilot found {modes} separate modes, and particle Gibbs may not move between them. "
                 'Use sampler="pmmh", which does, or rule all but one out with the priors.'
             )
+        if self._recipe.get("doubtful_path"):
+            yield (
+                "The path may have several modes, and the twisted filter covers one. A bootstrap filter bore out its "
+                'likelihood, but would not show a mode of a few per cent. Compare with filter="bootstrap".'
+            )
         overflows = trace.overflow[trace.overflow >= 0]
         # Particles drawn from a wide prior may well be absurd, so it counts only at the posterior's parameters.
         if self._recipe["overflowed"] and overflows.size > OVERFLOWS_TOLERATED * trace.overflow.size:

@@ -158,6 +158,7 @@ def _of_blocks(tuned: "BlockTuned", request: Request) -> Recipe:
         "proposal": proposal,
         "separate_modes": tuned.separate_modes,
         "overflowed": True,
+        "doubtful_path": tuned.doubtful,
     }
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import sympy
 from sympy import Expr, S, Symbol
 
-from ppl.augmentation.filters.algebra import Unsuited, affine, reads
+from ppl.augmentation.filters.algebra import Unsuited, affine, derivative, reads
 from ppl.distributions import families, functions
 from ppl.distributions.arrays import seen
 from ppl.distributions.distribution import Distribution
@@ -50,6 +50,13 @@ class Term:
     @property
     def present(self) -> Expr:
         return seen(self.target)
+
+    def forks_on(self, signal: Signal) -> bool:
+        """Whether the only modes are those of a Student's t, whose centre is linear or exponential in the signal."""
+        if not (signal.location and self.shape and self.shape.freedom is not None):
+            return False
+        slope = derivative(self.shape.centre, signal.symbol)
+        return signal.symbol not in slope.free_symbols or slope == self.shape.centre
 
 
 def _leaves(expression: Expr, latent: Collection[Expr]) -> Iterator[Expr]:

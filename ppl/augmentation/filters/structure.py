@@ -8,6 +8,10 @@ from ppl.augmentation.filters.linear import LinearStates, linear_states
 from ppl.language.program import Program
 
 SEVERAL_MODES = "the path may have several modes, and a Gaussian approximation covers one"
+ROUNDED_AWAY = (
+    "The Kalman likelihood is lost to rounding, as happens when an observation's sd is under about 1e-8 of the "
+    "states' steps. Raise that sd: 1e-6 of a step is as good as none."
+)
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,8 @@ class Structure:
         """For "exact", "twisted" or "auto"."""
         if filter == "twisted" and not (self.obstacle or self.linear):
             return "no state is linear and Gaussian"
+        if filter == "auto" and self.linear and not self.linear.unimodal:
+            return SEVERAL_MODES
         return self.inexact if filter == "exact" else self.obstacle
 
 

@@ -178,6 +178,19 @@ class Guided(Integrator):
 
         return self.workspace[1].rows[FAULT] if self.particles > 1 else None
 
+    def bulges(self) -> bool:
+        """Whether the last run in this thread may have missed a mode of the path."""
+        from ppl.engines.lanes.concavity import first_bulge
+
+        algebra, linear = self.workspace[0], self.kernels.linear
+        examined = np.zeros((2, linear.signals), np.int64)
+        for row, phase in zip(examined, (linear.states.first, linear.states.later), strict=True):
+            row[: len(phase.signals)] = [
+                not (term.gaussian or term.forks_on(signal)) for term, signal in phase.signals
+            ]
+        scratch = np.zeros_like(algebra.moments[0]), np.zeros_like(algebra.sites[0])
+        return first_bulge(self.system, self.problem.table, algebra, examined.ravel(), *scratch) >= 0
+
     def fitted_start(self, moved: Coordinates | None) -> dict[str, Floats]:
         """Where the last run in this thread ended: in its first lane, or as a regression on these unknowns."""
         algebra, linear = self.workspace[0], self.kernels.linear

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ppl.augmentation.filters.algebra import Unsuited
+from ppl.augmentation.filters.structure import ROUNDED_AWAY, SEVERAL_MODES
 from ppl.engines.coordinates import positions_of
 from ppl.engines.lanes.records import cold_twist
 from ppl.engines.lanes.sampler import BlockPMMH
@@ -45,6 +46,7 @@ class BlockTuned:
     warmup: int
     settled: bool
     separate_modes: int
+    doubtful: bool  # whether the path may have modes that the filter does not find
 
 
 def tune_blocks(
@@ -69,11 +71,19 @@ def tune_blocks(
         )
     tightness = tuple(0.0 if mode == codes.EXACT else math.inf for mode in target.modes)
     wanted = request.iterations * request.chains if request.iterations else request.effective
+    linear = integrator.kernels.structure.linear
+    doubtful = bool(linear and not linear.unimodal)
 
     def counted(target: Target, starts: Floats, typical: Floats) -> Target:
+        nonlocal doubtful
         if not twisted:
+            if linear and particles.variance_of(target, scorer, typical) > 1.0:
+                raise InferenceError(ROUNDED_AWAY)
             return target
         target = restarted(target, scorer, starts)
+        doubtful = doubtful or particles.bulges(target, scorer, starts)
+        if doubtful and request.filter == "auto":
+            raise Unsuited(SEVERAL_MODES)
         return (
             particles.with_particles(target, inner)
             if inner
@@ -107,7 +117,7 @@ def tune_blocks(
         target = counted(target, positions, positions)
     else:
         raise Unsuited("the data have no likelihood above zero")
-    if twisted and (linear := integrator.kernels.structure.linear) and not linear.unimodal:
+    if doubtful:
         particles.confirm(
             target if not inner else particles.pathless(target, max(inner, LANES)), scorer, typical
         )
@@ -129,7 +139,7 @@ def tune_blocks(
         sampler.sample(chain, warmup, workers.tick)
 
     workers.map(warm, chains)
-    return BlockTuned(sampler, chains, tightness, time, variance, warmup, settled, separate)
+    return BlockTuned(sampler, chains, tightness, time, variance, warmup, settled, separate, doubtful)
 
 
 def _split(request: Request, twisted: bool) -> tuple[int, int | None]:

@@ -8,6 +8,7 @@ from scipy import special
 
 from ppl.augmentation.filters.algebra import Unsuited
 from ppl.augmentation.filters.structure import SEVERAL_MODES
+from ppl.engines.lanes.linear import Guided
 from ppl.engines.lanes.target import Target, moved_modes
 from ppl.runtime import codes
 from ppl.runtime.arrays import Floats
@@ -73,6 +74,13 @@ def pathless(target: Target, particles: int) -> Target:
 
 def variance_of(target: Target, scorer: Scorer, positions: Floats) -> float:
     return _variance(_estimates(target, scorer, positions))
+
+
+def bulges(target: Target, scorer: Scorer, positions: Floats) -> bool:
+    """For at most a block of positions."""
+    scorer(target, positions)
+    assert isinstance(target.integrator, Guided)
+    return target.integrator.bulges()
 
 
 def best_particles(target: Target, scorer: Scorer, positions: Floats) -> Target:

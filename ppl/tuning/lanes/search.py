@@ -163,6 +163,10 @@ class Search:
             for part in (0, 1)
         )
         scores = self._scorer(self.target, positions.reshape(-1, self._size))
+        if self.target.integrator.twist and scores.log_target.max() == -math.inf:
+            # The path may lie further from its prior than a few passes reach.
+            self.target = restarted(self.target, self._scorer, positions[0, -1:])
+            scores = self._scorer(self.target, positions.reshape(-1, self._size))
         if (is_mistake(scores.fault) & drawn.ravel()).any():
             raise Unsuited("the model has no value at some draws from its priors")
         heights, lanes = scores.log_target.reshape(tries, LANES), np.arange(LANES)

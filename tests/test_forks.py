@@ -1,0 +1,68 @@
+"""A precise observation with heavy tails, so far out that it could be either a jump of the state or an outlier."""
+
+import exact_grids
+import numpy as np
+import pytest
+from exact import NAN, nodes
+from helpers import assert_moments, problem_and_chain, unjudged
+from scipy import stats
+
+from ppl.engines.lanes.linear import Guided
+from ppl.engines.lanes.records import cold_twist
+from ppl.engines.lanes.target import Target, moved_modes
+
+# a + b and c are two independent autoregressions with steps of sd s.
+TEXT = """
+s ~ Uniform(0.09, 0.11)
+a[1] ~ Normal(0, 0.06)
+b[1] ~ Normal(0, 0.08)
+c[1] ~ Normal(0, 0.1)
+a[t] ~ Normal(0.02 + 0.7 * a[t-1], 0.6 * s)
+b[t] ~ Normal(0.7 * b[t-1], 0.8 * s)
+c[t] ~ Normal(0.02 + 0.7 * c[t-1], s)
+observe y[t] ~ StudentT(4, a[t] + b[t], 0.02)
+observe w[t] ~ Cauchy(2 * exp(c[t]), 0.02)
+"""
+GRID = np.linspace(-1, 1.4, 1000)
+DENSITIES = {
+    "y": lambda y: stats.t.pdf(y, 4, GRID, 0.02),
+    "w": lambda w: stats.cauchy.pdf(w, 2 * np.exp(GRID), 0.02),
+}
+DATA = {
+    "between rows": {"y": [0.0, 0.05, 0.56, 0.1], "w": [2.0, 2.9, 2.1, NAN]},
+    "after a gap": {"y": [NAN, 0.0, NAN, NAN, NAN, 0.82, NAN], "w": [NAN, 2.0, NAN, NAN, NAN, NAN, NAN]},
+    "at the first row": {"y": [0.56, NAN, 0.1], "w": [2.0, NAN, -1.0]},
+}
+
+
+def solved(data, column, sd):
+    width, rows = (
+        GRID[1] - GRID[0],
+        [1.0 if np.isnan(value) else DENSITIES[column](value) for value in data[column]],
+    )
+    move = stats.norm.pdf(GRID, 0.02 + 0.7 * GRID[:, None], sd)
+    return exact_grids.smoothed(width * stats.norm.pdf(GRID, 0, 0.1), width * move, rows)
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("name", DATA)
+@pytest.mark.parametrize(("count", "paired"), [(1, 0), (3, 0), (4, 1)])
+def test_the_likelihood_is_unbiased_and_both_modes_are_found_often(name, count, paired):
+    data = DATA[name]
+    problem, chain = problem_and_chain(TEXT, data)
+    guided = Guided(problem, twist=cold_twist(30)._replace(defence=0.1, paired=paired), particles=count)
+    with np.errstate(all="ignore"):
+        scores = Target(guided, moved_modes(guided)).scores(chain, np.zeros((60_000, 1)))
+    ratios = np.exp(scores.log_likelihood) / solved(data, "y", 0.1)[0] / solved(data, "w", 0.1)[0]
+    print(name, count, ratios.mean(), stats.sem(ratios))
+    assert stats.sem(ratios) < 0.04
+    assert abs(ratios.mean() - 1) < 5 * stats.sem(ratios)
+
+
+def test_a_default_fit_weighs_the_two_modes_of_a_state_rightly():
+    data = {"y": [NAN] * 3, "w": [2.0, 3.0, NAN]}
+    posterior = exact_grids.posterior("s", *nodes(0.09, 0.11, 4), GRID, lambda sd: solved(data, "w", sd), "c")
+    print(posterior)
+    fit = unjudged(TEXT, data, draws=2500)
+    assert fit.plan.filter == "twisted" and fit.plan.particles <= 8
+    assert_moments(fit, posterior)
