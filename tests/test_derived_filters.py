@@ -44,6 +44,7 @@ def test_a_lane_s_proposal_does_not_depend_on_the_other_lanes():
     assert together.tolist() == [target.scores(chain, position[None]).log_target[0] for position in positions]
 
 
+@pytest.mark.filterwarnings("ignore:The path may have several modes")
 @pytest.mark.parametrize("name", TWISTED)
 @pytest.mark.parametrize(("scheme", "count"), [("parameters", 2), ("initial", 1), ("pseudo", 4)])
 def test_pmmh_on_a_twisted_filter_with_very_few_particles_matches_the_exact_posterior(name, scheme, count):

@@ -54,15 +54,13 @@ def test_the_likelihood_is_unbiased_and_both_modes_are_found_often(name, count, 
     with np.errstate(all="ignore"):
         scores = Target(guided, moved_modes(guided)).scores(chain, np.zeros((60_000, 1)))
     ratios = np.exp(scores.log_likelihood) / solved(data, "y", 0.1)[0] / solved(data, "w", 0.1)[0]
-    print(name, count, ratios.mean(), stats.sem(ratios))
-    assert stats.sem(ratios) < 0.04
+    assert stats.sem(ratios) < 0.025
     assert abs(ratios.mean() - 1) < 5 * stats.sem(ratios)
 
 
 def test_a_default_fit_weighs_the_two_modes_of_a_state_rightly():
     data = {"y": [NAN] * 3, "w": [2.0, 3.0, NAN]}
     posterior = exact_grids.posterior("s", *nodes(0.09, 0.11, 4), GRID, lambda sd: solved(data, "w", sd), "c")
-    print(posterior)
     fit = unjudged(TEXT, data, draws=2500)
     assert fit.plan.filter == "twisted" and fit.plan.particles <= 8
     assert_moments(fit, posterior)

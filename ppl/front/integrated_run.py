@@ -7,22 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ppl.augmentation.filters.structure import ROUNDED_AWAY
 from ppl.engines.lanes.integrators import Forward, Integrator
-from ppl.engines.lanes.linear import Guided
+from ppl.engines.lanes.linear import Guided, require_precision
 from ppl.engines.lanes.records import cold_twist
 from ppl.engines.lanes.target import Target
 from ppl.engines.problem import Chain, Problem
-from ppl.errors import InferenceError
 from ppl.front.options import require_bytes
 from ppl.runtime import codes
 from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import LANES
 from ppl.tuning.lanes.particles import with_particles
 from ppl.tuning.lanes.search import PATIENT_PASSES
-
-# The Kalman likelihood differs between lanes by rounding alone.
-MOST_ROUNDING = 0.05
 
 
 class Integrated(NamedTuple):
@@ -53,8 +48,8 @@ def run_integrated(
     values[list(given)] = list(given.values())
     context = target.context(Chain(problem, np.random.SeedSequence(seed)), values)
     estimates = target.score(context, np.empty((LANES, 0))).log_likelihood
-    if not twisted and math.isfinite(estimates[0]) and np.ptp(estimates) > MOST_ROUNDING:
-        raise InferenceError(ROUNDED_AWAY)
+    if not twisted:
+        require_precision(estimates[None])
     log_likelihood = float(special.logsumexp(estimates[:filters]) - math.log(filters))
     moments = _moments(integrator) if log_likelihood > -math.inf and not twisted else {}
     for column in moments.keys() & integrator.unstarted:

@@ -8,10 +8,6 @@ from ppl.augmentation.filters.linear import LinearStates, linear_states
 from ppl.language.program import Program
 
 SEVERAL_MODES = "the path may have several modes, and a Gaussian approximation covers one"
-ROUNDED_AWAY = (
-    "The Kalman likelihood is lost to rounding, as happens when an observation's sd is under about 1e-8 of the "
-    "states' steps. Raise that sd: 1e-6 of a step is as good as none."
-)
 
 
 @dataclass(frozen=True)

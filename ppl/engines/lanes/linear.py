@@ -8,6 +8,7 @@ import numpy as np
 from ppl.engines.lanes.integrators import Integrator
 from ppl.engines.lanes.records import Algebra, Cloud, Forks, System, Twist, cold_twist
 from ppl.engines.records import Coordinates
+from ppl.errors import InferenceError
 from ppl.runtime.arrays import Floats, Integers, aligned
 from ppl.runtime.codes import LANES, PEAK_ROWS, SITE_ROWS
 from ppl.runtime.interface import Context, Swarm
@@ -18,7 +19,17 @@ from ppl.runtime.streams import new_stream
 PRODUCT, PARTICLE_STEP, FORK = 0.25, 6.0, 15.0
 USUAL_PASSES = 2
 RANDOM_ROWS = 64
+MOST_ROUNDING = 0.1
 COMMON_STREAM = new_stream(np.random.SeedSequence(0))
+
+
+def require_precision(estimates: Floats) -> None:
+    """For (positions, LANES) of the Kalman log-likelihood, whose lanes differ by rounding alone."""
+    if np.nan_to_num(np.ptp(estimates, axis=1), nan=0.0).max() > MOST_ROUNDING:
+        raise InferenceError(
+            "The Kalman likelihood is lost to rounding, as happens when an observation's sd is under about 1e-8 of "
+            "the states' steps. Raise that sd, or its prior's lower bound: 1e-6 of a step is as good as none."
+        )
 
 
 def features(limits: Floats, values: Floats) -> Floats:
@@ -95,7 +106,7 @@ class Guided(Integrator):
         algebra = [
             (linear.fixed_rows,),
             ((1 + linear.noises) * size + len(linear.links),),
-            (kept, size + 2 * linear.signals),
+            (kept, size + 3 * linear.signals),
             (kept, linear.signals * (size + SITE_ROWS)),
             (len(states.first.noises) + (steps - 1) * len(states.later.noises), size + 2),
             (2 * size, size),
@@ -183,13 +194,14 @@ class Guided(Integrator):
         from ppl.engines.lanes.concavity import first_bulge
 
         algebra, linear = self.workspace[0], self.kernels.linear
-        examined = np.zeros((2, linear.signals), np.int64)
-        for row, phase in zip(examined, (linear.states.first, linear.states.later), strict=True):
+        terms = np.zeros((2, linear.signals), np.int64)
+        for row, phase in zip(terms, (linear.states.first, linear.states.later), strict=True):
             row[: len(phase.signals)] = [
-                not (term.gaussian or term.forks_on(signal)) for term, signal in phase.signals
+                0 if term.gaussian or term.forks_on(signal) else phase.terms.index(term) + 1
+                for term, signal in phase.signals
             ]
         scratch = np.zeros_like(algebra.moments[0]), np.zeros_like(algebra.sites[0])
-        return first_bulge(self.system, self.problem.table, algebra, examined.ravel(), *scratch) >= 0
+        return first_bulge(self.system, self.problem.table, algebra, terms.ravel(), *scratch) >= 0
 
     def fitted_start(self, moved: Coordinates | None) -> dict[str, Floats]:
         """Where the last run in this thread ended: in its first lane, or as a regression on these unknowns."""

@@ -44,7 +44,7 @@ def cold_twist(passes: int, common: bool = False) -> Twist:
 class Algebra(NamedTuple):
     fixed: Floats  # (rows, lanes)
     move: Floats  # (rows, lanes)
-    # (steps or 1, components + 2 signals, lanes): a point, the spreads, and the slopes expected there
+    # (steps or 1, components + 3 signals, lanes): a point, the spreads, the slopes expected there, and the sds
     moments: Floats
     sites: Floats  # (steps or 1, signals * (components + SITE_ROWS), lanes)
     # (noises of all steps, components + 2, lanes): a noise is Normal(shift - gain . s, variance)

@@ -157,7 +157,8 @@ def _smooth(system: System, table: Floats, work: Algebra, damped: bool) -> None:
                 jump += sites[at + i] * mean[i]
                 for j in range(size):
                     variance += sites[at + i] * covariance[i, j] * sites[at + j]
-            spread = if_less(variance, reach * reach, root(if_less(variance, 0.0, 0.0, variance)), reach)
+            sd = moments[size + 2 * signals + signal] = root(if_less(variance, 0.0, 0.0, variance))
+            spread = if_less(sd, reach, sd, reach)
             moments[size + signal] = if_less(0.0, change, spread, moments[size + signal])
             moments[size + signals + signal] = sites[at + size + SLOPE] - sites[at + size + PRECISION] * jump
             if damped:

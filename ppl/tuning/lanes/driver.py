@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ppl.augmentation.filters.algebra import Unsuited
-from ppl.augmentation.filters.structure import ROUNDED_AWAY, SEVERAL_MODES
+from ppl.augmentation.filters.structure import SEVERAL_MODES
 from ppl.engines.coordinates import positions_of
+from ppl.engines.lanes.linear import require_precision
 from ppl.engines.lanes.records import cold_twist
 from ppl.engines.lanes.sampler import BlockPMMH
 from ppl.engines.lanes.target import Target, integrator_for, moved_modes
@@ -77,8 +78,8 @@ def tune_blocks(
     def counted(target: Target, starts: Floats, typical: Floats) -> Target:
         nonlocal doubtful
         if not twisted:
-            if linear and particles.variance_of(target, scorer, typical) > 1.0:
-                raise InferenceError(ROUNDED_AWAY)
+            if linear:
+                require_precision(particles.repeated(target, scorer, typical))
             return target
         target = restarted(target, scorer, starts)
         doubtful = doubtful or particles.bulges(target, scorer, starts)

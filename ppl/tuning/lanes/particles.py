@@ -43,7 +43,7 @@ def with_particles(target: Target, particles: int) -> Target:
     )
 
 
-def _estimates(target: Target, scorer: Scorer, positions: Floats) -> Floats:
+def repeated(target: Target, scorer: Scorer, positions: Floats) -> Floats:
     """(positions, LANES) of the log-likelihood."""
     return scorer(target, np.repeat(positions, LANES, axis=0)).log_likelihood.reshape(-1, LANES)
 
@@ -73,7 +73,7 @@ def pathless(target: Target, particles: int) -> Target:
 
 
 def variance_of(target: Target, scorer: Scorer, positions: Floats) -> float:
-    return _variance(_estimates(target, scorer, positions))
+    return _variance(repeated(target, scorer, positions))
 
 
 def bulges(target: Target, scorer: Scorer, positions: Floats) -> bool:
@@ -94,15 +94,13 @@ def best_particles(target: Target, scorer: Scorer, positions: Floats) -> Target:
     ):
         if trial.work >= least:
             break
-        estimates = _estimates(trial, scorer, positions)
+        estimates = repeated(trial, scorer, positions)
         variance = _variance(estimates)
         cost = trial.work * math.exp(min(STICKINESS * variance, 100.0))
         better = cost < least and variance < HOPELESS_VARIANCE
         if better and not (
             linear.heavy_tailed
-            and _falls_short(
-                estimates, _estimates(pathless(trial, CAREFUL_FACTOR * count), scorer, positions)
-            )
+            and _falls_short(estimates, repeated(pathless(trial, CAREFUL_FACTOR * count), scorer, positions))
         ):
             best, least = trial, cost
         count *= 2 if variance < 4 * HOPELESS_VARIANCE else 4
@@ -115,7 +113,7 @@ def confirm(target: Target, scorer: Scorer, positions: Floats) -> None:
     """Where the path could have several modes, the bootstrap filter must bear the likelihood out."""
     from ppl.engines.particle_filter import Filter
 
-    estimates, chain = _estimates(target, scorer, positions), scorer.spares[0]
+    estimates, chain = repeated(target, scorer, positions), scorer.spares[0]
     filter = Filter(
         target.problem, moved_modes(target.integrator, codes.FREE), WITNESS_PARTICLES, paths=False
     )

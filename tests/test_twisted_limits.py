@@ -1,0 +1,65 @@
+"""Where a Gaussian approximation, or the Kalman filter's arithmetic, must not be believed."""
+
+import numpy as np
+import pytest
+from helpers import model, unjudged
+
+import ppl
+
+WALK = "s ~ Uniform(0.05, 0.5)\nx[1] ~ Normal(0, 1)\nx[t] ~ Normal(x[t-1], s)\nobserve y[t] ~ "
+CEILING, OUTBREAK = WALK + "Normal(min(x[t], 1), 0.2)", WALK + "Poisson(5 + exp(6 * x[t] - 20))"
+NOISE = np.random.default_rng(1).normal(0, 0.2, 12)
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize(
+    ("text", "y", "expected"),
+    [
+        (CEILING, 0.85 + NOISE, "bootstrap"),
+        (CEILING, -3 + NOISE, "twisted"),
+        (OUTBREAK, [5, np.nan, 35, 4], "bootstrap"),
+        (WALK + "Normal(0.3 * exp(x[t]), exp(x[t] / 2))", 5 * NOISE, "twisted"),
+    ],
+    ids=["near a ceiling", "far from it", "an outbreak", "volatility in the mean"],
+)
+def test_auto_twists_only_where_no_plateau_or_second_peak_is_in_reach(text, y, expected):
+    run = ppl.particle_filter(model(text), y, {"s": 0.2}, seed=1, filter="auto")
+    assert run.filter == expected
+    assert any("several modes" in note for note in run.notes) == (expected == "bootstrap")
+
+
+def test_a_fit_near_a_ceiling_is_left_to_the_bootstrap_filter():
+    plan = unjudged(CEILING, 0.85 + NOISE, draws=5).plan
+    assert plan.filter == "bootstrap" and "several modes" in plan.notes[0]
+
+
+def test_a_twisted_filter_that_is_named_there_comes_with_a_doubt():
+    assert (
+        "several modes" in ppl.particle_filter(model(CEILING), [0.7], {"s": 0.2}, filter="twisted").notes[0]
+    )
+    with pytest.warns(ppl.ConvergenceWarning, match="several modes"):
+        fit = unjudged(CEILING, [0.7, 0.5], filter="twisted", draws=5)
+    assert fit.plan.filter == "twisted"
+
+
+def test_a_path_far_from_its_prior_is_reached():
+    text = (
+        "s ~ HalfNormal(1)\nx[1] ~ Normal(0, 10)\nx[t] ~ Normal(x[t-1], s)\nobserve y[t] ~ Poisson(exp(x[t]))"
+    )
+    y = np.round(1e9 * np.exp(NOISE))
+    fit = unjudged(text, y, draws=5, filter="twisted")
+    assert fit.plan.filter == "twisted"
+    np.testing.assert_allclose(fit.posterior["x"][0, -1], np.log(y), atol=1e-3)
+
+
+def test_a_kalman_likelihood_that_is_lost_to_rounding_is_refused():
+    text = """r ~ Uniform(1e-11, 2e-11)
+    w[0] ~ Normal(0, 0.7)
+    x[0] = w[0]
+    w[t] ~ Normal(0, 0.7)
+    x[t] = 0.5 * x[t-1] + w[t] + 0.6 * w[t-1]
+    observe y[t] ~ Normal(x[t], r)"""
+    with pytest.raises(ppl.InferenceError, match="lost to rounding"):
+        ppl.particle_filter(model(text), NOISE, {"r": 1.5e-11}, seed=1, filter="exact")
+    with pytest.raises(ppl.InferenceError, match="lost to rounding"):
+        ppl.infer(model(text), NOISE, seed=1)
