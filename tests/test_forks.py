@@ -30,7 +30,7 @@ DENSITIES = {
 }
 DATA = {
     "between rows": {"y": [0.0, 0.05, 0.56, 0.1], "w": [2.0, 2.9, 2.1, NAN]},
-    "after a gap": {"y": [NAN, 0.0, NAN, NAN, NAN, 0.82, NAN], "w": [NAN, 2.0, NAN, NAN, NAN, NAN, NAN]},
+    "after a gap": {"y": [NAN, 0.0, *[NAN] * 7, 0.8, NAN], "w": [NAN, 2.0, *[NAN] * 9]},
     "at the first row": {"y": [0.56, NAN, 0.1], "w": [2.0, NAN, -1.0]},
 }
 
@@ -54,7 +54,7 @@ def test_the_likelihood_is_unbiased_and_both_modes_are_found_often(name, count, 
     with np.errstate(all="ignore"):
         scores = Target(guided, moved_modes(guided)).scores(chain, np.zeros((60_000, 1)))
     ratios = np.exp(scores.log_likelihood) / solved(data, "y", 0.1)[0] / solved(data, "w", 0.1)[0]
-    assert stats.sem(ratios) < 0.025
+    assert stats.sem(ratios) < (0.025 if name == "between rows" else 0.008)
     assert abs(ratios.mean() - 1) < 5 * stats.sem(ratios)
 
 
