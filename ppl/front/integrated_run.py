@@ -8,16 +8,20 @@ import numpy as np
 from scipy import special
 
 from ppl.engines.lanes.integrators import Forward, Integrator
-from ppl.engines.lanes.linear import Guided, require_precision
+from ppl.engines.lanes.linear import LOST_TO_ROUNDING, Guided, require_precision
 from ppl.engines.lanes.records import cold_twist
 from ppl.engines.lanes.target import Target
 from ppl.engines.problem import Chain, Problem
+from ppl.errors import InferenceError
 from ppl.front.options import require_bytes
 from ppl.runtime import codes
 from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import LANES
 from ppl.tuning.lanes.particles import with_particles
 from ppl.tuning.lanes.search import PATIENT_PASSES
+
+# A noise this much smaller than its signal is under the last digit, where all lanes round alike.
+SHARPEST = 1e14
 
 
 class Integrated(NamedTuple):
@@ -58,7 +62,7 @@ def run_integrated(
     doubtful = (
         twisted
         and isinstance(guided, Guided)
-        and (not guided.kernels.linear.states.unimodal or guided.bulges())
+        and (not guided.kernels.linear.states.unimodal or guided.may_miss_modes())
     )
     return Integrated(log_likelihood, moments, doubtful)
 
@@ -69,7 +73,8 @@ def _moments(integrator: Integrator) -> dict[int, Floats]:
 
         (columns, logged), problem = integrator.columns, integrator.problem
         out = np.empty((problem.steps, len(columns), 2))
-        filtered_moments(integrator.system, problem.table, integrator.workspace[0], out)
+        if filtered_moments(integrator.system, problem.table, integrator.workspace[0], out) > SHARPEST:
+            raise InferenceError(LOST_TO_ROUNDING)
         found = {int(column): out[:, index] for index, column in enumerate(columns)}
         for column in logged:
             mean, sd = found[column].T

@@ -74,6 +74,13 @@ class LinearStates:
         """Whether an observation could be either a jump of the states or an outlier."""
         return any(term.shape and term.shape.freedom is not None for term in self.terms)
 
+    @property
+    def delayed(self) -> bool:
+        """Whether no such observation sees the noises of its own step, as with a lag or a smooth trend."""
+        rows = zip(self.components, self.later.rows, strict=True)
+        noisy = [item.now for item, form in rows if form.keys() & {*self.later.noises}]
+        return not any(signal.location and reads(signal.value, noisy) for _, signal in self.later.signals)
+
 
 def linear_states(program: Program, hold_first: bool) -> LinearStates:
     """First states are integrated out with the rest, unless `hold_first` or one of them is not Gaussian."""

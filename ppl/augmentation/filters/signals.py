@@ -53,7 +53,10 @@ class Term:
 
     def forks_on(self, signal: Signal) -> bool:
         """Whether the only modes are those of a Student's t, whose centre is linear or exponential in the signal."""
-        if not (signal.location and self.shape and self.shape.freedom is not None):
+        if (
+            not (signal.location and self.shape and self.shape.freedom is not None)
+            or self.definition.distribution.truncated
+        ):
             return False
         slope = derivative(self.shape.centre, signal.symbol)
         return signal.symbol not in slope.free_symbols or slope == self.shape.centre

@@ -14,7 +14,7 @@ from ppl.runtime.lanes import any_positive, everywhere, flat, if_less, lanes
 # A stride is this share of a site's spread. The other two are in posterior sds.
 STRIDE, MOST_STRIDES, NEAR, FARTHEST = 0.5, 100, 4.0, 12.0
 # In logs: above a concave continuation, and below the tangent.
-HARMLESS_RISE, HARMLESS_FALL = 0.5, 3.0
+HARMLESS_RISE, HARMLESS_FALL = 2.0, 3.0
 
 
 @inline

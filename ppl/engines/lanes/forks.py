@@ -7,7 +7,9 @@ step's standard Normals along one direction alone. As with the sites, a poor lad
 
 import math
 
+from ppl.engines.lanes.guided import plans_of
 from ppl.engines.lanes.records import ALGEBRA, FORK_ARGUMENTS, FORKS, SYSTEM, Algebra, Forks, System
+from ppl.engines.lanes.twisting import widening
 from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import CENTRE, LANES, PEAK_ROWS, PRECISION, SITE_ROWS, SLOPE
 from ppl.runtime.interface import call_lane_kernel
@@ -20,12 +22,14 @@ RUNGS = 8
 UNFORKED = 0.02
 # A row forks if the squared width of its peak is below this many variances of the cavity.
 BROADEST = 4.0
+# A row is stranded if it could have two modes, and the fork's noises give under this share of its cavity's variance.
+LEAST_REACH = 1 / 6
 # A plan's rows, with the signal measured from its site's centre, in sds of the Gaussian proposal. Its width and the
 # cavity, which is that proposal without the site, are variances. The signal's mean is BASE plus a weight for each
 # component; those follow, and then the unit vector of the noises that moves it by LEVER.
 PEAK, WIDTH, FREEDOM, SITE_SLOPE, SITE_PRECISION, BASE, LEVER, CAVITY, SHARE, PLAN_ROWS = range(10)
-# What the backward pass carries has the variance that the later steps add in the place of the lever.
-STILL_TO_COME = LEVER
+# The backward pass carries two other variances: what the later steps add, and the cavity with every noise free.
+STILL_TO_COME, WHOLE_CAVITY = LEVER, SHARE
 # A ladder's rows. The last ladder is not a signal's, and has the particle's uniform and then its log ratio.
 CHANCES, MEANS, VARIANCES, SPARE, LADDER_ROWS = range(0, 5 * RUNGS, RUNGS)
 
@@ -43,19 +47,23 @@ def _take_logs(row: Floats) -> None:
 
 
 @inline
-def _begin_at_row(system: System, table: Floats, work: Algebra, forks: Forks, step: int) -> None:
-    size, sites, peaks = work.vectors.shape[1], lanes(work.sites[step]), lanes(forks.peaks)
-    call_lane_kernel(
-        forks.find_peaks, step, table[step], flat(work.fixed), flat(work.moments[step]), flat(forks.peaks)
-    )
-    for signal in range(system.reach.size):
-        own, at = lanes(forks.ahead[signal]), signal * (size + SITE_ROWS)
-        for row in range(PEAK_ROWS):
-            own[row] = peaks[signal * PEAK_ROWS + row]
-        own[SITE_SLOPE], own[SITE_PRECISION] = sites[at + size + SLOPE], sites[at + size + PRECISION]
-        own[BASE], own[STILL_TO_COME] = 0.0 - sites[at + size + CENTRE], 0.0
-        for i in range(size):
-            own[PLAN_ROWS + i] = sites[at + i]
+def _begin_at_row(system: System, work: Algebra, forks: Forks, step: int, signal: int) -> None:
+    size, sites, own = work.vectors.shape[1], lanes(work.sites[step]), lanes(forks.ahead[signal])
+    at = signal * (size + SITE_ROWS)
+    for row in range(PEAK_ROWS):
+        own[row] = lanes(forks.peaks)[signal * PEAK_ROWS + row]
+    own[SITE_SLOPE], own[SITE_PRECISION] = sites[at + size + SLOPE], sites[at + size + PRECISION]
+    own[BASE], own[STILL_TO_COME] = 0.0 - sites[at + size + CENTRE], 0.0
+    own[WHOLE_CAVITY] = lanes(work.moments[step])[size + 3 * system.reach.size + signal]
+    for i in range(size):
+        own[PLAN_ROWS + i] = sites[at + i]
+
+
+@inline
+def _is_stranded(carried: Floats) -> bool:
+    own = lanes(carried)
+    narrow = if_less(own[WIDTH], own[WHOLE_CAVITY], own[WIDTH], 0.0)
+    return any_positive(if_less(own[CAVITY], LEAST_REACH * own[WHOLE_CAVITY], narrow, 0.0))
 
 
 @internal
@@ -75,11 +83,12 @@ def _plan_step(system: System, work: Algebra, step: int, carried: Floats, out: F
         for i in range(size):
             ahead[PLAN_ROWS + i] -= load * gains[first + noise, i]
     total = ahead[STILL_TO_COME] = ahead[STILL_TO_COME] + variance
-    unit, left = 1.0 / root(total), 1.0 - ahead[SITE_PRECISION] * total
+    unit = 1.0 / root(total)
     plan[PEAK], plan[WIDTH], plan[FREEDOM] = ahead[PEAK] * unit, ahead[WIDTH] / total, ahead[FREEDOM]
-    plan[SITE_SLOPE], plan[SITE_PRECISION] = ahead[SITE_SLOPE] / unit, 1.0 - left
+    plan[SITE_SLOPE], plan[SITE_PRECISION] = ahead[SITE_SLOPE] / unit, ahead[SITE_PRECISION] * total
     plan[BASE], plan[LEVER] = ahead[BASE] * unit, root(variance / total)
-    plan[CAVITY], plan[SHARE] = 1.0 / if_less(1e-12, left, left, 1e-12), 1.0
+    plan[CAVITY], plan[SHARE] = widening(plan[SITE_PRECISION]), 1.0
+    ahead[CAVITY] = total * plan[CAVITY]
     for i in range(size):
         plan[PLAN_ROWS + i] = ahead[PLAN_ROWS + i] * unit
     for noise in range(noises):
@@ -103,23 +112,45 @@ def _plan_step(system: System, work: Algebra, step: int, carried: Floats, out: F
 
 
 @entry(SYSTEM, MATRIX, ALGEBRA, FORKS)
-def plan_forks(system: System, table: Floats, work: Algebra, forks: Forks) -> None:
-    """The steps that lead up to a row without any observation of their own share in its jump."""
+def plan_forks(system: System, table: Floats, work: Algebra, forks: Forks) -> bool:
+    """The steps that lead up to a row without any observation of their own share in its jump.
+
+    Returns whether a row is stranded in any lane.
+    """
     steps, signals, fixed = table.shape[0], system.reach.size, flat(work.fixed)
+    stranded = False
     for signal in range(signals):
         lanes(forks.ahead)[signal, WIDTH] = 0.0
     for step in range(steps - 1, -1, -1):
-        if forks.observed[step]:
-            _begin_at_row(system, table, work, forks, step)
         if system.varying or step == 0 or step == steps - 1:
             call_lane_kernel(system.move, step, table[step], fixed, fixed, flat(work.move))
-        plans, count = forks.plans[step * signals : (step + 1) * signals], everywhere(0.0)
+        if forks.observed[step]:
+            call_lane_kernel(
+                forks.find_peaks, step, table[step], fixed, flat(work.moments[step]), flat(forks.peaks)
+            )
+        plans, count = forks.plans[plans_of(step, signals)], everywhere(0.0)
         for signal in range(signals):
-            _plan_step(system, work, step, forks.ahead[signal], plans[signal])
-            count += lanes(plans)[signal, SHARE]
-        for signal in range(signals):
-            lanes(plans)[signal, SHARE] *= (1.0 - UNFORKED) / if_less(count, 1.0, 1.0, count)
+            ahead = forks.ahead[signal]
+            if forks.delayed or not forks.observed[step]:
+                _plan_step(system, work, step, ahead, plans[signal])
+            if forks.observed[step]:
+                stranded |= _is_stranded(ahead)
+                _begin_at_row(system, work, forks, step, signal)
+                # If it is delayed, only the first step has any use for this plan.
+                _plan_step(
+                    system,
+                    work,
+                    step,
+                    ahead,
+                    forks.plans[signals + signal] if forks.delayed else plans[signal],
+                )
+            stranded |= step == 0 and _is_stranded(ahead)
+        for slot in range(plans.shape[0]):
+            count += lanes(plans)[slot, SHARE]
+        for slot in range(plans.shape[0]):
+            lanes(plans)[slot, SHARE] *= (1.0 - UNFORKED) / if_less(count, 1.0, 1.0, count)
         forks.open[step] = any_positive(count)
+    return stranded
 
 
 @inline

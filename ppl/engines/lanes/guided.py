@@ -25,7 +25,7 @@ from ppl.runtime import faults
 from ppl.runtime.arrays import Floats, Integers, Stream
 from ppl.runtime.codes import CENTRE, LANES, PRECISION, SITE_ROWS, SLOPE
 from ppl.runtime.interface import call_lane_kernel
-from ppl.runtime.jit import CUBE, INTEGERS, MATRIX, STREAM, VECTOR, caller, entry, internal, select
+from ppl.runtime.jit import CUBE, INTEGERS, MATRIX, STREAM, VECTOR, caller, entry, inline, internal, select
 from ppl.runtime.lanes import everywhere, flat, if_less, lanes, root
 from ppl.runtime.resampling import pick, systematic
 from ppl.runtime.streams import fill_normal, fill_uniform, uniform
@@ -79,10 +79,12 @@ def _resample(cloud: Cloud, states: Floats, slot: int, paired: int, stream: Stre
                     (particle & -2) + parity if paired else particle
                 ]
                 inherited[particle] = true[parent, lane] - guiding[parent, lane] + log_mean
+                cloud.column[2, particle] = cloud.weights[2, parent, lane]
                 for i in range(states.shape[1]):
                     cloud.parents[particle, i, lane] = states[parent, i, lane]
             for particle in range(count):
                 true[particle, lane], guiding[particle, lane] = inherited[particle], 0.0
+                cloud.weights[2, particle, lane] = cloud.column[2, particle]
 
 
 @internal
@@ -101,6 +103,11 @@ def _weigh(rows: Floats, defence: float) -> None:
             (ratio < math.inf) & (abs(excess) + mixed < math.inf), ratio, -math.inf
         )
         rows[FAULT * LANES + lane] = faults.graver(fault, density)
+
+
+@inline
+def plans_of(step: int, signals: int) -> slice:
+    return slice((step + (step > 0)) * signals, (step + 2) * signals)
 
 
 @entry(SYSTEM, TWIST, MATRIX, ALGEBRA, CLOUD, FORKS, STREAM, VECTOR)
@@ -125,7 +132,7 @@ def run_guided(
     )
     first_link, used, available = work.move.shape[0] - system.links.shape[0], 0, cloud.randoms.shape[1]
     for particle in range(count):
-        weights[0, particle], weights[1, particle] = 0.0, 0.0
+        weights[0, particle] = weights[1, particle] = weights[2, particle] = 0.0
     rows[FAULT], before, signals, ladders = 0.0, cloud.parents, system.reach.size, lanes(forks.ladders)
     for step in range(table.shape[0]):
         if system.varying or step < 2:
@@ -141,7 +148,7 @@ def run_guided(
             scales[1, noise] = 1.0 / scales[0, noise]
             sharpness *= scales[1, noise]
         rows[SHARPNESS], after = sharpness, cloud.states[slot * count : (slot + 1) * count]
-        plans, normals = forks.plans[step * signals : (step + 1) * signals], cloud.scales[2, :noises]
+        plans, normals = forks.plans[plans_of(step, signals)], cloud.scales[2, :noises]
         for particle in range(count):
             sign = -1.0 if settings.paired & particle else 1.0
             if sign < 0.0:
@@ -161,7 +168,7 @@ def run_guided(
             for noise in range(noises):
                 scales[2, noise] = sign * randoms[0, used + noise]
             if forks.open[step]:
-                ladders[signals, 0] = (chance - settings.defence) / (1.0 - settings.defence)
+                ladders[plans.shape[0], 0] = (chance - settings.defence) / (1.0 - settings.defence)
                 _call_fork(forks.redirect, plans, after[particle], normals, forks.ladders)
             for noise in range(noises):
                 mean, drawn = gains[first + noise, size], scales[2, noise]
@@ -176,7 +183,7 @@ def run_guided(
             rows[EXCESS] = excess
             if forks.open[step]:
                 _call_fork(forks.weigh, plans, after[particle], normals, forks.ladders)
-                rows[EXCESS] += ladders[signals, 0]
+                rows[EXCESS] += ladders[plans.shape[0], 0]
             call_lane_kernel(
                 system.weigh, step, table[step], fixed, flat(after[particle]), cloud.rows[DENSITY]
             )
@@ -193,6 +200,12 @@ def run_guided(
                     surprise -= offset * (
                         sites[at + size + SLOPE] - 0.5 * sites[at + size + PRECISION] * offset
                     )
+                if forks.delayed:
+                    # The price of a fork is counted with the row that repays it.
+                    price = rows[RATIO] + excess - rows[DENSITY]
+                    due = weights[2, particle] if forks.observed[step] else everywhere(0.0)
+                    surprise += due - price
+                    weights[2, particle] += price - due
                 weights[1, particle] += if_less(surprise, math.inf, surprise, -math.inf)
         before = after
     for lane in range(LANES):

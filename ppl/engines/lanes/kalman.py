@@ -5,18 +5,22 @@ import math
 from ppl.engines.lanes.records import ALGEBRA, SYSTEM, Algebra, System
 from ppl.engines.lanes.twisting import carry_forward
 from ppl.runtime.arrays import Floats
-from ppl.runtime.codes import PRECISION, SITE_ROWS, SLOPE
+from ppl.runtime.codes import CENTRE, PRECISION, SITE_ROWS, SLOPE
 from ppl.runtime.interface import call_lane_kernel
 from ppl.runtime.jit import CUBE, MATRIX, entry
 from ppl.runtime.lanes import everywhere, flat, lanes
 
 
 @entry(SYSTEM, MATRIX, ALGEBRA, CUBE)
-def filtered_moments(system: System, table: Floats, work: Algebra, out: Floats) -> None:
-    """The first lane's (steps, components, 2) means and sds, after a run of `twist`."""
+def filtered_moments(system: System, table: Floats, work: Algebra, out: Floats) -> float:
+    """The first lane's (steps, components, 2) means and sds, after a run of `twist`.
+
+    Returns the greatest size of an observed signal, in sds of its noise.
+    """
     size, fixed = work.vectors.shape[1], flat(work.fixed)
     covariance, mean, pull = lanes(work.squares[:size]), lanes(work.vectors[0]), lanes(work.vectors[1])
     move, point, sites = lanes(work.move), lanes(work.moments[0]), lanes(work.sites[0])
+    sharpest = 0.0
     for step in range(table.shape[0]):
         carry_forward(system, table, work, step)
         for i in range(size):
@@ -37,6 +41,13 @@ def filtered_moments(system: System, table: Floats, work: Algebra, out: Floats) 
                 variance += total * sites[at + i]
                 offset += (mean[i] - point[i]) * sites[at + i]
             precision = sites[at + size + PRECISION]
+            centre, slope, own = (
+                work.sites[0, at + size + CENTRE, 0],
+                work.sites[0, at + size + SLOPE, 0],
+                work.sites[0, at + size + PRECISION, 0],
+            )
+            if own > 0.0:
+                sharpest = max(sharpest, abs(centre + slope / own) * math.sqrt(own))
             for i in range(size):
                 gain = pull[i] / (1.0 + precision * variance)
                 mean[i] += gain * (sites[at + size + SLOPE] - precision * offset)
@@ -47,3 +58,4 @@ def filtered_moments(system: System, table: Floats, work: Algebra, out: Floats) 
                 work.vectors[0, i, 0],
                 math.sqrt(max(work.squares[i, i, 0], 0.0)),
             )
+    return sharpest

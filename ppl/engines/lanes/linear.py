@@ -20,16 +20,17 @@ PRODUCT, PARTICLE_STEP, FORK = 0.25, 6.0, 15.0
 USUAL_PASSES = 2
 RANDOM_ROWS = 64
 MOST_ROUNDING = 0.1
+LOST_TO_ROUNDING = (
+    "The Kalman likelihood is lost to rounding, as can happen when an observation's sd is under 1e-8 of the states' "
+    "steps. Raise that sd, or its prior's lower bound: 1e-6 of a step is as good as none."
+)
 COMMON_STREAM = new_stream(np.random.SeedSequence(0))
 
 
 def require_precision(estimates: Floats) -> None:
     """For (positions, LANES) of the Kalman log-likelihood, whose lanes differ by rounding alone."""
     if np.nan_to_num(np.ptp(estimates, axis=1), nan=0.0).max() > MOST_ROUNDING:
-        raise InferenceError(
-            "The Kalman likelihood is lost to rounding, as happens when an observation's sd is under about 1e-8 of "
-            "the states' steps. Raise that sd, or its prior's lower bound: 1e-6 of a step is as good as none."
-        )
+        raise InferenceError(LOST_TO_ROUNDING)
 
 
 def features(limits: Floats, values: Floats) -> Floats:
@@ -69,6 +70,10 @@ class Guided(Integrator):
         return self.kernels.linear.states.peaked and self.twist is not None and not self.twist.common
 
     @cached_property
+    def _delayed(self) -> bool:
+        return self._forking and self.kernels.linear.states.delayed
+
+    @cached_property
     def _observed(self) -> Integers:
         table, columns = self.problem.table, self.problem.layout.columns
         parts = [table[:, columns.span(item.symbol)] for item in self.problem.program.observations]
@@ -80,6 +85,7 @@ class Guided(Integrator):
         due = np.zeros(self.problem.steps, np.int64)
         chances = np.flatnonzero(self._observed[:-1]) + 1 if self._forking else np.arange(1, len(due))
         due[chances[self._twist.interval - 1 :: self._twist.interval]] = self.particles > 1
+        due[: 2 * self._delayed] = 0
         return due
 
     @cached_property
@@ -106,7 +112,7 @@ class Guided(Integrator):
         algebra = [
             (linear.fixed_rows,),
             ((1 + linear.noises) * size + len(linear.links),),
-            (kept, size + 3 * linear.signals),
+            (kept, size + 4 * linear.signals),
             (kept, linear.signals * (size + SITE_ROWS)),
             (len(states.first.noises) + (steps - 1) * len(states.later.noises), size + 2),
             (2 * size, size),
@@ -120,10 +126,10 @@ class Guided(Integrator):
 
             signals, rows = linear.signals, PLAN_ROWS + size + linear.noises
             forks = [
-                (steps * signals, rows),
+                ((steps + 1) * signals, rows),
                 (signals, rows),
                 (signals * PEAK_ROWS,),
-                (signals + 1, LADDER_ROWS),
+                (2 * signals + 1, LADDER_ROWS),
             ]
         return algebra, [(depth * count, size), (depth if count > 1 else 0, count)], forks
 
@@ -143,11 +149,11 @@ class Guided(Integrator):
             aligned(states[0] // count, dtype=np.int64),
             self._due,
             aligned(count, linear.size, LANES),
-            aligned(2, count, LANES),
+            aligned(3, count, LANES),
             aligned(2, max(min(RANDOM_ROWS, self.problem.steps * count), linear.noises) + 1, LANES),
             aligned(3, linear.noises, LANES),
             aligned(5, LANES),
-            aligned(2, count),
+            aligned(3, count),
             aligned(2, count + 1, dtype=np.int32),
             aligned(LANES, dtype=np.int64),
         )
@@ -161,6 +167,7 @@ class Guided(Integrator):
             cloud,
             Forks(
                 *addresses,
+                int(self._delayed),
                 np.zeros_like(self._due),
                 self._observed,
                 *(aligned(*shape, LANES) for shape in forks),
@@ -180,7 +187,7 @@ class Guided(Integrator):
         if self._forking:
             from ppl.engines.lanes.forks import plan_forks
 
-            plan_forks(self.system, context.table, algebra, forks)
+            self._local.stranded = plan_forks(self.system, context.table, algebra, forks)
         stream = COMMON_STREAM.copy() if self._twist.common else context.stream
         run_guided(self.system, self._twist, context.table, algebra, cloud, forks, stream, out)
 
@@ -189,7 +196,7 @@ class Guided(Integrator):
 
         return self.workspace[1].rows[FAULT] if self.particles > 1 else None
 
-    def bulges(self) -> bool:
+    def may_miss_modes(self) -> bool:
         """Whether the last run in this thread may have missed a mode of the path."""
         from ppl.engines.lanes.concavity import first_bulge
 
@@ -201,7 +208,8 @@ class Guided(Integrator):
                 for term, signal in phase.signals
             ]
         scratch = np.zeros_like(algebra.moments[0]), np.zeros_like(algebra.sites[0])
-        return first_bulge(self.system, self.problem.table, algebra, terms.ravel(), *scratch) >= 0
+        stranded = self._forking and self._local.stranded
+        return stranded or first_bulge(self.system, self.problem.table, algebra, terms.ravel(), *scratch) >= 0
 
     def fitted_start(self, moved: Coordinates | None) -> dict[str, Floats]:
         """Where the last run in this thread ended: in its first lane, or as a regression on these unknowns."""

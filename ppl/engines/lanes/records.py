@@ -44,7 +44,8 @@ def cold_twist(passes: int, common: bool = False) -> Twist:
 class Algebra(NamedTuple):
     fixed: Floats  # (rows, lanes)
     move: Floats  # (rows, lanes)
-    # (steps or 1, components + 3 signals, lanes): a point, the spreads, the slopes expected there, and the sds
+    # (steps or 1, components + 4 signals, lanes): a point; and for the signals their spreads, the slopes expected
+    # there, their sds, and their variances without their own sites
     moments: Floats
     sites: Floats  # (steps or 1, signals * (components + SITE_ROWS), lanes)
     # (noises of all steps, components + 2, lanes): a noise is Normal(shift - gain . s, variance)
@@ -62,11 +63,12 @@ class Cloud(NamedTuple):
     resampled: Integers  # (steps or 2,)
     due: Integers  # (steps,): 1 where there is a chance to resample
     parents: Floats  # (particles, components, lanes)
-    weights: Floats  # (2, particles, lanes), in logs: the true ones, and those that decide the resampling
+    # (3, particles, lanes), in logs: the true ones, those that decide the resampling, and what those have yet to count
+    weights: Floats
     randoms: Floats  # (2, rows, lanes): Normals and uniforms
     scales: Floats  # (3, noises, lanes): each noise's sd, its inverse, and a particle's standard Normal
     rows: Floats  # (5, lanes) of scratch
-    column: Floats  # (2, particles) of scratch
+    column: Floats  # (3, particles) of scratch
     marks: Indices  # (2, particles + 1) of scratch
     chosen: Integers  # (lanes,): the last particle of each lane's path
 
@@ -77,12 +79,13 @@ class Forks(NamedTuple):
     find_peaks: int
     redirect: int
     weigh: int
+    delayed: int  # 1 if a step's noises first show in the next row
     open: Integers  # (steps,): 1 if any lane has a plan
     observed: Integers  # (steps,)
-    plans: Floats  # (steps * signals, rows, lanes)
+    plans: Floats  # ((steps + 1) * signals, rows, lanes): the first step has two sets, for its own row and the next
     ahead: Floats  # (signals, rows, lanes): the next row's signals, as seen from the step in hand
     peaks: Floats  # (signals * PEAK_ROWS, lanes)
-    ladders: Floats  # (signals + 1, rows, lanes)
+    ladders: Floats  # (2 signals + 1, rows, lanes)
 
 
 SYSTEM = record(System, *[INTEGER] * 7, types.int64[:, ::1], VECTOR)
@@ -92,5 +95,5 @@ ANCESTORS = types.int32[:, :, ::1]
 CLOUD = record(
     Cloud, CUBE, ANCESTORS, INTEGERS, INTEGERS, *[CUBE] * 4, MATRIX, MATRIX, types.int32[:, ::1], INTEGERS
 )
-FORKS = record(Forks, *[INTEGER] * 3, INTEGERS, INTEGERS, CUBE, CUBE, MATRIX, CUBE)
+FORKS = record(Forks, *[INTEGER] * 4, INTEGERS, INTEGERS, CUBE, CUBE, MATRIX, CUBE)
 FORK_ARGUMENTS = CUBE, MATRIX, MATRIX, CUBE

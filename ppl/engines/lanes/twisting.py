@@ -5,6 +5,7 @@ that each noise's law given the past. A forward pass gives the moments at which 
 """
 
 import math
+from typing import Any
 
 from ppl.engines.lanes.records import ALGEBRA, SYSTEM, TWIST, Algebra, System, Twist
 from ppl.runtime.arrays import Floats
@@ -123,6 +124,12 @@ def carry_forward(system: System, table: Floats, work: Algebra, step: int) -> No
             covariance[i, row] += value * product[i, column]
 
 
+@inline
+def widening(share: Any) -> Any:
+    """Of a variance, when a site with this share of the precision is taken away."""
+    return 1.0 / if_less(1e-12, 1.0 - share, 1.0 - share, 1e-12)
+
+
 @internal
 def _smooth(system: System, table: Floats, work: Algebra, damped: bool) -> None:
     """Move the moments to those of the proposal, in the lanes whose change is above zero."""
@@ -158,6 +165,9 @@ def _smooth(system: System, table: Floats, work: Algebra, damped: bool) -> None:
                 for j in range(size):
                     variance += sites[at + i] * covariance[i, j] * sites[at + j]
             sd = moments[size + 2 * signals + signal] = root(if_less(variance, 0.0, 0.0, variance))
+            moments[size + 3 * signals + signal] = variance * widening(
+                sites[at + size + PRECISION] * variance
+            )
             spread = if_less(sd, reach, sd, reach)
             moments[size + signal] = if_less(0.0, change, spread, moments[size + signal])
             moments[size + signals + signal] = sites[at + size + SLOPE] - sites[at + size + PRECISION] * jump

@@ -78,11 +78,9 @@ def tune_blocks(
     def counted(target: Target, starts: Floats, typical: Floats) -> Target:
         nonlocal doubtful
         if not twisted:
-            if linear:
-                require_precision(particles.repeated(target, scorer, typical))
             return target
         target = restarted(target, scorer, starts)
-        doubtful = doubtful or particles.bulges(target, scorer, starts)
+        doubtful = doubtful or particles.may_miss_modes(target, scorer, starts)
         if doubtful and request.filter == "auto":
             raise Unsuited(SEVERAL_MODES)
         return (
@@ -107,6 +105,10 @@ def tune_blocks(
             squared_distance(positions - modes.centres[main], modes.covariances[main]).argmin()
         ]
         typical = positions[:TYPICAL_POINTS]
+        if linear and not twisted:
+            # Rounding may have cut a tail short.
+            ends = np.union1d(positions.argmin(axis=0), positions.argmax(axis=0))
+            require_precision(particles.repeated(target, scorer, positions[ends]))
         # With more unknowns, a block has too few lanes for a regression.
         starts = population.spread_out if positions.shape[1] <= LANES // 3 else centre[None]
         target, settled, separate = (
@@ -115,6 +117,8 @@ def tune_blocks(
             population.separate_modes,
         )
     elif scorer(target, positions).log_target[0] > -math.inf:
+        if linear and not twisted:
+            require_precision(particles.repeated(target, scorer, positions))
         target = counted(target, positions, positions)
     else:
         raise Unsuited("the data have no likelihood above zero")

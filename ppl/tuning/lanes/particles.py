@@ -76,11 +76,11 @@ def variance_of(target: Target, scorer: Scorer, positions: Floats) -> float:
     return _variance(repeated(target, scorer, positions))
 
 
-def bulges(target: Target, scorer: Scorer, positions: Floats) -> bool:
+def may_miss_modes(target: Target, scorer: Scorer, positions: Floats) -> bool:
     """For at most a block of positions."""
-    scorer(target, positions)
+    scorer(target := pathless(target, 1), positions)
     assert isinstance(target.integrator, Guided)
-    return target.integrator.bulges()
+    return target.integrator.may_miss_modes()
 
 
 def best_particles(target: Target, scorer: Scorer, positions: Floats) -> Target:
