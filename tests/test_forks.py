@@ -4,9 +4,10 @@ import exact_grids
 import numpy as np
 import pytest
 from exact import NAN, nodes
-from helpers import assert_moments, problem_and_chain, unjudged
+from helpers import assert_moments, model, problem_and_chain, unjudged
 from scipy import stats
 
+import ppl
 from ppl.engines.lanes.linear import Guided
 from ppl.engines.lanes.records import cold_twist
 from ppl.engines.lanes.target import Target, moved_modes
@@ -22,6 +23,15 @@ b[t] ~ Normal(0.7 * b[t-1], 0.8 * s)
 c[t] ~ Normal(0.02 + 0.7 * c[t-1], s)
 observe y[t] ~ StudentT(4, a[t] + b[t], 0.02)
 observe w[t] ~ Cauchy(2 * exp(c[t]), 0.02)
+"""
+# x is such an autoregression too, but each of its noises is drawn a row early.
+DELAYED = """
+s ~ Uniform(0.09, 0.11)
+x[1] ~ Normal(0, 0.1)
+v[1] ~ Normal(0.02 + 0.7 * x[1], s)
+v[t] ~ Normal(0.02 + 0.7 * v[t-1], s)
+x[t] = v[t-1]
+observe y[t] ~ StudentT(4, x[t], 0.02)
 """
 GRID = np.linspace(-1, 1.4, 1000)
 DENSITIES = {
@@ -44,18 +54,39 @@ def solved(data, column, sd):
     return exact_grids.smoothed(width * stats.norm.pdf(GRID, 0, 0.1), width * move, rows)
 
 
+def likelihoods(text, data, count, paired=0):
+    """At s = 0.1."""
+    problem, chain = problem_and_chain(text, data)
+    guided = Guided(problem, twist=cold_twist(30)._replace(defence=0.1, paired=paired), particles=count)
+    with np.errstate(all="ignore"):
+        return np.exp(Target(guided, moved_modes(guided)).scores(chain, np.zeros((60_000, 1))).log_likelihood)
+
+
 @pytest.mark.kernels
 @pytest.mark.parametrize("name", DATA)
 @pytest.mark.parametrize(("count", "paired"), [(1, 0), (3, 0), (4, 1)])
 def test_the_likelihood_is_unbiased_and_both_modes_are_found_often(name, count, paired):
     data = DATA[name]
-    problem, chain = problem_and_chain(TEXT, data)
-    guided = Guided(problem, twist=cold_twist(30)._replace(defence=0.1, paired=paired), particles=count)
-    with np.errstate(all="ignore"):
-        scores = Target(guided, moved_modes(guided)).scores(chain, np.zeros((60_000, 1)))
-    ratios = np.exp(scores.log_likelihood) / solved(data, "y", 0.1)[0] / solved(data, "w", 0.1)[0]
+    ratios = likelihoods(TEXT, data, count, paired) / solved(data, "y", 0.1)[0] / solved(data, "w", 0.1)[0]
     assert stats.sem(ratios) < (0.025 if name == "between rows" else 0.008)
     assert abs(ratios.mean() - 1) < 5 * stats.sem(ratios)
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("name", DATA)
+def test_a_fork_is_taken_a_row_early_where_the_noise_is(name):
+    ratios = likelihoods(DELAYED, {"y": DATA[name]["y"]}, 3) / solved(DATA[name], "y", 0.1)[0]
+    assert stats.sem(ratios) < 0.005
+    assert abs(ratios.mean() - 1) < 5 * stats.sem(ratios)
+
+
+@pytest.mark.parametrize(("other", "expected"), [(NAN, "twisted"), (2.0, "bootstrap")])
+def test_auto_does_not_twist_where_other_observations_cut_a_fork_short(other, expected):
+    data = {"y": [0.0, *[NAN] * 30, 0.5], "w": [other] * 32}
+    assert (
+        ppl.particle_filter(model(TEXT.replace("0.7 * ", "")), data, {"s": 0.1}, filter="auto").filter
+        == expected
+    )
 
 
 def test_a_default_fit_weighs_the_two_modes_of_a_state_rightly():
