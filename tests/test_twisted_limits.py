@@ -67,7 +67,7 @@ def test_a_kalman_likelihood_that_is_lost_to_rounding_is_refused():
 
 def test_rounding_is_noticed_in_a_tail_and_where_every_lane_rounds_alike():
     text = (
-        "v ~ Gamma(0.02, rate=0.02)\nx[1] ~ Normal(0, 1)\n"
+        "v ~ Gamma(0.04, rate=0.1)\nx[1] ~ Normal(0, 1)\n"
         "x[t] ~ Normal(x[t-1], 0.3)\nobserve y[t] ~ Normal(x[t], var=v)"
     )
     with pytest.raises(ppl.InferenceError, match="lost to rounding"):
