@@ -131,10 +131,11 @@ def pmmh(contenders: Contenders, peer: str, task: Task, ours: Task) -> Task:
 
 
 def starting(contenders: Contenders, task: Task) -> str:
-    cold, warm = (
-        contenders.ask("ppl", job="sample", ess=FIRST_ESS, rehearse=False, **task) for _ in range(2)
-    )
-    peer = nuts(contenders, task, FIRST_ESS)
+    def ours() -> Task:
+        return contenders.ask("ppl", job="sample", ess=FIRST_ESS, rehearse=False, **task)
+
+    cold, pairs = ours(), [(ours(), nuts(contenders, task, FIRST_ESS)) for _ in range(3)]
+    warm, peer = (sorted(each, key=lambda run: run["wall"])[1] for each in zip(*pairs, strict=True))
     runs = {"NumPyro": peer, "ppl, empty cache": cold, "ppl, warm cache": warm}
     rows = [[name, least_ess(run), run["wall"], run["wall"] / peer["wall"]] for name, run in runs.items()]
     return table(["Whole process", "Least ESS", "Seconds", "Over NumPyro's"], rows)

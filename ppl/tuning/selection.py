@@ -18,6 +18,7 @@ from ppl.tuning.gibbs_trial import try_gibbs
 from ppl.tuning.particle_count import (
     FEWEST_PARTICLES,
     MOST_GROWTH,
+    MULTIPLE,
     RUNS,
     Degeneracy,
     Gauge,
@@ -232,8 +233,10 @@ class Selection:
             if sampler == "gibbs" and not filter.carrying and self._trials:
                 continue  # the trials speak for these
             work = self._work_model(filter, sampler)
-            times = {count: self._time(sampler, freedom, degeneracy.at(count)) for count in counts}
-            count = min(counts, key=lambda count: times[count] * work(count))
+            # Half a vector saves PMMH little, and its estimate's long tail then holds the chain up.
+            allowed = [count for count in counts if sampler != "pmmh" or count >= min(MULTIPLE, counts[-1])]
+            times = {count: self._time(sampler, freedom, degeneracy.at(count)) for count in allowed}
+            count = min(allowed, key=lambda count: times[count] * work(count))
             choice = Choice(conditioning, sampler, count, times[count], work(count))
             if sampler == self._samplers[0] or self._can_finish(choice):
                 yield choice
