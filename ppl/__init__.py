@@ -4,7 +4,7 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ppl.errors import ConvergenceWarning, DataError, Error, InferenceError, ModelError
+from ppl.errors import ConvergenceWarning, DataError, DataWarning, Error, InferenceError, ModelError
 
 if TYPE_CHECKING:
     from ppl.data.frames import read_data
@@ -24,6 +24,7 @@ __all__ = [
     "Calibration",
     "ConvergenceWarning",
     "DataError",
+    "DataWarning",
     "Error",
     "Fit",
     "InferenceError",

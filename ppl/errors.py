@@ -45,6 +45,13 @@ class ConvergenceWarning(UserWarning):
     """
 
 
+class DataWarning(UserWarning):
+    """Data that were read, but probably not as meant. The message says how to settle the doubt.
+
+    >>> warnings.simplefilter("error", ppl.DataWarning)  # to stop a script at such data
+    """
+
+
 def suggestion(name: object, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest spelling, with a space after it; or nothing."""
     by_lower_case = {choice.lower(): choice for choice in choices}
