@@ -1,4 +1,6 @@
 import threading
+import time
+from unittest import mock
 
 import exact
 import numpy as np
@@ -8,9 +10,18 @@ from scipy import stats
 
 import ppl
 from ppl.engines import helpers, particle_filter
+from ppl.front import sampling
+from ppl.runtime import jit, sharing, sleeping
 
 WALK = "x[1] ~ Normal(0, 1)\nx[t] ~ Normal(0.8 * x[t-1], 1)\nobserve y[t] ~ Normal(x[t], 0.5)"
 Y = np.array([1.0, np.nan, 2.5, -1.0, 0.2] * 4)
+
+
+@pytest.fixture(autouse=True)
+def many_cores(monkeypatch):
+    """So that there are helpers on any machine, and more of them than it has cores."""
+    monkeypatch.setattr(helpers, "cpu_limit", lambda: 64)
+    monkeypatch.setattr(sampling, "cpu_limit", lambda: 64)
 
 
 @pytest.fixture
@@ -56,6 +67,46 @@ def test_one_chain_gives_the_same_draws_with_helpers(sampler, small_sections):
         for threads in (1, 4)
     )
     assert one.posterior.identical(four.posterior)
+
+
+@pytest.mark.parametrize(("cores", "expected"), [(0.5, 0), (1.9, 0), (3, 2)])
+def test_a_filter_has_no_more_threads_than_whole_cores(cores, expected, monkeypatch):
+    assist, calls = helpers.assist, []
+    monkeypatch.setattr(helpers, "assist", lambda *arguments: calls.append(assist(*arguments)))
+    monkeypatch.setattr(helpers, "cpu_limit", lambda: cores)
+    ppl.particle_filter(model(WALK), Y, particles=9001, seed=1, threads=8)
+    assert len(calls) == expected
+
+
+def test_idle_helpers_use_no_processor_time():
+    with helpers.helped(mock.Mock(), sections=4, threads=4):
+        time.sleep(0.1)
+        began = time.process_time()
+        time.sleep(0.3)
+        assert time.process_time() - began < 0.03
+
+
+def test_a_sleeping_thread_is_always_woken():
+    """Two threads take turns, and each is often asleep or just falling asleep when its turn comes."""
+
+    @jit.entry(jit.INTEGERS, jit.INTEGER, jit.INTEGER)
+    def move(board, player, goal):
+        sleeping.wait_until(board, goal, board[2 + 2 * player :], player == 1)
+        sharing.atomic_increment(board, 0)
+        sleeping.wake(board[4 - 2 * player :])
+
+    def play(player):
+        for turn, pause in enumerate(np.random.default_rng(player).uniform(0, 3e-4, 500)):
+            time.sleep(pause)
+            move(board, player, 2 * turn + player)
+
+    board = np.array([0, 0, 0, sleeping.take_lock(), 0, sleeping.take_lock()], np.int64)
+    players = [threading.Thread(target=play, args=(player,), daemon=True) for player in (0, 1)]
+    for player in players:
+        player.start()
+    for player in players:
+        player.join(30)
+    assert board[0] == 1000 and board[2] + board[4] > 0
 
 
 def test_a_fault_in_a_later_section_names_its_place(small_sections):

@@ -1,40 +1,44 @@
 """Threads that help one filter with its sections."""
 
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
 from ppl.engines.records import Kernels
-from ppl.engines.sections import CELL, CLAIMS, FINISHED, assist
+from ppl.engines.sections import CELL, CLAIMS, SECTIONS, THREADS, assist, dismiss
 from ppl.runtime.arrays import aligned
-
-NAP_SECONDS = 5e-5
+from ppl.runtime.resources import cpu_limit
+from ppl.runtime.sleeping import LOCK, return_lock, take_lock
+from ppl.runtime.waiting import wait_for_thread
 
 
 @contextmanager
 def helped(kernels: Kernels, sections: int, threads: int) -> Iterator[Kernels]:
-    """Filters that the calling thread runs with the kernels that it is given will have that many threads."""
-    if (threads := min(threads, sections)) < 2:
+    """Filters that the calling thread runs with the kernels that it is given will have up to that many threads.
+
+    A helper without a whole core of its own would only hold the others up.
+    """
+    if min(threads, sections) < 2 or (threads := min(threads, sections, int(cpu_limit()))) < 2:
         yield kernels
         return
-    board = aligned(CLAIMS + CELL * sections, dtype=np.int64)
-
-    def help_from(first: int) -> None:
-        assist(board, first)
-        while not board[FINISHED]:
-            time.sleep(NAP_SECONDS)
-            assist(board, first)
-
-    firsts = (helper * sections // threads for helper in range(1, threads))
-    helpers = [threading.Thread(target=help_from, args=(first,), name="ppl-helper") for first in firsts]
+    board = aligned(CLAIMS + CELL * (sections + threads), dtype=np.int64)
+    locks = [take_lock() for _ in range(threads)]
+    board[SECTIONS], board[THREADS] = sections, threads
+    board[CLAIMS + CELL * sections + LOCK :: CELL] = locks
+    # As daemons, they cannot keep the process alive if Ctrl-C comes just before they are dismissed.
+    helpers = [
+        threading.Thread(target=assist, args=(board, thread), name="ppl-helper", daemon=True)
+        for thread in range(1, threads)
+    ]
     try:
         for helper in helpers:
             helper.start()
         yield kernels._replace(board=board)
     finally:
-        board[FINISHED] = 1
-        for helper in filter(threading.Thread.is_alive, helpers):
-            helper.join()
+        dismiss(board)
+        for helper in helpers:
+            wait_for_thread(helper)
+        for lock in locks:
+            return_lock(lock)

@@ -15,16 +15,17 @@ from ppl.runtime.interface import CONTEXT, Context, Swarm, call_swarm_kernel
 from ppl.runtime.jit import INTEGER, INTEGERS, entry, inline, internal, linked, select, summing
 from ppl.runtime.resampling import exponentiate, gather, largest
 from ppl.runtime.sharing import atomic_advance, atomic_increment, atomic_read, fetcher, from_column
+from ppl.runtime.sleeping import wait_until, wake
 from ppl.runtime.streams import fill_normal, fill_uniform
 
 GATHER, ADVANCE, SUMMARISE = range(3)
 # A section's findings, relative to its own greatest weight. Each state's mean and sum of squares follow.
 TOP, TOTAL, SQUARES, MOMENTS = range(4)
-# A board has cells for the task, the sections done, and each section's last round: a cache line apart.
+# A board has cells a cache line apart: for the task, the sections done, each section's last round, and each
+# thread's sleeper. Thread 0 is the filter's own.
 CELL = 16
-ROUND, JOB, STEP, PINNED, TASK, FINISHED = range(6)
+ROUND, JOB, STEP, PINNED, TASK, FINISHED, SECTIONS, THREADS = range(8)
 DONE, CLAIMS = CELL, 2 * CELL
-IDLE_READS = 300_000
 
 _fetch = fetcher(types.Tuple((KERNELS, CONTEXT, PARTICLES)))
 
@@ -96,16 +97,30 @@ def do_section(job: int, section: int, step: int, pinned: int, task: int) -> Non
 _do_section = linked(do_section)
 
 
+@inline
+def _sleeper_cell(board: Integers, thread: int) -> int:
+    return CLAIMS + CELL * (board[SECTIONS] + thread)
+
+
+@internal
+def _start_round(board: Integers) -> int:
+    turn = atomic_increment(board, ROUND) + 1
+    for thread in range(1, board[THREADS]):
+        wake(board[_sleeper_cell(board, thread) :])
+    return turn
+
+
 @internal
 def _claim_and_do(board: Integers, first: int, turn: int) -> None:
     """A claim succeeds only while its round is under way, so what is read after it belongs to that round."""
-    sections = board.size // CELL - CLAIMS // CELL
+    sections = board[SECTIONS]
     for offset in range(sections):
         section = (first + offset) % sections
         cell = CLAIMS + CELL * section
         if atomic_read(board, cell) == turn - 1 and atomic_advance(board, cell, turn - 1):
             _do_section(board[JOB], section, board[STEP], board[PINNED], board[TASK])
-            atomic_increment(board, DONE)
+            if atomic_increment(board, DONE) + 1 == turn * sections:
+                wake(board[_sleeper_cell(board, 0) :])
 
 
 @inline
@@ -115,22 +130,29 @@ def do_all(board: Integers, sections: int, job: int, step: int, pinned: int, tas
             _do_section(job, section, step, pinned, task)
         return
     board[JOB], board[STEP], board[PINNED], board[TASK] = job, step, pinned, task
-    turn = atomic_increment(board, ROUND) + 1
+    turn = _start_round(board)
     _claim_and_do(board, 0, turn)
-    while atomic_read(board, DONE) < turn * sections:
-        pass
+    # To yield here would cost the filter its core for a whole time slice.
+    wait_until(board[DONE:], turn * sections, board[_sleeper_cell(board, 0) :], False)
 
 
 @entry(INTEGERS, INTEGER)
-def assist(board: Integers, first: int) -> None:
-    """Take sections, from `first` on, until there has been nothing to do for a while."""
-    seen = idle = 0
-    while idle < IDLE_READS and not atomic_read(board, FINISHED):
+def assist(board: Integers, thread: int) -> None:
+    """Take sections in each round until `dismiss` is called. Each thread starts at a different section."""
+    turn = 0
+    while True:
+        wait_until(board[ROUND:], turn + 1, board[_sleeper_cell(board, thread) :], True)
         turn = atomic_read(board, ROUND)
-        idle += 1
-        if turn > seen:
-            _claim_and_do(board, first, turn)
-            seen, idle = turn, 0
+        if atomic_read(board, FINISHED):
+            return
+        _claim_and_do(board, thread * board[SECTIONS] // board[THREADS], turn)
+
+
+@entry(INTEGERS)
+def dismiss(board: Integers) -> None:
+    """Make every call of `assist` return."""
+    atomic_increment(board, FINISHED)
+    _start_round(board)
 
 
 @inline

@@ -1,16 +1,15 @@
 """Checks on what a caller passes, each with a message that says what to pass instead."""
 
-import contextlib
 import math
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from ppl.errors import InferenceError, suggestion
 from ppl.front.unknowns import by_unknown, is_number, values_for
 from ppl.language.program import Program
 from ppl.runtime import codes
+from ppl.runtime.resources import available_bytes
 from ppl.tuning.plan import INTEGRATING, ONLY_FOR_MIXTURES
 from ppl.tuning.schemes import tightness_of
 
@@ -147,22 +146,15 @@ def mixture_scheme(
     return "pseudo" if subset is not None else "parameters" if scheme == "initial" else scheme
 
 
-def available_bytes() -> float:
-    """Of the machine, or of its container if that has less."""
-    import psutil
-
-    limits = [float(psutil.virtual_memory().available)]
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(float(Path(path).read_text()))
-    return min(limits)
+def _size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
 
 
 def require_bytes(needed: float, remedy: str) -> None:
     if needed > (available := available_bytes()):
         raise InferenceError(
-            f"This does not fit in memory: it needs about {needed / 1e9:,.1f} "
-            f"GB, and {available / 1e9:,.1f} GB are free. {remedy}"
+            f"This does not fit in memory: it needs about {_size(needed)}, "
+            f"and {_size(available)} are free. {remedy}"
         )
 
 

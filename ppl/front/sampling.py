@@ -18,6 +18,7 @@ from ppl.language.program import Program
 from ppl.results.convergence import MOST_R_HAT, Verdict, Watched
 from ppl.results.diagnostics import spread_ess
 from ppl.runtime.arrays import Floats
+from ppl.runtime.resources import cpu_limit
 
 # The cap on a chain's iterations is what this much work buys, within these limits, for an ESS of 400.
 CAP_WORK, LEAST_CAP, MOST_CAP, USUAL_ESS = 2e11, 4_000, 200_000, 400
@@ -96,7 +97,7 @@ def on_threads(job: Job, threads: Threads) -> Segments:
 
     def segment(states: Sequence[ChainState], draws: int, thin: int) -> list[tuple[Any, ChainState]]:
         if not live:
-            job.use_threads(threads.count // len(states))
+            job.use_threads(min(threads.count, int(cpu_limit())) // len(states))
             live.extend(threads.map(job.restore, states))
         return threads.map(
             lambda chain: (job.sample(chain, draws, threads.tick, thin), job.export(chain)), live

@@ -1,6 +1,5 @@
 """Runs chains on threads, and shows their progress."""
 
-import os
 import shutil
 import sys
 import threading
@@ -10,14 +9,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from ppl.runtime.resources import available_cores as available_cores
+from ppl.runtime.waiting import wait_for_result, wait_for_thread
 from ppl.tuning.workers import Item, Result
 
 UNKNOWN_LENGTH = "{desc}: {n_fmt} iterations [{elapsed}]"
 KNOWN_LENGTH = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}, {remaining} left]"
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _in_notebook() -> bool:
@@ -42,7 +39,9 @@ def _progress_bar() -> Any:
 class Threads:
     def __init__(self, count: int, progress: bool, stopped: threading.Event | None = None) -> None:
         self.count = count
-        self._pool = ThreadPoolExecutor(count, thread_name_prefix="ppl")
+        started: list[threading.Thread] = []
+        self._pool = ThreadPoolExecutor(count, "ppl", lambda: started.append(threading.current_thread()))
+        self._started = started
         self._bar = _progress_bar() if progress else None
         self._lock = threading.Lock()
         self._stopped, self._outer = False, stopped or threading.Event()
@@ -61,13 +60,21 @@ class Threads:
 
     def __exit__(self, kind: object, *_: object) -> None:
         wait, self._stopped = not self._stopped and kind is not KeyboardInterrupt, True
-        self._pool.shutdown(wait, cancel_futures=True)
+        self._pool.shutdown(wait=False, cancel_futures=True)
         if self._bar is not None:
             self._bar.close()
+        for thread in self._started if wait else ():
+            wait_for_thread(thread)
 
     def map(self, task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         # numpy's floating-point settings do not pass to other threads by themselves.
-        return list(self._pool.map(np.errstate(**np.geterr())(task), items))
+        task = np.errstate(**np.geterr())(task)
+        futures = [self._pool.submit(task, item) for item in items]
+        try:
+            return list(map(wait_for_result, futures))
+        finally:
+            for future in futures:
+                future.cancel()
 
     def phase(self, name: str, done: int = 0, total: int | None = None) -> None:
         if self._bar is not None:

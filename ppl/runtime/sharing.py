@@ -16,7 +16,7 @@ def _cell(context: Any, builder: Any, values: Any) -> Any:
 @intrinsic
 def atomic_read(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.load_atomic(_cell(context, builder, values), "acquire", 8)
+        return builder.load_atomic(_cell(context, builder, values), "seq_cst", 8)
 
     return INTEGER(INTEGERS, INTEGER), generate
 
@@ -24,7 +24,7 @@ def atomic_read(_: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def atomic_increment(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.atomic_rmw("add", _cell(context, builder, values), cgutils.intp_t(1), "acq_rel")
+        return builder.atomic_rmw("add", _cell(context, builder, values), cgutils.intp_t(1), "seq_cst")
 
     return INTEGER(INTEGERS, INTEGER), generate
 
