@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 
 class Error(Exception):
@@ -32,10 +33,30 @@ class DataError(Error):
 
 
 class InferenceError(Error):
-    """Settings that cannot work, or a model that fails while it runs.
+    """Settings that cannot work, or a model or a cluster that fails during a run.
+
+    If a cluster failed, `fit` is a `Fit` of the draws so far. With no draws to keep, it is None.
 
     >>> ppl.infer("local_level", [1120, 1160], particles=0)  # raises it
     """
+
+    fit: Any = None
+
+
+class ClusterError(InferenceError):
+    """A Dask cluster did not finish a task. The model is not at fault, so the draws so far are sound."""
+
+    def __str__(self) -> str:
+        if self.fit is None:
+            return super().__str__()
+        return (
+            f"{super().__str__()}\nThe {self.fit.plan.draws:,} draws so far in each chain are in this error's .fit, "
+            "which can be saved or extended, and in the checkpoint if there is one."
+        )
+
+
+class LostSchedulerError(ClusterError):
+    """A Dask cluster will finish no more tasks."""
 
 
 class ConvergenceWarning(UserWarning):

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ppl.front.batches import checked_workers, run_all
 from ppl.front.binding import Bound
 from ppl.front.cluster import Parcel
 from ppl.front.inference import run_inference, settings_for
-from ppl.front.model import ModelLike, as_model
+from ppl.front.model import ModelLike, as_model, kernels_of
 from ppl.front.simulation import Design, Simulated, design_for
 from ppl.front.threads import Threads
 from ppl.results.assembly import Labels, parameters_in
@@ -47,8 +48,8 @@ def _quantities(design: Design, truth: Simulated, posterior: Any) -> Iterator[tu
 def _simulate_and_rank(
     parcel: Parcel, stop: threading.Event | None = None
 ) -> tuple[dict[str, float], list[str]]:
-    arguments, settings, seeds = parcel.opened()
-    design = design_for(*arguments)
+    model, design, settings, seeds = parcel.opened()
+    design = replace(design, kernels=kernels_of(model, design.sizes))
     program, truth = design.kernels.program, design.simulated({}, seeds[0])
     # The fit has the simulation's own sizes, even where a category happens not to have been drawn.
     table, times = laid_out(program, truth.columns, design.times, design.rows), design.times
@@ -87,8 +88,9 @@ def calibrate(
     >>> result = ppl.calibrate("local_level", 50, scheme="pseudo", seed=1)
     >>> result.passed, result.summary(), result.plot()
     """
-    arguments = as_model(model), steps, inputs, times, sizes
-    program = design_for(*arguments).kernels.program
+    model = as_model(model)
+    design = design_for(model, steps, inputs, times, sizes)
+    program = design.kernels.program
     options.require_proper(
         program, range(len(program.unknowns)), "calibrate", "check a copy of the model that has one"
     )
@@ -101,7 +103,9 @@ def calibrate(
     seeds = (
         np.random.SeedSequence(options.chosen_seed(seed)).generate_state(3 * count).reshape(count, 3).tolist()
     )
-    parcels = {number: Parcel((arguments, checked, own)) for number, own in enumerate(seeds, 1)}
+    # The inputs travel as numbers, since a worker may not see their file. It makes its own kernels.
+    portable = replace(design, kernels=None)
+    parcels = {number: Parcel((model, portable, checked, own)) for number, own in enumerate(seeds, 1)}
     outcomes = run_all(_simulate_and_rank, parcels, workers, client, progress)
     failures = {number: str(outcome) for number, outcome in outcomes.items() if isinstance(outcome, Error)}
     fitted = {number: outcome for number, outcome in outcomes.items() if number not in failures}

@@ -3,8 +3,7 @@
 import threading
 import uuid
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,42 +12,15 @@ import ppl
 from ppl.errors import InferenceError
 from ppl.front.run import Run
 from ppl.front.sampling import ChainState, Segments
+from ppl.front.scheduler import require_client as require_client
+from ppl.front.scheduler import result_of, submit
 from ppl.front.threads import Threads
 
 KEPT_JOBS = 4
-CONNECT_SECONDS = 10
 
 # In a worker: the latest runs' samplers, which it has compiled for its own processor.
 _jobs: OrderedDict[str, Any] = OrderedDict()
 _lock = threading.Lock()
-
-
-def require_client(client: Any) -> None:
-    if not all(hasattr(client, name) for name in ("submit", "gather", "cancel")):
-        raise InferenceError(
-            f"client must be a Dask client, and is {client!r}. Make one with distributed.Client(address)."
-        )
-
-
-@contextmanager
-def connected(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InferenceError(
-            'A scheduler needs Dask. Install ppl with its extra: pip install ".[cluster]".'
-        ) from None
-    try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InferenceError(
-            f"Cannot reach a Dask scheduler at {address}: {error}. Check the address."
-        ) from None
-    with client:
-        yield client
 
 
 class Parcel:
@@ -81,31 +53,21 @@ def _segment(key: str, setting: Parcel, state: Parcel, draws: int, thin: int) ->
         return job.sample(chain, draws, lambda *_: None, thin), job.export(chain)
 
 
-def result_of(future: Any) -> Any:
-    from distributed import KilledWorker
-
-    try:
-        return future.result()
-    except KilledWorker as error:
-        raise InferenceError(
-            f"Every worker that took a task died, perhaps for want of memory. Give them more. ({error})"
-        ) from None
-    except ImportError as error:
-        raise InferenceError(f"A worker cannot run ppl ({error}). Install it on every worker.") from None
-
-
 def on_cluster(client: Any, record: Mapping[str, Any], threads: Threads) -> Segments:
+    require_client(client)
     # As a task's result, and not as scattered data, it is sent again if its worker is lost.
-    setting = client.submit(
-        _handed_on, Parcel({name: record[name] for name in ("problem", "recipe", "asked")}), pure=False
+    setting = submit(
+        client, _handed_on, Parcel({name: record[name] for name in ("problem", "recipe", "asked")})
     )
     key = uuid.uuid4().hex
 
     def segment(states: Sequence[ChainState], draws: int, thin: int) -> list[tuple[Any, ChainState]]:
-        futures = [
-            client.submit(_segment, key, setting, Parcel(state), draws, thin, pure=False) for state in states
-        ]
-        results = list(map(result_of, futures))
+        futures = [submit(client, _segment, key, setting, Parcel(state), draws, thin) for state in states]
+        try:
+            results = list(map(result_of, futures))
+        finally:
+            for future in futures:
+                future.release()
         threads.tick(draws * thin * len(states), 0.0)
         return results
 

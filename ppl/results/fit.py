@@ -76,8 +76,12 @@ class Fit:
         self, draws: int, *, threads: int | None = None, progress: bool = True, client: Any = None
     ) -> "Fit":
         """Add `draws` to each chain, from where it stopped. Returns this same fit."""
-        self._run.extend(draws, threads, progress, client)
-        vars(self).update(vars(fit_of(self._run)))
+        run, before = self._run, self._run.datasets
+        try:
+            run.extend(draws, threads, progress, client)
+        finally:
+            if run.datasets is not before:  # a cluster that fails part of the way leaves draws too
+                vars(self).update(vars(fit_of(run)))
         self._run.warn(stacklevel=2)
         return self
 
