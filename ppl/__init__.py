@@ -5,6 +5,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ppl.errors import ConvergenceWarning, DataError, DataWarning, Error, InferenceError, ModelError
+from ppl.front.console import escape_unprintable as _escape_unprintable
 
 if TYPE_CHECKING:
     from ppl.data.frames import read_data
@@ -74,6 +75,9 @@ def load_ipython_extension(shell: Any) -> None:
     """For `%load_ext ppl`. Importing ppl in a notebook does the same."""
     import_module("ppl.front.magic").register(shell)
 
+
+# So that print(fit), or a table or an error with a Greek name, does not crash a script at its end.
+_escape_unprintable()
 
 if _shell := getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)():
     load_ipython_extension(_shell)

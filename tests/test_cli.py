@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+import warnings
 
 import pytest
 from click.testing import CliRunner
@@ -55,6 +56,24 @@ def test_flags_reach_infer_and_warnings_go_to_stderr(data):
         )
     assert json.loads(result.stdout) == fit.summary().to_dict("index")
     assert result.stderr.startswith("ConvergenceWarning: ")
+
+
+@pytest.mark.parametrize(
+    "command", ["infer local_level DATA", "simulate local_level", "calibrate local_level"]
+)
+def test_a_doubt_about_the_data_is_shown_once_and_before_the_run(command, data, monkeypatch):
+    def doubting(*_, **__):
+        warnings.warn("Later.", ppl.ConvergenceWarning, stacklevel=1)
+        for _ in range(2):
+            warnings.warn("Rows are missing.", ppl.DataWarning, stacklevel=1)
+        print("running", file=sys.stderr, flush=True)
+        raise ppl.InferenceError("It failed.")
+
+    monkeypatch.setitem(vars(ppl), command.split()[0], doubting)
+    result = run(*(data if word == "DATA" else word for word in command.split()))
+    assert (
+        result.stderr == "DataWarning: Rows are missing.\nrunning\nConvergenceWarning: Later.\nIt failed.\n"
+    )
 
 
 def test_every_listed_model_checks_and_explains():

@@ -3,6 +3,7 @@
 import gc
 import json
 import math
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,8 @@ from typing import Any
 import click
 
 import ppl
+from ppl.errors import ClusterError
+from ppl.front.console import escape_unprintable
 from ppl.front.flags import as_options, as_pairs, as_tightness, numbers_option, together
 from ppl.front.outputs import replacing, require_writable
 from ppl.front.stdlib import bundled_models, description
@@ -24,9 +27,14 @@ OF_READ_GENOTYPES = ("format", "rows", "header", "labels", "population", "extra_
 
 
 class _Commands(click.Group):
+    def main(self, *arguments: Any, **settings: Any) -> Any:
+        escape_unprintable(even_in_unicode=True)
+        return super().main(*arguments, **settings)
+
     def invoke(self, context: click.Context) -> Any:
         try:
-            return super().invoke(context)
+            with _showing_warnings():
+                return super().invoke(context)
         except ppl.Error as error:
             click.echo(str(error), err=True)
             context.exit(USER_ERROR)
@@ -146,7 +154,7 @@ def infer(
 ) -> None:
     """Fit MODEL to the file DATA, and print the plan and the summary."""
     from ppl.data.frames import data_file
-    from ppl.front.cluster import connected
+    from ppl.front.scheduler import connected
 
     if output is not None:
         require_writable(output, model, data)
@@ -154,16 +162,34 @@ def infer(
         require_writable(report, model, data, output, settings["checkpoint"])
     loaded = ppl.load(model, constants)
     given = ppl.read_genotypes(data, **genotypes) if genotypes else data_file(data, **read) if read else data
-    with _showing_warnings(), connected(scheduler) as client:
-        fit = ppl.infer(loaded, given, client=client, **settings)
+    failure = None
+    with connected(scheduler) as client:
+        try:
+            fit = ppl.infer(loaded, given, client=client, **settings)
+        except ClusterError as error:
+            if error.fit is None:
+                raise
+            fit, failure = error.fit, error.args[0]
+            fit._run.warn(stacklevel=1)
         try:
             if output is not None:
                 fit.save(output)
         finally:
             _print(fit, as_json)
     _write_report(fit, report, data)
+    if failure is not None:
+        raise ClusterError(f"{failure}\n{_where_kept(fit, output, settings['checkpoint'])}")
     if not fit._run.record["progress"]["finished"]:
         raise SystemExit(INTERRUPTED)
+
+
+def _where_kept(fit: Any, output: str | None, checkpoint: str | None) -> str:
+    draws = f"The {fit.plan.draws:,} draws so far in each chain"
+    if checkpoint is not None:
+        return f"{draws} are in {checkpoint}. Repeat the command to go on from them."
+    if output is not None:
+        return f"{draws} are in {output}. Repeat the command with --checkpoint {output} to go on from them."
+    return f"{draws} were summarised, but not saved. Use --checkpoint FILE to keep those of another run."
 
 
 @main.command()
@@ -174,22 +200,38 @@ def summary(file: str, as_json: bool, report: str | None) -> None:
     """Print the plan and the summary of the saved fit FILE."""
     if report is not None:
         require_writable(report, file)
-    with _showing_warnings():
-        fit = ppl.open(file)
-        _print(fit, as_json)
+    fit = ppl.open(file)
+    _print(fit, as_json)
     _write_report(fit, report, f"the data in {file}")
 
 
 @contextmanager
 def _showing_warnings() -> Iterator[None]:
-    """After the results, where they are seen."""
-    with warnings.catch_warnings(record=True) as caught:
+    """Each once, on one line. One about the data comes at once, since the user may want to stop a long run.
+
+    The others come after the results, where they are seen.
+    """
+    seen: set[str] = set()
+    deferred: list[str] = []
+
+    def show(message: Warning | str, category: type[Warning], *_: Any) -> None:
+        if (line := f"{category.__name__}: {message}") in seen:
+            return
+        seen.add(line)
+        if issubclass(category, ppl.DataWarning):
+            click.echo(line, err=True)
+        else:
+            deferred.append(line)
+
+    with warnings.catch_warnings():
         warnings.simplefilter("always", ppl.ConvergenceWarning)
+        warnings.simplefilter("always", ppl.DataWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
         try:
             yield
         finally:
-            for warning in caught:
-                click.echo(f"{warning.category.__name__}: {warning.message}", err=True)
+            for line in deferred:
+                click.echo(line, err=True)
 
 
 def _print(fit: Any, as_json: bool) -> None:
@@ -261,7 +303,8 @@ def simulate(
     )
     text = frame.to_csv(index=False, lineterminator="\n")
     if output is None:
-        click.echo(text, nl=False)
+        # An escape would change a column's name, so CSV is in UTF-8 whatever the stream's own encoding.
+        click.echo(text.encode() if hasattr(sys.stdout, "buffer") else text, nl=False)
         return
     if output.exists() and not output.is_file():  # a pipe or a device, which cannot be replaced
         output.write_text(text, encoding="utf-8")
@@ -294,7 +337,7 @@ def calibrate(
     **settings: Any,
 ) -> None:
     """Fit simulations of MODEL, and test that the true values rank uniformly. The status is 1 if they do not."""
-    from ppl.front.cluster import connected
+    from ppl.front.scheduler import connected
 
     if plot is not None:
         require_writable(plot, model, settings["inputs"])

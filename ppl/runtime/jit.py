@@ -12,6 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from ppl.errors import InferenceError
 from ppl.runtime.cache import FunctionCache
 
 FLOAT = types.float64
@@ -26,6 +27,11 @@ Function = Callable[..., Any]
 
 
 def _dispatcher(function: Function, **options: Any) -> Any:
+    if numba.config.DISABLE_JIT:
+        raise InferenceError(
+            "numba's compiler is switched off by NUMBA_DISABLE_JIT, and ppl cannot simulate, filter or sample "
+            "without it. Unset that environment variable (or disable_jit in .numba_config.yaml), and start again."
+        )
     defaults = {"fastmath": {"contract"}, "no_cpython_wrapper": True, "forceinline": False}
     dispatcher = numba.njit(
         error_model="numpy", nogil=True, _nrt=False, no_cfunc_wrapper=True, **(defaults | options)
