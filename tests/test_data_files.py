@@ -2,6 +2,7 @@
 
 import gzip
 import logging
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -52,6 +53,9 @@ FORMS = {
     "sep line": "sep=;\n" + EUROPEAN,
     "title": f"River flow\nExported,2021-01-01\n\n{CLEAN}",
     "comments": f"# flow, daily\n{CLEAN}",
+    "header in a comment": f"# River flow, daily\n# {CLEAN}",
+    "header and units in comments": "# " + CLEAN.replace("y\n", "y\n# day,m3/s\n"),
+    "row commented out": CLEAN.replace("NA\n", "NA\n#2020-03-31,7\n"),
     "units": CLEAN.replace("y\n", "y\nday,m3/s\n"),
     "units of one column": CLEAN.replace("y\n", "y\n,-\n"),
     "empty rows": CLEAN.replace("NA\n", "NA\n\n,\n") + "\n,\n",
@@ -90,6 +94,63 @@ def test_workbooks_and_parquet(writer, tmp_path, file):
     assert_clean(path)
     with pytest.raises(ppl.DataError, match="not a whole"):
         assert_clean(file(path.read_bytes()[:200]))
+
+
+@pytest.mark.parametrize(
+    ("content", "values"),
+    [
+        ("id,y\nA1,1.5\n#2,2.5\nA3,3.5\n#4,1\nA5,2\n", [1.5, 2.5, 3.5, 1, 2]),
+        ("id y\n#1 1\nB 2\n#3 NA\n", [1, 2, np.nan]),
+        ("colour;y\n#ff0000;1,5\n#00ff00;2\n", [1.5, 2]),
+        ("#id,y\n#1,1\n#2,2\n", [1, 2]),
+        ("#id,y\n#1,1\nB,2\n", [1, 2]),
+        ("id,y\n#NAB,1\nB,2\n", [1, 2]),
+        ("id,y\nA,1\n# checked by Ann, 2020\n#id,y\n#so far\n# B,7\nC,2\n", [1, 2]),
+        ("#Nasty weather\nyear,y\n2001,1\n#2002,7\n2002,2\n", [1, 2]),
+        ("y\n1\n#7\n2\n", [1, 2]),
+    ],
+)
+def test_a_line_that_starts_with_a_hash_is_data_if_it_fits_the_table(content, values, file):
+    np.testing.assert_array_equal(bind(model(PLAIN), file(content)).values["y"], values)
+    np.testing.assert_array_equal(ppl.read_data(file(content))["y"], values)
+
+
+@pytest.mark.parametrize("delimiter", [",", " ", "\t"])
+@pytest.mark.parametrize("header", ["a,y", "a y", "Flows at the dam\na, y"])
+def test_the_header_that_numpy_writes_names_the_columns(header, delimiter, tmp_path):
+    np.savetxt(path := tmp_path / "a.txt", [[1, 2], [3, 4]], delimiter=delimiter, header=header, footer="end")
+    assert ppl.read_data(path).to_dict("list") == {"a": [1, 3], "y": [2, 4]}
+    assert ppl.read_data(path, header=header.count("\n") + 1).to_dict("list") == {"a": [1, 3], "y": [2, 4]}
+    assert bind(model(PLAIN), path, {"y": "column 1"}).values["y"].tolist() == [1, 3]
+
+
+def workbook_with_formulas(path, rows, calculated):
+    """Excel stores a formula that gave "" with the type str and no value, which openpyxl cannot write."""
+    pd.DataFrame(rows[1:], columns=rows[0]).to_excel(path, index=False)
+    with zipfile.ZipFile(path) as book:
+        parts = {name: book.read(name) for name in book.namelist()}
+    with zipfile.ZipFile(path, "w") as book:
+        for name, content in parts.items():
+            book.writestr(name, content.replace(b'"><f>', b'" t="str"><f>') if calculated else content)
+    return path
+
+
+@pytest.mark.parametrize("width", [1, 2])
+def test_a_formula_that_gives_nothing_is_missing(width, tmp_path):
+    empty = '=IF(TRUE,"",1)'
+    rows = [row[:width] for row in (["y", "id"], [1, "a"], [empty, "b"], [3, "c"], [empty, empty])]
+    path = workbook_with_formulas(tmp_path / "a.xlsx", rows, calculated=True)
+    np.testing.assert_array_equal(bind(model(PLAIN), path).values["y"], [1, np.nan, 3])
+    with pytest.raises(ppl.DataError, match="holds '=IF"):
+        bind(model(PLAIN), workbook_with_formulas(path, rows, calculated=False))
+
+
+@given(place=st.integers(10, 66), cut=st.booleans())
+def test_a_damaged_gzip_is_called_so(place, cut, file):
+    content = bytearray(gzip.compress(CLEAN.encode(), mtime=0))
+    content[place] ^= 0x55
+    with pytest.raises(ppl.DataError, match="damaged gzip"):
+        ppl.read_data(file(bytes(content[:place] if cut else content)))
 
 
 def test_a_workbook_of_several_sheets_asks_which(tmp_path):
@@ -187,7 +248,8 @@ def test_a_dated_file_is_read_back_exactly_or_refused(values, marks, encoding, f
 @given(
     rows=st.lists(
         st.lists(
-            st.sampled_from(["", "y", "date", "1", "2,5", "1/2/20", "2020-01-01", "Total", '"']), max_size=3
+            st.sampled_from(["", "y", "date", "1", "2,5", "1/2/20", "2020-01-01", "Total", '"', "#a", "# y"]),
+            max_size=3,
         ),
         max_size=7,
     ),

@@ -56,6 +56,14 @@ def is_date(cell: Any) -> bool:
     return isinstance(cell, datetime.date | np.datetime64 | pd.Period) and cell is not pd.NaT
 
 
+def is_value(cell: Any) -> bool:
+    return is_numeric(cell) or is_date(cell)
+
+
+def is_text(cell: Any) -> bool:
+    return not (is_missing(cell) or is_value(cell))
+
+
 def with_dates_spelled(cells: Any, title: str) -> Any:
     """Numbers that stand for dates become dates: 20200301, or under a title such as date, Excel's 43891."""
     title = plain_name(title)

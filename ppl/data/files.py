@@ -5,6 +5,7 @@ import gzip
 import io
 import re
 import warnings
+import zlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,6 +17,8 @@ from ppl.errors import DataError
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
 SAMPLED_LINES = 200
+# A spreadsheet's error value, or # as the title of a column.
+_NO_COMMENT = re.compile(r"#(N/?A\b|[A-Z/0]+[!?]|[,;\t])", re.I)
 _SPACED = re.compile(r'"([^"]*)"|([^ \t]+)')
 
 
@@ -24,15 +27,19 @@ class Grid:
     rows: Sequence[Sequence[Any]]  # an empty one is a blank line
     lines: Sequence[int]
     separator: str | None  # None for a spreadsheet
+    comments: Sequence[tuple[int, str]] = ()  # the lines that start with #, and their numbers
 
 
 def read_bytes(path: Path) -> bytes:
     try:
         content = path.expanduser().read_bytes()
-        return gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
-    except (OSError, ValueError, RuntimeError, EOFError) as error:
+    except (OSError, ValueError, RuntimeError) as error:
         reason = getattr(error, "strerror", None) or error
         raise DataError(f"Cannot read the data file {path}: {reason}. Check the path.") from None
+    try:
+        return gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
+    except (OSError, EOFError, zlib.error) as error:
+        raise DataError(f"{path} is a damaged gzip file ({error}). Copy or download it again.") from None
 
 
 def decoded(content: bytes, path: Path, encoding: str | None = None) -> str:
@@ -65,7 +72,7 @@ def read_text(path: Path) -> str:
     return decoded(read_bytes(path), path)
 
 
-def _cells(line: str, separator: str) -> list[str]:
+def cells_in(line: str, separator: str) -> list[str]:
     if separator == " ":
         return [quoted or bare for quoted, bare in _SPACED.findall(line)]
     try:
@@ -79,35 +86,34 @@ def _separator(lines: list[str]) -> str:
     sample = [line for line in lines[:SAMPLED_LINES] + lines[SAMPLED_LINES:][-SAMPLED_LINES:] if line.strip()]
     for share in (0.6, 0.3):
         for separator in SEPARATORS:
-            widths = Counter(len(_cells(line, separator)) for line in sample)
+            widths = Counter(len(cells_in(line, separator)) for line in sample)
             most = max((count for width, count in widths.items() if width > 1), default=0)
             # A space also stands in titles, and between thousands.
             grouped = separator == " " and all(
                 re.fullmatch(r"[+-]?\d{1,3}( \d{3})*([.,]\d*)?", line.strip()) for line in sample[1:]
             )
             if most > share * len(sample) and not (
-                grouped and widths[1] and len(_cells(sample[0], " ")) == 1
+                grouped and widths[1] and len(cells_in(sample[0], " ")) == 1
             ):
                 return separator
     return ","
 
 
 def text_grid(text: str, path: Path, separator: str | None = None) -> Grid:
-    """Comments, code fences and Excel's `sep=` line are left out."""
-    numbered = [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
-        if not (
-            line.startswith("```")
-            or (line.startswith("#") and not re.match(r"#(N/?A|[A-Z/0]+[!?]|[,;\t])", line, re.I))
-        )
-    ]
+    """Comments are set apart. Code fences and Excel's `sep=` line are left out."""
+    numbered: list[tuple[int, str]] = []
+    comments: list[tuple[int, str]] = []
+    for number, line in enumerate(text.split("\n"), 1):
+        if not line.startswith("```"):
+            is_comment = line.startswith("#") and not _NO_COMMENT.match(line)
+            (comments if is_comment else numbered).append((number, line))
     if numbered and (declared := re.fullmatch(r'"?sep=(.)"?', numbered[0][1], re.I)):
         separator, numbered = separator or declared[1], numbered[1:]
     lines = [line if line.strip(" \xa0") else "" for _, line in numbered]
-    separator = separator or _separator(lines)
+    separator = separator or _separator(lines if any(lines) else [line for _, line in comments])
     if separator == " ":
-        return Grid([_cells(line, " ") for line in lines], [number for number, _ in numbered], separator)
+        spaced = [cells_in(line, " ") for line in lines]
+        return Grid(spaced, [number for number, _ in numbered], separator, comments)
     reader = csv.reader(
         (line + "\n" for line in lines), delimiter=separator, skipinitialspace=True, strict=True
     )
@@ -120,7 +126,7 @@ def text_grid(text: str, path: Path, separator: str | None = None) -> Grid:
         raise DataError(
             f"{path}, line {numbered[reader.line_num - 1][0]}: {error}. Check the quotation marks."
         ) from None
-    return Grid(rows, places, separator)
+    return Grid(rows, places, separator, comments)
 
 
 def sheet_grid(content: bytes, path: Path, reading: Reading) -> Grid:
@@ -151,13 +157,26 @@ def sheet_grid(content: bytes, path: Path, reading: Reading) -> Grid:
 
 
 def _sheet_rows(values: Any, formulas: Any) -> list[list[Any]]:
-    """A formula that was never calculated shows as its text, so that it is not taken for a missing value."""
+    """An empty row has no cells, unless it lies among the others and a formula says that it is missing."""
     for sheet in (values, formulas):
         sheet.reset_dimensions()
-    pairs = zip(values.iter_rows(values_only=True), formulas.iter_rows(values_only=True), strict=True)
-    rows = [
-        [next((cell for cell in pair if cell is not None), "") for pair in zip(*both, strict=False)]
-        for both in pairs
-    ]
+    pairs = zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True)
+    rows = [[_shown(*pair) for pair in zip(*both, strict=False)] for both in pairs]
     width = max(map(len, rows), default=0)
-    return [row + [""] * (width - len(row)) if any(cell != "" for cell in row) else [] for row in rows]
+    filled = [place for place, row in enumerate(rows) if any(cell not in (None, "") for cell in row)]
+    return [
+        ["" if cell is None else cell for cell in row] + [""] * (width - len(row))
+        if filled and filled[0] <= place <= filled[-1] and any(cell is not None for cell in row)
+        else []
+        for place, row in enumerate(rows)
+    ]
+
+
+def _shown(cell: Any, formula: Any) -> Any:
+    """A formula that was never calculated shows as its text, so that it is not taken for a missing value.
+
+    One that gave "" has no stored value either, but has the type of a formula's text.
+    """
+    if cell.value is not None:
+        return cell.value
+    return "" if cell.data_type == "str" else formula

@@ -3,20 +3,18 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import dropwhile, pairwise
 from typing import Any
 
 from ppl.data.cells import counts_up, is_missing, is_numeric, number_in
-from ppl.data.dates import TIME_TITLES, is_date
-from ppl.data.files import Grid
-from ppl.data.tables import RawTable, Reading, ask, plain_name
+from ppl.data.comments import UNIT, commented_header, names_in, with_marked_rows
+from ppl.data.dates import TIME_TITLES, is_date, is_text, is_value
+from ppl.data.files import Grid, cells_in
+from ppl.data.tables import RawTable, Reading, Row, ask, plain_name
 from ppl.errors import DataError
 
 HEADER_WITHIN, SAMPLED_ROWS = 100, 50
 TOTALS = re.compile(r"\s*(grand |sub)?(totals?|sum|summe|mean|average|gesamt)\b.{0,12}", re.I)
-UNIT = re.compile(r"[(\[].*[)\]]|[-%]|°\w?|\w{1,3}/\w{1,3}")
-
-Row = tuple[int, Sequence[Any]]  # with its line
 
 
 def _is_empty(cell: Any) -> bool:
@@ -25,14 +23,6 @@ def _is_empty(cell: Any) -> bool:
 
 def _filled(cells: Sequence[Any]) -> int:
     return sum(not _is_empty(cell) for cell in cells)
-
-
-def _is_value(cell: Any) -> bool:
-    return is_numeric(cell) or is_date(cell)
-
-
-def _is_text(cell: Any) -> bool:
-    return not (is_missing(cell) or _is_value(cell))
 
 
 def _header(rows: list[Row], wanted: Sequence[str], reading: Reading, origin: str) -> int | None:
@@ -59,7 +49,7 @@ def _header(rows: list[Row], wanted: Sequence[str], reading: Reading, origin: st
     wordy = [
         place
         for place in filled
-        if not any(map(_is_value, rows[place][1])) and any(map(_is_text, rows[place][1]))
+        if not any(map(is_value, rows[place][1])) and any(map(is_text, rows[place][1]))
     ]
     # The last line of words before two of values, unless it only gives units.
     body = next(
@@ -71,7 +61,7 @@ def _header(rows: list[Row], wanted: Sequence[str], reading: Reading, origin: st
         None,
     )
     if body is None or (width == 1 and filled[0] not in wordy):
-        return None if not any(map(_is_text, rows[filled[0]][1])) and filled[0] not in wordy else filled[0]
+        return None if not any(map(is_text, rows[filled[0]][1])) and filled[0] not in wordy else filled[0]
     before = [place for place in wordy if place < body]
     fullest = max(_filled(rows[place][1]) for place in before)
     *others, last = (place for place in before if _filled(rows[place][1]) == fullest)
@@ -93,17 +83,17 @@ def _keys(body: list[Row]) -> list[int]:
 
 def _without_edges(body: list[Row], origin: str, names: list[str], wanted: Sequence[str]) -> list[Row]:
     """Without a row of units above the values, or blank lines and notes below them."""
-    if len(body) > 2 and not any(map(_is_value, body[0][1])):
-        above = [cell for cell, below in zip(body[0][1], body[1][1], strict=False) if _is_value(below)]
+    if len(body) > 2 and not any(map(is_value, body[0][1])):
+        above = [cell for cell, below in zip(body[0][1], body[1][1], strict=False) if is_value(below)]
         # A row of the data would have its time or number, and one with a fault would have some other value.
-        if len(above) > 1 and any(map(_is_text, above)) and (all(map(_is_text, above)) or _keys(body[1:])):
+        if len(above) > 1 and any(map(is_text, above)) and (all(map(is_text, above)) or _keys(body[1:])):
             body = body[1:]
     end, keyed = len(body), len(names) > 1 and bool(_keys(body[: max(3, len(body) - 5)]))
     while end:
         cells = body[end - 1][1]
         is_note = (
             _filled(cells) == 1
-            and _is_text(cells[0])
+            and is_text(cells[0])
             and end > 1
             and not _filled(body[end - 2][1])
             and " " in cells[0]
@@ -156,16 +146,36 @@ def _single_column(body: list[Row], origin: str, reading: Reading, separator: st
     return [(line, cells or [""]) for line, cells in body if cells or reading.blank == "missing"]
 
 
-def table_from(grid: Grid, origin: str, wanted: Sequence[str], reading: Reading) -> RawTable:
+def _parts(
+    grid: Grid, origin: str, wanted: Sequence[str], reading: Reading
+) -> tuple[list[str], list[Row], bool]:
+    """The names of the columns, the rows below them, and whether the names come from a comment."""
     rows: list[Row] = list(zip(grid.lines, grid.rows, strict=True))
-    if not any(_filled(cells) for _, cells in rows):
-        raise DataError(f"{origin} is empty. It needs a line of column names, and then a line for each row.")
-    header = _header(rows, wanted, reading, origin)
-    if header is None:
-        body = rows[next(place for place, (_, cells) in enumerate(rows) if cells) :]
-        names = [f"column {place + 1}" for place in range(len(body[0][1]))]
+    separator, comments = grid.separator or ",", dict(grid.comments)
+    first = next((row for row in rows if _filled(row[1])), None)
+    place = _header(rows, wanted, reading, origin) if first and reading.header not in comments else None
+    header = None if place is None else rows[place]
+    commented: Row | None = None
+    first = first or next(((line, cells_in(text, separator)) for line, text in grid.comments[-1:]), None)
+    if first and reading.header in comments:
+        commented = reading.header, names_in(comments[reading.header], separator, len(first[1]))
+    elif first and reading.header is None:
+        titles = {plain_name(str(cell)) for cell in header[1]} if header else set()
+        if not header or (any(map(is_value, header[1])) and titles.isdisjoint(map(plain_name, wanted))):
+            commented = commented_header(grid, first, wanted)
+    if header := commented or header:
+        line, names = header[0], [str(cell).strip() for cell in header[1]]
+    elif any(_filled(cells) for _, cells in rows):
+        rows = list(dropwhile(lambda row: not row[1], rows))
+        line, names = 0, [f"column {place + 1}" for place in range(len(rows[0][1]))]
     else:
-        names, body = [str(cell).strip() for cell in rows[header][1]], rows[header + 1 :]
+        raise DataError(f"{origin} is empty. It needs a line of column names, and then a line for each row.")
+    body = [row for row in rows if row[0] > line]
+    return names, with_marked_rows(grid, line, len(names), body), bool(commented)
+
+
+def table_from(grid: Grid, origin: str, wanted: Sequence[str], reading: Reading) -> RawTable:
+    names, body, commented = _parts(grid, origin, wanted, reading)
     while len(names) > 1 and not names[-1] and not any(_filled(cells[len(names) - 1 :]) for _, cells in body):
         names.pop()
     body = _without_edges(body, origin, names, wanted)
@@ -193,7 +203,7 @@ def table_from(grid: Grid, origin: str, wanted: Sequence[str], reading: Reading)
     for row, (line, cells) in enumerate(body):
         if len(cells) == len(names):
             continue
-        if len(cells) == 1 and keys[:1] == [0] and not _is_text(cells[0]):
+        if len(cells) == 1 and keys[:1] == [0] and not is_text(cells[0]):
             body[row] = line, [*cells, *[""] * (len(names) - 1)]
         elif len(cells) < len(names) or _filled(cells[len(names) :]):
             remedy = "Give each line as many, with NA for a missing value."
@@ -207,7 +217,15 @@ def table_from(grid: Grid, origin: str, wanted: Sequence[str], reading: Reading)
             )
     columns = [[cells[place] for _, cells in body] for place in range(len(names))]
     usual = "," if grid.separator == ";" else "." if grid.separator == "," and len(names) > 1 else None
-    return RawTable(origin, names, columns, [line for line, _ in body], reading=reading, usual_mark=usual)
+    return RawTable(
+        origin,
+        names,
+        columns,
+        [line for line, _ in body],
+        reading=reading,
+        usual_mark=usual,
+        commented=commented,
+    )
 
 
 def _has_time(keys: list[int], names: list[str]) -> bool:

@@ -15,6 +15,8 @@ LABEL_TITLES = frozenset(
     {"", "id", "ids", "ind", "indiv", "individual", "individuals", "label", "name", "sample"}
 )
 
+Row = tuple[int, Sequence[Any]]  # with its line
+
 
 def plain_name(name: str) -> str:
     """Letter case and spacing do not tell two columns apart, unless nothing else does."""
@@ -54,11 +56,14 @@ class RawTable:
     axis_labels: Mapping[str, Any] = field(default_factory=dict)  # an xarray's coordinates
     reading: Reading = field(default_factory=Reading)
     usual_mark: str | None = None
+    commented: bool = False  # the names come from a comment, so the columns also go by their numbers
 
     def titled(self, header: str) -> list[int]:
         exact = [place for place, title in enumerate(self.names) if title == header]
         return exact or [
-            place for place, title in enumerate(self.names) if plain_name(title) == plain_name(header)
+            place
+            for place, title in enumerate(self.names)
+            if plain_name(title) == plain_name(header) or (self.commented and header == f"column {place + 1}")
         ]
 
     def index_for(self, header: str) -> Any:
