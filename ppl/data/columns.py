@@ -3,7 +3,7 @@
 import logging
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from ppl.data.axes import by_name
 from ppl.data.cells import as_cells, counts_up, is_missing, is_numeric, number_in
 from ppl.data.dates import TIME_TITLES
 from ppl.data.genotypes import as_genotypes
+from ppl.data.long_tables import pivoted
 from ppl.data.numbers import floats_in
 from ppl.data.reading import read
 from ppl.data.tables import LABEL_TITLES, RawTable, plain_name
@@ -41,13 +43,27 @@ class Columns:
     headers: dict[str, Any] = field(default_factory=dict)  # of each element; or one, for a whole array
     levels: dict[str, Any] = field(default_factory=dict)  # for each set of categories, the list of them
     times: Times | None = None
-    numbered: bool = False  # the rows are to be counted, whatever labels they have
+    time_title: str | None = None
+    literal: bool = (
+        False  # the rows are taken as they stand; without times they are counted, whatever their labels
+    )
+    set_aside: frozenset[str] = frozenset()  # states whose columns are known not to be data
+    whole: RawTable | None = None  # the table, before any pivot
     notes: list[str] = field(default_factory=list)
+    doubts: dict[str, str] = field(default_factory=dict)  # by their kind
+
+    def titles(self, names: Iterable[str]) -> set[str]:
+        """Of the table's columns that give these variables."""
+        headers = (str(header) for name in names for header in np.ravel(self.headers[name]))
+        return {self.table.names[place] for header in headers for place in self.table.titled(header)}
 
     def place(self, name: str, row: int, *at: int) -> str:
         headers = self.headers[name]
-        within = f"[{', '.join(str(index + 1) for index in at)}]" if at else ""
-        return self.table.place(headers + within if isinstance(headers, str) else headers[tuple(at)], row)
+        return (
+            self.table.place(headers, row, *at)
+            if isinstance(headers, str)
+            else self.table.place(headers[at], row)
+        )
 
     def refuse(self, name: str, wrong: Any, problem: str) -> None:
         """Raise for the first cell that is `wrong`. `problem` may hold {value}."""
@@ -67,10 +83,21 @@ def read_columns(
     renamed: Mapping[str, Any] | None = None,
     time: str | None = None,
     dated: bool = False,
+    states: Collection[str] = (),
+    untimed: bool = False,
 ) -> Columns:
-    """`time` is the model's time column. Without one, if `dated`, any dates label the rows."""
-    renamed = {} if renamed is None else renamed
-    headers = _headers([*wanted, *([time or "time"] if time or dated else [])], renamed)
+    """`time` is the model's time column. Without one, if `dated`, any dates label the rows.
+
+    If `untimed`, times serve only to arrange the data, and are not read. `renamed` may set `states` aside.
+    """
+    renamed, unset = _options({} if renamed is None else renamed, {*states, *["time"] * dated}, wanted)
+    axes = [
+        axis for item in wanted.values() for axis in item.axes if axis.isidentifier() and axis not in wanted
+    ]
+    headers = _headers([*wanted, *([time or "time"] if time or dated else [])], renamed, axes)
+    axis_headers = {axis: str(renamed.get(axis, axis)) for axis in axes}
+    time_header = str(headers[time or "time"]) if time or "time" in renamed else None
+    literal = "time" in unset
     (only, shape), *others = wanted.items()
     if (
         len(shape.axes) == 2
@@ -80,8 +107,17 @@ def read_columns(
     ):
         data = genotypes
     names = [str(title) for name in wanted for title in np.ravel(headers[name])]
-    columns = Columns(table := read(data, names, str(headers[time]) if time else None))
-    timing = _timing(table, headers, renamed, time, dated)
+    arrays = {headers[name]: item.axes for name, item in wanted.items() if isinstance(headers[name], str)}
+    doubts: dict[str, str] = {}
+    if len(arrays) == len(wanted):
+        named = {header: [axis_headers.get(axis, axis) for axis in own] for header, own in arrays.items()}
+        data = by_name(data, named, time_header, dated, doubts)
+    table = whole = read(data, names, time_header if time else None)
+    if axes and len(arrays) == len(wanted):
+        table = pivoted(table, arrays, axis_headers, time_header, dated, literal)
+    set_aside = frozenset({*unset, *whole.simulated})
+    columns = Columns(table, literal=literal, set_aside=set_aside, whole=whole, doubts=doubts)
+    timing = None if untimed or (literal and not time) else _timing(table, headers, renamed, time, dated)
     if (
         not others
         and not shape.axes
@@ -103,11 +139,15 @@ def read_columns(
     }
     _check_lengths(lengths, table)
     if timing and (time or np.shape(timing[1]) == (max(lengths.values()),)):
-        columns.times = read_times(timing[1], table, timing[0], optional=not time)
+        columns.time_title = timing[0]
+        columns.times = read_times(timing[1], table, timing[0], not time, columns.titles(wanted), literal)
+        if time and (code := columns.times.code):
+            columns.notes.append(
+                f"{timing[0]} is read as a year and a {code.unit}, and time counts in {code.unit}s"
+            )
         _check_lengths(lengths | {timing[0]: len(columns.times.days)}, table)
     for name, column in columns.values.items():
         columns.refuse(name, np.isinf(column), "is infinite. Correct it, or mark it missing with NA.")
-    columns.numbered = dated and "time" in renamed and not timing
     return columns
 
 
@@ -115,7 +155,7 @@ def _timing(
     table: RawTable, headers: Mapping[str, Any], renamed: Mapping[str, Any], time: str | None, dated: bool
 ) -> tuple[str, Any] | None:
     """The header and cells of the rows' times."""
-    if not (time or dated) or (not time and not renamed.get("time", True)):
+    if not (time or dated):
         return None
     name, header = time or "time", str(headers[time or "time"])
     others = (str(title) for own, titles in headers.items() if own != name for title in np.ravel(titles))
@@ -164,11 +204,23 @@ def _check_lengths(lengths: Mapping[str, int], table: RawTable) -> None:
         )
 
 
-def _headers(names: Sequence[str], renamed: Mapping[str, Any]) -> dict[str, Any]:
+def _options(
+    renamed: Any, optional: Collection[str], wanted: Iterable[str]
+) -> tuple[dict[str, Any], set[str]]:
+    """The names that are given columns, and the `optional` ones that are given none."""
     if not isinstance(renamed, Mapping):
-        raise DataError(f'columns maps the model\'s names to the data\'s, as in {{"{names[0]}": "price"}}.')
+        raise DataError(
+            f'columns maps the model\'s names to the data\'s, as in {{"{next(iter(wanted))}": "price"}}.'
+        )
+    unset = {
+        name for name, header in renamed.items() if name in optional and not np.ndim(header) and not header
+    }
+    return {name: header for name, header in renamed.items() if name not in unset}, unset
+
+
+def _headers(names: Sequence[str], renamed: Mapping[str, Any], axes: Collection[str]) -> dict[str, Any]:
     for name in renamed:
-        if name not in names:
+        if name not in (*names, *axes):
             raise DataError(
                 f"columns names {name}, which the model does not read. {suggestion(name, names)}"
                 f"Its keys are the model's names ({', '.join(names)}), and its values the data's."
@@ -242,7 +294,7 @@ def _find(table: RawTable, name: str, headers: Mapping[str, Any], wanted: Wanted
         )
         header = header if numbered is None else numbered
     if isinstance(header, str):
-        cells = as_cells(_in_model_order(_column(table, name, header, rank), wanted.axes))
+        cells = as_cells(_column(table, name, header, rank))
         cells = cells[:, 0] if cells.shape[1:] == (1,) and not rank else cells
         cells = cells[:, None] if cells.ndim == rank == 1 else cells
     else:
@@ -265,12 +317,6 @@ def _find(table: RawTable, name: str, headers: Mapping[str, Any], wanted: Wanted
             f"{table.origin}: column {np.ravel(header)[0]} has shape {cells.shape}. Give {each} for each row."
         )
     return cells, header
-
-
-def _in_model_order(column: Any, axes: tuple[str, ...]) -> Any:
-    """An xarray whose dimensions have the names of the model's axes may have them in any order."""
-    names = getattr(column, "dims", ())
-    return column.transpose(..., *axes) if len({*axes}) == len(axes) and {*axes} < {*names} else column
 
 
 def _codes(columns: Columns, name: str, cells: Any, depth: int) -> Floats:

@@ -87,6 +87,17 @@ def with_dates_spelled(cells: Any, title: str) -> Any:
     return cells
 
 
+def short_dates(numbers: Any, title: str) -> Any:
+    """Dates written like 800102, under a title such as date; or None."""
+    if "date" not in plain_name(title) or not ((numbers > 1e5) & (numbers < 1e6) & (numbers % 1 == 0)).all():
+        return None
+    # 201001, 201002 and so on are the months of 2010, unless one passes 12.
+    if (numbers // 100 <= 2200).all() and (numbers % 100 <= 12).all() and np.ptp(numbers % 100):
+        return None
+    dates = pd.to_datetime(numbers.astype(np.int64).astype(str), format="%y%m%d", errors="coerce")
+    return None if dates.hasnans else dates.to_numpy()
+
+
 def _stamps(values: Sequence[Any]) -> pd.DatetimeIndex:
     """NaT for what is no date. Times in a zone are put in UTC, so that a change of the clocks changes no gap."""
     with warnings.catch_warnings():

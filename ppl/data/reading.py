@@ -3,7 +3,7 @@
 import io
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -41,13 +41,24 @@ def read(data: Any, wanted: Sequence[str], time: str | None = None) -> RawTable:
         )
     if isinstance(data, pd.DataFrame):
         columns = [data.iloc[:, position] for position in range(data.shape[1])]
-        return RawTable("the data", [str(name) for name in data.columns], columns, index=data.index)
+        names = [str(name) for name in data.columns]
+        states = own if isinstance(own := data.attrs.get("states"), list) else []
+        return RawTable(
+            "the data",
+            names,
+            columns,
+            index=data.index,
+            coordinates=_coordinates(data),
+            simulated=[*map(str, states)],
+        )
     if isinstance(data, xr.Dataset) and data.data_vars:
         first = next((data[name] for name in wanted if name in data), next(iter(data.values())))
         return _labelled(first, [str(name) for name in data], list(data.values()))
     if isinstance(data, Mapping):
         index = next((column.index for column in data.values() if isinstance(column, pd.Series)), None)
-        return RawTable("the data", [str(name) for name in data], list(data.values()), index=index)
+        names, labelled = [str(name) for name in data], [data.get(name) for name in wanted]
+        coordinates = next(filter(None, map(_coordinates, labelled)), {})
+        return RawTable("the data", names, list(data.values()), index=index, coordinates=coordinates)
     if not (isinstance(data, list | tuple | range) or hasattr(data, "__array__")):
         raise DataError(f"The data cannot be {type(data).__name__}. Pass {KINDS}.")
     if len(wanted) != 1:
@@ -57,14 +68,26 @@ def read(data: Any, wanted: Sequence[str], time: str | None = None) -> RawTable:
         )
     if isinstance(data, xr.DataArray):
         return _labelled(data, wanted, [data])
-    return RawTable("the data", wanted, [data], index=data.index if isinstance(data, pd.Series) else None)
+    index = data.index if isinstance(data, pd.Series) else None
+    return RawTable("the data", wanted, [data], index=index, coordinates=_coordinates(data))
+
+
+def _coordinates(data: Any) -> dict[str, Any]:
+    """The named labels along the first axis."""
+    if isinstance(data, pd.Series | pd.DataFrame):
+        levels = enumerate(data.index.names)
+        return {str(name): data.index.get_level_values(place) for place, name in levels if name is not None}
+    if isinstance(data, xr.DataArray):
+        return {
+            str(name): own.to_numpy() for name, own in data.coords.items() if own.dims == data.dims[:1] != ()
+        }
+    return {}
 
 
 def _labelled(array: xr.DataArray, names: Sequence[str], columns: Sequence[Any]) -> RawTable:
     labels = {str(name): array[name].to_numpy() for name in array.dims if name in array.coords}
-    return RawTable(
-        "the data", names, columns, None, array.indexes.get(array.dims[0]) if array.ndim else None, labels
-    )
+    index = array.indexes.get(array.dims[0]) if array.ndim else None
+    return RawTable("the data", names, columns, None, index, labels, coordinates=_coordinates(array))
 
 
 def _read_file(file: DataFile, wanted: Sequence[str]) -> RawTable:
@@ -74,8 +97,7 @@ def _read_file(file: DataFile, wanted: Sequence[str]) -> RawTable:
             frame = pd.read_parquet(io.BytesIO(content))
         except (ValueError, OSError, TypeError) as error:
             raise DataError(f"{path} is not a whole Parquet file ({error}). Save it again.") from None
-        table = read(frame, wanted)
-        return RawTable(str(path), table.names, table.columns, index=table.index, reading=reading)
+        return replace(read(frame, wanted), origin=str(path), reading=reading)
     if content[:4] == b"\xd0\xcf\x11\xe0":
         raise DataError(f"{path} is an Excel 97 or a password-protected workbook. Save it as .xlsx or CSV.")
     if content[:4] == b"PK\x03\x04":

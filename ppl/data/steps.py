@@ -8,6 +8,7 @@ import numpy as np
 from ppl.codegen.layout import table_columns
 from ppl.data.checks import check_needed, check_support
 from ppl.data.columns import Columns, Wanted, read_columns
+from ppl.data.tables import RawTable
 from ppl.data.times import Schedule, Times, schedule
 from ppl.errors import DataError
 from ppl.language.program import AFTER_ROW, CLOCK_TIME, STEP_LENGTH, TIME, Program, Series, Sizes, selection
@@ -30,7 +31,16 @@ def read_for(program: Program, data: Any, renamed: Mapping[str, Any] | None = No
         renamed,
         program.clock.column if program.clock else None,
         dated=not program.labels,
+        states=[state.name for state in program.states],
     )
+
+
+def read_inputs(program: Program, inputs: Any) -> Columns:
+    """For a simulation or a forecast, whose times may come from elsewhere."""
+    if not (wanted := wanted_by(program, program.inputs)):
+        return Columns(RawTable("the data", (), ()))
+    time = program.clock.column if program.clock else None
+    return read_columns(inputs, wanted, None, time, dated=not program.labels, untimed=True)
 
 
 def sizes_in(program: Program, columns: Columns) -> Sizes:

@@ -57,6 +57,25 @@ class RawTable:
     reading: Reading = field(default_factory=Reading)
     usual_mark: str | None = None
     commented: bool = False  # the names come from a comment, so the columns also go by their numbers
+    # What else is known of each row: the levels of a frame's index, or an xarray's coordinates.
+    coordinates: Mapping[str, Any] = field(default_factory=dict)
+    # For each column of a long table that was pivoted, the row that each cell came from, or -1.
+    sources: Mapping[str, Any] = field(default_factory=dict)
+    simulated: Sequence[str] = ()  # the states, if `simulate` made the frame
+
+    @property
+    def described_by(self) -> list[tuple[str, Any]]:
+        """The columns and the coordinates, with their titles."""
+        others = (pair for pair in self.coordinates.items() if pair[0] not in self.names)
+        return [*zip(self.names, self.columns, strict=True), *others]
+
+    def find(self, header: str) -> tuple[str, Any] | None:
+        """The first column or coordinate with this title."""
+        if places := self.titled(header):
+            return self.names[places[0]], self.columns[places[0]]
+        return next(
+            (pair for pair in self.coordinates.items() if plain_name(pair[0]) == plain_name(header)), None
+        )
 
     def titled(self, header: str) -> list[int]:
         exact = [place for place, title in enumerate(self.names) if title == header]
@@ -69,10 +88,11 @@ class RawTable:
     def index_for(self, header: str) -> Any:
         """The index, if it can stand for a time column that is not there."""
         index = self.index
-        if index is None or self.titled(header):
+        if self.titled(header):
             return None
-        dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
-        return index if dated or plain_name(str(index.name)) == plain_name(header) else None
+        if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+            return index
+        return found[1] if (found := self.find(header)) else None
 
     @property
     def own_index(self) -> Any:
@@ -95,7 +115,13 @@ class RawTable:
             None if found is None else (found if found.dtype.kind in "iuf" else found.astype(str)).tolist()
         )
 
-    def place(self, name: str, row: int) -> str:
-        """`row` counts from 0 here, and from 1 in the message."""
+    def place(self, name: str, row: int, *at: int) -> str:
+        """`row` and the indices within it count from 0 here, and from 1 in the message."""
+        within = f"[{', '.join(str(index + 1) for index in at)}]" if at else ""
+        if self.sources:
+            source = self.sources[found[0] if (found := self.find(name)) else name]
+            if source[row, *at] < 0:
+                return f"{self.origin}: {name}{within}, which has no row at the time of row {source[row].max() + 1},"
+            row, within = source[row, *at], ""
         line = "" if self.lines is None else f" (line {self.lines[row]})"
-        return f"{self.origin}: column {name}, row {row + 1}{line}"
+        return f"{self.origin}: column {name}{within}, row {row + 1}{line}"

@@ -1,13 +1,15 @@
 """Brings a model and its data together: the data may size the model, which then lays the data out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ppl.data.columns import Columns
+from ppl.data.doubts import doubts_about, warn_of
+from ppl.data.periods import PeriodCode
 from ppl.data.steps import laid_out, read_for, sizes_in, table_for
 from ppl.data.times import Times
 from ppl.front.model import ModelLike, as_model, from_text, kernels_of
@@ -25,6 +27,7 @@ class Bound:
     times: Times | None
     sizes: Sizes
     notes: tuple[str, ...]
+    doubts: Mapping[str, str] = field(default_factory=dict)  # by their kind; they are among the notes too
 
     @property
     def program(self) -> Program:
@@ -68,13 +71,14 @@ class Bound:
             "axis_labels": {name: np.asarray(labels) for name, labels in self.labels.axes.items()},
             "levels": {name: levels.ravel().tolist() for name, levels in self.labels.levels.items()},
             "notes": list(self.notes),
-        }
+        } | ({"time_code": asdict(self.times.code)} if self.times and self.times.code else {})
 
     @staticmethod
     def described(record: Mapping[str, Any]) -> "Bound":
         sizes = Sizes(record["axes"], record["categories"])
         kernels = kernels_of(from_text(record["model"], record["filename"], record["constants"]), sizes)
-        times, levels = record["times"] and Times(**record["times"]), {}
+        code = PeriodCode(**record["time_code"]) if "time_code" in record else None
+        times, levels = record["times"] and Times(**record["times"], code=code), {}
         for name, listed in record["levels"].items():
             levels[name] = np.fromiter(listed, object).reshape(np.shape(sizes.categories[name]))
         table = laid_out(kernels.program, record["data"], times, len(record["rows"]))
@@ -83,6 +87,13 @@ class Bound:
 
 
 def bind(model: ModelLike, data: Any, renamed: Mapping[str, Any] | None = None) -> Bound:
+    """The model with its data. It warns of any that were probably not read as meant."""
+    bound = bind_quietly(model, data, renamed)
+    warn_of(bound.doubts.values())
+    return bound
+
+
+def bind_quietly(model: ModelLike, data: Any, renamed: Mapping[str, Any] | None = None) -> Bound:
     model = as_model(model)
     columns = read_for(kernels_of(model).program, data, renamed)
     sizes = sizes_in(kernels_of(model).program, columns)
@@ -92,12 +103,16 @@ def bind(model: ModelLike, data: Any, renamed: Mapping[str, Any] | None = None) 
         item.name for item in program.observations if np.isnan(columns.values[item.name]).all()
     )
     notes = (*columns.notes, *(f"every value of {name} is missing, so it tells nothing" for name in unseen))
-    return Bound(kernels, table, _labels(program, columns), columns.values, columns.times, sizes, notes)
+    doubts = doubts_about(program, columns)
+    notes += tuple(doubt.removesuffix(".") for doubt in doubts.values())
+    return Bound(
+        kernels, table, _labels(program, columns), columns.values, columns.times, sizes, notes, doubts
+    )
 
 
 def _labels(program: Program, columns: Columns) -> Labels:
     count, table = len(next(iter(columns.values.values()))), columns.table
-    rows = table.row_names if program.labels else None if columns.numbered else table.own_index
+    rows = table.row_names if program.labels else None if columns.literal else table.own_index
     if not program.labels and rows is not None and len({*rows}) < len(rows):
         rows = None
     rows = columns.times.labels if columns.times else rows

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from ppl.data.checks import check_needed
-from ppl.data.columns import Columns, read_columns
-from ppl.data.future import future_labels, future_times
-from ppl.data.steps import laid_out, row_steps, wanted_by
-from ppl.data.tables import RawTable
+from ppl.data.columns import Columns
+from ppl.data.doubts import future_doubts, warn_of
+from ppl.data.future import future_labels, future_times, times_among
+from ppl.data.steps import laid_out, read_inputs, row_steps, wanted_by
 from ppl.data.times import MOST_STEPS
 from ppl.engines import failures
 from ppl.errors import DataError, InferenceError
@@ -74,7 +74,7 @@ def forecast(run: "Run", seed: np.random.SeedSequence, steps: Any, inputs: Any, 
     if bool(wanted) != (inputs is not None):
         needed = f"The model reads {', '.join(wanted)}. Pass their next {steps} rows with inputs=."
         raise DataError(needed if wanted else "inputs= is given, and the model has no input. Leave it out.")
-    future = read_columns(inputs, wanted) if wanted else Columns(RawTable("the data", (), ()))
+    future = read_inputs(program, inputs)
     for name, values in future.values.items():
         if values.shape != (steps, *program.sizes_of(name)):
             raise DataError(
@@ -84,10 +84,12 @@ def forecast(run: "Run", seed: np.random.SeedSequence, steps: Any, inputs: Any, 
         if name in future.levels:
             future.values[name] = _recoded(bound, future, name)
     check_needed(program, future, steps, simulating=True)
-    if times is None and program.clock and future.table.titled(program.clock.column):
-        times = future.table.columns[future.table.titled(program.clock.column)[0]]
+    future.values = {name: _in_fitted_order(bound, future, name) for name in future.values}
+    if times is None and program.clock and bound.times:
+        times = times_among(future.table, program.clock.column, bound.times)
     extended = future_times(bound.times, steps, times) if bound.times else None
     rows = extended.labels[past:] if extended else future_labels(bound.labels.rows, steps, times)
+    warn_of(future_doubts(program, future))
 
     blank = {name: np.full((steps, *values.shape[1:]), np.nan) for name, values in bound.values.items()}
     columns = {
@@ -107,6 +109,24 @@ def forecast(run: "Run", seed: np.random.SeedSequence, steps: Any, inputs: Any, 
     trace = run.trace()
     variables = _predict(bound, table, trace.values, trace.paths[:, :, -1:], True, seed)
     return _labelled(run, variables, np.arange(trace.values.shape[1]), rows)
+
+
+def _in_fitted_order(bound: Bound, future: Columns, name: str) -> Floats:
+    """Along each axis that both the data and the inputs label."""
+    values = future.values[name]
+    for place, axis in enumerate(bound.program.shapes[name], 1):
+        known, own = (
+            [str(label) for label in labels.get(axis.name, ())]
+            for labels in (bound.labels.axes, future.table.axis_labels)
+        )
+        if known == own or {*known}.isdisjoint(own):
+            continue
+        if absent := [label for label in known if label not in own]:
+            raise DataError(
+                f"inputs has no {axis.name} {absent[0]}, which the data had. Give {name} for each of them."
+            )
+        values = values.take([own.index(label) for label in known], place)
+    return values
 
 
 def _recoded(bound: Bound, future: Columns, name: str) -> Floats:

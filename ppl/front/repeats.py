@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppl.front.binding import Bound, bind
+from ppl.data.doubts import warn_of
+from ppl.front.binding import Bound, bind, bind_quietly
 from ppl.front.model import Model, ModelLike
 
 # With more, reading them is a small part of the cost, and a copy would be a large one.
@@ -40,5 +41,6 @@ def bind_again(model: ModelLike, data: Any, columns: Mapping[str, Any] | None) -
     if not isinstance(model, Model) or (contents := _contents(data, columns)) is None:
         return bind(model, data, columns)
     if not ((last := _last) and last[0] is model and last[1] == contents):
-        _last = last = model, contents, bind(model, data, columns)
+        _last = last = model, contents, bind_quietly(model, data, columns)
+    warn_of(last[2].doubts.values())
     return last[2]

@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppl.data.columns import Columns, element_header, read_columns
-from ppl.data.steps import row_steps, sizes_in, table_for, wanted_by
+from ppl.data.columns import Columns, element_header
+from ppl.data.doubts import warn_of
+from ppl.data.periods import code_in
+from ppl.data.steps import read_inputs, row_steps, sizes_in, table_for, wanted_by
 from ppl.data.tables import RawTable
+from ppl.data.time_columns import unit_of
 from ppl.data.times import MOST_STEPS, Times, read_times
 from ppl.distributions.functions import EXACT_INTEGERS
 from ppl.errors import DataError, InferenceError, suggestion
@@ -72,7 +75,8 @@ def simulate(
     """`steps` rows, with a column for each state, observation and input. `infer` takes it as it is.
 
     Parameters that `params` leaves out are drawn from their priors. All are kept in `.attrs["params"]`, and those
-    of a mixture's clusters in `.attrs["clusters"]`. An array y has the columns y1, y2, ... or y1_1, y1_2, ...
+    of a mixture's clusters in `.attrs["clusters"]`. `.attrs["states"]` names the columns that are not data.
+    An array y has the columns y1, y2, ... or y1_1, y1_2, ...
 
     >>> ppl.simulate("stochastic_volatility", 500, {"gamma": 0.97}, seed=1)
     >>> ppl.simulate("population_structure", 40, sizes={"locus": 20, "copy": 2, "y": 6}, seed=1)
@@ -99,6 +103,8 @@ def simulate(
     }
     if program.labels:
         frame.attrs["clusters"] = {name: value.tolist() for name, value in drawn.clusters.items()}
+    else:
+        frame.attrs["states"] = list(drawn.latent)
     return frame
 
 
@@ -111,15 +117,22 @@ def _given_columns(program: Program, steps: int, inputs: Any, times: Any) -> Col
         raise DataError(
             "times= is given, and the model has no time statement. Add `time day`, or leave it out."
         )
-    columns = read_columns(inputs, wanted) if wanted else Columns(RawTable("the data", (), ()))
+    columns = read_inputs(program, inputs)
+    warn_of(columns.doubts.values())
     if clock:
+        table = RawTable("times", (), ())
         if times is None and columns.table.titled(clock.column):
-            times = columns.table.columns[columns.table.titled(clock.column)[0]]
+            table = columns.table
+            times = table.columns[table.titled(clock.column)[0]]
         elif times is None and isinstance(clock.start, str):
             times = pd.date_range(clock.start, periods=steps + 1)[1:]
+        elif times is None and (
+            code := code_in(start := np.array([float(clock.start or 0)]), unit_of(clock.column))
+        ):
+            times = code.beyond(start, 1, steps)
         elif times is None:
             times = np.arange(1.0, steps + 1) + float(clock.start or 0)
-        columns.times = read_times(times, RawTable("times", (), ()), clock.column)
+        columns.times = read_times(times, table, clock.column)
     lengths = {"The inputs have": len(columns.values[next(iter(wanted))])} if wanted else {}
     for what, given in (lengths | ({"times has": len(columns.times.days)} if columns.times else {})).items():
         if given != steps:

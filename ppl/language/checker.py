@@ -219,4 +219,5 @@ def _program(source: Source, translated: Definitions, overrides: Mapping[str, An
         coded=translated.coded,
         labels=labels[0] if labels else None,
         cluster_parameters=cluster_parameters,
+        accumulators=tuple(found.resets),
     )

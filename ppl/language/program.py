@@ -211,6 +211,7 @@ class Program:
     # A mixture has these, and no first state. Its transitions are quantities derived for each row.
     labels: Definition | None = None
     cluster_parameters: tuple[Definition, ...] = ()
+    accumulators: tuple[str, ...] = ()  # the states that each row resets
 
     @property
     def definitions(self) -> tuple[Definition, ...]:
