@@ -24,6 +24,7 @@ WITH_INPUTS = (
 YEARS, SITES = np.arange(2001, 2011), ["a", "b", "c"]
 ARRAY = xr.DataArray(np.random.default_rng(1).normal(size=(10, 3)), {"year": YEARS, "site": SITES}, name="y")
 LONG = ARRAY.to_dataframe().reset_index()
+DATED = LONG.assign(date=pd.to_datetime(LONG["year"].astype(str))).drop(columns="year")
 FILE_NAME = "long.csv"
 
 FORMS = {
@@ -36,6 +37,8 @@ FORMS = {
     "polars": pl.from_pandas(LONG),
     "lists": LONG.to_dict("list"),
     "pivoted": ARRAY.to_pandas(),
+    "pivoted, with a column of years": ARRAY.to_pandas().reset_index(),
+    "dates in a level of the index": DATED.set_index(["site", "date"]).iloc[::-1],
     "pivoted the other way": ARRAY.T.to_pandas(),
     "array": ARRAY,
     "transposed array": ARRAY.T,
@@ -126,7 +129,8 @@ def test_a_long_table_is_refused_by_a_model_with_no_such_axis(form, statement):
 @pytest.mark.parametrize(
     "table",
     [
-        LONG.assign(year=pd.to_datetime(LONG["year"].astype(str))),
+        DATED,
+        DATED.set_index(["site", "date"]),
         pd.DataFrame({"site": np.repeat([1, 2], 12), "month": [*range(1, 13)] * 2, "y": 0.5}),
     ],
 )
@@ -158,6 +162,11 @@ def test_axes_that_nothing_identifies_keep_their_order_with_a_warning():
         np.testing.assert_array_equal(bind(model(UNTIMED), array).values["y"], ARRAY)
     np.testing.assert_array_equal(bind(model(UNTIMED), array.T, {"site": "q"}).values["y"], ARRAY)
     np.testing.assert_array_equal(bind(model(UNTIMED), xr.DataArray(ARRAY.values)).values["y"], ARRAY)
+
+
+def test_an_array_is_matched_by_name_beside_listed_columns():
+    data = {site: ARRAY.sel(site=site).values for site in SITES} | {"u": ARRAY.T, "w": YEARS, "year": YEARS}
+    np.testing.assert_array_equal(bind(model(WITH_INPUTS), data, {"y": SITES}).values["u"], ARRAY)
 
 
 def test_separate_arrays_are_matched_by_their_labels():

@@ -285,3 +285,10 @@ def test_a_forecast_warns_of_inputs_that_run_backwards():
     with pytest.warns(ppl.DataWarning, match="inputs: .* run backwards") as caught:
         fit.forecast(2, inputs={"year": [2004, 2003], "u": [1, 2]})
     assert [item.filename for item in caught] == [__file__]
+
+
+def test_a_forecast_warns_of_times_that_skip():
+    fit = unjudged(DECLINE, frame({"date": DAYS[:5]}), draws=20)
+    assert len(fit.forecast(times=DAYS[5:7])["time"]) == 2
+    with pytest.warns(ppl.DataWarning, match="gap before 2019-01-31"):
+        fit.forecast(times=DAYS[30:32])

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ppl.data.columns import Columns
-from ppl.data.gaps import usual_interval
+from ppl.data.gaps import uneven, usual_interval
 from ppl.data.times import UNTIMED, Times, schedule, shown, shown_length
 from ppl.language.program import Definition, Program, selection
 
 # Months differ in length by a tenth.
-TOLERANCE, MOSTLY, FEWEST_EMPTY = 0.15, 0.75, 3
+TOLERANCE, MOSTLY, FEWEST_EMPTY, ENOUGH_REPORTS = 0.15, 0.75, 3, 10
 
 
 def _reports(program: Program, name: str) -> Iterator[Definition]:
@@ -42,8 +42,15 @@ def _empty_rows(program: Program, columns: Columns, name: str, report: str, rows
     """A report that is lost now and then is ordinary. Empty rows between most reports, or each weekend, are not."""
     empty = np.diff(rows) - 1
     after = rows[1:][empty > 0]
-    periodic = len(after) >= FEWEST_EMPTY and len({*np.diff(after)}) == len({*empty[empty > 0]}) == 1
-    if empty.sum() < FEWEST_EMPTY or not (periodic or (empty > 0).mean() >= MOSTLY):
+    if empty.sum() < FEWEST_EMPTY:
+        return None
+    if len(rows) >= ENOUGH_REPORTS:
+        periodic = len({*np.diff(after)}) == len({*empty[empty > 0]}) == 1 and len(after) >= FEWEST_EMPTY
+        doubtful = periodic or (empty > 0).mean() >= MOSTLY
+    else:
+        # A few reports can make a pattern by chance, so the empty rows must look like a calendar filled in.
+        doubtful = empty.all() and not (columns.times and uneven(columns.times.days).mean() > 1 - MOSTLY)
+    if not doubtful:
         return None
     header = str(np.ravel(columns.headers[report])[0])
     return (

@@ -61,16 +61,18 @@ def _in_model_order(
         )
     if array.ndim != len(axes) + 1:
         return array.transpose(rows, ...)
-    if timed and named and free and (likeness.count(max(likeness)) > 1 or len(free) > 1):
+    others = iter(free)
+    order = [rows, *(next(others) if dimension is None else dimension for dimension in matched)]
+    guessed = likeness.count(max(likeness)) > 1 or (max(likeness) <= 0 and likeness[0] < max(likeness))
+    if timed and named and free and (guessed or len(free) > 1):
         unmatched = [axis for axis, dimension in zip(axes, matched, strict=True) if dimension is None]
         example = f'columns={{"{unmatched[0]}": "{free[0]}"}}' if unmatched[0].isidentifier() else None
         doubts["axes"] = (
-            f"{header} has the axes ({listed}), whose names are not the model's, so they are taken in their order, "
-            f"with {rows} as time. Rename them as in the model, with time for the rows"
+            f"{header} has the axes ({listed}), whose names are not the model's. They are taken as "
+            f"({', '.join(map(str, order))}), with {rows} as time. Rename them as in the model, with time for the rows"
             + (f", or pass {example}." if example else ".")
         )
-    others = iter(free)
-    return array.transpose(rows, *(next(others) if dimension is None else dimension for dimension in matched))
+    return array.transpose(*order)
 
 
 def _as_array(value: Any) -> Any:
@@ -87,6 +89,19 @@ def _as_array(value: Any) -> Any:
                 value.to_numpy(), [(name, index.to_numpy()) for name, index in indexes.items()]
             )
     return value
+
+
+def _wide_array(frame: pd.DataFrame, header: str, axis: str, time: str | None) -> Any:
+    """A frame that has been pivoted carries the name of its axis, and is then the whole variable."""
+    names = [plain_name(str(index.name)) for index in frame.axes]
+    own = re.compile(re.escape(header) + r"([_. ]?\d+|\[.*\])?", re.I)
+    if plain_name(axis) not in names or any(own.fullmatch(str(title)) for title in frame):
+        return frame
+    timing = [title for title in frame if str(title) == time or unit_of(str(title))]
+    if names[1] == plain_name(axis) and 0 < len(timing) < frame.shape[1]:
+        return _as_array(frame.set_index(timing[0])) if len(timing) == 1 else frame
+    # Beside an index of sites, the columns of a long table are not times.
+    return _as_array(frame) if names[1] == plain_name(axis) or frame.index.is_unique else frame
 
 
 def _aligned(
@@ -137,14 +152,8 @@ def by_name(
     `variables` gives the data's names for each one's axes. What can only be guessed is added to `doubts`.
     """
     (only, axes), *others = variables.items()
-    if isinstance(data, pd.DataFrame) and not others and len(axes) == 1 and only not in data:
-        # A table that has been pivoted carries the name of its axis.
-        named = plain_name(axes[0]) in (plain_name(str(index.name)) for index in data.axes)
-        data = (
-            _as_array(data)
-            if named and not any(str(title).startswith(f"{only}1") for title in data)
-            else data
-        )
+    if isinstance(data, pd.DataFrame) and not others and len(axes) == 1:
+        data = _wide_array(data, only, axes[0], time)
     if isinstance(data, xr.DataArray):
         return data if others else _in_model_order(data, only, axes, time, timed, doubts)
     if not isinstance(data, Mapping):

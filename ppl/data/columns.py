@@ -44,9 +44,7 @@ class Columns:
     levels: dict[str, Any] = field(default_factory=dict)  # for each set of categories, the list of them
     times: Times | None = None
     time_title: str | None = None
-    literal: bool = (
-        False  # the rows are taken as they stand; without times they are counted, whatever their labels
-    )
+    literal: bool = False  # the times are taken as they stand, or the rows are only counted
     set_aside: frozenset[str] = frozenset()  # states whose columns are known not to be data
     whole: RawTable | None = None  # the table, before any pivot
     notes: list[str] = field(default_factory=list)
@@ -54,8 +52,11 @@ class Columns:
 
     def titles(self, names: Iterable[str]) -> set[str]:
         """Of the table's columns that give these variables."""
-        headers = (str(header) for name in names for header in np.ravel(self.headers[name]))
-        return {self.table.names[place] for header in headers for place in self.table.titled(header)}
+        headers = {str(header) for name in names for header in np.ravel(self.headers[name])}
+        exact = headers.intersection(self.table.names)
+        return exact | {
+            self.table.names[at] for header in headers - exact for at in self.table.titled(header)
+        }
 
     def place(self, name: str, row: int, *at: int) -> str:
         headers = self.headers[name]
@@ -91,9 +92,7 @@ def read_columns(
     If `untimed`, times serve only to arrange the data, and are not read. `renamed` may set `states` aside.
     """
     renamed, unset = _options({} if renamed is None else renamed, {*states, *["time"] * dated}, wanted)
-    axes = [
-        axis for item in wanted.values() for axis in item.axes if axis.isidentifier() and axis not in wanted
-    ]
+    axes = {axis for item in wanted.values() for axis in item.axes if axis.isidentifier()} - {*wanted}
     headers = _headers([*wanted, *([time or "time"] if time or dated else [])], renamed, axes)
     axis_headers = {axis: str(renamed.get(axis, axis)) for axis in axes}
     time_header = str(headers[time or "time"]) if time or "time" in renamed else None
@@ -106,15 +105,16 @@ def read_columns(
         and (genotypes := as_genotypes(data, headers[only])) is not None
     ):
         data = genotypes
-    names = [str(title) for name in wanted for title in np.ravel(headers[name])]
-    arrays = {headers[name]: item.axes for name, item in wanted.items() if isinstance(headers[name], str)}
+    variables = {
+        str(title): item.axes if isinstance(headers[name], str) else ()
+        for name, item in wanted.items()
+        for title in np.ravel(headers[name])
+    }
+    named = {header: [axis_headers.get(axis, axis) for axis in own] for header, own in variables.items()}
     doubts: dict[str, str] = {}
-    if len(arrays) == len(wanted):
-        named = {header: [axis_headers.get(axis, axis) for axis in own] for header, own in arrays.items()}
-        data = by_name(data, named, time_header, dated, doubts)
-    table = whole = read(data, names, time_header if time else None)
-    if axes and len(arrays) == len(wanted):
-        table = pivoted(table, arrays, axis_headers, time_header, dated, literal)
+    data = by_name(data, named, time_header, dated, doubts) if variables else data
+    whole = read(data, [*variables], time_header if time else None)
+    table = pivoted(whole, variables, axis_headers, time_header, dated, literal) if axes else whole
     set_aside = frozenset({*unset, *whole.simulated})
     columns = Columns(table, literal=literal, set_aside=set_aside, whole=whole, doubts=doubts)
     timing = None if untimed or (literal and not time) else _timing(table, headers, renamed, time, dated)
@@ -165,7 +165,7 @@ def _timing(
     if (
         name not in renamed
         and not (time and table.titled(header))
-        and ((found := dated_column(table, taken)) or not time)
+        and ((found := dated_column(table, taken, coordinates=bool(time))) or not time)
     ):
         return found
     return header, _column(table, name, header)
@@ -294,7 +294,8 @@ def _find(table: RawTable, name: str, headers: Mapping[str, Any], wanted: Wanted
         )
         header = header if numbered is None else numbered
     if isinstance(header, str):
-        cells = as_cells(_column(table, name, header, rank))
+        is_long = all(axis and table.find(axis) for axis in wanted.axes)
+        cells = as_cells(_column(table, name, header, 0 if is_long else rank))
         cells = cells[:, 0] if cells.shape[1:] == (1,) and not rank else cells
         cells = cells[:, None] if cells.ndim == rank == 1 else cells
     else:

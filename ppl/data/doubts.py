@@ -3,7 +3,6 @@
 import sys
 import warnings
 from collections.abc import Iterable
-from dataclasses import replace
 from types import FrameType
 
 import numpy as np
@@ -12,7 +11,7 @@ from sympy import Symbol
 from ppl.data.accumulators import accumulator_doubts
 from ppl.data.columns import Columns, element_header
 from ppl.data.spacing import Timeline, gap_doubt, numbers_doubt
-from ppl.data.times import UNTIMED, dated_column, read_times
+from ppl.data.times import UNTIMED, Times, dated_column, read_times, shown
 from ppl.errors import DataError, DataWarning
 from ppl.language.program import TIME, Program
 from ppl.runtime.arrays import Floats
@@ -34,7 +33,7 @@ def doubts_about(program: Program, columns: Columns) -> dict[str, str]:
     if program.labels:
         return doubts
     if not columns.literal:
-        if doubt := spacing_doubt(program, columns):
+        if doubt := _spacing_doubt(program, columns):
             doubts["times"] = doubt
         doubts |= accumulator_doubts(program, columns)
     if doubt := _unread_state(program, columns):
@@ -42,32 +41,45 @@ def doubts_about(program: Program, columns: Columns) -> dict[str, str]:
     return doubts
 
 
-def spacing_doubt(program: Program, columns: Columns) -> str | None:
+def _counts_rows(program: Program) -> bool:
     """The order and spacing of the rows do not matter to a model that never looks back and does not read t."""
     lags = {series.before for series in program.states + program.columns}
-    if program.clock or program.read.isdisjoint({*lags, TIME}):
+    return not (program.clock or program.read.isdisjoint({*lags, TIME}))
+
+
+def _spacing_doubt(program: Program, columns: Columns) -> str | None:
+    if not (_counts_rows(program) and columns.values):
         return None
-    signals, rows = _signals(program, columns), len(next(iter(columns.values.values())))
-    if columns.times and columns.time_title:
-        timeline = Timeline(columns.time_title, columns.times.labels, columns.times.code)
-        return gap_doubt(columns.table, timeline, signals)
+    table, taken, signals = columns.table, columns.titles(columns.values), _signals(program, columns)
+    rows, title, times = len(next(iter(columns.values.values()))), columns.time_title, columns.times
+    # Dates that do not label the rows, as in one level of an index, must be in order all the same.
+    dated = None if times else dated_column(table, [at for at, own in enumerate(table.names) if own in taken])
+    if dated and np.shape(dated[1]) == (rows,):
+        title, times = dated[0], read_times(dated[1], table, dated[0], optional=True, taken=taken)
+    if title and times:
+        return gap_doubt(table, Timeline(title, times.labels, times.code), signals)
     inputs = columns.titles(item.name for item in program.inputs)
-    return numbers_doubt(columns.table, rows, columns.titles(columns.values) - inputs, inputs, signals)
+    return numbers_doubt(table, rows, taken - inputs, inputs, signals)
 
 
-def future_doubts(program: Program, inputs: Columns) -> list[str]:
-    """For a forecast's inputs. With no option to take the rows as they stand, disorder is only a doubt."""
+def future_doubts(program: Program, inputs: Columns, given: Times | None, steps: int) -> list[str]:
+    """For a forecast, whose `steps` rows end any `given` times. It cannot set them aside, so it only warns."""
     doubts = list(inputs.doubts.values())
     try:
-        if inputs.values and not program.clock and (dated := dated_column(inputs.table, ())):
-            inputs = replace(inputs, time_title=dated[0], times=read_times(dated[1], inputs.table, dated[0]))
-        doubt = spacing_doubt(program, inputs) if inputs.values else None
+        doubt = _spacing_doubt(program, inputs)
     except DataError as error:
         doubt = str(error)
     if doubt:
         doubts.append(
-            f"inputs: {doubt.removesuffix(UNTIMED)} To take the rows as they stand, pass them without times."
+            f"inputs: {doubt.removesuffix(UNTIMED)} To take the rows as they stand, leave their times out."
         )
+    elif given and _counts_rows(program) and not program.inputs and len(given.labels) > steps + 1:
+        gaps = Timeline("time", given.labels, given.code).gaps()[-steps:]
+        if gaps.any() and not Timeline("time", given.labels[:-steps], given.code).gaps().any():
+            doubts.append(
+                f"times has a gap before {shown(given.labels[-steps:][gaps.argmax()])}, and a model with no time "
+                "statement takes one step for each row. Forecast every row up to there, or add a time statement."
+            )
     return doubts
 
 

@@ -132,8 +132,13 @@ def check_order(
         # Beside a day, a `time` is that of the day. Beside a year, it is more likely a measurement.
         others = {lead.unit} if lead.unit == "day" else {lead.unit, "time"}
         chain = [lead, *(column for column in finer if column.unit not in others and is_plain(column))]
-        times = ranks(*(column.values for column in chain))
-        units = unit_columns(table, times, {*observed, *(column.title for column in chain)})
+        times, taken = ranks(*(column.values for column in chain)), {*observed, *(own.title for own in chain)}
+        units = unit_columns(table, times, taken)
+        for column in (column for column in finer if column.unit in others and not units):
+            # The rows of each unit may have times of their own.
+            found = unit_columns(table, ranks(times, column.values), {*taken, column.title})
+            if any(map(names_units, found)) and is_plain(column):
+                return _judged(table, [*chain, column], found, False)
         if is_plain(lead) or (units and 2 * (times.max() + 1) <= len(times) + 1):
             return _judged(table, chain, units, lead.title in inputs)
     return None

@@ -13,7 +13,7 @@ from ppl.data.numbers import floats_in
 from ppl.data.periods import PeriodCode, code_in
 from ppl.data.tables import RawTable, plain_name
 from ppl.data.time_columns import calendar_columns, calendar_of, ranks, time_columns, unit_of, written_codes
-from ppl.data.units import long_table_remedy, unit_columns
+from ppl.data.units import long_table_remedy, names_units, unit_columns
 from ppl.errors import DataError
 from ppl.language.program import Clock
 from ppl.runtime.arrays import Floats, Integers
@@ -42,13 +42,12 @@ def holds_dates(cells: Any) -> bool:
     return 2 * sum(map(is_date, sample)) >= len(sample) > 0
 
 
-def dated_column(table: RawTable, taken: Collection[int]) -> tuple[str, Any] | None:
+def dated_column(table: RawTable, taken: Collection[int], coordinates: bool = True) -> tuple[str, Any] | None:
     """The index or the column that dates the rows, if there is one; at best, one named for time."""
     if table.index is not None and table.index.nlevels == 1 and holds_dates(as_cells(table.index)):
         return str(table.index.name or "index"), table.index
-    pairs = (
-        pair for place, pair in enumerate(zip(table.names, table.columns, strict=True)) if place not in taken
-    )
+    described = table.described_by if coordinates else table.described_by[: len(table.names)]
+    pairs = (pair for place, pair in enumerate(described) if place not in taken)
     dated = [
         (name, column)
         for name, column in pairs
@@ -125,11 +124,18 @@ def read_times(
     times = times_in(column, table, header, otherwise)
     numeric = times.labels.dtype.kind != "M" and not literal
     for row in np.flatnonzero(np.diff(times.days) <= 0)[:1] + 1:
-        if numeric and (joined := joined_times(table, header, len(times.days))):
-            return joined
         chain = calendar_columns(table, header, len(times.days), ()) if numeric else []
-        order = ranks(*(own.values for own in chain)) if chain else times.days
-        units = unit_columns(table, order, {*taken, header, *(own.title for own in chain)})
+        taken = {*taken, header, *(own.title for own in chain)}
+        units = unit_columns(table, times.days, taken)
+        # Sites that are visited in turn each year have months too, and are still a long table.
+        if (
+            numeric
+            and not any(map(names_units, units))
+            and (joined := joined_times(table, header, len(times.days)))
+        ):
+            return joined
+        if chain:
+            units = unit_columns(table, ranks(*(own.values for own in chain)), taken)
         raise DataError(
             disorder(table, header, row, times.days[row] == times.days[row - 1], units) + otherwise
         )

@@ -71,4 +71,5 @@ def long_table_remedy(titles: Collection[str]) -> str:
         f"ppl.infer_many(model, frame.groupby({keys if len(titles) == 1 else f'[{keys}]'})). To fit them together, "
         f"give the model {statements} and `observe y[t, {', '.join(indices)}] ~ ... {loops}`"
         + (f", with columns={{{renamed}}}." if renamed else ".")
+        + " If it has the axis under another name, map that to the column with columns=."
     )

@@ -89,7 +89,7 @@ def forecast(run: "Run", seed: np.random.SeedSequence, steps: Any, inputs: Any, 
         times = times_among(future.table, program.clock.column, bound.times)
     extended = future_times(bound.times, steps, times) if bound.times else None
     rows = extended.labels[past:] if extended else future_labels(bound.labels.rows, steps, times)
-    warn_of(future_doubts(program, future))
+    warn_of(future_doubts(program, future, None if times is None else extended, steps))
 
     blank = {name: np.full((steps, *values.shape[1:]), np.nan) for name, values in bound.values.items()}
     columns = {
