@@ -79,7 +79,9 @@ def infer_many(
     seed = None if seed is None else options.chosen_seed(seed)
     if checkpoint is not None:
         try:
-            Path(checkpoint).expanduser().mkdir(exist_ok=True)
+            # A worker may have another working directory, and another home.
+            checkpoint = Path(checkpoint).expanduser().absolute()
+            checkpoint.mkdir(exist_ok=True)
         except (OSError, TypeError) as error:
             raise DataError(
                 f"Cannot make the folder {checkpoint} for the checkpoints: {error}. Choose another."
