@@ -93,6 +93,14 @@ def test_a_long_table_may_have_two_axes_and_other_names():
         np.testing.assert_array_equal(found, cube.transpose("year", "site", "species"))
 
 
+@pytest.mark.parametrize("slip", ["north ridge", "Nrth ridge", "North-ridge"])
+def test_a_label_that_looks_misspelt_gets_a_warning(slip):
+    table = LONG.replace({"a": "North ridge", "b": "South ridge", "c": "North ridge 2"})
+    assert bind(model(REPLICATES), table).doubts == {}
+    with pytest.warns(ppl.DataWarning, match=f"'{slip}'.* never share a time"):
+        bind(model(REPLICATES), table.assign(site=table["site"].mask(table.index == 3, slip)))
+
+
 def test_a_mixture_matches_the_rows_of_a_long_table_by_their_id():
     text = "dim site\nx[i] ~ CRP(1)\nm[c] ~ Normal(0, 1) for c in x\nobserve y[i, j] ~ Normal(m[x[i]], 1) for j in site"
     bound = bind(model(text), LONG.rename(columns={"year": "id"}).drop(index=4))
@@ -109,7 +117,7 @@ def test_a_mixture_matches_the_rows_of_a_long_table_by_their_id():
             r"row 8 \(line 9\)",
         ),
         (lambda table: table.assign(site=table["site"].mask(table.index == 7)), "site, row 8 .* no label"),
-        (lambda table: table.assign(w=range(30)), "column w, row 2 .* differs from row 1"),
+        (lambda table: table.assign(w=range(30)), "column w, row 2 .* holds .1., and row 1"),
         (lambda table: table.drop(index=4), r"u\[2\], which has no row at the time of row 5, is missing"),
     ],
 )

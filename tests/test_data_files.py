@@ -185,6 +185,11 @@ def test_the_only_numeric_column_is_taken_and_named(file, caplog):
     assert "y is read from the column 'flow'" in caplog.text
 
 
+@pytest.mark.parametrize(("value", "days"), [("0,5", [1001, 1002]), ("0.5", [1.001, 1.002])])
+def test_one_column_shows_the_decimal_mark_of_another(value, days, file):
+    assert bind(model(TIMED), file(f"day;y\n1.001;{value}\n1.002;2")).times.days.tolist() == days
+
+
 @pytest.mark.parametrize("form", ["%F", "%Y%m%d"])
 def test_dates_count_in_days_across_the_end_of_a_month(form, file):
     assert bind(model(TIMED), file(dated(form))).times.days.tolist() == [1, 2, 3, 4]

@@ -79,6 +79,8 @@ ORDINARY = {
     "month of a daily series": {"month": DAYS.month},
     "year and month of a daily series": {"year": DAYS.year, "month": DAYS.month},
     "day of the week": {"day": TRADING.day_of_week},
+    "hours of a working day": {"hour": [*range(9, 16)] * 5},
+    "week alone": {"week": ISO.week},
     "hour": {"hour": HOURS.hour},
     "before and after": {"period": [1] * 6 + [2] * 6},
     "a measured time": {"time": [3.1, 2.2, 5.0, 1.2, 4.4, 2.9]},
@@ -117,6 +119,11 @@ def test_numbers_that_fall_or_repeat_are_refused_unless_set_aside(columns, messa
     assert bind(model(DECLINE), frame(columns), {"time": None}).doubts == {}
 
 
+def test_years_that_fall_are_not_taken_for_the_only_numbers():
+    with pytest.raises(ppl.DataError, match="run backwards"):
+        bind(model(DECLINE), pd.DataFrame({"year": [2003, 2002, 2001], "flow": [1, 3, 2]}))
+
+
 @pytest.mark.parametrize("name", ["year", None])
 def test_an_index_of_years_must_rise_too(name):
     with pytest.raises(ppl.DataError, match="run backwards"):
@@ -143,6 +150,8 @@ def test_an_index_of_years_must_rise_too(name):
             "201912 to 202002.*`time month`",
         ),
         ({"day": HOURS.day.delete(30), "hour": HOURS.hour.delete(30)}, "hour, row 31 goes from 5 to 7"),
+        ({"week": [*range(40, 53), *range(1, 21)] * 2}, "row 34 goes from 20 to 40"),
+        ({"month": [5, 6, 7, 8, 9] * 3}, "row 6 starts again"),
         ({"year": np.repeat([2001, 2002, 2003], 9)}, "9 rows share each time"),
     ],
 )
@@ -199,7 +208,6 @@ def test_each_call_warns_once_at_the_users_line_and_the_fit_keeps_the_note(tmp_p
     assert all("from 2002 to 2006" in own.plan.notes[0] for own in (fit, fits["c"], opened))
 
 
-@pytest.mark.filterwarnings("default::ppl.DataWarning")
 def test_the_command_line_shows_the_warning_and_can_settle_it(tmp_path, file):
     (tmp_path / "model.ppl").write_text(DECLINE)
     arguments = ["infer", str(tmp_path / "model.ppl"), str(file(SKIPPING.to_csv())), "--seed=1", "--draws=20"]

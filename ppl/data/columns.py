@@ -19,6 +19,7 @@ from ppl.data.long_tables import pivoted
 from ppl.data.numbers import floats_in
 from ppl.data.reading import read
 from ppl.data.tables import LABEL_TITLES, RawTable, plain_name
+from ppl.data.time_columns import time_columns
 from ppl.data.times import Times, dated_column, read_times
 from ppl.errors import DataError, suggestion
 from ppl.runtime.arrays import Floats
@@ -114,7 +115,9 @@ def read_columns(
     doubts: dict[str, str] = {}
     data = by_name(data, named, time_header, dated, doubts) if variables else data
     whole = read(data, [*variables], time_header if time else None)
-    table = pivoted(whole, variables, axis_headers, time_header, dated, literal) if axes else whole
+    table = pivoted(whole, variables, axis_headers, time_header, dated, literal, doubts) if axes else whole
+    if table is not whole and time and not untimed:
+        _timing(whole, headers, renamed, time, dated)  # if it is absent, the message lists all the columns
     set_aside = frozenset({*unset, *whole.simulated})
     columns = Columns(table, literal=literal, set_aside=set_aside, whole=whole, doubts=doubts)
     timing = None if untimed or (literal and not time) else _timing(table, headers, renamed, time, dated)
@@ -179,6 +182,12 @@ def _only_numbers(columns: Columns, name: str, time: str | None) -> str:
         if title != time and 2 * sum(map(is_numeric, sample)) > len(sample):
             found.append((title, counts_up(sample) and plain_name(title) in TIME_TITLES | LABEL_TITLES))
     candidates = [title for title, counts in found if not counts]
+    years = (
+        {own.title for own in time_columns(table, (), len(table.columns[0])) if own.holds_years}
+        if found
+        else ()
+    )
+    candidates = [title for title in candidates if title not in years] or candidates
     if len(candidates) > 1:
         raise DataError(
             f"{table.origin} has no column {name}, and any of "

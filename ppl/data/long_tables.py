@@ -1,7 +1,10 @@
 """A long table, with a row for each time and site, to one with a row for each time."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from difflib import SequenceMatcher
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -15,7 +18,7 @@ from ppl.data.times import dated_column, times_in
 from ppl.data.units import distinct_rows
 from ppl.errors import DataError
 
-MOST_CELLS = 10**8
+MOST_CELLS, MOST_COMPARED, ALIKE = 10**8, 300, 0.8
 Axis = tuple[Any, Any]  # its labels in order, and each row's place among them
 
 
@@ -33,6 +36,19 @@ def _axis(table: RawTable, title: str, column: Any) -> Axis:
     return labels if (labels % 1).any() or np.abs(labels).max() > 2**53 else labels.astype(np.int64), order[
         places
     ]
+
+
+def _spelt_twice(labels: Any, owners: Any, places: Any) -> tuple[str, str] | None:
+    """Two labels that differ little, and in no number, where each has rows only at times when the other has none."""
+    if labels.dtype.kind != "U" or len(labels) > MOST_COMPARED:
+        return None
+    times = [{*places[owners == owner]} for owner in range(len(labels))]
+    for (one, own), (other, others) in combinations(zip(labels.tolist(), times, strict=True), 2):
+        if own.isdisjoint(others) and re.findall(r"\d+", one) == re.findall(r"\d+", other):
+            likeness = SequenceMatcher(None, one.casefold(), other.casefold()).ratio()
+            if likeness >= ALIKE:
+                return one, other
+    return None
 
 
 def _keys(
@@ -97,8 +113,9 @@ def _source_rows(table: RawTable, title: str, cells: Any, at: Sequence[Any], sha
     ):
         if number_in(cells[row]) is None or number_in(cells[row]) != number_in(cells[other]):
             raise DataError(
-                f"{table.place(title, row)} differs from row {other + 1}, of the same time, and the model has one "
-                f"value for both. Make them the same, or give {title} the axis that tells the rows apart."
+                f"{table.place(title, row)} holds {str(cells[row])[:40]!r}, and row {other + 1} of the same time holds "
+                f"{str(cells[other])[:40]!r}. The model has one value for both. "
+                f"Make them the same, or give {title} the axis that tells the rows apart."
             )
     return sources
 
@@ -110,11 +127,13 @@ def pivoted(
     time: str | None,
     timed: bool,
     literal: bool,
+    doubts: dict[str, str],
 ) -> RawTable:
     """The table as it is, unless a variable has one column, and each of its axes has a column of labels.
 
     `variables` gives each column's axes, and `headers` each axis's column. Rows are matched by their times, or
     if they are not `timed` by a column such as `id`. With neither, each label's rows are taken in their order.
+    Labels that look misspelt are added to `doubts`.
     """
     found = {header: pair for header in variables if (pair := table.find(header))}
     labelled = {axis: pair for axis, header in headers.items() if (pair := table.find(header))}
@@ -148,6 +167,14 @@ def pivoted(
             raise DataError(
                 f"{table.origin} has more rows for one {' and '.join(titles)} than for another, and nothing says "
                 f"which rows belong together. Add a column such as {'time' if timed else 'id'}."
+            )
+
+    for title, axis in zip(titles, axes.values(), strict=True):
+        if pair := _spelt_twice(*axis, places):
+            doubts["spellings"] = (
+                f"{table.origin}: column {title} has the labels {pair[0]!r} and {pair[1]!r}, which are alike and "
+                "never share a time. They are taken for two series. Spell them the same if they are one, or "
+                "less alike if they are two."
             )
 
     count, first = places.max() + 1, np.unique(places, return_index=True)[1]

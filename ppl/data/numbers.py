@@ -10,6 +10,18 @@ from ppl.data.tables import RawTable, ask
 from ppl.errors import DataError
 from ppl.runtime.arrays import Floats
 
+SAMPLED_ROWS = 1000
+
+
+def _mark_elsewhere(table: RawTable) -> str | None:
+    """The decimal mark of a file, if all the numbers that can be read in only one way agree on it."""
+    cells = (
+        (cell for column in table.columns for cell in np.ravel(column[:SAMPLED_ROWS])) if table.lines else ()
+    )
+    marks = [[mark for mark in ".," if number_in(cell, mark) is not None] for cell in cells]
+    shown = {own[0] for own in marks if len(own) == 1}
+    return shown.pop() if len(shown) == 1 else None
+
 
 def floats_in(cells: Any, table: RawTable, place: Callable[..., str]) -> Floats:
     """`place` names a cell by its indices."""
@@ -20,7 +32,7 @@ def floats_in(cells: Any, table: RawTable, place: Callable[..., str]) -> Floats:
         return plain
     if mark is None:
         mark, doubtful = decimal_mark(cells.ravel(), table.usual_mark)
-        if mark is None:
+        if (mark := mark or _mark_elsewhere(table)) is None:
             at = np.unravel_index(doubtful, cells.shape)
             problem = f"holds {cells[at].strip()!r}, whose mark could be for decimals or for thousands."
             raise ask(place(*at), problem, 'decimal=","', 'decimal="."')

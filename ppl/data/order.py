@@ -172,11 +172,17 @@ def _judged(
                 f"{table.place(title, row)} repeats the time of the row before. About {run} rows share each time, "
                 f"and the model takes them for {run} steps. {remedy}{UNTIMED}"
             )
-    problem = disorder(table, title, row, not steps[row - 1], units if role != "times" else ()) + UNTIMED
-    # Part of each cycle may be sampled, as in a field season, with nothing to tell of the year.
+    # Part of each cycle may be sampled, with nothing to tell one cycle from the next.
     if not units and len(chain) == 1 and _is_cyclic(chain[0]) and (steps > 0).sum() > 2 * falls.sum() > 2:
-        return problem
-    raise DataError(problem)
+        if chain[0].unit not in ("quarter", "month"):
+            return None  # the night between two sessions is no gap
+        return (
+            f"{table.place(title, row)} starts again before the year is over, and the model takes that for one "
+            f"step. Add the absent rows with NA, or a column of years and a time statement.{UNTIMED}"
+        )
+    raise DataError(
+        disorder(table, title, row, not steps[row - 1], units if role != "times" else ()) + UNTIMED
+    )
 
 
 def _is_cyclic(column: TimeColumn) -> bool:

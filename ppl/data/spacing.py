@@ -8,8 +8,8 @@ import numpy as np
 
 from ppl.data.dates import short_dates, with_dates_spelled
 from ppl.data.gaps import uneven, uneven_dates, uneven_days, usual_interval
-from ppl.data.order import check_order, is_plain, ordering
-from ppl.data.periods import PeriodCode, code_in
+from ppl.data.order import check_order, is_plain, ordering, unwrapped
+from ppl.data.periods import PER_YEAR, PeriodCode, code_in
 from ppl.data.tables import RawTable
 from ppl.data.time_columns import TimeColumn, calendar_of, ranks, time_columns, unit_of
 from ppl.data.times import UNTIMED, shown, shown_length
@@ -103,21 +103,19 @@ def numbers_doubt(
 ) -> str | None:
     """For a table with no dates. It raises if the times fall or repeat."""
     columns = time_columns(table, observed, rows)
-    columns = [
-        column
-        for column in columns
-        if np.nanmin(column.values) < np.nanmax(column.values) or column.holds_years
-    ]
     whole = [column for column in columns if not np.isnan(column.values).any()]
-    if not whole and columns:
-        return _with_missing_times(table, columns[0], observed, inputs)
     if timeline := _timeline(whole):
         return gap_doubt(table, timeline, signals)
+    varying = [column for column in columns if np.nanmin(column.values) < np.nanmax(column.values)]
+    if varying and np.isnan(varying[0].values).any():
+        return _with_missing_times(table, varying[0], observed, inputs)
     varying = [column for column in whole if np.ptp(column.values)]
     if any(_marked(signals, np.diff(column.values) <= 0) for column in varying):
         return None
     if doubt := check_order(table, varying, observed, inputs):
         return doubt
+    if len(varying) == 1 and varying[0].title not in inputs:
+        return _cycle_doubt(table, varying[0], signals)
     return _nested_doubt(table, varying, signals)
 
 
@@ -134,6 +132,17 @@ def _with_missing_times(
     return check_order(table, [replace(column, values=filled)], observed, inputs)
 
 
+def _cycle_doubt(table: RawTable, column: TimeColumn, signals: Sequence[Floats]) -> str | None:
+    """For months or weeks that start again, with no year beside them."""
+    steps = np.diff(column.values)
+    if column.unit not in ("quarter", "month", "week") or not (np.diff(unwrapped(column)) > 0).all():
+        return None
+    # Week 53 is in few years, so it need not follow week 52.
+    steps = np.where(steps > 0, steps, np.maximum(steps + PER_YEAR[column.unit], 1))
+    gaps = uneven(np.concatenate([[0], np.cumsum(steps)]))
+    return _skip(table, column, int(gaps.argmax()) + 1) if gaps.any() and not _marked(signals, gaps) else None
+
+
 def _nested_doubt(table: RawTable, columns: Sequence[TimeColumn], signals: Sequence[Floats]) -> str | None:
     """For times in two columns that make no calendar, such as day and hour: a step is a move to the next value."""
     chosen = [columns[place] for place in ordering([column.values for column in columns])] if columns else []
@@ -147,7 +156,10 @@ def _nested_doubt(table: RawTable, columns: Sequence[TimeColumn], signals: Seque
     if not gaps.any() or gaps.mean() > 0.25 or _marked(signals, gaps):
         return None
     row = int(gaps.argmax()) + 1
-    column = chosen[0] if turns[row - 1] else chosen[1]
+    return _skip(table, chosen[0] if turns[row - 1] else chosen[1], row)
+
+
+def _skip(table: RawTable, column: TimeColumn, row: int) -> str:
     return (
         f"{table.place(column.title, row)} goes from {shown(column.values[row - 1])} to {shown(column.values[row])}, "
         "which leaves a gap. A model with no time statement takes one step for each row. Add the absent rows with "

@@ -24,7 +24,7 @@ TITLES = {
     "hour": "hour hr",
     "minute": "minute",
     "second": "second",
-    "time": "timestamp time date step zeit",
+    "time": "timestamp time date step zeit yw ym yq",
 }
 UNITS = tuple(TITLES)
 QUALIFIERS = (

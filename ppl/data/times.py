@@ -168,9 +168,7 @@ def joined_times(table: RawTable, header: str, rows: int) -> Times | None:
 
 
 def _numbers(cells: Any, table: RawTable, header: str) -> Floats:
-    if (plain := cells if cells.dtype.kind == "f" else plain_numbers(cells)) is not None:
-        return plain
-    for row, cell in enumerate(cells):
+    for row, cell in enumerate(cells if cells.dtype.kind != "f" and plain_numbers(cells) is None else ()):
         if not (is_numeric(cell) or is_missing(cell)):
             remedy = "Write all times as numbers, or all as dates like 2020-03-01."
             raise DataError(f"{table.place(header, row)} holds {str(cell)[:40]!r}. {remedy}")
