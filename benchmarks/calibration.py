@@ -71,7 +71,8 @@ def main() -> None:
         f"Allowing for all {len(least)} runs, the least p is {min(overall, 1):.2g}, so they "
         f"{'pass' if overall >= LEVEL else 'fail'} at the level {LEVEL}. Pooled, with one rank from each of the "
         f"{len(pooled):,} fits, the bias is {scores.mean():.3f} ± {len(pooled) ** -0.5:.3f} posterior sds and the "
-        f"spread {scores.std():.3f} ± {(2 * len(pooled)) ** -0.5:.3f}.\n"
+        f"spread {scores.std():.3f} ± {(2 * len(pooled)) ** -0.5:.3f}.\n",
+        encoding="utf-8",
     )
 
 

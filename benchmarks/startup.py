@@ -35,7 +35,10 @@ def main() -> None:
             # Other names give other kernels, none of which is in the cache.
             tag = next(counter)
             renamed = Path(folder, f"{tag}.ppl")
-            renamed.write_text(model.read_text().replace("x[", f"x{tag}[").replace("beta", f"beta{tag}"))
+            renamed.write_text(
+                model.read_text(encoding="utf-8").replace("x[", f"x{tag}[").replace("beta", f"beta{tag}"),
+                encoding="utf-8",
+            )
             infer(renamed)
 
         start = time.perf_counter()

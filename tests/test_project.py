@@ -11,11 +11,13 @@ from ppl.front.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-STAGES = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text().split("## ")[0], re.M)
+STAGES = re.findall(
+    r"^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text(encoding="utf-8").split("## ")[0], re.M
+)
 
 
 def examples(page):
-    return re.findall(r"```(python|ppl|console)\n(.*?)```", page.read_text(), re.S)
+    return re.findall(r"```(python|ppl|console)\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
@@ -36,7 +38,11 @@ def test_the_examples_in_the_docs_run(page, monkeypatch, capsys, tmp_path):
 
 
 def test_links_lead_somewhere():
-    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())]
+    links = [
+        (page, link)
+        for page in PAGES
+        for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8"))
+    ]
     assert links
     assert [link for page, link in links if not (page.parent / link).exists()] == []
 
@@ -60,7 +66,7 @@ def test_imports_run_one_way():
     ]
     for place, stage in enumerate(STAGES):
         for file in (ROOT / "ppl" / stage).rglob("*.py"):
-            assert {*imported_stages(file.read_text())} <= {*STAGES[: place + 1]}, file
+            assert {*imported_stages(file.read_text(encoding="utf-8"))} <= {*STAGES[: place + 1]}, file
 
 
 @pytest.mark.parametrize("name", ppl.__all__)

@@ -52,7 +52,7 @@ def tasks() -> dict[str, Task]:
             path, data = CASES / name / "model.ppl", pd.read_csv(CASES / name / "data.csv")
         found[name] = {
             "model": name,
-            "text": path.read_text(),
+            "text": path.read_text(encoding="utf-8"),
             "y": data["y"].to_numpy(float),
             "values": own,
             "seed": 1,
@@ -235,7 +235,7 @@ def main() -> None:
         print(*parts[-2:], sep="\n", flush=True)
     path = ROOT / "docs" / "peers" / "results.md"
     path.parent.mkdir(exist_ok=True)
-    path.write_text("\n".join(parts))
+    path.write_text("\n".join(parts), encoding="utf-8")
 
 
 if __name__ == "__main__":
