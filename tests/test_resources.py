@@ -87,11 +87,13 @@ def test_slurm_and_the_affinity_limit_the_cores(machine, monkeypatch, task, node
     assert resources.available_cores() == cores
 
 
-def test_a_system_without_cgroups_or_affinity_has_its_whole_machine(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("methods", "cores"), [({}, 6), ({"cpu_affinity": lambda: [0, 3]}, 2)])
+def test_macos_and_windows_need_no_cgroups(methods, cores, tmp_path, monkeypatch):
+    monkeypatch.setattr(psutil, "Process", lambda: types.SimpleNamespace(**methods))
     monkeypatch.setattr(resources, "PROCESS", tmp_path / "absent")
     monkeypatch.delattr(os, "sched_getaffinity")
     monkeypatch.setattr(os, "cpu_count", lambda: 6)
-    assert (resources.available_cores(), resources.available_bytes()) == (6, 500 * GB)
+    assert (resources.available_cores(), resources.available_bytes()) == (cores, 500 * GB)
 
 
 def test_free_memory_is_that_of_the_fullest_ancestor_with_its_page_cache(machine):

@@ -4,6 +4,7 @@ import _thread
 import inspect
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 import pytest
@@ -80,8 +81,11 @@ def test_control_c_keeps_the_series_that_have_ended(stuck):
 
 
 def test_control_c_ends_a_wait_for_a_dask_task(stuck):
+    pool = ThreadPoolExecutor(1)
+    future = mock.Mock(result=lambda: pool.submit(stuck).result(), client=mock.Mock(status="running"))
     with pytest.raises(KeyboardInterrupt):
-        scheduler.result_of(mock.Mock(result=stuck, client=mock.Mock(status="running")))
+        scheduler.result_of(future)
+    pool.shutdown(wait=False)
     assert not stuck.timed_out
 
 

@@ -5,13 +5,14 @@ import concurrent.futures
 import contextlib
 import logging
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sized
 from typing import Any
 
 from ppl.errors import ClusterError, InferenceError, LostSchedulerError
 from ppl.runtime.waiting import POLL_SECONDS, wait_for_result
 
 CONNECT_SECONDS, CLOSE_SECONDS, PING_SECONDS = 10, 2, 1.0
+QUIET_PINGS = 10
 CANCELLED = (concurrent.futures.CancelledError, asyncio.CancelledError)
 
 
@@ -86,7 +87,7 @@ class Watchdog:
         import dask.config
         import dask.utils
 
-        self._client, self._silence = client, 0.0
+        self._client, self._silence, self._pings_without_workers = client, 0.0, 0
         self._patience = dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.tcp", "30s"))
         self._ping: concurrent.futures.Future[Any] | None = None
 
@@ -97,11 +98,18 @@ class Watchdog:
         if self._ping is not None and self._ping.done():
             if self._ping.exception(timeout=0) is None:
                 self._silence = 0.0
+                self._note_workers(self._ping.result(timeout=0))
             self._ping = None
         if self._silence > PING_SECONDS + self._patience:
             raise _lost(f"it has not answered for {self._patience:g} seconds")
         if self._ping is None and self._silence > PING_SECONDS:
             self._ping = _in_background(lambda: self._client.nthreads())
+
+    def _note_workers(self, workers: Sized) -> None:
+        """Having none is no error, since they may be in a batch system's queue."""
+        self._pings_without_workers = 0 if len(workers) else self._pings_without_workers + 1
+        if self._pings_without_workers == QUIET_PINGS:
+            logging.getLogger("ppl").warning("The Dask scheduler has no workers. ppl is waiting for one.")
 
 
 def submit(client: Any, task: Callable[..., Any], *arguments: Any) -> Any:

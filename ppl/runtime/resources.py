@@ -65,11 +65,20 @@ def _tightest_cpu_quota(process: Path) -> float:
     return min(map(_cpu_quota, _groups(process, "cpu")), default=math.inf)
 
 
+def _allowed_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    import psutil
+
+    # Windows has an affinity that only psutil reads, and macOS has none.
+    affinity: list[int] = getattr(psutil.Process(), "cpu_affinity", list)()
+    return len(affinity) or os.cpu_count() or 1
+
+
 def cpu_limit() -> float:
     """How many cores this process can keep busy. A quota may make it a fraction."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     granted = next(filter(None, (_number(os.environ.get(name, ""), 0) for name in SLURM_CORES)), math.inf)
-    return min(allowed, granted, _tightest_cpu_quota(PROCESS))
+    return min(_allowed_cores(), granted, _tightest_cpu_quota(PROCESS))
 
 
 def available_cores() -> int:
