@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 import ppl
-from ppl.distributions.families import FAMILIES
-from ppl.runtime import codes, tails
+from ppl.distributions.families import BY_CODE, FAMILIES
+from ppl.runtime import codes, streams, tails, variates
+from ppl.runtime.vector_variates import draw_row
 
 INF = np.inf
 # The text, scipy's distribution, and bounds for a truncated variant.
@@ -153,3 +154,21 @@ def test_a_count_mass_survives_underflow():
 def test_the_normal_score_inverts(code, a, b, score, truncated):
     law = (code, a, b, 2.0, *((0.1, 0.9 if code == codes.BETA else 3.2) if truncated else (-INF, INF)))
     assert tails.normal_score(*law, tails.from_normal_score(*law, score)) == pytest.approx(score, abs=1e-5)
+
+
+def test_a_family_is_discrete_just_if_its_code_is():
+    assert all(family.discrete == (code >= codes.FIRST_DISCRETE) for code, family in BY_CODE.items())
+
+
+@pytest.mark.parametrize("code", [-1, max(BY_CODE) + 1])
+def test_a_law_with_no_branch_is_never_taken_for_another(code):
+    stream, law = streams.new_stream(np.random.SeedSequence(1)), (code, 3.0, 0.5, 0.5, 0.25, 2.0)
+    for function, *arguments in [
+        (variates.draw, stream, *law),
+        (tails.log_mass, *law),
+        (tails.normal_score, *law, 1.0),
+        (tails.quantile, code, 3.0, 0.5, 0.5, -INF, INF, -0.7, -0.7),
+        (draw_row, stream, code, np.full((codes.SCRATCH_ROWS, 8), 2.0), 8, False),
+    ]:
+        with pytest.raises(NotImplementedError, match="no branch"):
+            function(*arguments)

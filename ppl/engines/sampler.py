@@ -31,7 +31,7 @@ def moved_by_pmmh(problem: Problem, modes: Sequence[int], noise: Floats | None) 
         if pseudo.kind is Noise.TRIALS:
             assert noise is not None
             return 0.0, noise[unknown], True
-        return 0.0 if pseudo.kind is Noise.SHAPE else -math.inf, math.inf, False
+        return {Noise.SHAPE: 0.0, Noise.VARIANCE: -math.inf}[pseudo.kind], math.inf, False
 
     moved = np.flatnonzero(np.isin(modes, (codes.NOISY, codes.JOINT, codes.EXACT))).tolist()
     return coordinates_for({unknown: z_range(unknown) for unknown in moved})

@@ -15,6 +15,8 @@ POISSON = 10
 NEGATIVE_BINOMIAL = 11
 BETA_BINOMIAL = 12
 FIRST_DISCRETE = BINOMIAL
+# Every branch on a law names it, and what is left raises this, so that no law is ever taken for another.
+NO_BRANCH = "This law's code has no branch here. See 'Adding a distribution' in docs/architecture.md."
 
 # What a filter knows of an unknown.
 FREE = 0  # nothing: each particle draws it from the prior

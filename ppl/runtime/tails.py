@@ -42,11 +42,13 @@ def _log_count_tail(law: Law, x: float, upper: bool) -> float:
         return log_gamma_tail(x + 1.0, a, not upper)
     if code == codes.NEGATIVE_BINOMIAL:
         return log_beta_tail(x + 1.0, b, a / (a + b)) if upper else log_beta_tail(b, x + 1.0, b / (a + b))
-    if x >= a:
+    if code in (codes.BINOMIAL, codes.BETA_BINOMIAL) and x >= a:
         return -math.inf if upper else 0.0
     if code == codes.BINOMIAL:
         return log_beta_tail(x + 1.0, a - x, b) if upper else log_beta_tail(a - x, x + 1.0, 1.0 - b)
-    return _beta_binomial_tail(a, b, c, x, upper)
+    if code == codes.BETA_BINOMIAL:
+        return _beta_binomial_tail(a, b, c, x, upper)
+    raise NotImplementedError(codes.NO_BRANCH)
 
 
 @internal
@@ -76,7 +78,9 @@ def _log_tail(law: Law, x: float, upper: bool) -> float:
     standard = sign * (x - a) / b
     if code == codes.CAUCHY:
         return math.log(math.atan2(1.0, -standard) / math.pi)
-    return LOG_HALF + standard if standard < 0.0 else math.log1p(-0.5 * math.exp(-standard))
+    if code == codes.LAPLACE:
+        return LOG_HALF + standard if standard < 0.0 else math.log1p(-0.5 * math.exp(-standard))
+    raise NotImplementedError(codes.NO_BRANCH)
 
 
 @internal
@@ -135,9 +139,11 @@ def _invert_tail(law: Law, log_tail: float, upper: bool) -> float:
         return b + sign * c * special.stdtrit(a, tail, 0)
     if code == codes.BETA:
         return 1.0 - special.betaincinv(b, a, tail, 0) if upper else special.betaincinv(a, b, tail, 0)
-    right = upper == (code == codes.GAMMA)
-    standard = special.gammainccinv(a, tail, 0) if right else special.gammaincinv(a, tail, 0)
-    return standard / b if code == codes.GAMMA else b / standard
+    if code in (codes.GAMMA, codes.INVERSE_GAMMA):
+        right = upper == (code == codes.GAMMA)
+        standard = special.gammainccinv(a, tail, 0) if right else special.gammaincinv(a, tail, 0)
+        return standard / b if code == codes.GAMMA else b / standard
+    raise NotImplementedError(codes.NO_BRANCH)
 
 
 @inline

@@ -153,7 +153,9 @@ def _untruncated(stream: Stream, code: int, a: float, b: float, c: float) -> flo
         return _poisson(stream, a)
     if code == codes.NEGATIVE_BINOMIAL:
         return _poisson(stream, a * _gamma(stream, b, b))
-    return _binomial(stream, a, _beta(stream, b, c))
+    if code == codes.BETA_BINOMIAL:
+        return _binomial(stream, a, _beta(stream, b, c))
+    raise NotImplementedError(codes.NO_BRANCH)
 
 
 @entry(STREAM, *LAW)

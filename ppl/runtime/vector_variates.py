@@ -86,12 +86,12 @@ def draw_row(stream: Stream, code: int, scratch: Floats, count: int, bounded: bo
         fill_normal(stream, normals)
         for i in range(count):
             out[i] = a[i] + b[i] * normals[i]
-    elif code >= codes.FIRST_DISCRETE:
+    elif code in (codes.BINOMIAL, codes.POISSON):
         least = -1.0
         try_counts(stream, code == codes.BINOMIAL, scratch, out)
     elif code == codes.GAMMA:
         _try_scaled_gammas(stream, a, b, scratch, out)
-    else:
+    elif code in (codes.BETA, codes.INVERSE_GAMMA):
         _try_gammas(stream, a, False, scratch, out)
         other = scratch[_SPARE, :count]
         if code == codes.BETA:
@@ -100,6 +100,8 @@ def draw_row(stream: Stream, code: int, scratch: Floats, count: int, bounded: bo
             out[i] = select(code == codes.BETA, out[i], b[i]) / select(
                 code == codes.BETA, out[i] + other[i], out[i]
             )
+    else:
+        raise NotImplementedError(codes.NO_BRANCH)
     for i in range(count if bounded or _how_many_outside(out, least, most) else 0):
         low, high = select(bounded, lower[i], -math.inf), select(bounded, upper[i], math.inf)
         if not ((low <= out[i]) & (out[i] <= high) & (least < out[i]) & (out[i] < most)):
