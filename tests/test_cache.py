@@ -6,9 +6,10 @@ import subprocess
 import sys
 
 import numba
+import numpy as np
 import pytest
 
-from ppl.runtime import cache
+from ppl.runtime import cache, jit
 
 SCRIPT = """
 import sys, ppl
@@ -82,3 +83,42 @@ def test_another_processor_gets_another_entry():
     entries = cache.FunctionCache(finish)
     signature = (numba.float64,)
     assert entries._entry(signature, Processor("+avx2")) != entries._entry(signature, Processor("+avx512f"))
+
+
+LARGE_CONSTANT = """
+import numpy as np, ppl
+from numba.core import event
+from scipy import stats
+M = np.asfortranarray(np.random.default_rng(1).normal(size=(354, 354)))
+data = {"u": np.array([354, 2]), "v": np.array([1, 353]), "y": np.array([0.3, -1.0])}
+residuals = data["y"] - M[data["u"] - 1, data["v"] - 1]
+header = "const M\\ninput u[t]\\ninput v[t]\\n"
+states = "x[0] = 0\\nx[t] ~ Normal(0, 1)\\nobserve y[t] ~ Normal(x[t] + M[u[t], v[t]], 1)"
+mixture = "x[t] ~ CRP(1e12)\\nm[k] ~ Normal(0, 1) for k in x\\nobserve y[t] ~ Normal(m[x[t]] + M[u[t], v[t]], 1)"
+with event.install_recorder("numba:compile") as recorder:
+    for text, filter in ((states, "exact"), (states, "adapted"), (mixture, "auto")):
+        text = header + text if text is states else (header + text).replace("[t]", "[i]")
+        found = ppl.particle_filter(ppl.parse(text, {"M": M}), data, particles=8, seed=1, filter=filter)
+        assert abs(found.log_likelihood - stats.norm.logpdf(residuals, 0, 2**0.5).sum()) < 1e-6, filter
+print(len(recorder.buffer), found.log_likelihood)
+"""
+
+
+def test_kernels_with_a_large_constant_are_cached_and_right_in_the_next_process():
+    command, pipes = (
+        [sys.executable, "-c", LARGE_CONSTANT],
+        dict.fromkeys(("stdout", "stderr"), subprocess.PIPE),
+    )
+    (_, first), second = (finish(subprocess.Popen(command, text=True, **pipes)) for _ in range(2))
+    assert second == (0, first)
+
+
+@pytest.mark.parametrize(
+    ("values", "entries"),
+    [(np.ones(9), 1), (np.ones(200_000), 0), (np.ones(18)[::2], 0)],
+    ids=["small", "large", "strided"],
+)
+def test_code_that_holds_an_address_is_never_cached(values, entries, tmp_path, monkeypatch):
+    monkeypatch.setenv("PPL_CACHE_DIR", str(tmp_path))
+    assert jit.entry(jit.INTEGER)(lambda index: values[index])(3) == 1
+    assert len(list(tmp_path.glob("*/*"))) == entries

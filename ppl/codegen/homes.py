@@ -7,6 +7,9 @@ from sympy import Symbol
 
 from ppl.distributions.arrays import Numbers
 
+# A constant array with more numbers than this is passed as data. A smaller one is compiled in, and can be folded.
+MOST_COMPILED_IN = 1024
+
 
 @dataclass(frozen=True)
 class Home:
@@ -23,8 +26,12 @@ class Home:
 Homes = dict[Symbol, Home]
 
 
+def name_of(numbers: Numbers) -> str:
+    """A name that stands for the array's content."""
+    return f"numbers_{hashlib.sha256(numbers.values.tobytes()).hexdigest()[:12]}"
+
+
 def home_of(numbers: Numbers) -> Home:
-    """A constant of the kernel's module, named by its content."""
-    return Home(
-        f"numbers_{hashlib.sha256(numbers.values.tobytes()).hexdigest()[:12]}[{{}}]", 0, numbers.values.shape
-    )
+    """A constant of the kernel's module, or a function there that gives it."""
+    call = "()" * (numbers.values.size > MOST_COMPILED_IN)
+    return Home(f"{name_of(numbers)}{call}[{{}}]", 0, numbers.values.shape)

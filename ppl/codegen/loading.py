@@ -7,34 +7,37 @@ from functools import cache
 from typing import Any
 
 from ppl.augmentation.dependence import with_helpers
-from ppl.codegen.homes import home_of
+from ppl.codegen.homes import MOST_COMPILED_IN, name_of
 from ppl.codegen.loops import DRAW_FOR_ALL
 from ppl.codegen.printer import literal
 from ppl.distributions.arrays import Numbers
 from ppl.language.program import Program
+from ppl.runtime.arrays import Floats
 
 HEADER = "from ppl.runtime.library import *\n"
 ROW_DRAWS = "from ppl.runtime.vector_variates import draw_many\n"
 
 # Compiled code must outlive every engine that holds its address.
 _loaded: dict[str, Any] = {}
+# The large constant arrays that kernels read, by name. They too must outlive the code.
+_constants: dict[str, Floats] = {}
 _lock = threading.Lock()
+
+
+def _declared(name: str, values: Floats) -> str:
+    if values.size <= MOST_COMPILED_IN:
+        return f"{name} = np.array([{', '.join(literal(float(value)) for value in values.flat)}])\n"
+    _constants.setdefault(name, values.ravel())
+    return f"# {name}() gives a constant array of {values.size:,} numbers, which is passed as data.\n"
 
 
 def with_constants(program: Program, kernel: list[str]) -> str:
     """The kernel's text, after what it imports and the constant arrays that it reads."""
     text = "\n".join(kernel) + "\n"
     formulas = (formula for item in with_helpers(program.definitions) for formula in item.formulas)
-    tables = {home_of(table).template[:-4]: table for formula in formulas for table in formula.atoms(Numbers)}
-    return (
-        ROW_DRAWS * (DRAW_FOR_ALL in text)
-        + "".join(
-            f"{name} = np.array([{', '.join(literal(float(value)) for value in tables[name].values.flat)}])\n"
-            for name in sorted(tables)
-            if name in text
-        )
-        + text
-    )
+    tables = {name_of(table): table for formula in formulas for table in formula.atoms(Numbers)}
+    constants = "".join(_declared(name, tables[name].values) for name in sorted(tables) if name in text)
+    return ROW_DRAWS * (DRAW_FOR_ALL in text) + constants + text
 
 
 @cache
@@ -42,11 +45,14 @@ def load_kernel(name: str, source: str) -> int:
     # Imported here, so that reading the source does not load numba.
     from ppl.runtime import interface, jit
     from ppl.runtime.cache import digest
+    from ppl.runtime.linked_arrays import linked_array
 
     module_name = f"ppl_kernel_{digest(source)}"
     with _lock:
         if module_name not in _loaded:
             module = sys.modules[module_name] = types.ModuleType(module_name)
+            read = ((symbol, values) for symbol, values in _constants.copy().items() if symbol in source)
+            module.__dict__.update({symbol: linked_array(symbol, values) for symbol, values in read})
             exec(compile(HEADER + source, f"<{module_name}>", "exec"), module.__dict__)
             function = getattr(module, name)
             arguments = function.__code__.co_varnames[: function.__code__.co_argcount]

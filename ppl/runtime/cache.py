@@ -24,8 +24,11 @@ from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
 import ppl
+from ppl.runtime.files import move_into_place
 
 CHECKSUM_BYTES = 32
+# Another process holds an entry open only while it reads it.
+SECONDS_TO_WAIT = 0.2
 COMPILED_STAGES = ("runtime", "engines")
 
 
@@ -61,9 +64,10 @@ def write(name: str, content: bytes) -> None:
     try:
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         temporary.write_bytes(_checksum(name, content) + content)
-        temporary.replace(directory / name)
+        move_into_place(temporary, directory / name, SECONDS_TO_WAIT)
     except OSError:
-        _report_unwritable(folder())
+        if read(name) is None:
+            _report_unwritable(folder())
         with contextlib.suppress(OSError):
             temporary.unlink()
 
@@ -97,4 +101,6 @@ class FunctionCache(NullCache):
         return None if content is None else CompileResult._rebuild(context, *pickle.loads(content))
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        write(self._entry(signature, result.codegen), dumps(result._reduce()))
+        # Dynamic globals are addresses in this process, which would point nowhere in the next.
+        if not result.library.has_dynamic_globals:
+            write(self._entry(signature, result.codegen), dumps(result._reduce()))
