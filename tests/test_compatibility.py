@@ -87,8 +87,7 @@ def test_every_released_flag_means_the_same(release):
 
 
 @pytest.mark.parametrize("path", SAVED, ids=name_of)
-def test_a_released_fit_opens_whole_and_goes_on(path, tmp_path, request):
-    request.applymarker(pytest.mark.xfail("1677" in path.name, reason="it opens as damaged", strict=True))
+def test_a_released_fit_opens_whole_and_goes_on(path, tmp_path):
     recorded = json.loads((path.parent / "recorded.json").read_text())[name_of(path)]
     fit = ppl.open(copy := unpacked(path, tmp_path))
     summary = pd.DataFrame(**recorded["summary"])

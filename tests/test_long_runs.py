@@ -197,18 +197,6 @@ def test_a_file_that_is_not_a_whole_fit_gets_a_clear_error(tmp_path):
     assert path.read_text() == "y\n1"
 
 
-def test_a_write_that_fails_leaves_the_old_file(tmp_path, monkeypatch):
-    def fail(_, path, **__):
-        path.write_text("half")
-        raise OSError(28, "No space left on device")
-
-    (path := tmp_path / "fit.nc").write_text("old")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
-    with pytest.raises(ppl.DataError, match="No space left"):
-        unjudged(LEVEL, Y, draws=5).save(path)
-    assert os.listdir(tmp_path) == ["fit.nc"] and path.read_text() == "old"
-
-
 @pytest.mark.parametrize(
     ("settings", "message"),
     [

@@ -1,21 +1,34 @@
 """Files are written whole or not at all, and a path that cannot work is refused before the work is done."""
 
 import contextlib
+import errno
 import glob
+import itertools
 import os
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from ppl.errors import DataError
+from ppl.runtime.files import is_held_open, move_into_place
+
+SECONDS_TO_WAIT = 2.0
+# What a file system that cannot flush on demand says.
+CANNOT_FLUSH = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
 
 
 def _target(path: Any) -> Path:
+    """The file to be written. A symbolic link is followed, and so stays a link."""
     if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
         raise DataError(f"Cannot write to {path!r}. Give a file's path.")
     target = Path(os.path.realpath(os.path.expanduser(path)))
     if os.path.exists(target) and not os.path.isfile(target):
         raise DataError(f"Cannot write {path}: it is a folder or a device. Give a file's path.")
+    if os.path.islink(target):
+        raise DataError(
+            f"Cannot write {path}: it is a symbolic link that leads to itself. Give a file's path."
+        )
     return target
 
 
@@ -24,7 +37,9 @@ def _beside(target: Path) -> Path:
 
 
 def _refusal(path: Any, error: OSError) -> DataError:
-    return DataError(f"Cannot write {path}: {error.strerror or error}. Choose another path.")
+    # HDF5 puts a page of its own state in place of the system's words.
+    reason = os.strerror(error.errno) if error.errno else error.strerror or error
+    return DataError(f"Cannot write {path}: {reason}. Choose another path.")
 
 
 def require_writable(path: Any, *inputs: Any) -> None:
@@ -46,19 +61,64 @@ def require_writable(path: Any, *inputs: Any) -> None:
         raise _refusal(path, error) from None
 
 
+def _copy_permissions(target: Path, partial: Path) -> None:
+    """Copy the owner, group, mode and access list of the old file, as far as the user and the file system allow."""
+    with contextlib.suppress(OSError):
+        status = target.stat()
+        for owners in ((-1, status.st_gid), (status.st_uid, -1)) if hasattr(os, "chown") else ():
+            with contextlib.suppress(OSError):
+                os.chown(partial, *owners)
+        try:
+            shutil.copystat(target, partial)
+        except OSError:
+            shutil.copymode(target, partial)
+        os.utime(partial)
+
+
+def _flush(partial: Path) -> None:
+    with partial.open("rb+") as file:
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in CANNOT_FLUSH:
+                raise
+
+
+def _move(partial: Path, target: Path, path: Any, spare: bool) -> None:
+    try:
+        move_into_place(partial, target, SECONDS_TO_WAIT)
+    except OSError as error:
+        if not is_held_open(error):
+            raise
+        problem = f"Cannot replace {path}: another program has it open, or it is protected."
+        if not spare:
+            raise DataError(f"{problem} Close it there.") from None
+        names = (target.with_stem(f"{target.stem}-{number}") for number in itertools.count(1))
+        other = next(name for name in names if not os.path.lexists(name))
+        partial.rename(other)
+        raise DataError(
+            f"{problem} The new file has been saved as {other}. Close the old one, and rename the new."
+        ) from None
+
+
 @contextlib.contextmanager
-def replacing(path: Any) -> Iterator[Path]:
-    """Gives a path to write to, which then takes the place of `path` in one step."""
+def replacing(path: Any, spare: bool = True) -> Iterator[Path]:
+    """Gives a path to write to, which then takes the place of `path` in one step, with its permissions.
+
+    Windows cannot replace a file that is open. With `spare`, the error then gives another name that the new one has.
+    """
     import psutil
 
     require_writable(path)
     target = _target(path)
     partial = _beside(target)
     try:
+        # The old file may be private, so the new one is too until it has the same permissions.
+        partial.touch(0o600 if target.exists() else 0o666)
         yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(target)
+        _flush(partial)
+        _copy_permissions(target, partial)
+        _move(partial, target, path, spare)
     except OSError as error:
         raise _refusal(path, error) from None
     finally:

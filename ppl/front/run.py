@@ -1,10 +1,11 @@
 """A run behind a `Fit`: the model, data, sampler and chains, from which it can be saved, extended and used."""
 
+import logging
 import os
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
@@ -12,9 +13,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ppl.errors import ConvergenceWarning, InferenceError
+from ppl.errors import ConvergenceWarning, DataError, InferenceError, ModelError
 from ppl.front import options, storage
 from ppl.front.binding import Bound
+from ppl.front.file_schema import Mismatch, check_fit
 from ppl.front.sampling import Length, Progress, Sampling, Snapshot, on_threads
 from ppl.front.threads import Threads, available_cores
 from ppl.language.advice import advice
@@ -129,11 +131,24 @@ class Run:
             segments = on_cluster(client, self.record, threads)
         sampling, due = Sampling(self.job, length, snapshot, segments, threads), 0.0
         del snapshot
+        reported: set[str] = set()
+
+        def save(run: Run, last: bool) -> None:
+            """The draws are safe in memory, so a checkpoint that cannot be written must not end the run."""
+            try:
+                run.save(checkpoint, spare=last)
+            except DataError as error:
+                outlook = (
+                    "The fit itself is not affected." if last else "The run goes on, and will try again."
+                )
+                if (message := f"The checkpoint is out of date. {error} {outlook}") not in reported:
+                    logging.getLogger("ppl").warning("%s", message)
+                reported.add(message)
 
         def save_if_due() -> None:
             nonlocal due
             if checkpoint is not None and (began := time.monotonic()) >= due:
-                self._at(sampling.snapshot, None, length).save(checkpoint)
+                save(self._at(sampling.snapshot, None, length), last=False)
                 due = time.monotonic() + max(SECONDS_BETWEEN_SAVES, (time.monotonic() - began) / SAVING_SHARE)
 
         try:
@@ -147,7 +162,7 @@ class Run:
         self.record, self._datasets = reached.record, reached.datasets
         vars(self).pop("clustering", None)
         if checkpoint is not None:
-            self.save(checkpoint)
+            save(self, last=True)
 
     def _at(self, snapshot: Snapshot, verdict: Verdict | None, length: Length) -> "Run":
         trace, record, progress = snapshot.trace, self.record, snapshot.progress
@@ -202,15 +217,30 @@ class Run:
         groups = {"posterior": self.datasets.posterior, "sample_stats": self.datasets.sample_stats}
         return groups | {name: self.bound.columns(group) for name, group in data.items() if group}
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        storage.write(path, self.record | {"parameters": list(self.datasets.parameters)}, self.groups())
+    def save(self, path: str | os.PathLike[str], spare: bool = True) -> None:
+        storage.write(
+            path, self.record | {"parameters": list(self.datasets.parameters)}, self.groups(), spare
+        )
 
     @staticmethod
     def opened(path: str | os.PathLike[str]) -> "Run":
+        """The run in a file, checked so that nothing in it can take compiled code out of bounds."""
         record, groups = storage.read(path)
-        return Run(
-            record, Datasets(groups["posterior"], groups["sample_stats"], tuple(record.pop("parameters")))
-        )
+        try:
+            parameters = tuple(record.pop("parameters"))
+            run = Run(record, Datasets(groups["posterior"], groups["sample_stats"], parameters))
+            # The draws of a model that this release refuses can still be read, and nothing of it can be run.
+            with suppress(ModelError):
+                check_fit(record, run.datasets, run.bound)
+            run.plan  # noqa: B018
+        except Mismatch as mismatch:
+            raise DataError(
+                f"{path} is damaged, or was changed after ppl saved it: {mismatch}. "
+                "Open the file as it was saved, or repeat the run."
+            ) from None
+        except storage.UNREADABLE as error:
+            raise storage.not_understood(path, error) from None
+        return run
 
     @cached_property
     def clustering(self) -> Any:
