@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ppl.errors import ConvergenceWarning, DataError, InferenceError, ModelError
+from ppl.errors import ClusterError, ConvergenceWarning, DataError, InferenceError, ModelError
 from ppl.front import options, storage
 from ppl.front.binding import Bound
 from ppl.front.file_schema import Mismatch, check_fit
@@ -23,6 +23,7 @@ from ppl.language.advice import advice
 from ppl.language.program import Program
 from ppl.results.assembly import Datasets
 from ppl.results.convergence import Verdict, complaint
+from ppl.results.fit import fit_of
 from ppl.runtime.arrays import Floats
 from ppl.tuning.plan import Contender, Plan
 
@@ -117,7 +118,7 @@ class Run:
             warnings.warn(doubt, ConvergenceWarning, stacklevel=stacklevel + 1)
 
     def sample(self, threads: Threads, client: Any = None, checkpoint: Any = None, more: int = 0) -> None:
-        """To the end, or `more` draws past it. An interruption keeps the draws so far, if there are any."""
+        """To the end, or `more` draws past it. Ctrl-C or a failed cluster keeps the draws so far, if any."""
         asked, progress = self.record["asked"], Progress(**self.record["progress"])
         length = Length(asked["draws"], asked["ess"], asked["thin"])
         if more:
@@ -151,6 +152,16 @@ class Run:
                 save(self._at(sampling.snapshot, None, length), last=False)
                 due = time.monotonic() + max(SECONDS_BETWEEN_SAVES, (time.monotonic() - began) / SAVING_SHARE)
 
+        def keep(verdict: Verdict | None) -> None:
+            reached = self._at(sampling.snapshot, verdict, length)
+            self.record, self._datasets = reached.record, reached.datasets
+            vars(self).pop("clustering", None)
+            if more:
+                # It is no longer the run that its settings describe, so no checkpoint may take it for one.
+                self.record["asked"] = asked | {"extended": True}
+            if checkpoint is not None:
+                save(self, last=True)
+
         try:
             verdict: Verdict | None = sampling.run(save_if_due)
         except KeyboardInterrupt:
@@ -158,11 +169,12 @@ class Run:
             if sampling.snapshot.trace is None:
                 raise
             verdict = None
-        reached = self._at(sampling.snapshot, verdict, length)
-        self.record, self._datasets = reached.record, reached.datasets
-        vars(self).pop("clustering", None)
-        if checkpoint is not None:
-            save(self, last=True)
+        except ClusterError as error:
+            if sampling.snapshot.progress.done > progress.done:
+                keep(None)
+            error.fit = fit_of(self) if self._datasets else None
+            raise
+        keep(verdict)
 
     def _at(self, snapshot: Snapshot, verdict: Verdict | None, length: Length) -> "Run":
         trace, record, progress = snapshot.trace, self.record, snapshot.progress
@@ -204,8 +216,6 @@ class Run:
         with explained_failures(), Threads(threads or available_cores(), progress) as workers:
             workers.phase("compiling")
             self.sample(workers, client, more=draws)
-        # It is no longer the run that its settings describe, so no checkpoint may take it for one.
-        self.record["asked"] = asked | {"extended": True}
 
     def groups(self) -> dict[str, xr.Dataset]:
         """As ArviZ names them."""
