@@ -1,96 +1,14 @@
-"""Alleles, Genepop files and tables of genotypes. Whatever a file leaves open is asked, and never guessed."""
+"""Genepop files, and tables of genotypes."""
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ppl.data.cells import MISSING
+from ppl.data.alleles import ABSENT, alleles_in_text
+from ppl.data.genotype_files import POPULATION_TITLES, Genotypes, Line, Options
 from ppl.data.tables import LABEL_TITLES, RawTable
-from ppl.errors import DataError
-
-WHOLE = re.compile(r"-?[0-9]{1,15}")
-ABSENT = MISSING | {"-9", ".", "?", "-"}
-POPULATION_TITLES = frozenset({"pop", "pops", "popdata", "population", "popid", "pop_id"})
-
-
-@dataclass(frozen=True)
-class Line:
-    number: int
-    text: str
-
-
-@dataclass(frozen=True)
-class Options:
-    origin: str
-    rows: int | None = None
-    header: bool | None = None
-    labels: bool | None = None
-    population: bool | None = None
-    extra_columns: int = 0
-    missing: frozenset[str] | None = None
-
-    def refuse(self, line: int | None, problem: str, *choices: str) -> DataError:
-        """`choices` are options as they would be written, each perhaps followed by when it is right."""
-        place = self.origin + (f", line {line}" if line else "")
-        if not choices:
-            return DataError(f"{place}: {problem}")
-        example = choices[0].partition(" ")[0]
-        return DataError(
-            f"{place}: {problem} Pass {', or '.join(choices)}, as in ppl.read_genotypes(path, {example}) "
-            f"(on the command line, --genotypes {example})."
-        )
-
-
-@dataclass(frozen=True)
-class Genotypes:
-    alleles: Any  # (individuals, loci, copies): floats, or objects if they are letters
-    individuals: Sequence[str] | None
-    loci: Sequence[str] | None
-    populations: Sequence[str] | None
-
-
-def alleles_in(words: Any, options: Options, line_of: Callable[[int], int | None]) -> Any:
-    """From their text, by (individual, locus, copy)."""
-    distinct, inverse = np.unique(words, return_inverse=True)
-    codes = {*MISSING, *map(str.lower, options.missing)} if options.missing is not None else ABSENT
-    absent = np.array([word.lower() in codes for word in distinct])
-    zeros = np.array([not word.strip("0") and bool(word) for word in distinct])
-    numeric = all(WHOLE.fullmatch(word) for word in distinct[~absent])
-    if options.missing is None and zeros.any():
-        others = {int(word) for word in distinct[~absent & ~zeros]} if numeric else set()
-        is_zero: Any = zeros[inverse].reshape(words.shape)
-        halves = (is_zero.any(axis=2) & ~is_zero.all(axis=2)).any(axis=1)
-        # Where alleles are counted from 1, a 0 beside a real one may be an allele too.
-        if 1 not in others or (others != {1} and not halves.any() and "-9" not in distinct):
-            absent |= zeros
-        elif others != {1} or not (halves.any() or "-9" in distinct):
-            line = line_of(int((halves if halves.any() else is_zero.any(axis=(1, 2))).argmax()))
-            raise options.refuse(
-                line,
-                "0 could be an allele, or mark a missing one.",
-                "missing=0",
-                "missing=-9 if it is an allele",
-            )
-    elif options.missing is not None and "0" in options.missing:
-        absent |= zeros
-    if not numeric and sum(bool(WHOLE.fullmatch(word)) for word in distinct[~absent]) > 1:
-        odd = next(word for word in distinct[~absent] if not WHOLE.fullmatch(word))
-        line = line_of(int((words == odd).any(axis=(1, 2)).argmax()))
-        raise options.refuse(
-            line,
-            f"{str(odd)[:40]!r} is not a whole number, as the other alleles are. Correct it.",
-            f"missing={str(odd)[:40]!r} if it marks a missing one",
-        )
-    values = (
-        np.where(absent, "nan", distinct).astype(np.float64)
-        if numeric
-        else np.where(absent, np.nan, distinct.astype(object))
-    )
-    return values[inverse].reshape(words.shape)
 
 
 def read_genepop(lines: list[Line], options: Options) -> Genotypes:
@@ -145,7 +63,7 @@ def read_genepop(lines: list[Line], options: Options) -> Genotypes:
             words[person, locus] = [
                 allele if allele.strip("0") else "" for allele in (cell[:half], cell[half:])
             ]
-    alleles = alleles_in(words, options, lambda person: people[person][0].number)
+    alleles = alleles_in_text(words, options, lambda person: people[person][0].number)
     return Genotypes(alleles, [person[1] for person in people], loci, [str(person[2]) for person in people])
 
 
@@ -208,7 +126,7 @@ def read_table(table: RawTable, options: Options) -> Genotypes:
         next((place for place in others if place != population), None),
     )
     return Genotypes(
-        alleles_in(words.astype(str), options, line_of),
+        alleles_in_text(words, options, line_of),
         table.row_names if label is None else cells[label],
         [table.names[place] for place in loci],
         None if population is None else cells[population],

@@ -1,8 +1,13 @@
-"""Genotype files: STRUCTURE, Genepop, and tables with cells such as 166/178."""
+"""Genotype files: STRUCTURE, VCF, PLINK, Genepop, and tables with cells such as 166/178."""
 
 import os
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import fields
+from itertools import chain
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +15,31 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ppl.data.files import read_bytes, read_text, text_grid
-from ppl.data.genotype_layouts import Genotypes, Line, Options, read_genepop, read_table, split_cell
+from ppl.data.files import decoded, read_bytes, text_grid
+from ppl.data.genotype_files import Genotypes, Line, Options, first_bytes, is_comment, lines_of
+from ppl.data.genotype_layouts import read_genepop, read_table
+from ppl.data.plink import BED_MAGIC, genotype_file, is_ped, read_bed, read_ped
 from ppl.data.reading import read
 from ppl.data.structure import read_structure
 from ppl.data.tables import RawTable
-from ppl.errors import DataError
+from ppl.data.vcf import is_vcf_line, read_vcf
+from ppl.errors import DataError, DataWarning
 
-FORMATS = ("structure", "genepop", "table")
+FORMATS = ("structure", "genepop", "table", "vcf", "bed", "ped")
+BINARY_TABLES = (b"PAR1", b"PK\x03\x04")
+GARBLED = re.compile("[\x80-\u02ff\u2013-\u2122]{3}|Ã[\x80-\xbf]|\ufffd")
+UNREAD_FORMATS = {
+    b"BCF\x02": "a BCF file. Convert it with bcftools view -Oz -o genotypes.vcf.gz",
+    BED_MAGIC + b"\x02": "a PLINK 2 .pgen file. Convert it with plink2 --make-bed",
+    BED_MAGIC + b"\x10": "a PLINK 2 .pgen file. Convert it with plink2 --make-bed",
+}
+
+
+class _Default(int):
+    """A default that can be told from the same number when a caller states it."""
+
+
+UNSTATED = _Default(0)
 
 
 def read_genotypes(
@@ -25,11 +47,16 @@ def read_genotypes(
     *,
     format: str | None = None,
     rows: int | None = None,
+    ploidy: int | None = None,
     header: bool | None = None,
+    recessive_alleles: bool | None = None,
+    map_distances: bool | None = None,
+    phase: bool | None = None,
     labels: bool | None = None,
     population: bool | None = None,
-    extra_columns: int = 0,
+    extra_columns: int = UNSTATED,
     missing: int | str | Sequence[int | str] | None = None,
+    encoding: str | None = None,
 ) -> xr.DataArray:
     """Alleles by (individual, locus, copy), with NaN where missing. `infer` takes it as it is.
 
@@ -38,14 +65,20 @@ def read_genotypes(
     >>> ppl.read_genotypes("people.str", population=True)
 
     Args:
-        path: a STRUCTURE or Genepop file, or a CSV file with cells such as 166/178.
-        format: "structure", "genepop" or "table".
-        rows: how many lines each individual has in a STRUCTURE file, 1 or 2.
+        path: a STRUCTURE, VCF, PLINK (.bed or .ped) or Genepop file, or a table with cells such as 166/178.
+        format: "structure", "vcf", "bed", "ped", "genepop" or "table".
+        rows: how many lines each individual has in a STRUCTURE file: 1, or one for each copy.
+        ploidy: how many copies of each locus an individual has there.
         header: whether its first line names the loci.
+        recessive_alleles: whether a line of recessive alleles comes next. The genotypes are read as written.
+        map_distances: whether a line of distances between the loci comes next. It is skipped.
+        phase: whether a line of phase information follows each individual. It is skipped.
         labels: whether its first column names the individuals.
         population: whether a column of populations comes next. It becomes a coordinate, which no model reads.
-        extra_columns: how many further columns to skip before the first locus.
+        extra_columns: how many further columns to skip before the first locus: flag, location, phenotype, ...
+            Unless it is given, the names of the loci tell.
         missing: the code, or codes, for a missing allele.
+        encoding: that of text which is neither Unicode nor Western European, such as "cp1251".
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(
@@ -53,31 +86,118 @@ def read_genotypes(
         )
     if format is not None and str(format).lower() not in FORMATS:
         raise DataError(f"format cannot be {format!r}. Choose from {', '.join(FORMATS)}.")
-    if rows not in (None, 1, 2) or not (isinstance(extra_columns, int) and extra_columns >= 0):
-        raise DataError("rows must be 1 or 2, and extra_columns a whole number, 0 or more.")
-    if any(flag not in (None, True, False) for flag in (header, labels, population)):
-        raise DataError("header, labels and population must each be True or False.")
-    codes = None if missing is None else frozenset(map(str, np.ravel(np.array(missing, object))))
-    options = Options(str(path), rows and int(rows), header, labels, population, extra_columns, codes)
-    text = read_text(Path(path))
-    lines = [Line(number, line.strip()) for number, line in enumerate(text.splitlines(), 1) if line.strip()]
-    if not lines:
+    file = genotype_file(Path(path))
+    options = Options(
+        str(file),
+        _count("rows", rows, 1),
+        _count("ploidy", ploidy, 1),
+        _flag("header", header),
+        _flag("recessive_alleles", recessive_alleles),
+        _flag("map_distances", map_distances),
+        _flag("phase", phase),
+        _flag("labels", labels),
+        _flag("population", population),
+        _count("extra_columns", None if extra_columns is UNSTATED else extra_columns, 0),
+        None if missing is None else frozenset(map(str, np.ravel(np.array(missing, object)))),
+        None if encoding is None else str(encoding),
+    )
+    if options.ploidy and options.rows not in (None, 1, options.ploidy):
+        raise DataError(f"rows must be 1 or the ploidy, {ploidy}, and is {rows}.")
+    found = _read(file, format and str(format).lower(), options)
+    for doubt in (*found.doubts, *_garbled_names(found, file, options)):
+        warnings.warn(doubt, DataWarning, stacklevel=2)
+    return _labelled(found)
+
+
+def _count(name: str, value: Any, least: int) -> int | None:
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if value is not None and not (whole and value >= least):
+        raise DataError(f"{name} must be a whole number, {least} or more, and is {value!r}.")
+    return None if value is None else int(value)
+
+
+def _flag(name: str, value: Any) -> bool | None:
+    if value not in (None, True, False):
+        raise DataError(f"{name} must be True or False, and is {value!r}.")
+    return None if value is None else bool(value)
+
+
+def _read(path: Path, format: str | None, options: Options) -> Genotypes:
+    start = first_bytes(path)
+    for magic, remedy in UNREAD_FORMATS.items():
+        if start.startswith(magic):
+            raise DataError(f"{path} is {remedy}.")
+    if start.startswith(BINARY_TABLES):
+        return read_table(read(path, []), options)
+    if format == "bed" or (not format and start.startswith(BED_MAGIC)):
+        _refuse_options(options, "a .bed file")
+        return read_bed(path, options)
+    stream = lines_of(path, options.encoding)
+    if not (opening := _opening(stream)):
         raise DataError(f"{path} is empty. It needs a line for each individual.")
-    format = str(format).lower() if format else _format_of(lines)
+    if format == "vcf" or (not format and any(is_vcf_line(line.text) for line in opening)):
+        _refuse_options(options, "a VCF file")
+        return read_vcf(chain(opening, stream), options)
+    lines = [*opening, *stream]
+    format = format or _format_of(path, lines)
+    if format == "ped":
+        _refuse_options(options, "a .ped file", "missing")
+        return read_ped(path, iter(lines), options)
     if format == "table":
-        return _labelled(read_table(_table_in(text, Path(path), _separator(lines[0].text)), options))
-    return _labelled(read_genepop(lines, options) if format == "genepop" else read_structure(lines, options))
+        first = next((line for line in lines if not is_comment(line)), lines[0])
+        text = decoded(read_bytes(path), path, options.encoding)
+        return read_table(_table_in(text, path, _separator(first.text)), options)
+    return read_genepop(lines, options) if format == "genepop" else read_structure(lines, options)
 
 
-def _format_of(lines: list[Line]) -> str:
+def _garbled_names(found: Genotypes, path: Path, options: Options) -> list[str]:
+    """Text that is not Unicode is taken for Western European, in which other scripts become runs of accents."""
+    names = chain(found.individuals or (), found.loci or (), found.populations or ())
+    garbled = next((name for name in map(str, names) if GARBLED.search(name)), None)
+    if garbled is None or options.encoding or (start := first_bytes(path)).startswith(BINARY_TABLES):
+        return []
+    text = path.with_suffix(".fam") if start.startswith(BED_MAGIC) else path
+    with suppress(DataError):
+        # A file in UTF-16 has zero bytes, and one in UTF-8 can be read to its end as that.
+        if 0 in first_bytes(text) or max(line.number for line in lines_of(text, "utf-8")):
+            return []
+    problem = f"the name {garbled[:40]!r} looks garbled. Save the file in UTF-8."
+    return [options.message(None, problem, 'encoding="cp1251" if it is Cyrillic (or "gbk", "cp932", ...)')]
+
+
+def _opening(stream: Iterator[Line]) -> list[Line]:
+    """The lines up to the first that does not begin with #."""
+    lines = []
+    for line in stream:
+        lines.append(line)
+        if not line.text.startswith("#"):
+            break
+    return lines
+
+
+def _refuse_options(options: Options, kind: str, *allowed: str) -> None:
+    for field in fields(options):
+        if field.name not in ("origin", "encoding", *allowed) and getattr(options, field.name) is not None:
+            raise options.refuse(
+                None, f"{kind} has a fixed layout, so {field.name}= does not apply. Leave it out."
+            )
+
+
+def _format_of(path: Path, lines: list[Line]) -> str:
     if any(re.fullmatch(r"pop(\s[^,]*)?", line.text, re.I) for line in lines[2:]):
         return "genepop"
-    cells = (cell for line in lines[1:] for cell in re.split(r"[,;\t]", line.text)[1:] or [line.text])
-    return (
-        "table"
-        if "," in lines[-1].text or any(len(split_cell(cell.strip('"'))) > 1 for cell in cells)
-        else "structure"
-    )
+    lines = [line for line in lines if not is_comment(line)]
+    if is_ped(path, lines):
+        return "ped"
+    has_commas = any("," in line.text for line in lines[-1:])
+    paired = [_has_genotype_cell(line) for line in lines[1:] if any(mark in line.text for mark in "/|:")]
+    return "table" if has_commas or 2 * sum(paired) > len(paired) else "structure"
+
+
+def _has_genotype_cell(line: Line) -> bool:
+    """Whether a cell is like 166/178. A STRUCTURE file's labels may be so too, but plain alleles follow them."""
+    last = max(map(line.text.rfind, "/|:"))
+    return not any(re.fullmatch(r"[1-9][0-9]*", word) for word in line.text[last + 1 :].split()[1:])
 
 
 def _separator(line: str) -> str:
@@ -111,6 +231,7 @@ def _labelled(found: Genotypes) -> xr.DataArray:
         "locus": found.loci or np.arange(1, loci + 1),
         "copy": np.arange(1, copies + 1),
     }
+    coordinates |= {name: ("locus", values) for name, values in found.about_loci.items()}
     if found.populations:
         coordinates["population"] = ("individual", found.populations)
     return xr.DataArray(found.alleles, coordinates, ("individual", "locus", "copy"))
@@ -120,20 +241,25 @@ def as_genotypes(data: Any, header: Any) -> xr.DataArray | None:
     """For a model that observes one array with two axes: the data, unless columns are named for its elements."""
 
     def is_named(titles: Sequence[str]) -> bool:
-        return any(
-            re.fullmatch(re.escape(header) + r"([_. ]?\d+[_.]\d+|\[.*\])?", title.strip('" '))
-            for title in titles
-        )
+        pattern = re.compile(re.escape(header) + r"([_. ]?\d+[_.]\d+|\[.*\])?")
+        return any(pattern.fullmatch(title.strip('"# ')) for title in titles)
 
     if not isinstance(header, str):
         return None
     if isinstance(data, str | os.PathLike):
-        if read_bytes(Path(data))[:4] in (b"PAR1", b"PK\x03\x04"):
+        path = genotype_file(Path(data))
+        start = first_bytes(path)
+        if start.startswith(BINARY_TABLES):
             table = read(data, [])
             return None if is_named(table.names) else _labelled(read_table(table, Options(table.origin)))
-        first = read_text(Path(data)).lstrip().partition("\n")[0]
-        titles = re.findall(r'"[^"]*"|[^,;\t]+', first.strip())
-        return None if len(titles) > 1 and is_named(titles) else read_genotypes(data)
+        opening = [] if start.startswith((BED_MAGIC, *UNREAD_FORMATS)) else _opening(lines_of(path))
+        rows = (re.findall(r'"[^"]*"|[^,;\t]+', line.text) for line in opening)
+        is_vcf = any(is_vcf_line(line.text) for line in opening)
+        return (
+            None
+            if not is_vcf and any(len(row) > 1 and is_named(row) for row in rows)
+            else read_genotypes(path)
+        )
     if isinstance(data, pd.DataFrame) and not is_named([str(name) for name in data.columns]):
         table = read(data, [])
         return _labelled(read_table(table, Options(table.origin)))

@@ -1,177 +1,267 @@
-"""STRUCTURE files (Pritchard, Stephens and Donnelly 2000), whose layout has to be read from their content."""
+"""STRUCTURE files (Pritchard, Stephens and Donnelly 2000), with the rows and columns of version 2.3's manual.
 
+The program takes the layout from a file of parameters. Here it has to be read from the content.
+"""
+
+import re
 from collections import Counter
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ppl.data.genotype_layouts import ABSENT, POPULATION_TITLES, WHOLE, Genotypes, Line, Options, alleles_in
+from ppl.data.alleles import ABSENT, WHOLE, Vocabulary, alleles_in
+from ppl.data.genotype_files import POPULATION_TITLES, Genotypes, Line, Options, is_comment
+from ppl.data.structure_checks import likelier_ploidy
+from ppl.data.structure_layouts import Body, Layout, layout_of
 from ppl.data.tables import LABEL_TITLES
+
+MOST_LEADING_ROWS = 3  # marker names, recessive alleles and map distances
+NOT_AMBIGUOUS = -999  # in the row of recessive alleles, a polyploid locus whose copy numbers are known
+COLUMN_TITLES = (
+    LABEL_TITLES | POPULATION_TITLES | {"popflag", "flag", "locdata", "location", "phenotype", "sex"}
+)
+_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?", re.I)
+
+
+@dataclass(frozen=True)
+class _Row:
+    line: int
+    codes: Any
+    vocabulary: tuple[Any, Any]  # for each code, its word, and its number or NaN
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    @property
+    def words(self) -> list[str]:
+        return self.vocabulary[0][self.codes].tolist()
+
+    @property
+    def numbers(self) -> Any:
+        return self.vocabulary[1][self.codes]
+
+    @property
+    def has_fraction(self) -> bool:
+        return bool((self.numbers % 1 > 0).any())
 
 
 def read_structure(lines: list[Line], options: Options) -> Genotypes:
-    """Perhaps a line of loci; then one or two lines an individual, perhaps led by a label and a population."""
-    header = lines[0].text.split() if _has_header(lines, options) else None
-    body = lines[1:] if header else lines
-    if not body:
-        raise options.refuse(
-            lines[0].number, "this header has no individual after it. Add them.", "header=False if it is one"
-        )
-    rows = [line.text.split() for line in body]
-    width = Counter(map(len, rows)).most_common(1)[0][0]
-    for line, row in zip(body, rows, strict=True):
+    """Perhaps rows about the loci; then each individual's rows, perhaps followed by a row of phase."""
+    if any(line.text.startswith("# Stacks") for line in lines[:1]) and options.missing is None:
+        options = replace(options, missing=ABSENT | {"0"})
+    rows = _rows(lines, options)
+    rows, phase, options = _without_phase(rows, options)
+    width = Counter(map(len, rows[: MOST_LEADING_ROWS - 1 : -1] or rows[-1:])).most_common(1)[0][0]
+    names, recessive, distances, rest = _leading_rows(rows, width, options)
+    for row in rest:
         if len(row) != width:
             problem = (
                 f"this line has {len(row)} fields, and most have {width}. "
                 "Write -9 for a missing allele, and keep spaces out of labels."
             )
-            raise options.refuse(
-                line.number, problem, *(["header=True if it names the loci"] * (line is lines[0]))
-            )
-    words = np.array(rows)
-    while header and header[0].lower() in LABEL_TITLES | POPULATION_TITLES and len(header) > 1:
-        header = header[1:]
-    each, labelled, lead = _structure_layout(words, header, body[0].number, options)
-    if each == 2 and labelled:
-        for place in range(0, len(words), 2):
-            if place + 1 == len(words) or words[place, 0] != words[place + 1, 0]:
-                problem = f"{words[place, 0]} has no second line. Add it."
-                raise options.refuse(body[place].number, problem, "rows=1 if each individual has one line")
-    people = len(words) // each
-    alleles = (
-        words[:, lead:].reshape(people, 2, -1).transpose(0, 2, 1)
-        if each == 2
-        else words[:, lead:].reshape(people, -1, 2)
-    )
-    populated = lead - options.extra_columns > labelled
-    return Genotypes(
-        alleles_in(alleles, options, lambda person: body[person * each].number),
-        words[::each, 0].tolist() if labelled else None,
-        header and header[:: len(header) // alleles.shape[1]],
-        words[::each, int(labelled)].tolist() if populated else None,
-    )
-
-
-def _has_header(lines: list[Line], options: Options) -> bool:
-    if options.header is not None:
-        return options.header
-    first, *rest = (line.text.split() for line in lines[:3])
-    if not rest:
-        return False
-
-    def numbers(row: list[str]) -> int:
-        return sum(bool(WHOLE.fullmatch(word)) for word in row)
-
-    if numbers(first) == 0 and numbers(rest[0]):
-        return True
-    if len(first) == len(rest[0]) or (not WHOLE.fullmatch(first[0]) and numbers(first) > 0):
-        return False
-    if numbers(first) == 0 or first == [str(number + 1) for number in range(len(first))]:
-        return len(first) < len(rest[0])
-    problem = f"this line has {len(first)} fields, and the next has {len(rest[0])}."
-    raise options.refuse(
-        lines[0].number, problem, "header=True if it names the loci", "header=False once it is mended"
-    )
-
-
-def _structure_layout(
-    words: Any, header: list[str] | None, line: int, options: Options
-) -> tuple[int, bool, int]:
-    """The lines for each individual, whether there are labels, and the columns before the loci."""
-    count, width = words.shape
-    first = words[:, 0]
-
-    def is_text(place: int) -> bool:
-        """Whether the column cannot be a locus: an allele is a number, or a single letter if the last column's are."""
-        lettered = all(len(word) == 1 or word.lower() in ABSENT for word in words[:, -1])
-        return all(
-            not WHOLE.fullmatch(word) and word.lower() not in ABSENT for word in words[:2, place]
-        ) and not (
-            lettered
-            and all(len(word) == 1 for word in words[:2, place])
-            and not WHOLE.fullmatch(words[0, -1])
-        )
-
-    pairs = int((first[:-1] == first[1:]).sum())
-    doubled = (
-        header is not None
-        and len(header) % 2 == 0
-        and all(_same_locus(*pair) for pair in zip(header[::2], header[1::2], strict=True))
-    )
-
-    def fits(each: int, labelled: bool, populated: bool) -> bool:
-        lead = labelled + populated + options.extra_columns
-        loci, odd = divmod(width - lead, 3 - each)
-        if (
-            odd
-            or loci < 1
-            or (header and len(header) != loci * (1 + (doubled and each == 1)))
-            or is_text(lead)
-        ):
-            return False
-        if any(
-            given not in (None, found)
-            for given, found in (
-                (options.rows, each),
-                (options.labels, labelled),
-                (options.population, populated),
-            )
-        ):
-            return False
-        if labelled and options.rows is None:
-            # Labels come once each, or in pairs. If most do, a stray line is reported later.
-            distinct = len(set(first))
-            if not (
-                pairs * 4 > count and distinct * 4 >= count
-                if each == 2
-                else pairs * 4 <= count and distinct * 2 > count
-            ):
-                return False
-        if each == 2 and count % 2 and not labelled:
-            return False
-        column = words[:, int(labelled)]
-        steady = each == 1 or count % 2 or (column[::2] == column[1::2]).all()
-        return not populated or bool(options.population) or (steady and "-9" not in column)
-
-    layouts = [
-        (each, labelled, populated)
-        for each in (1, 2)
-        for labelled in (True, False)
-        for populated in (True, False)
-        if fits(each, labelled, populated)
+            raise options.refuse(row.line, problem, *["header=True if it names the loci"] * (row is rows[0]))
+    by_locus = [row for row in (recessive, distances, *phase) if row]
+    loci = len(names or by_locus[0]) if by_locus else None
+    for row in by_locus:
+        if len(row) != loci:
+            problem = f"this line has {len(row)} fields. It needs one for each of the {loci} loci."
+            raise options.refuse(row.line, problem)
+    absent = ABSENT | {code.lower() for code in options.missing or ()}
+    cells = np.stack([row.codes for row in rest])
+    words, numbers = rest[0].vocabulary
+    # A table with gaps in it is often saved with 166.0 for 166.
+    plain = np.array([re.sub(r"^(-?[0-9]+)\.0+$", r"\1", word) for word in words], object)
+    body = Body(plain, numbers, cells, [row.line for row in rest], absent)
+    layout = layout_of(body, names, loci, options)
+    codes, firsts = layout.genotypes(body.codes), slice(None, None, layout.rows)
+    alleles = alleles_in(body.words, codes, options, body.lines[firsts].__getitem__)
+    doubts = [
+        _recessive_doubt(recessive, codes, alleles, options),
+        _ploidy_doubt(alleles, names, loci, layout, options),
     ]
-    # Text, or a different value for each of many individuals, is a label.
-    if any(layout[1] for layout in layouts) and (
-        is_text(0) or (count >= 8 and len(set(first)) in (count, pairs))
-    ):
-        layouts = [layout for layout in layouts if layout[1]]
-    if not layouts:
-        loci = f" and {len(header)} loci in the header" if header else ""
-        problem = (
-            f"{width} fields in each line{loci} fit no layout of a label, "
-            "a population and two alleles at each locus."
-        )
-        raise options.refuse(
-            line, problem, "extra_columns=1 (or more) to skip columns before the loci", "rows=1 or rows=2"
-        )
-    questions = (
-        ("each line could be an individual, or half of one.", "rows=1", "rows=2"),
-        ("the first column could be labels, or not.", "labels=True", "labels=False"),
-        (
-            f"column {layouts[0][1] + 1} could be the population, or a locus.",
-            "population=True",
-            "population=False",
-        ),
+    return Genotypes(
+        alleles,
+        words[cells[firsts, 0]].tolist() if layout.labelled else None,
+        names and names[:: len(names) // alleles.shape[1]],
+        words[cells[firsts, int(layout.labelled)]].tolist() if layout.populated else None,
+        doubts=[doubt for doubt in doubts if doubt],
     )
-    for place, question in enumerate(questions):
-        if len({layout[place] for layout in layouts}) > 1:
-            raise options.refuse(line, *question)
-    each, labelled, populated = layouts[0]
-    return each, labelled, labelled + populated + options.extra_columns
 
 
-def _same_locus(first: str, second: str) -> bool:
-    """As in `D3S1 D3S1`, or `D3S1.1 D3S1.2`."""
-    return first == second or (
-        first[:-1] == second[:-1] and first[-2:] + second[-2:] in (".1.2", "_a_b", ".a.b")
+def _rows(lines: list[Line], options: Options) -> list[_Row]:
+    """The lines that are not comments, as words."""
+    lines, vocabulary = [line for line in lines if not is_comment(line)], Vocabulary()
+    if not lines:
+        raise options.refuse(None, "there are only comments. It needs a line for each individual.")
+    codes = [vocabulary.encode(line.text.split()) for line in lines]
+    # Between tabs, a name may have spaces in it.
+    body = slice(MOST_LEADING_ROWS if len(lines) > 2 * MOST_LEADING_ROWS else 1, None)
+    tabs = {line.text.count("\t") for line in lines[body]}
+    if len(set(map(len, codes[body]))) > 1 and len(tabs) == 1 and tabs != {0}:
+        cells = ([cell.strip() for cell in line.text.split("\t")] for line in lines)
+        codes = [vocabulary.encode(list(filter(None, own))) for own in cells]
+    words = vocabulary.words
+    numbers = np.array(
+        [float(word.replace(",", ".")) if _NUMBER.fullmatch(word) else np.nan for word in words]
+    )
+    numbers[np.isinf(numbers)] = np.nan
+    rows = [_Row(line.number, own, (words, numbers)) for line, own in zip(lines, codes, strict=True)]
+    # A label or the first marker's name may begin with #. A comment does not fit the line below it.
+    while len(rows) > 1 and rows[0].words[0].startswith("#") and not options.header:
+        first, below = rows[:2]
+        spare = {len(below) - len(first), len(below) - 2 * len(first)}
+        if spare & {0, 1, 2} and len(below) == len(rows[-1]) and not np.isnan(below.numbers).all():
+            break
+        rows = rows[1:]
+    return rows
+
+
+def _without_phase(rows: list[_Row], options: Options) -> tuple[list[_Row], list[_Row], Options]:
+    """The other rows, the rows of phase, and options that say how many lines come between those."""
+
+    def is_phase(row: _Row) -> bool:
+        return bool(((row.numbers >= 0) & (row.numbers <= 1)).all())
+
+    if options.phase is False or len(rows) < 2 or not (options.phase or is_phase(rows[-1])):
+        return rows, [], options
+    width, breaks = len(rows[-2]), []
+    # One line holds both copies, and so is wider than the row of phase.
+    for each in (1, 2) if width >= 2 * len(rows[-1]) else (2,):
+        end = len(rows)
+        while (
+            end > each
+            and is_phase(rows[end - 1])
+            and len(rows[end - 1]) == len(rows[-1])
+            and all(len(row) == width for row in rows[end - 1 - each : end - 1])
+        ):
+            end -= each + 1
+        phase = rows[end + each :: each + 1]
+        others = [row for place, row in enumerate(rows) if place < end or (place - end) % (each + 1) < each]
+        evident = any(row.has_fraction for row in phase) or (
+            len(phase) > 1 and (len(rows[-1]) < width or all((row.numbers > 1).any() for row in others[end:]))
+        )
+        leading = end <= MOST_LEADING_ROWS and all(
+            len(row) != width for row in rows[:end] if len(rows[-1]) < width
+        )
+        if phase and leading and (options.phase or evident):
+            return others, phase, replace(options, rows=options.rows or each, ploidy=options.ploidy or 2)
+        breaks.append(end)
+    if options.phase or rows[-1].has_fraction:
+        raise options.refuse(
+            rows[max(min(breaks) - 1, 0)].line,
+            "each individual's one or two lines must be followed by its row of phase, with a probability "
+            "for each locus. The individual that ends here is not so. Correct it.",
+        )
+    return rows, [], options
+
+
+def _leading_rows(
+    rows: list[_Row], width: int, options: Options
+) -> tuple[list[str] | None, _Row | None, _Row | None, list[_Row]]:
+    """The marker names, the recessive alleles and the map distances, each if it is there; and the other rows."""
+
+    def is_distances(place: int) -> bool:
+        """The first marker's distance is -1, which in a row as wide as the others could be a missing allele."""
+        if options.map_distances is False or place >= len(rows) - 1:
+            return False
+        row = rows[place]
+        if any(len(above) < len(row) for above in rows[:place]):
+            return False
+        if row.numbers[0] != -1 or not ((row.numbers >= 0) | (row.numbers == -1)).all():
+            return False
+        later = rows[place + 1 :]
+        return (
+            len(row) != width
+            or not all(map(WHOLE.fullmatch, row.words))
+            or (len(later) % 2 == 0 and not any(-1 in other.numbers for other in later))
+        )
+
+    named = options.header
+    if named is None:
+        places = (place for place in range(MOST_LEADING_ROWS)[::-1] if is_distances(place))
+        named = _has_names(rows, width, next(places, None), options)
+    names, place = rows[0].words if named else None, int(named)
+    while names and len(names) > 1 and names[0].lower() in COLUMN_TITLES:
+        names = names[1:]
+    has_recessive = options.recessive_alleles
+    if has_recessive is None and place < len(rows) - 1:
+        row = rows[place]
+        narrow = names is not None and len(names) == len(row) != width and not is_distances(place)
+        has_recessive = (row.numbers % 1 == 0).all() and (
+            narrow or (is_distances(place + 1) and len(row) == len(rows[place + 1]))
+        )
+    has_recessive = bool(has_recessive)
+    has_distances = bool(options.map_distances or is_distances(place + has_recessive))
+    end = place + has_recessive + has_distances
+    if end >= len(rows):
+        raise options.refuse(
+            rows[0].line, "this header has no individual after it. Add them.", "header=False if it is one"
+        )
+    return names, rows[place] if has_recessive else None, rows[end - 1] if has_distances else None, rows[end:]
+
+
+def _has_names(rows: list[_Row], width: int, distances: int | None, options: Options) -> bool:
+    """Whether the first row names the markers. `distances` is the place of the row of map distances."""
+    if len(rows) < 2 or distances == 0:
+        return False
+    first, below = rows[0].words, rows[1].words
+    whole = sum(bool(WHOLE.fullmatch(word)) for word in first)
+    if not whole:
+        lettered = all(len(word) == 1 or word.lower() in ABSENT for word in below[2:] or below[-1:])
+        worded = len(first[-1]) > 1 and first[-1].lower() not in ABSENT
+        return not np.isnan(rows[1].numbers).all() or len(first) < len(below) or (lettered and worded)
+    if distances == 2 or (distances == 1 and (whole < len(first) or options.recessive_alleles is False)):
+        return True
+    # Names differ from each other, and recessive alleles seldom do.
+    if distances == 1:
+        return len(set(first)) == len(first) and not options.recessive_alleles
+    if len(first) == width or not WHOLE.fullmatch(first[0]):
+        return False
+    if stated := bool(options.recessive_alleles) + bool(options.map_distances):
+        return stated < len(rows) and len(rows[stated]) != width
+    if first == [str(number + 1) for number in range(len(first))]:
+        return len(first) < width
+    raise options.refuse(
+        rows[0].line,
+        f"this line has {len(first)} fields, and most have {width}.",
+        "header=True if it names the loci",
+        "recessive_alleles=True if it gives those",
+        "header=False if you have mended it",
+    )
+
+
+def _recessive_doubt(row: _Row | None, codes: Any, alleles: Any, options: Options) -> str | None:
+    """The model cannot allow for genotypes that a recessive allele, or unknown numbers of copies, leave open."""
+    ploidy = alleles.shape[2]
+    if row is None or ploidy == 1 or options.recessive_alleles:
+        return None
+    plain = row.numbers == NOT_AMBIGUOUS
+    # The missing code says that no allele is recessive, but in a polyploid that the copies are unknown.
+    if ploidy == 2:
+        plain |= (row.numbers < 0) | np.isin(row.codes, codes[alleles != alleles])
+        plain |= np.isin(row.words, list(options.missing or ()))
+    if not (count := (~plain).sum()):
+        return None
+    return options.message(
+        row.line,
+        f"this row of recessive alleles says that the genotypes at {count} of {len(row)} loci are ambiguous. "
+        "They are read as written, so a model will count copies that were not observed. "
+        "Leave those loci out, or mark such copies missing.",
+        "recessive_alleles=True if they are to stand as written",
+    )
+
+
+def _ploidy_doubt(
+    alleles: Any, names: list[str] | None, loci: int | None, layout: Layout, options: Options
+) -> str | None:
+    """With one line an individual and nothing that counts the loci, only the alleles can show the ploidy."""
+    assumed = not loci and (not names or layout.ploidy == 1)
+    if layout.rows > 1 or options.ploidy or not assumed or not (other := likelier_ploidy(alleles)):
+        return None
+    return options.message(
+        None,
+        f"the ploidy is taken to be {layout.ploidy}, but the alleles of neighbouring columns suggest {other}.",
+        f"ploidy={other}",
+        f"ploidy={layout.ploidy} if that is right",
     )
