@@ -85,6 +85,11 @@ def test_a_frame_of_genotypes_and_an_array_in_another_order(file):
     assert fitted(frame).posterior.equals(fitted(array.transpose("individual", "copy", "locus")).posterior)
 
 
+def test_a_row_of_a_table_may_begin_with_a_hash(file):
+    read = ppl.read_genotypes(file("# A comment\n" + table().replace("P3", "#3")))
+    assert read.shape == (9, 4, 2) and read["individual"][3] == "#3"
+
+
 def test_individuals_may_be_numbered_and_alleles_lettered(file):
     numbered = ppl.read_genotypes(file(structure(names=list("123456789"))))
     np.testing.assert_array_equal(numbered, ALLELES)

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ppl.data.comments import with_marked_rows
 from ppl.data.files import decoded, read_bytes, text_grid
 from ppl.data.genotype_files import Genotypes, Line, Options, first_bytes, is_comment, lines_of
 from ppl.data.genotype_layouts import read_genepop, read_table
@@ -209,7 +210,8 @@ def _table_in(text: str, path: Path, separator: str) -> RawTable:
     rows = [(line, cells) for line, cells in zip(grid.lines, grid.rows, strict=True) if any(cells)]
     if len(rows) < 2:
         raise DataError(f"{path} is empty. It needs a line of names, and then a line for each individual.")
-    (_, names), *body = rows
+    header_line, names = rows[0]
+    body = with_marked_rows(grid, header_line, len(names), list(rows[1:]))
     for row, (line, cells) in enumerate(body):
         if len(cells) != len(names):
             raise DataError(
