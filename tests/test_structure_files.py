@@ -143,6 +143,12 @@ def test_a_number_that_could_be_an_allele_or_a_gap_is_asked_about(file, alleles,
     np.testing.assert_array_equal(ppl.read_genotypes(path, missing=missing), alleles)
 
 
+@pytest.mark.parametrize("missing", [[0, -9], "[0,-9]", (0.0, -9.0)])
+def test_several_missing_codes_may_be_given(file, missing):
+    read = ppl.read_genotypes(file("a b\nx 0 0 5 6\ny 5 5 -9 6"), missing=missing)
+    assert read.fillna(1).values.tolist() == [[[1, 1], [5, 6]], [[5, 5], [1, 6]]]
+
+
 def test_the_files_of_plink_and_stacks_are_read_as_they_are_written(file):
     alleles = snps([1, 2])
     plink = written(alleles, True, columns=1, missing=0, above=["-1 120 340 -1 55 900"])

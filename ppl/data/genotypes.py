@@ -99,7 +99,7 @@ def read_genotypes(
         _flag("labels", labels),
         _flag("population", population),
         _count("extra_columns", None if extra_columns is UNSTATED else extra_columns, 0),
-        None if missing is None else frozenset(map(str, np.ravel(np.array(missing, object)))),
+        None if missing is None else _codes(missing),
         None if encoding is None else str(encoding),
     )
     if options.ploidy and options.rows not in (None, 1, options.ploidy):
@@ -115,6 +115,14 @@ def _count(name: str, value: Any, least: int) -> int | None:
     if value is not None and not (whole and value >= least):
         raise DataError(f"{name} must be a whole number, {least} or more, and is {value!r}.")
     return None if value is None else int(value)
+
+
+def _codes(missing: Any) -> frozenset[str]:
+    """The command line passes a list as its text, such as [0,-9]."""
+    if isinstance(missing, str) and re.fullmatch(r"\[.*\]", missing):
+        missing = [code.strip(" '\"") for code in missing[1:-1].split(",")]
+    codes = [str(code) for code in np.ravel(np.array(missing, object))]
+    return frozenset([*codes, *(code.removesuffix(".0") for code in codes)])
 
 
 def _flag(name: str, value: Any) -> bool | None:
