@@ -221,3 +221,14 @@ def test_a_whole_file_is_never_called_damaged(tmp_path, monkeypatch):
 
         monkeypatch.setattr(xr, "open_datatree", fail)
         assert message in complaint(path)
+
+
+def test_a_flipped_bit_in_the_dates_is_noticed(tmp_path):
+    make.fitted("dates", tmp_path).save(path := tmp_path / "fit.nc")
+    with h5py.File(path) as file:
+        place = file["posterior/time"].id.get_chunk_info(0).byte_offset
+    content = bytearray(path.read_bytes())
+    content[place] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(ppl.DataError, match="truncated or damaged"):
+        ppl.open(path)

@@ -215,7 +215,7 @@ def _of_mixture(record: Mapping[str, Any], bound: Bound, lead: tuple[int, int]) 
         "values": _floats(values),
         "stream": STREAM,
         "labels": _labels(rows),
-        "estimate": _floats(1),
+        "estimate": _floats(1, within=(-math.inf, math.inf)),  # A NaN would be taken for a fault's code.
         "widths": _floats(unknowns),
     }
     trace = {

@@ -115,7 +115,9 @@ def _write_groups(
         file.attrs.update(about)
         for name, group in groups.items():
             store = xr.backends.H5NetCDFStore(file.create_group(name), mode="w")
-            checksums = {key: {"fletcher32": True} for key in group.data_vars}
+            # HDF5 has no checksum for text.
+            numeric = (key for key, variable in group.variables.items() if variable.dtype.kind not in "OSU")
+            checksums = {key: {"fletcher32": True} for key in numeric}
             _with_storable_labels(group).dump_to_store(store, encoding=checksums)
 
 
@@ -186,6 +188,9 @@ def _is_damaged(file: BinaryIO) -> bool:
         dict(item.attrs)
         if isinstance(item, h5py.Dataset):
             item[()]
+            for references in item.attrs.get("DIMENSION_LIST", ()):
+                for reference in references:
+                    item.file[reference]
 
     try:
         with h5py.File(file) as root:
