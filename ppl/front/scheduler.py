@@ -77,6 +77,13 @@ def connected(address: str | None) -> Iterator[Any]:
             concurrent.futures.wait([closing], POLL_SECONDS)
 
 
+def _timeout_seconds() -> float:
+    import dask.config
+    import dask.utils
+
+    return dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.tcp", "30s"))
+
+
 class Watchdog:
     """Notices a scheduler that has gone, or that has not answered for as long as Dask allows a connection.
 
@@ -84,11 +91,8 @@ class Watchdog:
     """
 
     def __init__(self, client: Any) -> None:
-        import dask.config
-        import dask.utils
-
         self._client, self._silence, self._pings_without_workers = client, 0.0, 0
-        self._patience = dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.tcp", "30s"))
+        self._patience = _timeout_seconds()
         self._ping: concurrent.futures.Future[Any] | None = None
 
     def check(self) -> None:
