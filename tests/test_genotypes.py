@@ -1,3 +1,5 @@
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ppl
-from ppl.front.cli import main
+from ppl.front.cli import OF_READ_GENOTYPES, main
 from ppl.front.stdlib import bundled_models
 
 RANDOM = np.random.default_rng(1)
@@ -171,3 +173,7 @@ def test_any_file_is_read_or_refused(file, parts):
         assert ppl.read_genotypes(file("".join(parts))).ndim == 3
     except ppl.DataError as error:
         assert "genotypes.txt" in str(error)
+
+
+def test_every_option_is_on_the_command_line():
+    assert list(inspect.signature(ppl.read_genotypes).parameters) == ["path", *OF_READ_GENOTYPES]

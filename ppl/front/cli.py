@@ -23,7 +23,20 @@ from ppl.tuning.plan import FILTERS, SAMPLERS, SCHEMES
 MISCALIBRATED, USER_ERROR, INTERRUPTED = 1, 2, 130
 PICTURES = (".png", ".pdf", ".svg")
 OF_READ_DATA = ("dayfirst", "decimal", "blank", "separator", "header", "sheet", "encoding")
-OF_READ_GENOTYPES = ("format", "rows", "header", "labels", "population", "extra_columns", "missing")
+OF_READ_GENOTYPES = (
+    "format",
+    "rows",
+    "ploidy",
+    "header",
+    "recessive_alleles",
+    "map_distances",
+    "phase",
+    "labels",
+    "population",
+    "extra_columns",
+    "missing",
+    "encoding",
+)
 
 
 class _Commands(click.Group):
