@@ -7,7 +7,7 @@ step's standard Normals along one direction alone. As with the sites, a poor lad
 
 import math
 
-from ppl.engines.lanes.guided import plans_of
+from ppl.engines.lanes.guided import exponentiate_rows, plans_of
 from ppl.engines.lanes.records import ALGEBRA, FORK_ARGUMENTS, FORKS, SYSTEM, Algebra, Forks, System
 from ppl.engines.lanes.twisting import widening
 from ppl.runtime.arrays import Floats
@@ -15,7 +15,7 @@ from ppl.runtime.codes import CENTRE, LANES, PEAK_ROWS, PRECISION, SITE_ROWS, SL
 from ppl.runtime.interface import call_lane_kernel
 from ppl.runtime.jit import MATRIX, entry, inline, internal
 from ppl.runtime.lanes import any_positive, everywhere, flat, if_less, lanes, root
-from ppl.runtime.vector_math import exp_of_negative, log_of_normal
+from ppl.runtime.vector_math import log_of_normal
 
 RUNGS = 8
 # The Gaussian proposal keeps this chance, since the ladder takes the observation's centre to be linear in the state.
@@ -32,12 +32,6 @@ PEAK, WIDTH, FREEDOM, SITE_SLOPE, SITE_PRECISION, BASE, LEVER, CAVITY, SHARE, PL
 STILL_TO_COME, WHOLE_CAVITY = LEVER, SHARE
 # A ladder's rows. The last ladder is not a signal's, and has the particle's uniform and then its log ratio.
 CHANCES, MEANS, VARIANCES, SPARE, LADDER_ROWS = range(0, 5 * RUNGS, RUNGS)
-
-
-@internal
-def _exponentiate(rows: Floats) -> None:
-    for index in range(rows.size):
-        rows[index] = exp_of_negative(rows[index])
 
 
 @internal
@@ -167,7 +161,7 @@ def _build_ladder(planned: Floats, state: Floats, out: Floats) -> None:
     _take_logs(out[SPARE])
     spacing = ladder[SPARE] / (RUNGS - 2)
     ladder[SPARE] = 0.0 - spacing
-    _exponentiate(out[SPARE])
+    exponentiate_rows(out[SPARE])
     factor, top = ladder[SPARE], everywhere(-math.inf)
     precision = 1.0 / factor
     for rung in range(RUNGS):
@@ -181,7 +175,7 @@ def _build_ladder(planned: Floats, state: Floats, out: Floats) -> None:
         top, precision = if_less(top, height, height, top), precision * factor
     for rung in range(RUNGS):
         ladder[CHANCES + rung] -= top
-    _exponentiate(flat(out[CHANCES : CHANCES + RUNGS]))
+    exponentiate_rows(flat(out[CHANCES : CHANCES + RUNGS]))
     total = everywhere(0.0)
     for rung in range(RUNGS):
         ladder[CHANCES + rung] *= ladder[SPARE + rung]
@@ -228,14 +222,14 @@ def weigh_fork(plans: Floats, state: Floats, normals: Floats, ladders: Floats) -
             height = 0.5 * (along * along - miss * miss / ladder[VARIANCES + rung])
             ladder[SPARE + rung], top = height, if_less(top, height, height, top)
     result[0] = 0.0 - top
-    _exponentiate(ladders[signals, 0])
+    exponentiate_rows(ladders[signals, 0])
     total = unforked * result[0] + 1e-300
     for signal in range(signals):
         if any_positive(lanes(plans)[signal, SHARE]):
             ladder = lanes(ladders[signal])
             for rung in range(RUNGS):
                 ladder[SPARE + rung] -= top
-            _exponentiate(flat(ladders[signal, SPARE:]))
+            exponentiate_rows(flat(ladders[signal, SPARE:]))
             for rung in range(RUNGS):
                 total += ladder[CHANCES + rung] * ladder[SPARE + rung] / root(ladder[VARIANCES + rung])
     result[0] = total

@@ -33,22 +33,27 @@ from ppl.runtime.vector_math import exp_of_negative, log_of_normal
 
 # The log weights of a pair are nearly opposite, so their mean weight is steady only while they are near.
 RESAMPLE_BELOW, RESAMPLE_PAIRS_BELOW = 0.5, 0.92
-EXCESS, SHARPNESS, RATIO, DENSITY, FAULT = range(5)
+EXCESS, SHARPNESS, RATIO, DENSITY, FAULT, TOP, TOTAL, SQUARES = range(8)
 
 _call_fork = caller(types.none(*FORK_ARGUMENTS))
 
 
 @internal
-def _exponentiate(log_weights: Floats, lane: int, weights: Floats) -> tuple[float, float, float]:
-    """One lane's weights, relative to the greatest. Returns the log of their mean, their sum and sum of squares."""
-    top, total, squares = -math.inf, 0.0, 0.0
+def exponentiate_rows(rows: Floats) -> None:
+    for index in range(rows.size):
+        rows[index] = exp_of_negative(rows[index])
+
+
+@internal
+def _exponentiate(log_weights: Floats, lane: int, weights: Floats) -> float:
+    """One lane's weights, relative to the greatest. Returns the log of their mean."""
+    top, total = -math.inf, 0.0
     for particle in range(weights.size):
         top = max(top, log_weights[particle, lane])
     for particle in range(weights.size):
         weights[particle] = exp_of_negative(log_weights[particle, lane] - top)
         total += weights[particle]
-        squares += weights[particle] ** 2
-    return top + math.log(total / weights.size), total, squares
+    return top + math.log(total / weights.size)
 
 
 @internal
@@ -58,20 +63,30 @@ def _resample(cloud: Cloud, states: Floats, slot: int, paired: int, stream: Stre
     A pair has one parent, from every second tooth of the comb.
     """
     true, guiding, weights, inherited = cloud.weights[0], cloud.weights[1], cloud.column[0], cloud.column[1]
-    count = weights.size
-    picked = cloud.marks[1, :count]
+    count, relative, sums = weights.size, lanes(cloud.weights[3]), lanes(cloud.rows)
+    picked, top = cloud.marks[1, :count], everywhere(-math.inf)
     for particle in range(count):
+        top = if_less(top, lanes(guiding)[particle], lanes(guiding)[particle], top)
         for i in range(states.shape[1]):
             lanes(cloud.parents)[particle, i] = lanes(states)[particle, i]
         for lane in range(LANES):
             cloud.ancestors[slot, particle, lane] = particle
+    for particle in range(count):
+        relative[particle] = lanes(guiding)[particle] - top
+    exponentiate_rows(flat(cloud.weights[3]))
+    sums[TOP], sums[TOTAL], sums[SQUARES] = top, 0.0, 0.0
+    for particle in range(count):
+        sums[TOTAL] += relative[particle]
+        sums[SQUARES] += relative[particle] * relative[particle]
     for lane in range(LANES):
-        log_mean, total, squares = _exponentiate(guiding, lane, weights)
-        tooth = uniform(stream)
+        total, squares, tooth = cloud.rows[TOTAL, lane], cloud.rows[SQUARES, lane], uniform(stream)
         if (
             total * total < (RESAMPLE_PAIRS_BELOW if paired else RESAMPLE_BELOW) * count * squares
-            and abs(log_mean) < math.inf
+            and abs(cloud.rows[TOP, lane]) < math.inf
         ):
+            log_mean = cloud.rows[TOP, lane] + math.log(total / count)
+            for particle in range(count):
+                weights[particle] = cloud.weights[3, particle, lane]
             systematic(weights, total, tooth, False, cloud.marks[0], picked)
             parity = uniform(stream) < 0.5
             for particle in range(count):
@@ -189,7 +204,9 @@ def run_guided(
             )
             _weigh(flat(cloud.rows), settings.defence)
             weights[0, particle] += rows[RATIO]
-            if count > 1:
+            if not cloud.looks_ahead:
+                weights[1, particle] += rows[RATIO]
+            elif count > 1:
                 # What the sites did not foresee.
                 surprise, sites = rows[RATIO] + excess, lanes(work.sites[step])
                 for signal in range(signals):
@@ -209,7 +226,7 @@ def run_guided(
                 weights[1, particle] += if_less(surprise, math.inf, surprise, -math.inf)
         before = after
     for lane in range(LANES):
-        out[lane], fault = _exponentiate(cloud.weights[0], lane, cloud.column[0])[0], cloud.rows[FAULT, lane]
+        out[lane], fault = _exponentiate(cloud.weights[0], lane, cloud.column[0]), cloud.rows[FAULT, lane]
         cloud.chosen[lane] = pick(cloud.column[0], uniform(stream))
         if math.isnan(fault) and not (faults.is_overflow(faults.code_of(fault)) and out[lane] > -math.inf):
             out[lane] = fault

@@ -45,6 +45,8 @@ def features(limits: Floats, values: Floats) -> Floats:
 class Guided(Integrator):
     """The Kalman filter, if there is no `twist`."""
 
+    _looks_ahead = True
+
     @cached_property
     def system(self) -> System:
         linear, states = self.kernels.linear, self.kernels.linear.states
@@ -67,7 +69,7 @@ class Guided(Integrator):
     @cached_property
     def _forking(self) -> bool:
         """Not in a search, whose estimate has to be smooth."""
-        return self.kernels.linear.states.peaked and self.twist is not None and not self.twist.common
+        return self.kernels.linear.states.peaked and self._looks_ahead and bool(self.twist and not self.twist.common)
 
     @cached_property
     def _delayed(self) -> bool:
@@ -112,7 +114,7 @@ class Guided(Integrator):
         algebra = [
             (linear.fixed_rows,),
             ((1 + linear.noises) * size + len(linear.links),),
-            (kept, size + 4 * linear.signals),
+            (kept, size + 5 * linear.signals),
             (kept, linear.signals * (size + SITE_ROWS)),
             (len(states.first.noises) + (steps - 1) * len(states.later.noises), size + 2),
             (2 * size, size),
@@ -149,13 +151,14 @@ class Guided(Integrator):
             aligned(states[0] // count, dtype=np.int64),
             self._due,
             aligned(count, linear.size, LANES),
-            aligned(3, count, LANES),
+            aligned(4, count, LANES),
             aligned(2, max(min(RANDOM_ROWS, self.problem.steps * count), linear.noises) + 1, LANES),
             aligned(3, linear.noises, LANES),
-            aligned(5, LANES),
+            aligned(8, LANES),
             aligned(3, count),
             aligned(2, count + 1, dtype=np.int32),
             aligned(LANES, dtype=np.int64),
+            int(self._looks_ahead),
         )
         addresses = 0, 0, 0
         if self._forking:
@@ -174,16 +177,21 @@ class Guided(Integrator):
             ),
         )
 
-    def run(self, context: Context, block: Swarm, out: Floats) -> None:
-        from ppl.engines.lanes.guided import run_guided
+    def _approximate(self, context: Context, block: Swarm) -> None:
         from ppl.engines.lanes.twisting import twist
 
-        algebra, cloud, forks = self.workspace
+        algebra = self.workspace[0]
         algebra.fixed[: len(block.values)] = block.values
         if len(algebra.features) > 1:
             algebra.features[:] = features(self._twist.limits, block.values)
         algebra.features[0] = 1.0
         twist(self.system, self._twist, context.table, algebra)
+
+    def run(self, context: Context, block: Swarm, out: Floats) -> None:
+        from ppl.engines.lanes.guided import run_guided
+
+        algebra, cloud, forks = self.workspace
+        self._approximate(context, block)
         if self._forking:
             from ppl.engines.lanes.forks import plan_forks
 
@@ -244,3 +252,30 @@ class Guided(Integrator):
         trace_paths(self.workspace[1], wanted, columns, paths)
         if logged:
             paths[..., logged] = np.exp(paths[..., logged])
+
+
+class Witness(Guided):
+    """A filter for the same states that does not rest on the Gaussian approximation, and so can test it.
+
+    It resamples by the model's own weights, and each particle takes half of its steps by the model's transition.
+    However wrong the approximation is, it does about as well as a bootstrap filter with half the particles. The other
+    steps let it follow precise observations and a diffuse start, where a bootstrap filter could not.
+    """
+
+    _looks_ahead = False
+
+    @staticmethod
+    def beside(twisted: Integrator, particles: int) -> "Witness":
+        assert twisted.twist
+        # The guided steps look ahead, so their weights are best judged a few rows later.
+        interval = min(4, 1 + twisted.problem.steps // 8)
+        twist = twisted.twist._replace(defence=0.5, interval=interval, paired=0, common=0)
+        return Witness(twisted.problem, twisted.hold_first, paths=False, particles=particles, twist=twist)
+
+    def _approximate(self, context: Context, block: Swarm) -> None:
+        super()._approximate(context, block)
+        gains = self.workspace[0].gains
+        # Where the approximation has overflowed, a noise keeps its own law.
+        ruined = ~(np.isfinite(gains).all(axis=1) & (gains[:, -1] > 0))
+        if ruined.any():
+            gains.transpose(0, 2, 1)[ruined] = np.eye(gains.shape[1])[-1]

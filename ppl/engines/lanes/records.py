@@ -44,8 +44,8 @@ def cold_twist(passes: int, common: bool = False) -> Twist:
 class Algebra(NamedTuple):
     fixed: Floats  # (rows, lanes)
     move: Floats  # (rows, lanes)
-    # (steps or 1, components + 4 signals, lanes): a point; and for the signals their spreads, the slopes expected
-    # there, their sds, and their variances without their own sites
+    # (steps or 1, components + 5 signals, lanes): a point; and for the signals their spreads, the slopes expected
+    # there, their sds, their variances without their own sites, and how far the last pass wanted to move them
     moments: Floats
     sites: Floats  # (steps or 1, signals * (components + SITE_ROWS), lanes)
     # (noises of all steps, components + 2, lanes): a noise is Normal(shift - gain . s, variance)
@@ -63,14 +63,16 @@ class Cloud(NamedTuple):
     resampled: Integers  # (steps or 2,)
     due: Integers  # (steps,): 1 where there is a chance to resample
     parents: Floats  # (particles, components, lanes)
-    # (3, particles, lanes), in logs: the true ones, those that decide the resampling, and what those have yet to count
+    # (4, particles, lanes). In logs: the true ones, those that decide the resampling, and what those have yet to
+    # count. The last is scratch.
     weights: Floats
     randoms: Floats  # (2, rows, lanes): Normals and uniforms
     scales: Floats  # (3, noises, lanes): each noise's sd, its inverse, and a particle's standard Normal
-    rows: Floats  # (5, lanes) of scratch
+    rows: Floats  # (8, lanes) of scratch
     column: Floats  # (3, particles) of scratch
     marks: Indices  # (2, particles + 1) of scratch
     chosen: Integers  # (lanes,): the last particle of each lane's path
+    looks_ahead: int  # 1 if resampling favours the particles that the later sites favour
 
 
 class Forks(NamedTuple):
@@ -93,7 +95,7 @@ TWIST = record(Twist, CUBE, MATRIX, INTEGER, FLOAT, *[INTEGER] * 3)
 ALGEBRA = record(Algebra, MATRIX, MATRIX, *[CUBE] * 5, MATRIX, MATRIX)
 ANCESTORS = types.int32[:, :, ::1]
 CLOUD = record(
-    Cloud, CUBE, ANCESTORS, INTEGERS, INTEGERS, *[CUBE] * 4, MATRIX, MATRIX, types.int32[:, ::1], INTEGERS
+    Cloud, CUBE, ANCESTORS, INTEGERS, INTEGERS, *[CUBE] * 4, MATRIX, MATRIX, types.int32[:, ::1], INTEGERS, INTEGER
 )
 FORKS = record(Forks, *[INTEGER] * 4, INTEGERS, INTEGERS, CUBE, CUBE, MATRIX, CUBE)
 FORK_ARGUMENTS = CUBE, MATRIX, MATRIX, CUBE

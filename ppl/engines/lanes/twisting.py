@@ -17,6 +17,10 @@ from ppl.runtime.lanes import everywhere, flat, if_less, lanes, root
 # A lane stops when a pass has changed its sites by this little, times the root of the steps. The change measures
 # the error of the older sites, and that of the newer ones is about its square over the steps.
 TOLERANCE = 0.1
+# Where one observation has two signals, as a mean and a spread, each one's site is made from the other's moments of
+# the pass before. That lag makes the passes oscillate, and the oscillation can grow. So a signal that turns back
+# goes only as far as the secant through its last two moves says, or at least this share of the way.
+LEAST_RELAXATION = 0.5
 
 
 @internal
@@ -41,6 +45,8 @@ def _look_back(
             for feature in range(start.shape[2] if start.shape[0] else 0):
                 total += start[step, i, feature] * lanes(work.features)[feature]
             moments[i] = total
+        for signal in range(signals if first_pass else 0):
+            moments[size + 4 * signals + signal] = 0.0
         given, out = flat(work.moments[slot]), flat(work.sites[slot])
         call_lane_kernel(system.approximate, step, table[step], fixed, given, out)
         for signal in range(signals):
@@ -157,6 +163,7 @@ def _smooth(system: System, table: Floats, work: Algebra, damped: bool) -> None:
                     covariance[i, j] += lead * move[loadings + j] - move[loadings + i] * spare[j]
 
         moments, sites, share = lanes(work.moments[step]), lanes(work.sites[step]), everywhere(1.0)
+        relaxation = everywhere(1.0)
         for signal in range(signals):
             at, reach = signal * (size + SITE_ROWS), system.reach[signal]
             jump, variance = 0.0 - sites[at + size + CENTRE], everywhere(0.0)
@@ -174,7 +181,13 @@ def _smooth(system: System, table: Floats, work: Algebra, damped: bool) -> None:
             if damped:
                 share = if_less(reach * reach, share * share * jump * jump, reach / jump, share)
                 share = if_less(share, 0.0, 0.0 - share, share)
+                before = moments[size + 4 * signals + signal]
+                secant = if_less(before * jump, 0.0, before / (before - jump), 1.0)
+                relaxation = if_less(secant, relaxation, secant, relaxation)
+                moments[size + 4 * signals + signal] = jump
         far = if_less(share, 1.0, 1.0, far)
+        relaxation = if_less(relaxation, LEAST_RELAXATION, LEAST_RELAXATION, relaxation)
+        share = if_less(relaxation, share, relaxation, share)
         for i in range(size):
             moments[i] = if_less(0.0, change, moments[i] + share * (mean[i] - moments[i]), moments[i])
     lanes(work.change)[1] = if_less(0.0, change, far, -1.0)

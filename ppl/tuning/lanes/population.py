@@ -18,6 +18,7 @@ from ppl.runtime.arrays import Floats, Integers
 from ppl.runtime.codes import LANES
 from ppl.tuning.lanes.scoring import Scorer
 from ppl.tuning.proposals import Modes, cholesky_of, fit_modes, fit_pieces
+from ppl.tuning.tails import all_tails, covering, probes_beyond
 
 WALKERS_A_COORDINATE, FEWEST_WALKERS, MOST_WALKERS = 64, 128, 1024
 FEWEST_ROUNDS, MOST_ROUNDS, MOST_WORK = 3, 14, 3e10
@@ -31,6 +32,8 @@ WELL_FITTED = 4.5
 LEAST_MODE = 0.05  # a group with a smaller share of the walkers may be just a tail
 LOCAL_COUNTS = (3, 8, 16, 28)
 OVERFLOWS_TOLERATED = 0.05
+# For each tail. One that would add this share to the autocorrelation time needs components of its own.
+PROBES, NEGLECT, LEAST_TAIL_SHARE = 8, 0.03, 0.04
 
 
 class Walkers(NamedTuple):
@@ -83,6 +86,40 @@ class Population:
                 break
             if not well_fitted:
                 steps = min(math.ceil(1.5 * steps), 4 * self._size)
+        self._cover_tails()
+
+    def _cover_tails(self) -> None:
+        """Give the proposal a component in each tail beyond the walkers that would otherwise hold a chain up.
+
+        An independence sampler stays at a point for about as many proposals as its importance weight. So a tail
+        adds about its mass times that weight to the autocorrelation time.
+        """
+        positions, tails = self.positions, all_tails(self._size)
+        probes = probes_beyond(positions, tails, PROBES, self._random)
+        at_sources, at_points = (
+            self._scorer(self.target, each.reshape(-1, self._size)).log_target.reshape(each.shape[:-1])
+            for each in (probes.sources, probes.points)
+        )
+        log_masses = at_points + (probes.log_factors - at_sources)[:, None]
+        log_masses = np.nan_to_num(log_masses, nan=-math.inf, posinf=-math.inf, neginf=-math.inf)
+        usual = np.median((self._heights - self._densities(self._points))[: self.cold])
+        for tail, points, masses, heights in zip(tails, probes.points, log_masses, at_points, strict=True):
+            densities = self._densities(points.reshape(-1, self._size)).reshape(heights.shape)
+            log_delays = masses + heights - densities - usual
+            worst = np.logaddexp.reduce(log_delays, axis=1).argmax()
+            if np.logaddexp.reduce(log_delays[worst]) > math.log(NEGLECT * self.time):
+                centre, covariance = covering(positions, tail, points[worst], masses[worst])
+                share = np.clip(np.exp(masses[worst]).sum(), LEAST_TAIL_SHARE, TAILS_SHARE)
+                self.proposal = self.proposal._replace(
+                    shares=np.append(self.proposal.shares, share),
+                    centres=np.vstack([self.proposal.centres, centre]),
+                    factors=np.vstack([self.proposal.factors, [cholesky_of(covariance)]]),
+                )
+
+    def _densities(self, points: Floats) -> Floats:
+        out = np.empty(len(points))
+        log_densities(self.proposal, points, out, np.empty(self._size))
+        return out
 
     def _pooled(self, part: int) -> tuple[Floats, Floats]:
         """The later half of the history, as the cold walkers and the hot ones."""
@@ -139,15 +176,9 @@ class Population:
         candidates, scratch = np.empty_like(self._points), np.empty(self._size)
         stream = self._scorer.spares[0].stream
         propose_block(stream, self.proposal, self._points[0], 0, candidates, np.empty(0), scratch)
-
-        def densities(points: Floats) -> Floats:
-            out = np.empty(len(points))
-            log_densities(self.proposal, points, out, scratch)
-            return out
-
-        offered = densities(candidates)
-        weights = self._move(candidates, densities(self._points) - offered) - offered
-        own = (self._heights - densities(self._points))[: self.cold]
+        offered = self._densities(candidates)
+        weights = self._move(candidates, self._densities(self._points) - offered) - offered
+        own = (self._heights - self._densities(self._points))[: self.cold]
         weights.sort()
         below, sums = np.searchsorted(weights, own), np.logaddexp.accumulate(np.append(-math.inf, weights))
         return np.nan_to_num(len(weights) - below + np.exp(sums[below] - own)) / len(weights)
