@@ -17,7 +17,6 @@ from ppl.engines.lanes.records import cold_twist
 from ppl.engines.lanes.target import Target, moved_modes
 from ppl.front.model import kernels_of
 from ppl.runtime import interface, jit
-from ppl.tuning.lanes import particles
 
 TWISTED = list(exact_grids.OBSERVATIONS)
 
@@ -233,12 +232,6 @@ def test_explain_names_the_filters():
         "twisted             a Laplace approximation" in explanation
         and "adapted             no: " in explanation
     )
-
-
-def test_an_estimate_that_falls_short_of_a_careful_one_is_noticed():
-    estimates = np.random.default_rng(1).normal(0, 0.3, (2, 4, 32))
-    assert not particles._falls_short(*estimates)
-    assert particles._falls_short(estimates[0] - 0.3, estimates[1])
 
 
 def test_chains_cross_between_separate_modes_in_proportion():

@@ -23,6 +23,13 @@ from ppl.results.assembly import dataset, states_in
 from ppl.runtime.arrays import Floats
 from ppl.tuning.plan import FILTERS, INTEGRATING
 
+# In logs. An estimate with this variance is typically too low by half as much. An unbiased estimate exceeds the truth
+# by this much in under 0.3% of runs, so one that leads another so far shows the other to be short.
+MOST_VARIANCE = MOST_LEAD = 6.0
+TOO_NOISY = (
+    "the log-likelihood estimate is very noisy here, so it is probably far too low: use more particles"
+)
+
 
 @dataclass(frozen=True)
 class FilterResult:
@@ -132,6 +139,7 @@ def _filter_states(
             else:
                 filter, log_likelihood, exact = chosen, run.log_likelihood, run.moments
                 notes += [f'{SEVERAL_MODES}: compare with filter="bootstrap"'] * run.doubtful
+                notes += [TOO_NOISY] * (run.variance > MOST_VARIANCE)
         elif not obstacle:
             filter, count = chosen, 1
         notes += [passed_over(asked, obstacle)] if obstacle else []
@@ -143,7 +151,24 @@ def _filter_states(
     # Particles give the moments that are not exact, and the place of a fault.
     if log_likelihood is None or len(exact) < states:
         estimate, moments = _by_particles(problem, given, filter == "learning", count, seed, threads)
-        log_likelihood = estimate if log_likelihood is None else log_likelihood
+        if (
+            filter == "twisted"
+            and log_likelihood is not None
+            and (lead := estimate - log_likelihood) > MOST_LEAD
+        ):
+            finding = f"its log-likelihood estimate is too low here, as a bootstrap filter's is higher by {lead:.3g}"
+            if asked == "auto":
+                filter, log_likelihood, notes = "bootstrap", None, [passed_over(asked, finding)]
+            else:
+                notes.append(f'do not trust the twisted filter: {finding}. Use filter="bootstrap"')
+        if log_likelihood is None:
+            log_likelihood = estimate
+            noisy = (
+                filter != "exact"
+                and estimate > -math.inf
+                and _degeneracy(moments[:, 0], count) > MOST_VARIANCE
+            )
+            notes += [TOO_NOISY] * noisy
     else:
         moments = np.full((problem.steps, 1 + 2 * states), float(particles))
     for column, found in exact.items():
@@ -151,6 +176,15 @@ def _filter_states(
     moments = moments[row_steps(bound.table)]
     by_state = states_in(problem.layout, np.stack([moments[:, 1::2], moments[:, 2::2]]))
     return FilterResult(log_likelihood, moments[:, 0].copy(), filter, tuple(notes), by_state, bound)
+
+
+def _degeneracy(ess: Floats, particles: int) -> float:
+    """About the variance of the log-likelihood estimate, from the steps that were resampled.
+
+    It is minus the log of the chance that two particles never share a parent, as in `tuning.particle_count`.
+    """
+    uneven = ess[(ess > 0) & (ess < particles / 2)]
+    return float(-np.log(np.maximum(1 - 1 / uneven, 1e-300)).sum())
 
 
 def _by_particles(

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from ppl.errors import InferenceError, suggestion
 from ppl.front import options
 from ppl.front.binding import Bound, bind
@@ -202,26 +204,43 @@ def run_inference(
         return run
     with explained_failures():
         workers.phase("compiling")
-        if run is None:
-            seed = options.chosen_seed(seed)
-            recipe, chains = job_type(bound.program).tune(bound, request, seed, workers)
-            record = {
-                "problem": bound.describe(),
-                "asked": asked,
-                "seed": seed,
-                "recipe": recipe,
-                "chains": chains,
-            }
-            run = Run(
-                record | {"tuning_work": workers.work, "progress": asdict(Progress(settings.thin or 1))},
-                bound=bound,
-            )
-        run.sample(workers, client, checkpoint)
+        run = run or _tuned_run(bound, request, asked, options.chosen_seed(seed), workers)
+        while again := run.sample(workers, client, checkpoint, request=request):
+            try:
+                run = _tuned_run(bound, again, asked, run.record["seed"], workers, run.work)
+            except (InferenceError, KeyboardInterrupt):
+                # The earlier draws are better than none, and they carry their warning.
+                workers.stop()
+                break
     return run
 
 
+def _tuned_run(
+    bound: Bound,
+    request: Request,
+    asked: dict[str, Any],
+    seed: int,
+    workers: Threads,
+    earlier_work: float = 0,
+) -> Run:
+    """A run that follows an abandoned one has random numbers of its own, and counts that one's work as tuning."""
+    own, before = seed, workers.work
+    if request.abandoned:
+        own = int(np.random.SeedSequence([seed, len(request.abandoned)]).generate_state(1)[0])
+    recipe, chains = job_type(bound.program).tune(bound, request, own, workers)
+    if request.abandoned:
+        recipe["abandoned"] = list(map(asdict, request.abandoned))
+        recipe["plan"]["notes"] += [item.note for item in request.abandoned]
+    record = {"problem": bound.describe(), "asked": asked, "seed": seed, "recipe": recipe, "chains": chains}
+    tuning = {
+        "tuning_work": earlier_work + workers.work - before,
+        "progress": asdict(Progress(asked["thin"] or 1)),
+    }
+    return Run(record | tuning, bound=bound)
+
+
 def open(path: str | os.PathLike[str]) -> Fit:
-    """A fit that `save`, `checkpoint=` or `ppl infer -o` wrote. It warns again of whatever the fit warned of.
+    """A fit that `save`, `checkpoint=` or `ppl infer -o` wrote. Any ConvergenceWarning is given again.
 
     >>> ppl.open("fit.nc").extend(1000).save("fit.nc")
     """

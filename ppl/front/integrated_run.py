@@ -17,7 +17,7 @@ from ppl.front.options import require_bytes
 from ppl.runtime import codes
 from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import LANES
-from ppl.tuning.lanes.particles import with_particles
+from ppl.tuning.lanes.particles import variances, with_particles
 from ppl.tuning.lanes.search import PATIENT_PASSES
 
 # A noise this much smaller than its signal is under the last digit, where all lanes round alike.
@@ -30,6 +30,7 @@ class Integrated(NamedTuple):
         int, Floats
     ]  # (steps, 2): the filtered means and sds of the states for which they are exact
     doubtful: bool  # whether the path may have modes that the filter does not find
+    variance: float  # of the log-likelihood estimate, roughly
 
 
 def run_integrated(
@@ -64,7 +65,9 @@ def run_integrated(
         and isinstance(guided, Guided)
         and (not guided.kernels.linear.states.unimodal or guided.may_miss_modes())
     )
-    return Integrated(log_likelihood, moments, doubtful)
+    # A mean of lognormal estimates has about this variance in logs, while they are very noisy.
+    variance = float(variances(estimates[None])[0]) - 2 * math.log(filters)
+    return Integrated(log_likelihood, moments, doubtful, variance)
 
 
 def _moments(integrator: Integrator) -> dict[int, Floats]:

@@ -1,7 +1,7 @@
 """A tuned sampler for a mixture. Its recipe and its chains' states are plain data, which can be saved."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,13 @@ from ppl.engines.mixture.records import MixtureTrace
 from ppl.engines.mixture.samplers import MixtureSampler
 from ppl.engines.records import Proposal
 from ppl.engines.traces import Tick
+from ppl.front import checking
 from ppl.front.binding import Bound
 from ppl.front.sampling import ChainState, watched_values
 from ppl.results.assembly import PER_DRAW, Datasets, dataset, draw_axes, parameters_in, sample_stats
 from ppl.results.convergence import Verdict, Watched, judge
+from ppl.tuning import estimators
+from ppl.tuning.hidden_mass import Filters, HiddenMass, find_hidden_mass
 from ppl.tuning.mixture.selection import names_of, tune
 from ppl.tuning.plan import Request
 from ppl.tuning.workers import Workers
@@ -137,6 +140,26 @@ class MixtureJob:
             )
             found = found if excess.max() > 0 else "its number of clusters never changes, and the pilot's did"
             yield f'Do not trust this fit: the sampler is stuck, as {found}. Use scheme="auto", or more particles.'
+
+    def hidden_mass(
+        self, trace: MixtureTrace, ess: float, work: float, seed: np.random.SeedSequence, workers: Workers
+    ) -> HiddenMass | None:
+        """Only PMMH accepts on an estimate. An ordinary filter can test it, if that finds the draws' partitions."""
+        if self._recipe["plan"]["sampler"] != "pmmh":
+            return None
+        count = max(self._sampler.particles, checking.FEWEST_PARTICLES)
+        finds, each = estimators.try_mixture_filter(
+            self.problem, count, trace.values[0, -1], trace.labels[0, -1], seed
+        )
+
+        def filters(effort: int) -> Filters:
+            return Filters(estimators.of_mixture(self.problem, count * effort, each * effort, seed, workers))
+
+        values = trace.values.reshape(trace.accepted.size, -1)
+        return find_hidden_mass(values, ess, filters, np.random.default_rng(seed)) if finds else None
+
+    def next_request(self, request: Request) -> Request | None:
+        return replace(request, sampler="gibbs") if request.sampler == "auto" else None
 
     @property
     def _name(self) -> str:

@@ -22,10 +22,10 @@ from ppl.front.threads import Threads, available_cores
 from ppl.language.advice import advice
 from ppl.language.program import Program
 from ppl.results.assembly import Datasets
-from ppl.results.convergence import Verdict, complaint
+from ppl.results.convergence import FEWEST_TO_CHECK, Verdict, complaint, hidden_mass_complaint
 from ppl.results.fit import fit_of
 from ppl.runtime.arrays import Floats
-from ppl.tuning.plan import Contender, Plan
+from ppl.tuning.plan import Contender, Plan, Request
 
 SMALLEST_ORDINARY = 1e-290
 # A checkpoint is written this often, or as seldom as keeps writing to this share of the time.
@@ -117,8 +117,27 @@ class Run:
         for doubt in self.doubts:
             warnings.warn(doubt, ConvergenceWarning, stacklevel=stacklevel + 1)
 
-    def sample(self, threads: Threads, client: Any = None, checkpoint: Any = None, more: int = 0) -> None:
-        """To the end, or `more` draws past it. Ctrl-C or a failed cluster keeps the draws so far, if any."""
+    @property
+    def work(self) -> float:
+        """Of tuning and sampling so far."""
+        return self._work_at(self.record["progress"]["done"])
+
+    def _work_at(self, iterations: int) -> float:
+        return self.record["tuning_work"] + len(self.record["chains"]) * iterations * self.job.work
+
+    def sample(
+        self,
+        threads: Threads,
+        client: Any = None,
+        checkpoint: Any = None,
+        more: int = 0,
+        request: Request | None = None,
+    ) -> Request | None:
+        """To the end, or `more` draws past it. Ctrl-C or a failed cluster keeps the draws so far, if any.
+
+        If the draws leave part of the posterior out, and the user's `request` allows another method, this returns
+        what to ask for next. The checkpoint is then left unfinished, so that a resumed run goes the same way.
+        """
         asked, progress = self.record["asked"], Progress(**self.record["progress"])
         length = Length(asked["draws"], asked["ess"], asked["thin"])
         if more:
@@ -152,29 +171,44 @@ class Run:
                 save(self._at(sampling.snapshot, None, length), last=False)
                 due = time.monotonic() + max(SECONDS_BETWEEN_SAVES, (time.monotonic() - began) / SAVING_SHARE)
 
-        def keep(verdict: Verdict | None) -> None:
+        def keep(verdict: Verdict | None, finding: str | None = None) -> Request | None:
             reached = self._at(sampling.snapshot, verdict, length)
             self.record, self._datasets = reached.record, reached.datasets
             vars(self).pop("clustering", None)
             if more:
                 # It is no longer the run that its settings describe, so no checkpoint may take it for one.
                 self.record["asked"] = asked | {"extended": True}
-            if checkpoint is not None:
+            again = self._failed_check(finding, request) if finding else None
+            if checkpoint is not None and not again:
                 save(self, last=True)
+            return again
 
         try:
-            verdict: Verdict | None = sampling.run(save_if_due)
+            verdict = sampling.run(save_if_due)
+            finding = self._hidden_mass(sampling.snapshot, verdict, threads)
         except KeyboardInterrupt:
             threads.stop()
             if sampling.snapshot.trace is None:
                 raise
-            verdict = None
+            return keep(None)
         except ClusterError as error:
             if sampling.snapshot.progress.done > progress.done:
                 keep(None)
             error.fit = fit_of(self) if self._datasets else None
             raise
-        keep(verdict)
+        return keep(verdict, finding)
+
+    def _hidden_mass(self, snapshot: Snapshot, verdict: Verdict, threads: Threads) -> str | None:
+        if verdict.ess < FEWEST_TO_CHECK:
+            return None
+        threads.phase("checking the tails")
+        work, seed = self._work_at(snapshot.progress.done), self._seed(None, 7)
+        found = self.job.hidden_mass(snapshot.trace, verdict.ess, work, seed, threads)
+        return found and found.describe([item.label for item in self.bound.program.unknowns])
+
+    def _failed_check(self, finding: str, request: Request | None) -> Request | None:
+        self.doubts.append(hidden_mass_complaint(finding, self.plan))
+        return request and self.job.next_request(request.after(self.record["recipe"], finding))
 
     def _at(self, snapshot: Snapshot, verdict: Verdict | None, length: Length) -> "Run":
         trace, record, progress = snapshot.trace, self.record, snapshot.progress
@@ -185,8 +219,7 @@ class Run:
                 *(heading for heading, _ in advice(self.bound.program)),
                 *settings["notes"],
             ],
-            "tuning_share": record["tuning_work"]
-            / (record["tuning_work"] + chains * progress.done * self.job.work),
+            "tuning_share": record["tuning_work"] / self._work_at(progress.done),
             "chains": chains,
             "draws": trace.accepted.shape[1],
             "thin": progress.thin,
@@ -195,7 +228,7 @@ class Run:
         state = {
             "plan": plan,
             "chains": list(snapshot.chains),
-            "progress": asdict(progress),
+            "progress": asdict(progress) | {"finished": verdict is not None},
             "trace": self.job.beyond_posterior(trace),
         }
         reached = Run(record | state | {"doubts": [UNFINISHED]}, self.job.datasets(trace), self.bound)

@@ -10,13 +10,15 @@ from ppl.data.steps import row_steps
 from ppl.engines.problem import Chain, Problem
 from ppl.engines.records import Trace
 from ppl.engines.traces import Tick
+from ppl.front import checking
 from ppl.front.binding import Bound
 from ppl.front.sampling import ChainState, watched_values
 from ppl.language.program import scalars, selection
 from ppl.results.assembly import Datasets, assemble
 from ppl.results.convergence import Verdict, Watched, judge
 from ppl.runtime.arrays import aligned
-from ppl.tuning.plan import Request
+from ppl.tuning.hidden_mass import HiddenMass, find_hidden_mass
+from ppl.tuning.plan import INTEGRATING, Request
 from ppl.tuning.recipes import sampler_from, tuned_recipe
 from ppl.tuning.workers import Workers
 
@@ -28,7 +30,7 @@ class StateSpaceJob:
     def __init__(self, bound: Bound, recipe: Mapping[str, Any], states: bool) -> None:
         self._bound, self._recipe, self._states, self.program = bound, recipe, states, bound.program
         self.problem = Problem(bound.kernels, bound.table)
-        self.sampler = sampler_from(self.problem, recipe)
+        self.sampler: Any = sampler_from(self.problem, recipe)
         self.work, self.grain = self.sampler.work, self.sampler.grain
         every = np.union1d([0], row_steps(bound.table))
         self.draw_bytes = 8 * len(every) * max(1, self.program.state_count)
@@ -81,8 +83,8 @@ class StateSpaceJob:
             )
         if self._recipe.get("doubtful_path"):
             yield (
-                "The path may have several modes, and the twisted filter covers one. A bootstrap filter bore out its "
-                'likelihood, but would not show a mode of a few per cent. Compare with filter="bootstrap".'
+                "The path may have several modes, and the twisted filter covers one. No check of its likelihood "
+                'would show a mode of a few per cent. Compare with filter="bootstrap".'
             )
         overflows = trace.overflow[trace.overflow >= 0]
         # Particles drawn from a wide prior may well be absurd, so it counts only at the posterior's parameters.
@@ -94,6 +96,24 @@ class StateSpaceJob:
                 "given no weight. If the data could favour such values, the posterior is wrong: rescale the "
                 "model, or keep its spread above zero."
             )
+
+    def hidden_mass(
+        self, trace: Trace, ess: float, work: float, seed: np.random.SeedSequence, workers: Workers
+    ) -> HiddenMass | None:
+        """For a fit that took this much work. Particle Gibbs accepts on no estimate, so it is checked only where
+        another method has failed."""
+        plan = self._recipe["plan"]
+        if plan["sampler"] != "pmmh" and not self._recipe.get("abandoned"):
+            return None
+        values, tightness = trace.values.reshape(trace.accepted.size, -1), [*plan["tightness"].values()]
+        if plan["filter"] in INTEGRATING:
+            filters = checking.integrating_filters(self.sampler.target.integrator, work, seed, workers)
+        else:
+            filters = checking.particle_filters(self.sampler.filter, tightness, values, work, seed, workers)
+        return find_hidden_mass(values, ess, filters, np.random.default_rng(seed))
+
+    def next_request(self, request: Request) -> Request | None:
+        return checking.next_request(self.problem, request, self._recipe["plan"])
 
     def datasets(self, trace: Trace) -> Datasets:
         return assemble(

@@ -14,6 +14,8 @@ MOST_R_HAT = 1.01
 STUCK_BELOW = 0.02
 NOISY_ABOVE = 3.0
 MOST_NAMED = 4
+# With fewer effective draws there is no edge to look beyond for hidden mass.
+FEWEST_TO_CHECK = 50
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,20 @@ def complaint(verdict: Verdict, ess: float, plan: Plan, acceptance: float, fixed
             "several modes, or to a parameter that needs a more informative prior."
         )
     return f"Do not trust this fit: {named}. It needs ESS {ess:g} and R-hat under {MOST_R_HAT}. {' '.join(advice)}"
+
+
+def hidden_mass_complaint(finding: str, plan: Plan) -> str:
+    """The text of a ConvergenceWarning for draws that leave part of the posterior out."""
+    cause = "The filter's estimate of the likelihood is probably far too low there, which R-hat and ESS cannot show."
+    if plan.filter == "exact":
+        advice = (
+            "The proposals seldom reach that far. Ask for a larger ess, or bound that tail with the prior."
+        )
+    elif plan.filter == "twisted":
+        advice = f'{cause} Use filter="auto", which then changes method, or filter="bootstrap".'
+    else:
+        advice = f"{cause} Use many more particles, or rule that region out with the priors."
+    return f"Do not trust this fit: {finding}. {advice}"
 
 
 def _for_states(plan: Plan, acceptance: float) -> Iterator[str]:

@@ -11,6 +11,7 @@ from ppl.engines.problem import Problem
 from ppl.engines.samplers import PMMH, FilterSampler, Gibbs
 from ppl.tuning.choice import Choice
 from ppl.tuning.conditioning import observe
+from ppl.tuning.estimators import MANY_FIRST_STATES
 from ppl.tuning.outskirts import explore_outskirts
 from ppl.tuning.particle_count import Gauge
 from ppl.tuning.pilot import Pilot, Survey
@@ -19,8 +20,6 @@ from ppl.tuning.proposals import LEAST_OUTSKIRTS, outskirts_share
 from ppl.tuning.selection import Selection
 from ppl.tuning.warmup import warm_gibbs, warm_pmmh
 from ppl.tuning.workers import Workers
-
-MANY_FIRST_STATES = 3
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 SCHEMES = {
     "pseudo": "the filter conditions on pseudo-observations",
@@ -26,6 +27,20 @@ MOST_COMPARED = 10
 
 
 @dataclass(frozen=True)
+class Abandoned:
+    """A run whose draws failed the check for hidden mass."""
+
+    filter: str
+    particles: int
+    finding: str
+
+    @property
+    def note(self) -> str:
+        size = f" with {self.particles} particles" * (self.filter != "exact")
+        return f"an earlier run of the {self.filter} filter{size} was set aside: {self.finding}"
+
+
+@dataclass(frozen=True)
 class Request:
     """Checked settings. "auto" and None leave a choice to tuning."""
 
@@ -42,11 +57,17 @@ class Request:
     iterations: int | None  # of each chain, if they are fixed
     subset: float | None = None
     sets_tightness: bool = False
+    abandoned: tuple[Abandoned, ...] = ()
 
     @property
     def effective(self) -> float:
         """The effective draws to plan for. R-hat usually needs about twice the ESS that is asked for by default."""
         return max(self.ess, 800)
+
+    def after(self, recipe: Mapping[str, Any], finding: str) -> "Request":
+        """This request, with all the runs that have been abandoned up to and including the recipe's."""
+        plan, earlier = recipe["plan"], (Abandoned(**item) for item in recipe.get("abandoned", ()))
+        return replace(self, abandoned=(*earlier, Abandoned(plan["filter"], plan["particles"], finding)))
 
 
 @dataclass(frozen=True)

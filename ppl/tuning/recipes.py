@@ -41,6 +41,8 @@ def _obstacle(problem: Problem, request: Request) -> str | None:
     """What rules out the exact and twisted filters."""
     if request.sampler == "gibbs":
         return "particle Gibbs conditions on the path, which it integrates out"
+    if any(item.filter != "exact" for item in request.abandoned):
+        return "its draws left part of the posterior out"
     if request.scheme == "none":
         return 'it needs a scheme other than "none"'
     structure = problem.kernels.structure(request.scheme == "initial")

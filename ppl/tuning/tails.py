@@ -36,7 +36,9 @@ class Probes(NamedTuple):
     sources: Floats  # (tails, probes, coordinates)
     points: Floats  # (tails, DIRECTIONS, probes, coordinates)
     log_factors: Floats  # (tails, probes): a probe's share of the mass is this times π(point) / π(source)
-    log_extrapolated: Floats  # (tails, probes): what that share would be if the draws went on as a Normal does
+    log_extrapolated: (
+        Floats  # (tails, probes): what that share would be if the draws went on as a Normal does
+    )
 
 
 def all_tails(coordinates: int) -> list[Tail]:
@@ -105,4 +107,9 @@ def _probe(draws: Floats, tail: Tail, count: int, random: np.random.Generator) -
 
     sd = (ninth_decile - median) / special.ndtri(0.9)
     log_normal = -0.5 * ((reached - median) / sd) ** 2 - math.log(sd * math.sqrt(2 * math.pi))
-    return sources, np.array(points), log_spans + math.log(slab.mean() / (end - start)), log_spans + log_normal
+    return (
+        sources,
+        np.array(points),
+        log_spans + math.log(slab.mean() / (end - start)),
+        log_spans + log_normal,
+    )

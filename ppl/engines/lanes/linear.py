@@ -69,7 +69,11 @@ class Guided(Integrator):
     @cached_property
     def _forking(self) -> bool:
         """Not in a search, whose estimate has to be smooth."""
-        return self.kernels.linear.states.peaked and self._looks_ahead and bool(self.twist and not self.twist.common)
+        return (
+            self.kernels.linear.states.peaked
+            and self._looks_ahead
+            and bool(self.twist and not self.twist.common)
+        )
 
     @cached_property
     def _delayed(self) -> bool:

@@ -95,7 +95,17 @@ TWIST = record(Twist, CUBE, MATRIX, INTEGER, FLOAT, *[INTEGER] * 3)
 ALGEBRA = record(Algebra, MATRIX, MATRIX, *[CUBE] * 5, MATRIX, MATRIX)
 ANCESTORS = types.int32[:, :, ::1]
 CLOUD = record(
-    Cloud, CUBE, ANCESTORS, INTEGERS, INTEGERS, *[CUBE] * 4, MATRIX, MATRIX, types.int32[:, ::1], INTEGERS, INTEGER
+    Cloud,
+    CUBE,
+    ANCESTORS,
+    INTEGERS,
+    INTEGERS,
+    *[CUBE] * 4,
+    MATRIX,
+    MATRIX,
+    types.int32[:, ::1],
+    INTEGERS,
+    INTEGER,
 )
 FORKS = record(Forks, *[INTEGER] * 4, INTEGERS, INTEGERS, CUBE, CUBE, MATRIX, CUBE)
 FORK_ARGUMENTS = CUBE, MATRIX, MATRIX, CUBE

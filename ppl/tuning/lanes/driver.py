@@ -116,16 +116,14 @@ def tune_blocks(
             population.settled,
             population.separate_modes,
         )
+        if twisted and not inner:
+            target = particles.enough_for_tails(target, scorer, positions)
     elif scorer(target, positions).log_target[0] > -math.inf:
         if linear and not twisted:
             require_precision(particles.repeated(target, scorer, positions))
         target = counted(target, positions, positions)
     else:
         raise Unsuited("the data have no likelihood above zero")
-    if doubtful:
-        particles.confirm(
-            target if not inner else particles.pathless(target, max(inner, LANES)), scorer, typical
-        )
     if positions.shape[1]:
         if request.scheme == "pseudo":
             population, tightness = _with_pseudo_observations(population, target, scorer, request, group)

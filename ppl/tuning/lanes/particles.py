@@ -1,16 +1,13 @@
-"""How many particles a twisted filter needs, and whether its estimates can be believed."""
+"""How many particles a twisted filter needs."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from ppl.augmentation.filters.algebra import Unsuited
-from ppl.augmentation.filters.structure import SEVERAL_MODES
 from ppl.engines.lanes.linear import Guided
-from ppl.engines.lanes.target import Target, moved_modes
-from ppl.runtime import codes
+from ppl.engines.lanes.target import Target
 from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import LANES
 from ppl.tuning.lanes.scoring import Scorer
@@ -21,19 +18,26 @@ WORKSPACE_BYTES = 260_000_000
 # The autocorrelation time grows by this much in logs, for a unit of the estimate's variance.
 STICKINESS = 1.1
 HOPELESS_VARIANCE = 3.0
-CAREFUL_FACTOR, WITNESS_PARTICLES, WITNESS_RUNS, WITNESS_ERROR = 8, 4000, 8, 0.15
+MANY_PARTICLES = 16
+# The estimate's variance grows towards the posterior's tails, and its own tail with it. A chain then visits them too
+# seldom for any run to make up. So unless the variance is slight, it is held down there too.
+SLIGHT_VARIANCE, MOST_OUTER_VARIANCE, OUTER_QUANTILE, MOST_OUTER_POINTS = 0.15, 1.0, 0.02, 16
 
 
 def with_particles(target: Target, particles: int) -> Target:
     """A few of the particles' steps follow the model's own transition, which bounds every weight.
 
     Where an observation has heavy tails those steps find the paths that ignore it, so there are more of them.
-    Elsewhere the error of the approximation is mostly odd in the noises, and pairs cancel it.
+    So there are where it takes many particles, since the approximation is then rough.
+    Without heavy tails, the error of the approximation is mostly odd in the noises, and pairs cancel it.
     """
     linear = target.integrator.kernels.structure.linear
     assert linear
     heavy, rows = linear.heavy_tailed, target.problem.steps
-    steps, most, interval = (0.3, 0.2, 2) if heavy else (0.1, 0.1, 32 if particles <= 4 else 8)
+    if heavy or particles >= MANY_PARTICLES:
+        steps, most, interval = 0.3, 0.2 if heavy else 0.1, 2
+    else:
+        steps, most, interval = 0.1, 0.1, 32 if particles <= 4 else 8
     return target.twisted(
         particles,
         defence=min(most, steps * particles / rows),
@@ -48,24 +52,10 @@ def repeated(target: Target, scorer: Scorer, positions: Floats) -> Floats:
     return scorer(target, np.repeat(positions, LANES, axis=0)).log_likelihood.reshape(-1, LANES)
 
 
-def _variance(estimates: Floats) -> float:
-    """With an estimate of zero as one far out in the tail."""
+def variances(estimates: Floats) -> Floats:
+    """Of each row, with an estimate of zero as one far out in the tail."""
     floored = np.maximum(estimates, np.median(estimates, axis=1, keepdims=True) - 10.0)
-    return float(np.nan_to_num(floored.var(axis=1, ddof=1).mean(), nan=math.inf))
-
-
-def _pooled(estimates: Floats) -> tuple[Floats, Floats]:
-    """The log of each row's mean estimate, and its standard error."""
-    count = estimates.shape[1]
-    means = special.logsumexp(estimates, axis=1) - math.log(count)
-    return means, np.exp(estimates - means[:, None]).std(axis=1, ddof=1) / math.sqrt(count)
-
-
-def _falls_short(estimates: Floats, others: Floats) -> bool:
-    """Both are unbiased, so one that is usually lower owes the rest to paths that it seldom finds."""
-    (own, own_error), (other, other_error) = _pooled(estimates), _pooled(others)
-    gaps, errors = other - own, np.hypot(own_error, other_error)
-    return not (gaps < 0.05 + 4 * errors).all() or gaps.mean() > 0.05 + 3 * math.hypot(*errors) / len(gaps)
+    return np.nan_to_num(floored.var(axis=1, ddof=1), nan=math.inf, posinf=math.inf)
 
 
 def pathless(target: Target, particles: int) -> Target:
@@ -73,7 +63,7 @@ def pathless(target: Target, particles: int) -> Target:
 
 
 def variance_of(target: Target, scorer: Scorer, positions: Floats) -> float:
-    return _variance(repeated(target, scorer, positions))
+    return float(variances(repeated(target, scorer, positions)).mean())
 
 
 def may_miss_modes(target: Target, scorer: Scorer, positions: Floats) -> bool:
@@ -94,14 +84,9 @@ def best_particles(target: Target, scorer: Scorer, positions: Floats) -> Target:
     ):
         if trial.work >= least:
             break
-        estimates = repeated(trial, scorer, positions)
-        variance = _variance(estimates)
+        variance = variance_of(trial, scorer, positions)
         cost = trial.work * math.exp(min(STICKINESS * variance, 100.0))
-        better = cost < least and variance < HOPELESS_VARIANCE
-        if better and not (
-            linear.heavy_tailed
-            and _falls_short(estimates, repeated(pathless(trial, CAREFUL_FACTOR * count), scorer, positions))
-        ):
+        if cost < least and variance < HOPELESS_VARIANCE:
             best, least = trial, cost
         count *= 2 if variance < 4 * HOPELESS_VARIANCE else 4
     if best is None:
@@ -109,17 +94,20 @@ def best_particles(target: Target, scorer: Scorer, positions: Floats) -> Target:
     return best
 
 
-def confirm(target: Target, scorer: Scorer, positions: Floats) -> None:
-    """Where the path could have several modes, the bootstrap filter must bear the likelihood out."""
-    from ppl.engines.particle_filter import Filter
-
-    estimates, chain = repeated(target, scorer, positions), scorer.spares[0]
-    filter = Filter(
-        target.problem, moved_modes(target.integrator, codes.FREE), WITNESS_PARTICLES, paths=False
-    )
-    witnessed = np.empty((len(positions), WITNESS_RUNS))
-    for row, chain.z[:] in zip(witnessed, scorer(target, positions).z, strict=True):
-        row[:] = [filter.run(chain).log_likelihood for _ in row]
-        scorer.workers.tick(len(row), filter.work)
-    if not _pooled(witnessed)[1].mean() < WITNESS_ERROR or _falls_short(estimates, witnessed):
-        raise Unsuited(SEVERAL_MODES)
+def enough_for_tails(target: Target, scorer: Scorer, draws: Floats) -> Target:
+    """Doubles the particles until the estimate is precise at the outer draws too, if it can be made so."""
+    if variance_of(target, scorer, draws[:2]) < SLIGHT_VARIANCE:
+        return target
+    reach = int(OUTER_QUANTILE * len(draws))
+    ends = np.unique(draws.argsort(axis=0)[[reach, -1 - reach]])
+    outer, trial = draws[scorer.random.permutation(ends)[:MOST_OUTER_POINTS]], target
+    outer = outer[np.argsort(variances(repeated(target, scorer, outer)))[-3:]]
+    while variance_of(trial, scorer, outer) > MOST_OUTER_VARIANCE:
+        count = 2 * trial.integrator.particles
+        trial = with_particles(target, count)
+        if (
+            count > min(MOST_PARTICLES, 8 * target.integrator.particles)
+            or trial.integrator.bytes > WORKSPACE_BYTES
+        ):
+            return with_particles(target, count // 2)
+    return trial
