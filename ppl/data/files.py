@@ -65,7 +65,9 @@ def decoded(content: bytes, path: Path, encoding: str | None = None) -> str:
         text = content.decode("cp1252", "replace")
     if "\0" in text:
         raise DataError(f"{path} is not text, Excel or Parquet. Save it as CSV in UTF-8.")
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    # The pattern is slow on the hundreds of megabytes that a file of genotypes may have.
+    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
 
 
 def read_text(path: Path) -> str:
