@@ -95,6 +95,14 @@ class LinearKernels:
         }
         return [REACH if index in steep else math.inf for index in range(self.signals)]
 
+    @property
+    def partners(self) -> list[int]:
+        """For each signal that is not the centre of its observation, the signal that is; or -1."""
+        signals = self.states.later.signals
+        centres = {id(term): index for index, (term, signal) in enumerate(signals) if signal.centres}
+        found = [-1 if signal.centres else centres.get(id(term), -1) for term, signal in signals]
+        return found + [-1] * (self.signals - len(found))
+
     def cost(self, name: str) -> float:
         """Of one lane at one step."""
         lines = self._bodies[name][1]

@@ -20,7 +20,7 @@ from scipy import special
 from ppl.engines.coordinates import positions_of, to_value
 from ppl.runtime.arrays import Floats
 from ppl.tuning.estimators import Estimator
-from ppl.tuning.tails import DIRECTIONS, EDGE, Probes, Tail, all_tails, edge_of, probes_beyond
+from ppl.tuning.tails import DIRECTIONS, EDGE, Probes, Tail, all_tails, edge_of, outer_draws, probes_beyond
 
 # The mass beyond an edge that fails the check. Less would move a mean by under 0.04 sds, and an sd by about 4%.
 # Sound draws leave about 1 / ESS beyond their last, so a short run is allowed more.
@@ -28,8 +28,8 @@ MOST_HIDDEN, MOST_DRAWS_HIDDEN = 0.015, 8.0
 # A witness's estimate replaces the first one where it is higher by this much, in logs. Less could be its own noise.
 CLEAR_LEAD = 2.5
 # In logs: by how much the estimates may fall short of the witness's at the draws themselves.
-MOST_SHORTFALL = 0.1
-RUNS_AT_SOURCES, RUNS_AT_PROBES, TYPICAL_DRAWS = 2, 3, 4
+MOST_SHORTFALL = 0.2
+RUNS_AT_SOURCES, RUNS_AT_PROBES, RUNS_TO_RANK, HARDEST_DRAWS = 2, 3, 8, 4
 # A zero among other estimates counts as this far below the highest, in logs.
 ZERO = 4.0
 
@@ -52,7 +52,7 @@ class Filters(NamedTuple):
 @dataclass(frozen=True)
 class HiddenMass:
     share: float  # of the posterior
-    # Where it lies: beyond a value of one unknown, or else in paths that are missed at every draw.
+    # Where it lies: beyond a value of one unknown, or else in paths that are missed at the draws themselves.
     unknown: int | None = None
     sign: int = 0
     edge: float = math.nan
@@ -60,7 +60,9 @@ class HiddenMass:
     def describe(self, labels: list[str]) -> str:
         amount = f"about {self.share:.0%}" if self.share < 0.5 else "most"
         if self.unknown is None:
-            return f"{amount} of the posterior lies in paths that the filter seldom finds"
+            return (
+                f"at some of the draws, {amount} of the likelihood lies in paths that the filter seldom finds"
+            )
         side = "above" if self.sign > 0 else "below"
         return (
             f"{amount} of the posterior seems to lie where {labels[self.unknown]} is {side} {self.edge:.3g}, "
@@ -73,7 +75,7 @@ def first_stage_runs(coordinates: int) -> tuple[int, int]:
     probes = 2 * coordinates * STAGES[0].probes
     return (
         probes * (RUNS_AT_SOURCES + DIRECTIONS * RUNS_AT_PROBES),
-        probes * DIRECTIONS + 2 * STAGES[0].probes * TYPICAL_DRAWS,
+        probes * DIRECTIONS + 2 * STAGES[0].probes * HARDEST_DRAWS,
     )
 
 
@@ -89,14 +91,14 @@ def find_hidden_mass(
         return None
     limit = max(MOST_HIDDEN, MOST_DRAWS_HIDDEN / min(ess, len(draws)))
     suspects: dict[Tail, int] = dict.fromkeys(all_tails(draws.shape[1]), -1)
-    typical = draws[random.integers(len(draws), size=TYPICAL_DRAWS)]
+    hardest = _hardest_draws(first.first, draws, random) if first.witness else draws[:0]
     shortfall, masses = math.inf if first.witness else 0.0, np.empty(0)
     for stage in STAGES:
         if not (suspects or shortfall):
             return None
         own = first if stage is STAGES[0] else filters(stage.effort)
         if shortfall:
-            shortfall = _shortfall(own, typical, stage)
+            shortfall = _shortfall(own, hardest, stage)
         if suspects:
             probes = probes_beyond(draws, list(suspects), stage.probes, random)
             if stage is STAGES[0]:
@@ -137,6 +139,13 @@ def _variance(estimates: Floats) -> Floats:
     return np.nan_to_num(floored.var(axis=-1, ddof=1), nan=0.0)
 
 
+def _hardest_draws(estimator: Estimator, draws: Floats, random: np.random.Generator) -> Floats:
+    """The outer draws at which the estimate is noisiest. A tail can be thinned there without being cut off."""
+    outer = outer_draws(draws, random)
+    noisiest = np.argsort(-_variance(_repeated(estimator, outer, RUNS_TO_RANK)))[: HARDEST_DRAWS // 2]
+    return outer[np.resize(noisiest, HARDEST_DRAWS)]
+
+
 def _masses(filters: Filters, probes: Probes) -> Floats:
     """(tails, directions): the mass beyond each edge, over the mass that the draws cover."""
     at_sources = _repeated(filters.first, probes.sources, RUNS_AT_SOURCES if filters.noisy else 1)
@@ -160,7 +169,7 @@ def _masses(filters: Filters, probes: Probes) -> Floats:
     return np.exp(log_masses).sum(axis=-1)
 
 
-def shortfall_of(estimates: Floats, witnessed: Floats) -> tuple[float, float]:
+def _gap(estimates: Floats, witnessed: Floats) -> tuple[float, float]:
     """How far the first falls short of the witness, in logs, and the standard error. Each is (positions, runs).
 
     Both are unbiased, so one that is usually lower owes the rest to paths that it seldom finds.
@@ -175,11 +184,11 @@ def shortfall_of(estimates: Floats, witnessed: Floats) -> tuple[float, float]:
     )
 
 
-def _shortfall(filters: Filters, typical: Floats, stage: Stage) -> float:
+def _shortfall(filters: Filters, draws: Floats, stage: Stage) -> float:
     """At the draws themselves; or 0 if it is too small or too uncertain to go on with."""
     assert filters.witness
-    gap, error = shortfall_of(
-        _repeated(filters.first, typical, 4 * stage.probes),
-        _repeated(filters.witness, typical, 2 * stage.probes),
+    gap, error = _gap(
+        _repeated(filters.first, draws, 4 * stage.probes),
+        _repeated(filters.witness, draws, 2 * stage.probes),
     )
     return gap if gap > stage.suspicion * (MOST_SHORTFALL + 3 * error) else 0.0

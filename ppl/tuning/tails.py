@@ -24,7 +24,7 @@ from ppl.runtime.arrays import Floats
 SLAB_START, SLAB_END, EDGE = 0.8, 0.98, 0.9975
 # Half of the probes lie within this many widths of the slab from the edge.
 MEDIAN_DISTANCE = 0.4
-DIRECTIONS = 3
+DIRECTIONS, MOST_OUTER_DRAWS = 3, 16
 
 
 class Tail(NamedTuple):
@@ -47,6 +47,15 @@ def all_tails(coordinates: int) -> list[Tail]:
 
 def edge_of(draws: Floats, tail: Tail) -> float:
     return tail.sign * float(np.quantile(tail.sign * draws[:, tail.coordinate], EDGE, method="higher"))
+
+
+def outer_draws(draws: Floats, random: np.random.Generator) -> Floats:
+    """The draw at the end of each tail's slab, or a random choice of them if there are many."""
+    if not draws.shape[1]:
+        return draws[:1]
+    rank = int((1 - SLAB_END) * len(draws))
+    ends = np.argpartition(draws, [rank, len(draws) - 1 - rank], axis=0)[[rank, -1 - rank]]
+    return draws[random.permutation(np.unique(ends))[:MOST_OUTER_DRAWS]]
 
 
 def probes_beyond(draws: Floats, tails: Sequence[Tail], count: int, random: np.random.Generator) -> Probes:

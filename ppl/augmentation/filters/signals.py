@@ -24,6 +24,7 @@ class Signal:
     steep: bool
     monotone: bool  # whether it is affine, and each argument moves one way with it
     location: bool  # whether it moves the centre of a law with heavy tails
+    centres: bool = False  # whether it moves the centre of any law
 
 
 @dataclass(frozen=True)
@@ -129,8 +130,9 @@ def term_for(definition: Definition, target: Expr, law: Distribution, latent: Co
                 plain_symbol(f"signal {len(signals)}#"), value, False, True, False
             )
             location = other.location or record.name == "loc"
+            centres = other.centres or record.name in ("loc", "mean")
             signals[value] = Signal(
-                other.symbol, value, other.steep or steep, other.monotone and monotone, location
+                other.symbol, value, other.steep or steep, other.monotone and monotone, location, centres
             )
             argument = argument.xreplace({value: other.symbol})
         arguments.append(argument)

@@ -60,6 +60,7 @@ class Guided(Integrator):
             int(linear.varying),
             np.array(linear.links, np.int64).reshape(-1, 2),
             np.array(linear.reach, np.float64),
+            np.array(linear.partners, np.int64),
         )
 
     @cached_property
@@ -100,7 +101,9 @@ class Guided(Integrator):
         size, noises, links = linear.size, len(linear.states.later.noises), len(linear.links)
         sweep = PRODUCT * size * (size * (linear.signals + 2 * noises + 3) + 2 * links + 8)
         passes = USUAL_PASSES if self.twist else 0
-        building = (2 * passes + 1) * sweep + (passes + 1) * linear.cost("approximate")
+        building = (2 * passes + 1) * sweep + (
+            passes * (1 + (max(linear.partners, default=-1) >= 0)) + 1
+        ) * linear.cost("approximate")
         particle = (
             PARTICLE_STEP * max(noises, 1)
             + PRODUCT * (2 * size * noises + links)
@@ -261,9 +264,9 @@ class Guided(Integrator):
 class Witness(Guided):
     """A filter for the same states that does not rest on the Gaussian approximation, and so can test it.
 
-    It resamples by the model's own weights, and each particle takes half of its steps by the model's transition.
-    However wrong the approximation is, it does about as well as a bootstrap filter with half the particles. The other
-    steps let it follow precise observations and a diffuse start, where a bootstrap filter could not.
+    It resamples at every step by the model's own weights, and half of the particles move by the model's transition.
+    So however wrong the approximation is, it does about as well as a bootstrap filter of half the size. The other half
+    let it follow precise observations and a diffuse start, where a bootstrap filter could not.
     """
 
     _looks_ahead = False
@@ -271,9 +274,7 @@ class Witness(Guided):
     @staticmethod
     def beside(twisted: Integrator, particles: int) -> "Witness":
         assert twisted.twist
-        # The guided steps look ahead, so their weights are best judged a few rows later.
-        interval = min(4, 1 + twisted.problem.steps // 8)
-        twist = twisted.twist._replace(defence=0.5, interval=interval, paired=0, common=0)
+        twist = twisted.twist._replace(defence=0.5, interval=1, paired=0, common=0)
         return Witness(twisted.problem, twisted.hold_first, paths=False, particles=particles, twist=twist)
 
     def _approximate(self, context: Context, block: Swarm) -> None:

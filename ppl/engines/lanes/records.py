@@ -21,6 +21,9 @@ class System(NamedTuple):
     varying: int  # 1 if the later steps differ
     links: Integers  # (links, 2): the row and column of each
     reach: Floats  # (signals,)
+    partners: (
+        Integers  # (signals,): for a spread or a shape, the signal of the same observation's centre; or -1
+    )
 
 
 class Twist(NamedTuple):
@@ -90,7 +93,7 @@ class Forks(NamedTuple):
     ladders: Floats  # (2 signals + 1, rows, lanes)
 
 
-SYSTEM = record(System, *[INTEGER] * 7, types.int64[:, ::1], VECTOR)
+SYSTEM = record(System, *[INTEGER] * 7, types.int64[:, ::1], VECTOR, INTEGERS)
 TWIST = record(Twist, CUBE, MATRIX, INTEGER, FLOAT, *[INTEGER] * 3)
 ALGEBRA = record(Algebra, MATRIX, MATRIX, *[CUBE] * 5, MATRIX, MATRIX)
 ANCESTORS = types.int32[:, :, ::1]

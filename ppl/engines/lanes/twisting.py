@@ -17,10 +17,34 @@ from ppl.runtime.lanes import everywhere, flat, if_less, lanes, root
 # A lane stops when a pass has changed its sites by this little, times the root of the steps. The change measures
 # the error of the older sites, and that of the newer ones is about its square over the steps.
 TOLERANCE = 0.1
-# Where one observation has two signals, as a mean and a spread, each one's site is made from the other's moments of
-# the pass before. That lag makes the passes oscillate, and the oscillation can grow. So a signal that turns back
-# goes only as far as the secant through its last two moves says, or at least this share of the way.
+# Passes can overshoot. A signal that turns back goes only as far as the secant through its last two moves says, or at
+# least this share of the way.
 LEAST_RELAXATION = 0.5
+
+
+@internal
+def _couple(system: System, table: Floats, work: Algebra, step: int) -> None:
+    """Make a step's sites again, where an observation's centre and spread both depend on the states.
+
+    The spread's site depends on the centre's posterior sd, which is still the one for the last pass's spread. Left so,
+    the passes oscillate more and more, and drive the spread to zero. So the centre's new site updates that sd first.
+    """
+    size, signals = work.vectors.shape[1], system.reach.size
+    moments, sites = lanes(work.moments[step]), lanes(work.sites[step])
+    for signal in range(signals):
+        centre = system.partners[signal]
+        if centre >= 0:
+            cavity, reach = moments[size + 3 * signals + centre], system.reach[centre]
+            sd = root(cavity / (1.0 + cavity * sites[centre * (size + SITE_ROWS) + size + PRECISION]))
+            moments[size + centre] = if_less(sd, reach, sd, reach)
+    call_lane_kernel(
+        system.approximate,
+        step,
+        table[step],
+        flat(work.fixed),
+        flat(work.moments[step]),
+        flat(work.sites[step]),
+    )
 
 
 @internal
@@ -33,6 +57,9 @@ def _look_back(
     shift, pull = lanes(work.vectors[0]), lanes(work.vectors[1])
     move, gains, fixed = lanes(work.move), lanes(work.gains), flat(work.fixed)
     first_link, change = work.move.shape[0] - system.links.shape[0], everywhere(0.0)
+    coupled = False
+    for signal in range(signals):
+        coupled |= system.partners[signal] >= 0
     for i in range(size):
         shift[i] = 0.0
         for j in range(size):
@@ -49,6 +76,8 @@ def _look_back(
             moments[size + 4 * signals + signal] = 0.0
         given, out = flat(work.moments[slot]), flat(work.sites[slot])
         call_lane_kernel(system.approximate, step, table[step], fixed, given, out)
+        if coupled and not first_pass:
+            _couple(system, table, work, step)
         for signal in range(signals):
             at = signal * (size + SITE_ROWS)
             slope, precision = strength * sites[at + size + SLOPE], strength * sites[at + size + PRECISION]

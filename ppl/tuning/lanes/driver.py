@@ -117,7 +117,7 @@ def tune_blocks(
             population.separate_modes,
         )
         if twisted and not inner:
-            target = particles.enough_for_tails(target, scorer, positions)
+            target = particles.enough_for_tails(target, scorer, positions, request.filter != "auto")
     elif scorer(target, positions).log_target[0] > -math.inf:
         if linear and not twisted:
             require_precision(particles.repeated(target, scorer, positions))

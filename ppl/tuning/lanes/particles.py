@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from ppl.augmentation.filters.algebra import Unsuited
-from ppl.engines.lanes.linear import Guided
+from ppl.engines.lanes.linear import Guided, Witness
 from ppl.engines.lanes.target import Target
 from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import LANES
 from ppl.tuning.lanes.scoring import Scorer
+from ppl.tuning.tails import outer_draws
 
 MOST_PARTICLES, FEWEST_FOR_HEAVY_TAILS = 512, 4
 # A thread's workspace. Four of them and the kept draws stay under 2 GB.
@@ -21,7 +22,10 @@ HOPELESS_VARIANCE = 3.0
 MANY_PARTICLES = 16
 # The estimate's variance grows towards the posterior's tails, and its own tail with it. A chain then visits them too
 # seldom for any run to make up. So unless the variance is slight, it is held down there too.
-SLIGHT_VARIANCE, MOST_OUTER_VARIANCE, OUTER_QUANTILE, MOST_OUTER_POINTS = 0.15, 1.0, 0.02, 16
+SLIGHT_VARIANCE, MOST_OUTER_VARIANCE = 0.15, 1.0
+# A bootstrap filter's particle costs about a third of a twisted one.
+LEAST_GAIN = 3.0
+TOO_POOR = "the Gaussian approximation of the path is too poor"
 
 
 def with_particles(target: Target, particles: int) -> Target:
@@ -90,24 +94,26 @@ def best_particles(target: Target, scorer: Scorer, positions: Floats) -> Target:
             best, least = trial, cost
         count *= 2 if variance < 4 * HOPELESS_VARIANCE else 4
     if best is None:
-        raise Unsuited("the Gaussian approximation of the path is too poor")
+        raise Unsuited(TOO_POOR)
     return best
 
 
-def enough_for_tails(target: Target, scorer: Scorer, draws: Floats) -> Target:
-    """Doubles the particles until the estimate is precise at the outer draws too, if it can be made so."""
+def enough_for_tails(target: Target, scorer: Scorer, draws: Floats, named: bool) -> Target:
+    """Doubles the particles until the estimate is precise at the outer draws too, if it can be made so.
+
+    Unless the filter was `named`, it must also do clearly better there than one that ignores the approximation.
+    """
     if variance_of(target, scorer, draws[:2]) < SLIGHT_VARIANCE:
         return target
-    reach = int(OUTER_QUANTILE * len(draws))
-    ends = np.unique(draws.argsort(axis=0)[[reach, -1 - reach]])
-    outer, trial = draws[scorer.random.permutation(ends)[:MOST_OUTER_POINTS]], target
+    outer, first = outer_draws(draws, scorer.random), target.integrator.particles
     outer = outer[np.argsort(variances(repeated(target, scorer, outer)))[-3:]]
-    while variance_of(trial, scorer, outer) > MOST_OUTER_VARIANCE:
-        count = 2 * trial.integrator.particles
-        trial = with_particles(target, count)
-        if (
-            count > min(MOST_PARTICLES, 8 * target.integrator.particles)
-            or trial.integrator.bytes > WORKSPACE_BYTES
-        ):
-            return with_particles(target, count // 2)
-    return trial
+    while (variance := variance_of(target, scorer, outer)) > MOST_OUTER_VARIANCE:
+        trial = with_particles(target, count := 2 * target.integrator.particles)
+        if count > min(MOST_PARTICLES, 8 * first) or trial.integrator.bytes > WORKSPACE_BYTES:
+            break
+        target = trial
+    if not named and (count := target.integrator.particles) >= MANY_PARTICLES:
+        witness = replace(target, integrator=Witness.beside(target.integrator, count))
+        if variance_of(witness, scorer, outer) < LEAST_GAIN * variance:
+            raise Unsuited(TOO_POOR)
+    return target
