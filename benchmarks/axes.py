@@ -11,7 +11,7 @@ from harness import table
 
 import ppl
 from ppl.codegen.loading import load_kernel
-from ppl.front.model import kernels_of
+from ppl.models.model import kernels_of
 
 # {salt} makes the text of every kernel new.
 MODELS = {

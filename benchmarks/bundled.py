@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import ppl
-from ppl.front.stdlib import bundled_models
+from ppl.models.stdlib import bundled_models
 
 # What data would supply.
 SIZES = {"population_structure": {"locus": 20, "copy": 2, "y": 5}, "latent_class": {"item": 8, "y": 3}}

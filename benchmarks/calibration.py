@@ -15,7 +15,7 @@ from harness import table
 from scipy import stats
 
 import ppl
-from ppl.front.stdlib import bundled_models
+from ppl.models.stdlib import bundled_models
 from ppl.results.calibration import LEVEL
 
 SCHEMES = ("auto", "pseudo")

@@ -12,9 +12,9 @@ import numpy as np
 from harness import table
 from references import CASES
 
-from ppl.engines.particle_filter import Filter
-from ppl.engines.problem import Chain, Problem
-from ppl.front.binding import bind
+from ppl.likelihoods.bootstrap.filter import Filter
+from ppl.mcmc.problem import Chain, Problem
+from ppl.models.binding import bind
 from ppl.runtime.codes import GIVEN
 
 TURNS, PARTICLE_STEPS = 15, 1_000_000

@@ -14,10 +14,10 @@ from pathlib import Path
 import numpy as np
 
 import ppl
-from ppl.engines.particle_filter import Filter
-from ppl.engines.problem import Chain, Problem
-from ppl.front.binding import bind
-from ppl.front.model import kernels_of
+from ppl.likelihoods.bootstrap.filter import Filter
+from ppl.mcmc.problem import Chain, Problem
+from ppl.models.binding import bind
+from ppl.models.model import kernels_of
 from ppl.runtime.codes import EXACT, FREE, NOISY
 
 PROBE = Path(__file__).resolve().parents[2] / "shared" / "probes" / "vector_filter.py"

@@ -10,16 +10,16 @@ import numpy as np
 from references import CASES
 
 import ppl
-from ppl.engines.problem import Chain, Problem
-from ppl.engines.records import Trace
-from ppl.engines.traces import joined, stacked
-from ppl.front.binding import bind
-from ppl.front.options import tightness_for
-from ppl.front.threads import Threads, available_cores
+from ppl.api.options import tightness_for
+from ppl.execution.threads import Threads, available_cores
+from ppl.mcmc.plan import Request
+from ppl.mcmc.problem import Chain, Problem
+from ppl.mcmc.records import Trace
+from ppl.mcmc.traces import joined, stacked
+from ppl.methods.particle.pilot import Pilot
+from ppl.methods.particle.tuning import Tuned, tune_from
+from ppl.models.binding import bind
 from ppl.results.diagnostics import diagnose
-from ppl.tuning.driver import Tuned, tune_from
-from ppl.tuning.pilot import Pilot
-from ppl.tuning.plan import Request
 
 CHAINS, TURNS = 4, 5
 WORKERS = Threads(available_cores(), progress=False)
@@ -33,7 +33,7 @@ class Bench:
         self.problem = Problem(bound.kernels, bound.table)
         self._seed = np.random.SeedSequence(seed)
         self._pilot = Pilot(self.problem, self._request(), self._seed, WORKERS)
-        self._survey = self._pilot.run()
+        self._pilot_result = self._pilot.run()
 
     def _request(
         self,
@@ -50,11 +50,14 @@ class Bench:
     def tuned(self, **settings: Any) -> Tuned:
         """As `infer` would tune it. The sampler is PMMH on a bootstrap filter unless it is given."""
         chains = [Chain(self.problem, seed) for seed in self._seed.spawn(CHAINS)]
-        for chain, pilot in zip(chains, self._survey.chains, strict=True):
+        for chain, pilot in zip(chains, self._pilot_result.chains, strict=True):
             chain.values[:], chain.path[:] = pilot.values, pilot.path
             chain.move_to(pilot.position)
         return tune_from(
-            replace(self._survey, chains=chains), self._pilot.gauge, self._request(**settings), WORKERS
+            replace(self._pilot_result, chains=chains),
+            self._pilot.estimator,
+            self._request(**settings),
+            WORKERS,
         )
 
 
@@ -106,7 +109,7 @@ def race(contenders: Mapping[Any, Tuned], seconds: float = 0.0, iterations: int 
             draws = max(2, int((iterations or seconds * 1e9 / sampler.work) / CHAINS / TURNS))
             start = time.process_time()
             new = WORKERS.map(
-                partial(sampler.sample, draws=draws, tick=WORKERS.tick), run.tuned.survey.chains
+                partial(sampler.sample, draws=draws, tick=WORKERS.tick), run.tuned.pilot_result.chains
             )
             run.seconds += time.process_time() - start
             run.traces = [joined(pair) for pair in zip(run.traces, new, strict=True)] if run.traces else new

@@ -13,8 +13,8 @@ from bundled import simulated
 from references import CASES, USUAL
 
 import ppl
-from ppl.front.run import Run
-from ppl.front.stdlib import bundled_models
+from ppl.execution.run import Run
+from ppl.models.stdlib import bundled_models
 
 
 def main() -> None:

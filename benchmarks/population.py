@@ -11,14 +11,14 @@ from harness import CHAINS, TURNS, WORKERS, table
 from matplotlib.figure import Figure
 from references import CASES
 
-from ppl.engines.mixture.pairs import together
-from ppl.engines.mixture.problem import MixtureProblem
-from ppl.engines.mixture.records import MixtureTrace
-from ppl.engines.traces import joined, stacked
-from ppl.front.binding import bind
+from ppl.likelihoods.mixture.pairs import together
+from ppl.likelihoods.mixture.problem import MixtureProblem
+from ppl.likelihoods.mixture.records import MixtureTrace
+from ppl.mcmc.plan import Request
+from ppl.mcmc.traces import joined, stacked
+from ppl.methods.mixture.selection import Tuned, tune
+from ppl.models.binding import bind
 from ppl.results.diagnostics import diagnose
-from ppl.tuning.mixture.selection import Tuned, tune
-from ppl.tuning.plan import Request
 
 LAMBDA = 1  # its place among the values
 PREFIXES = (2, 5, 10, 15, 20, *range(24, 33), 40, 50, 60, 70, 80)

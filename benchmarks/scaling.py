@@ -12,13 +12,13 @@ from filter_speed import PARAMETERS, median_seconds
 from harness import table
 
 import ppl
-from ppl.engines.particle_filter import Filter
-from ppl.engines.problem import Chain, Problem
-from ppl.engines.samplers import PMMH, Gibbs
-from ppl.front.binding import bind
-from ppl.front.model import kernels_of
+from ppl.adaptation.proposals import Modes
+from ppl.likelihoods.bootstrap.filter import Filter
+from ppl.mcmc.problem import Chain, Problem
+from ppl.methods.particle.samplers import PMMH, Gibbs
+from ppl.models.binding import bind
+from ppl.models.model import kernels_of
 from ppl.runtime.codes import EXACT, FREE, NOISY
-from ppl.tuning.proposals import Modes
 
 KERNELS = kernels_of("stochastic_volatility")
 PARTICLES, ITERATIONS = 256, 10
@@ -30,8 +30,8 @@ def iterations(rows: int, sampler: str, scheme: str, filter: str) -> Callable[[]
     chain, values = Chain(problem, np.random.SeedSequence(1)), np.array([*PARAMETERS.values(), 0.0])
     noise = np.array([0.002**2, 200.0, 30.0, 0.2])
     z = np.array([values[0], *noise[1:3] / values[1:3], 0.0]) if scheme == "pseudo" else values
-    modes = [NOISY] * 4 if scheme == "pseudo" else [EXACT] * 3 + [FREE]
-    pmmh = PMMH(Filter(problem, modes, PARTICLES, noise, values, learns=filter == "learning"))
+    roles = [NOISY] * 4 if scheme == "pseudo" else [EXACT] * 3 + [FREE]
+    pmmh = PMMH(Filter(problem, roles, PARTICLES, noise, values, learns=filter == "learning"))
     position = pmmh.positions(z, chain.random)
     pmmh.proposal = Modes(position[None], 1e-6 * np.eye(len(position))[None]).proposal(0.0)
     pmmh.restart(chain, position)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from harness import Bench, race, table
 
-from ppl.tuning.driver import Tuned
+from ppl.methods.particle.tuning import Tuned
 
 SEEDS = (1, 2, 3)
 # For each case: CPU seconds a contender, and the grid's tightnesses and particles.

@@ -4,18 +4,18 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ppl.api.console import escape_unprintable as _escape_unprintable
 from ppl.errors import ConvergenceWarning, DataError, DataWarning, Error, InferenceError, ModelError
-from ppl.front.console import escape_unprintable as _escape_unprintable
 
 if TYPE_CHECKING:
+    from ppl.api.calibration import calibrate
+    from ppl.api.filtering import particle_filter
+    from ppl.api.inference import infer, open
+    from ppl.api.many import infer_many
+    from ppl.api.simulation import simulate
     from ppl.data.frames import read_data
     from ppl.data.genotypes import read_genotypes
-    from ppl.front.calibration import calibrate
-    from ppl.front.filtering import particle_filter
-    from ppl.front.inference import infer, open
-    from ppl.front.many import infer_many
-    from ppl.front.model import Model, load, parse
-    from ppl.front.simulation import simulate
+    from ppl.models.model import Model, load, parse
     from ppl.results.calibration import Calibration
     from ppl.results.fit import Fit
 
@@ -46,18 +46,18 @@ __all__ = [
 # Imported on first use, because numba and sympy take a second to load.
 _HOMES = {
     "Calibration": "ppl.results.calibration",
-    "calibrate": "ppl.front.calibration",
+    "calibrate": "ppl.api.calibration",
     "Fit": "ppl.results.fit",
-    "Model": "ppl.front.model",
-    "infer": "ppl.front.inference",
-    "infer_many": "ppl.front.many",
-    "open": "ppl.front.inference",
-    "load": "ppl.front.model",
-    "parse": "ppl.front.model",
-    "particle_filter": "ppl.front.filtering",
+    "Model": "ppl.models.model",
+    "infer": "ppl.api.inference",
+    "infer_many": "ppl.api.many",
+    "open": "ppl.api.inference",
+    "load": "ppl.models.model",
+    "parse": "ppl.models.model",
+    "particle_filter": "ppl.api.filtering",
     "read_data": "ppl.data.frames",
     "read_genotypes": "ppl.data.genotypes",
-    "simulate": "ppl.front.simulation",
+    "simulate": "ppl.api.simulation",
 }
 
 
@@ -73,7 +73,7 @@ def __dir__() -> list[str]:
 
 def load_ipython_extension(shell: Any) -> None:
     """For `%load_ext ppl`. Importing ppl in a notebook does the same."""
-    import_module("ppl.front.magic").register(shell)
+    import_module("ppl.api.magic").register(shell)
 
 
 # So that print(fit), or a table or an error with a Greek name, does not crash a script at its end.

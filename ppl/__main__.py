@@ -1,3 +1,3 @@
-from ppl.front.cli import run
+from ppl.cli.commands import run
 
 run()

@@ -7,8 +7,8 @@ import numpy as np
 from references import draws_of
 
 import ppl
-from ppl.engines.problem import Chain, Problem
-from ppl.front.binding import bind
+from ppl.mcmc.problem import Chain, Problem
+from ppl.models.binding import bind
 from ppl.results.diagnostics import diagnose
 
 model = functools.cache(ppl.parse)

@@ -3,8 +3,8 @@ import pytest
 from helpers import assert_moments, model, unjudged
 
 import ppl
-from ppl.engines import particle_filter
-from ppl.front.model import kernels_of
+from ppl.likelihoods.bootstrap import filter as particle_filter
+from ppl.models.model import kernels_of
 
 SEEN = "\nobserve y[t] ~ Normal(x[t], 1)"
 

@@ -5,9 +5,9 @@ from helpers import unjudged
 from scipy import stats
 
 import ppl
-from ppl.front.model import kernels_of
-from ppl.front.stdlib import bundled_models
 from ppl.language.advice import advice
+from ppl.models.model import kernels_of
+from ppl.models.stdlib import bundled_models
 
 
 @pytest.mark.parametrize("name", bundled_models())

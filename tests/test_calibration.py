@@ -7,9 +7,9 @@ from matplotlib import pyplot
 from scipy import stats
 
 import ppl
-from ppl.engines.lanes.target import Target
-from ppl.front import calibration
-from ppl.front.cli import main
+from ppl.api import calibration
+from ppl.cli.commands import main
+from ppl.likelihoods.batched.likelihood import BatchLikelihood
 from ppl.results.calibration import rank_of
 
 PRECISION = "tau ~ Gamma(2, rate=1)\nx[t] ~ Normal(0, precision=tau)\nobserve y[t] ~ Normal(x[t], 1)"
@@ -24,11 +24,11 @@ def test_a_sound_sampler_passes_and_one_that_drops_the_jacobian_fails(monkeypatc
     assert len(figure.axes) == 3
     pyplot.close(figure)
 
-    def without_jacobian(*arguments, place=Target.place):
+    def without_jacobian(*arguments, place=BatchLikelihood.place):
         block, z, log_jacobians, log_priors = place(*arguments)
         return block, z, np.where(np.isfinite(log_jacobians), 0.0, log_jacobians), log_priors
 
-    monkeypatch.setattr(Target, "place", without_jacobian)
+    monkeypatch.setattr(BatchLikelihood, "place", without_jacobian)
     result = ppl.calibrate(model(PRECISION), 3, simulations=50, **QUICK)
     assert not result.passed and "that of tau is too low" in str(result)
 

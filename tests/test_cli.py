@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 import ppl
-from ppl.front.cli import main
+from ppl.cli.commands import main
 
 
 def run(*arguments):
@@ -105,7 +105,7 @@ def test_a_mistake_exits_with_2(arguments, message):
     ("code", "absent"),
     [
         ("import ppl", "numba sympy"),
-        ("from ppl.front.cli import main; main(['--help'], standalone_mode=False)", "numba sympy"),
+        ("from ppl.cli.commands import main; main(['--help'], standalone_mode=False)", "numba sympy"),
         ("import ppl; m = ppl.load('local_level'); m.explain(); m.source()", "numba"),
     ],
 )

@@ -16,8 +16,8 @@ from helpers import model, unjudged
 from test_long_runs import LEVEL, Y, assert_same
 
 import ppl
-from ppl.front import batches, cluster, run, sampling, scheduler
-from ppl.front.cli import main
+from ppl.cli.commands import main
+from ppl.execution import batches, cluster, run, sampling, scheduler
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Do not trust this fit")
 SETTINGS = {"sampler": "gibbs", "chains": 2, "draws": 200}

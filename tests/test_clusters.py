@@ -10,8 +10,8 @@ from matplotlib import pyplot
 from scipy import special, stats
 
 import ppl
-from ppl.front.cli import main
-from ppl.front.stdlib import bundled_models
+from ppl.cli.commands import main
+from ppl.models.stdlib import bundled_models
 
 LEVELS = (np.arange(3000) + 0.5) / 3000
 Y = np.array([0.3, 2.5, np.nan, 1.9])

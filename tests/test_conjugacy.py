@@ -5,9 +5,9 @@ from helpers import model, problem_and_chain
 from scipy import integrate, stats
 
 import ppl
-from ppl.augmentation.conjugacy import NotConjugate, full_conditionals
-from ppl.engines.particle_filter import Filter
-from ppl.front.model import kernels_of
+from ppl.analysis.augmentation.conjugacy import NotConjugate, full_conditionals
+from ppl.likelihoods.bootstrap.filter import Filter
+from ppl.models.model import kernels_of
 from ppl.runtime.codes import FREE, GIVEN
 from ppl.runtime.interface import call_path_kernel
 

@@ -12,7 +12,7 @@ import pytest
 from click.testing import CliRunner
 
 import ppl
-from ppl.front.cli import main
+from ppl.cli.commands import main
 
 GREEK = """
 σ ~ Gamma(3, rate=2)
@@ -64,7 +64,7 @@ def test_csv_and_json_keep_every_name(charset):
 def test_a_script_prints_and_saves_greek_names_in_any_locale(encoding):
     script = """if True:
         import warnings, ppl
-        from ppl.front.cli import main
+        from ppl.cli.commands import main
         warnings.filterwarnings("error", category=EncodingWarning, module="ppl")
         model = ppl.load("model.ppl")
         ppl.infer(model, "data.csv", seed=1).save("fit.nc")

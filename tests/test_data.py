@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import ppl
 from ppl.data.columns import Wanted, read_columns
-from ppl.front.binding import bind
+from ppl.models.binding import bind
 
 COUNTS = "observe y[t] ~ Binomial(10, 0.5)"
 

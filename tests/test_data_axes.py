@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import ppl
-from ppl.front.binding import bind
+from ppl.models.binding import bind
 
 LEVEL = "s ~ HalfNormal(1)\nx[1] ~ Normal(0, sd=1)\nx[t] ~ Normal(x[t-1], sd=s * sqrt(dt))\n"
 SINGLE = LEVEL + "observe y[t] ~ Normal(x[t], sd=0.3)"

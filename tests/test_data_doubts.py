@@ -6,7 +6,7 @@ import pytest
 from helpers import model, unjudged
 
 import ppl
-from ppl.front.binding import bind
+from ppl.models.binding import bind
 
 WEEKLY = """time date step 1
 rate ~ Gamma(1, rate=0.01)

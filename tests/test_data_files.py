@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ppl
-from ppl.front.binding import bind
+from ppl.models.binding import bind
 
 PLAIN = "observe y[t] ~ Normal(0, 1)"
 TIMED = "time day\nx[0] = 0\nx[t] = x[t-1] + dt\nobserve y[t] ~ Normal(x[t], 1)"

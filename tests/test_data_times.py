@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from pandas.tseries.holiday import USFederalHolidayCalendar
 
 import ppl
-from ppl.front.binding import bind, bind_quietly
-from ppl.front.cli import main
+from ppl.cli.commands import main
+from ppl.models.binding import bind, bind_quietly
 
 DECLINE = """r ~ Normal(0, 1)
 x[1] ~ Normal(0, sd=10)

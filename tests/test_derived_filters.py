@@ -12,10 +12,10 @@ from test_array_samplers import REGRESSION, regression
 
 import ppl
 from ppl.codegen.loading import HEADER
-from ppl.engines.lanes.linear import Guided
-from ppl.engines.lanes.records import cold_twist
-from ppl.engines.lanes.target import Target, moved_modes
-from ppl.front.model import kernels_of
+from ppl.likelihoods.batched.likelihood import BatchLikelihood, moved_roles
+from ppl.likelihoods.kalman.records import cold_twist
+from ppl.likelihoods.twisted.filter import TwistedFilter
+from ppl.models.model import kernels_of
 from ppl.runtime import interface, jit
 
 TWISTED = list(exact_grids.OBSERVATIONS)
@@ -24,12 +24,16 @@ TWISTED = list(exact_grids.OBSERVATIONS)
 @pytest.mark.kernels
 @pytest.mark.parametrize("name", TWISTED)
 @pytest.mark.parametrize(("count", "passes", "paired"), [(1, 30, 0), (2, 30, 1), (5, 2, 0), (6, 2, 1)])
-def test_the_twisted_likelihood_is_unbiased_however_rough_the_approximation(name, count, passes, paired):
+def test_the_twisted_likelihood_is_unbiased_however_rough_the_approximation(name, count, passes, antithetic):
     law, _, y = exact_grids.OBSERVATIONS[name]
     problem, chain = problem_and_chain(exact_grids.AUTOREGRESSION + law, y)
-    guided = Guided(problem, twist=cold_twist(passes)._replace(defence=0.2, paired=paired), particles=count)
+    guided = TwistedFilter(
+        problem,
+        twist=cold_twist(passes)._replace(defensive_weight=0.2, antithetic=antithetic),
+        particles=count,
+    )
     with np.errstate(all="ignore"):
-        scores = Target(guided, moved_modes(guided)).scores(chain, np.zeros((60_000, 1)))
+        scores = BatchLikelihood(guided, moved_roles(guided)).scores(chain, np.zeros((60_000, 1)))
     ratios = np.exp(scores.log_likelihood) / exact_grids.solved(name, 0.75)[0]
     assert stats.sem(ratios) < 0.04
     assert abs(ratios.mean() - 1) < 5 * stats.sem(ratios)
@@ -37,8 +41,8 @@ def test_the_twisted_likelihood_is_unbiased_however_rough_the_approximation(name
 
 def test_a_lane_s_proposal_does_not_depend_on_the_other_lanes():
     problem, chain = problem_and_chain(*exact_grids.observed_through("counts")[:2])
-    guided = Guided(problem, twist=cold_twist(30, common=True))
-    target, positions = Target(guided, moved_modes(guided)), np.linspace(-9, 9, 32)[:, None]
+    guided = TwistedFilter(problem, twist=cold_twist(30, common_random_numbers=True))
+    target, positions = BatchLikelihood(guided, moved_roles(guided)), np.linspace(-9, 9, 32)[:, None]
     together = target.scores(chain, positions).log_target
     assert together.tolist() == [target.scores(chain, position[None]).log_target[0] for position in positions]
 

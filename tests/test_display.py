@@ -13,8 +13,8 @@ from matplotlib import mathtext, pyplot, text
 from test_long_runs import LEVEL, MIXTURE, Y
 
 import ppl
-from ppl.front.cli import main
-from ppl.front.stdlib import bundled_models
+from ppl.cli.commands import main
+from ppl.models.stdlib import bundled_models
 from ppl.results.pages import KINDS
 from ppl.results.report import page
 

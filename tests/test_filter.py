@@ -8,7 +8,7 @@ from helpers import model, problem_and_chain
 from scipy import special, stats
 
 import ppl
-from ppl.engines.particle_filter import Filter
+from ppl.likelihoods.bootstrap.filter import Filter
 from ppl.runtime.codes import FREE, GIVEN
 
 TEXT = """

@@ -8,9 +8,9 @@ from helpers import assert_moments, model, problem_and_chain, unjudged
 from scipy import stats
 
 import ppl
-from ppl.engines.lanes.linear import Guided
-from ppl.engines.lanes.records import cold_twist
-from ppl.engines.lanes.target import Target, moved_modes
+from ppl.likelihoods.batched.likelihood import BatchLikelihood, moved_roles
+from ppl.likelihoods.kalman.records import cold_twist
+from ppl.likelihoods.twisted.filter import TwistedFilter
 
 # a + b and c are two independent autoregressions with steps of sd s.
 TEXT = """
@@ -54,20 +54,26 @@ def solved(data, column, sd):
     return exact_grids.smoothed(width * stats.norm.pdf(GRID, 0, 0.1), width * move, rows)
 
 
-def likelihoods(text, data, count, paired=0):
+def likelihoods(text, data, count, antithetic=0):
     """At s = 0.1."""
     problem, chain = problem_and_chain(text, data)
-    guided = Guided(problem, twist=cold_twist(30)._replace(defence=0.1, paired=paired), particles=count)
+    guided = TwistedFilter(
+        problem, twist=cold_twist(30)._replace(defensive_weight=0.1, antithetic=antithetic), particles=count
+    )
     with np.errstate(all="ignore"):
-        return np.exp(Target(guided, moved_modes(guided)).scores(chain, np.zeros((60_000, 1))).log_likelihood)
+        return np.exp(
+            BatchLikelihood(guided, moved_roles(guided)).scores(chain, np.zeros((60_000, 1))).log_likelihood
+        )
 
 
 @pytest.mark.kernels
 @pytest.mark.parametrize("name", DATA)
 @pytest.mark.parametrize(("count", "paired"), [(1, 0), (3, 0), (4, 1)])
-def test_the_likelihood_is_unbiased_and_both_modes_are_found_often(name, count, paired):
+def test_the_likelihood_is_unbiased_and_both_modes_are_found_often(name, count, antithetic):
     data = DATA[name]
-    ratios = likelihoods(TEXT, data, count, paired) / solved(data, "y", 0.1)[0] / solved(data, "w", 0.1)[0]
+    ratios = (
+        likelihoods(TEXT, data, count, antithetic) / solved(data, "y", 0.1)[0] / solved(data, "w", 0.1)[0]
+    )
     assert stats.sem(ratios) < (0.025 if name == "between rows" else 0.008)
     assert abs(ratios.mean() - 1) < 5 * stats.sem(ratios)
 

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ppl
-from ppl.front.cli import OF_READ_GENOTYPES, main
-from ppl.front.stdlib import bundled_models
+from ppl.cli.commands import OF_READ_GENOTYPES, main
+from ppl.models.stdlib import bundled_models
 
 RANDOM = np.random.default_rng(1)
 ALLELES = 100.0 + 4 * RANDOM.integers(1, 6, (9, 4, 2))

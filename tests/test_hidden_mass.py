@@ -13,14 +13,14 @@ from references import MOST_ERRORS, MOST_SD_ERROR, discrepancies
 from scipy import stats
 
 import ppl
-from ppl.engines.coordinates import coordinates_for
-from ppl.engines.lanes.linear import Guided, Witness
-from ppl.engines.lanes.records import cold_twist
-from ppl.engines.lanes.target import Target, moved_modes
-from ppl.front import inference
-from ppl.tuning.estimators import Estimator
-from ppl.tuning.hidden_mass import Filters, find_hidden_mass
-from ppl.tuning.tails import Tail, edge_of, probes_beyond
+from ppl.adaptation.estimators import Estimator
+from ppl.adaptation.hidden_mass import Filters, find_hidden_mass
+from ppl.adaptation.tails import Tail, edge_of, probes_beyond
+from ppl.api import inference
+from ppl.likelihoods.batched.likelihood import BatchLikelihood, moved_roles
+from ppl.likelihoods.kalman.records import cold_twist
+from ppl.likelihoods.twisted.filter import TwistedFilter, Witness
+from ppl.mcmc.coordinates import coordinates_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -108,15 +108,15 @@ def test_a_witness_shows_paths_that_are_missed_at_every_draw():
 def test_the_witness_is_unbiased_however_wrong_the_approximation(name, ruin, monkeypatch):
     law, _, y = exact_grids.OBSERVATIONS[name]
     problem, chain = problem_and_chain(exact_grids.AUTOREGRESSION + law, y)
-    approximate = Guided._approximate
+    approximate = TwistedFilter._approximate
 
     def ruined(self, *arguments):
         approximate(self, *arguments)
         self.workspace[0].gains[:, 1] += ruin
 
-    monkeypatch.setattr(Guided, "_approximate", ruined)
-    witness = Witness.beside(Guided(problem, twist=cold_twist(30)), 3 if ruin == 0 else 24)
-    scores = Target(witness, moved_modes(witness)).scores(chain, np.zeros((60_000, 1)))
+    monkeypatch.setattr(TwistedFilter, "_approximate", ruined)
+    witness = Witness.beside(TwistedFilter(problem, twist=cold_twist(30)), 3 if ruin == 0 else 24)
+    scores = BatchLikelihood(witness, moved_roles(witness)).scores(chain, np.zeros((60_000, 1)))
     ratios = np.exp(scores.log_likelihood) / exact_grids.solved(name, 0.75)[0]
     assert stats.sem(ratios) < 0.04
     assert abs(ratios.mean() - 1) < 5 * stats.sem(ratios)
@@ -125,14 +125,14 @@ def test_the_witness_is_unbiased_however_wrong_the_approximation(name, ruin, mon
 @pytest.fixture
 def collapsing(monkeypatch):
     """The twisted estimate is 30 too low wherever s is above 1, which holds a third of the posterior."""
-    run = Guided.run
+    run = TwistedFilter.run
 
     def planted(self, context, block, out):
         run(self, context, block, out)
         if not isinstance(self, Witness):
             out -= 30.0 * (block.values[0] > 1.0)
 
-    monkeypatch.setattr(Guided, "run", planted)
+    monkeypatch.setattr(TwistedFilter, "run", planted)
     return exact_grids.observed_through("counts")
 
 

@@ -9,7 +9,7 @@ from references import MOST_ERRORS, MOST_SD_ERROR, discrepancies
 from scipy import stats
 
 import ppl
-from ppl.front import sampling
+from ppl.execution import sampling
 
 PARAMETERS = {"beta_x": 7e-4, "beta_y": 7e-5}
 

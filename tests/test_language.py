@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ppl
-from ppl.front.cli import main
-from ppl.front.model import kernels_of
+from ppl.cli.commands import main
 from ppl.language.catalogue import Mistake
 from ppl.language.expressions import FUNCTIONS
 from ppl.language.syntax import RESERVED
+from ppl.models.model import kernels_of
 
 SEEN = "observe y[t] ~ Normal(0, 1)"
 # The mistake is between « and ».

@@ -5,8 +5,8 @@ from helpers import assert_moments, model, unjudged
 from scipy import special, stats
 
 import ppl
-from ppl.engines import particle_filter
-from ppl.front.model import kernels_of
+from ppl.likelihoods.bootstrap import filter as particle_filter
+from ppl.models.model import kernels_of
 from ppl.runtime import codes, streams
 from ppl.runtime.vector_variates import draw_row
 

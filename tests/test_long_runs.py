@@ -14,14 +14,14 @@ import xarray as xr
 from helpers import model, unjudged
 
 import ppl
-from ppl.front import run, sampling
+from ppl.execution import run, sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore:Do not trust this fit")
 
 
 @pytest.fixture(autouse=True)
 def short_segments(monkeypatch):
-    monkeypatch.setattr("ppl.engines.lanes.sampler.BLOCKS_A_CALL", 1)
+    monkeypatch.setattr("ppl.methods.batched.sampler.BATCHES_A_CALL", 1)
 
 
 LEVEL = """
@@ -206,7 +206,7 @@ def test_a_file_that_is_not_a_whole_fit_gets_a_clear_error(tmp_path):
     ],
 )
 def test_what_cannot_work_is_refused_before_tuning(settings, message, monkeypatch):
-    monkeypatch.setattr("ppl.front.inference.job_type", None)
+    monkeypatch.setattr("ppl.api.inference.job_type", None)
     with pytest.raises(ppl.Error, match=message):
         unjudged(**{"text": LEVEL, "data": Y} | settings)
 

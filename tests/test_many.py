@@ -10,8 +10,8 @@ from helpers import model, unjudged
 from test_long_runs import LEVEL, MIXTURE, Y, assert_same
 
 import ppl
-from ppl.front import cluster, sampling
-from ppl.front.cli import main
+from ppl.cli.commands import main
+from ppl.execution import cluster, sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Do not trust this fit")
 SERIES = {"first": Y, "text": [1, "two"], "impossible": [1e200], "last": Y[::-1]}

@@ -20,10 +20,11 @@ from references import discrepancies
 from scipy import special, stats
 
 import ppl
-from ppl.engines.mixture import optimal_resampling, samplers, summaries
-from ppl.engines.mixture.problem import MixtureChain, MixtureProblem
-from ppl.front.binding import bind
-from ppl.front.stdlib import bundled_models
+from ppl.likelihoods.mixture import optimal_resampling, summaries
+from ppl.likelihoods.mixture.problem import MixtureChain, MixtureProblem
+from ppl.methods.mixture import sampler as samplers
+from ppl.models.binding import bind
+from ppl.models.stdlib import bundled_models
 
 STRUCTURE = bundled_models()["population_structure"].read_text()
 WITH_FILTERS = [

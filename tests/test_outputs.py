@@ -13,9 +13,11 @@ from helpers import unjudged
 from saved.make import LEVEL, Y
 
 import ppl
-from ppl.front import outputs, run, sampling, storage
-from ppl.front.cli import main
+from ppl.cli.commands import main
+from ppl.execution import run, sampling
 from ppl.runtime import cache, files
+from ppl.storage import netcdf as storage
+from ppl.storage import outputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl.ConvergenceWarning")
 posix_only = pytest.mark.skipif(os.name != "posix", reason="it needs POSIX permissions, links or locks")

@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 import ppl
-from ppl.front.cli import main
+from ppl.cli.commands import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -60,7 +60,7 @@ def imported_stages(source):
 
 def test_imports_run_one_way():
     assert sorted(STAGES) == sorted(path.parent.name for path in ROOT.glob("ppl/*/__init__.py"))
-    assert [*imported_stages("import ppl.front.cli\ndef f():\n from ppl import tuning")] == [
+    assert [*imported_stages("import ppl.cli.commands\ndef f():\n from ppl import tuning")] == [
         "front",
         "tuning",
     ]

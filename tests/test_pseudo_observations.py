@@ -5,9 +5,9 @@ import pytest
 from helpers import problem_and_chain
 from scipy import integrate, stats
 
-from ppl.engines.particle_filter import Filter
+from ppl.adaptation.pseudo_noise import observe
+from ppl.likelihoods.bootstrap.filter import Filter
 from ppl.runtime.codes import FREE, GIVEN, NOISY
-from ppl.tuning.conditioning import observe
 
 VARIANCE, SHAPE, TRIALS = 0.3, 4.0, 7
 
@@ -84,8 +84,8 @@ def prior_and_likelihood(index):
 
 def set_up(index, particles):
     problem, chain = problem_and_chain(TEXT, [np.nan])
-    modes = [NOISY if i == index else GIVEN for i in range(len(ROWS))]
-    return Filter(problem, modes, particles, [NOISE[row[3]] for row in ROWS]), chain
+    roles = [NOISY if i == index else GIVEN for i in range(len(ROWS))]
+    return Filter(problem, roles, particles, [NOISE[row[3]] for row in ROWS]), chain
 
 
 @each_row

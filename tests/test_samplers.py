@@ -4,8 +4,8 @@ import pytest
 from helpers import assert_moments, problem_and_chain, unjudged
 from scipy import special, stats
 
-from ppl.engines import particle_filter
-from ppl.engines.particle_filter import Filter
+from ppl.likelihoods.bootstrap import filter as particle_filter
+from ppl.likelihoods.bootstrap.filter import Filter
 from ppl.runtime.codes import FREE
 
 SCHEMES = ["parameters", "initial", "none", "pseudo"]

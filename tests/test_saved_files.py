@@ -21,7 +21,9 @@ from saved import make
 from saved.make import LEVEL, MIXTURE, Y
 
 import ppl
-from ppl.front import cf_times, file_schema, storage
+from ppl.storage import cf_times
+from ppl.storage import netcdf as storage
+from ppl.storage import schema as file_schema
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl.ConvergenceWarning")
 RELEASED = Path(__file__).parent / "saved" / "0.1.0"

@@ -9,8 +9,9 @@ from helpers import assert_moments, model, unjudged
 from scipy import stats
 
 import ppl
-from ppl.engines import helpers, particle_filter
-from ppl.front import sampling
+from ppl.execution import sampling
+from ppl.likelihoods.bootstrap import filter as particle_filter
+from ppl.likelihoods.bootstrap import helpers
 from ppl.runtime import jit, sharing, sleeping
 
 WALK = "x[1] ~ Normal(0, 1)\nx[t] ~ Normal(0.8 * x[t-1], 1)\nobserve y[t] ~ Normal(x[t], 0.5)"

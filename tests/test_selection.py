@@ -7,11 +7,11 @@ from helpers import assert_moments, problem_and_chain, unjudged
 from scipy import signal, stats
 
 import ppl
-from ppl.engines.particle_filter import Filter
+from ppl.adaptation.autocorrelation import autocorrelation_times
+from ppl.likelihoods.bootstrap.filter import Filter
+from ppl.mcmc.schemes import Conditioning
+from ppl.methods.particle import selection
 from ppl.runtime.codes import JOINT
-from ppl.tuning import selection
-from ppl.tuning.prediction import autocorrelation_times
-from ppl.tuning.schemes import Conditioning
 
 FLOW = {"beta_x": 7e-4, "beta_y": 7e-5}
 
@@ -62,8 +62,8 @@ def test_a_ridge_gets_correlated_noise_and_the_plan_shows_the_comparison():
 
 
 def test_a_pilot_too_noisy_to_move_is_not_taken_to_show_modes(monkeypatch):
-    monkeypatch.setattr("ppl.tuning.particle_count.GENEALOGY_BYTES", 16 * 12 * 401)
-    monkeypatch.setattr("ppl.tuning.selection.WORTH_COMPILING", 0)
+    monkeypatch.setattr("ppl.methods.particle.particle_count.GENEALOGY_BYTES", 16 * 12 * 401)
+    monkeypatch.setattr("ppl.methods.particle.selection.WORTH_COMPILING", 0)
     data = ppl.simulate("local_level", 400, FLOW, seed=1)
     plan = ppl.infer("local_level", data, filter="bootstrap", seed=1, states=False).plan
     assert plan.sampler == "gibbs" and "had not agreed" in str(plan)

@@ -12,9 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ppl
+from ppl.cli.commands import main
 from ppl.data import genotype_files
-from ppl.front.cli import main
-from ppl.front.stdlib import bundled_models
+from ppl.models.stdlib import bundled_models
 
 FILE_NAME = "calls.vcf"
 NAN = np.nan

@@ -10,9 +10,9 @@ from unittest import mock
 import pytest
 
 import ppl
-from ppl.engines import helpers
-from ppl.front import batches, scheduler
-from ppl.front.threads import Threads
+from ppl.execution import batches, scheduler
+from ppl.execution.threads import Threads
+from ppl.likelihoods.bootstrap import helpers
 
 LONGEST = 0.5
 

@@ -17,10 +17,10 @@ from contenders import PEERS, Contenders
 from scipy import special, stats
 
 import ppl
-from ppl.engines.coordinates import coordinates_for, positions_of
-from ppl.front.model import kernels_of
-from ppl.front.stdlib import bundled_models
-from ppl.front.threads import available_cores
+from ppl.execution.threads import available_cores
+from ppl.mcmc.coordinates import coordinates_for, positions_of
+from ppl.models.model import kernels_of
+from ppl.models.stdlib import bundled_models
 from ppl.results.diagnostics import diagnose
 
 ROOT = Path(__file__).resolve().parents[2]

@@ -19,11 +19,11 @@ def filter(task: dict[str, Any]) -> dict[int, Any]:
     """As its samplers call it, once the data have been read and checked."""
     import numpy as np
 
-    from ppl.engines.particle_filter import Filter
-    from ppl.engines.problem import Chain, Problem
-    from ppl.front import options
-    from ppl.front.binding import bind
-    from ppl.front.threads import available_cores
+    from ppl.api import options
+    from ppl.execution.threads import available_cores
+    from ppl.likelihoods.bootstrap.filter import Filter
+    from ppl.mcmc.problem import Chain, Problem
+    from ppl.models.binding import bind
 
     bound = bind(ppl.parse(task["text"]), data_of(task))
     problem, given = (
@@ -34,7 +34,7 @@ def filter(task: dict[str, Any]) -> dict[int, Any]:
     chain.z[list(given)] = list(given.values())
 
     def timed(count: int) -> dict[str, Any]:
-        engine = Filter(problem, options.modes_given(bound.program, given), count, paths=False)
+        engine = Filter(problem, options.roles_given(bound.program, given), count, paths=False)
         return timed_filter(lambda: engine.run(chain, threads=available_cores()).log_likelihood)
 
     return {count: timed(count) for count in task["particles"]}

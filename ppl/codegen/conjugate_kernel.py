@@ -5,8 +5,8 @@ A block is drawn whole at the turn of its first unknown. Its others then keep th
 
 from collections.abc import Sequence
 
-from ppl.augmentation.conjugacy import FullConditional, Stage
-from ppl.augmentation.joint_conditionals import CountedDirichlet, NormalBlock
+from ppl.analysis.augmentation.conjugacy import FullConditional, Stage
+from ppl.analysis.augmentation.joint_conditionals import CountedDirichlet, NormalBlock
 from ppl.codegen.blocks import Line, indent, nest
 from ppl.codegen.homes import Home
 from ppl.codegen.layout import Layout
@@ -23,16 +23,16 @@ def work_size(layout: Layout, joints: Sequence[JointConditional]) -> int:
     needed = (
         item.size * (item.size + 2) if isinstance(item, NormalBlock) else item.whole.size for item in joints
     )
-    return layout.work.end + len(joints) + max(needed, default=0)
+    return layout.scratch.end + len(joints) + max(needed, default=0)
 
 
 def draw_conjugate(
     layout: Layout, conditionals: Sequence[FullConditional], joints: Sequence[JointConditional]
 ) -> list[str]:
     walk, code = Walk(layout), []
-    room = layout.work.end + len(joints)
+    room = layout.scratch.end + len(joints)
     for number, joint in enumerate(joints):
-        drawn = f"context.work[{layout.work.end + number}]"
+        drawn = f"context.scratch[{layout.scratch.end + number}]"
         body = (
             _normal_block(walk, joint, room)
             if isinstance(joint, NormalBlock)
@@ -93,7 +93,7 @@ def _normal_block(walk: Walk, block: NormalBlock, room: int) -> list[str]:
         value = walk.printer.slot(walk.homes()[member.symbol], indices)
         changes += nest(names, indices, [f"{value} += {walk.printer.slot(home, indices)}"])
     return [
-        f"space = context.work[{room}:{room + size * (size + 2)}]",
+        f"space = context.scratch[{room}:{room + size * (size + 2)}]",
         "fill(space, 0.0)",
         *walk.walk(visit),
         f"drawn = draw_regression(context.stream, space, {size})",
@@ -104,14 +104,14 @@ def _normal_block(walk: Walk, block: NormalBlock, room: int) -> list[str]:
 
 def _dirichlet(walk: Walk, counted: CountedDirichlet, room: int) -> list[str]:
     whole = counted.whole
-    home = Home("context.work[{}]", room, whole.shape)
+    home = Home("context.scratch[{}]", room, whole.shape)
 
     def visit(stage: Stage, definition: Definition) -> list[Line]:
         added = counted.counts.get((stage, definition), ())
         return [Line(f"{slot_template(home)} += {{}}", (*at, amount)) for at, amount in added]
 
     shares = walk.layout.values.span(counted.members[0].symbol)
-    space = f"context.work[{room}:{room + whole.size}]"
+    space = f"context.scratch[{room}:{room + whole.size}]"
     return [
         f"fill({space}, 0.0)",
         *walk.walk(visit),

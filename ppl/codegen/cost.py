@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import sympy
 
-from ppl.augmentation.pseudo import PseudoObservation
+from ppl.analysis.augmentation.pseudo import PseudoObservation
 from ppl.codegen.blocks import Line
 from ppl.codegen.loops import DRAW_FOR_ALL
 from ppl.codegen.statements import Block
@@ -55,12 +55,12 @@ def cost_of_block(block: Block, varying: set[sympy.Symbol]) -> float:
     return math.prod(index.axis.size for index in block.indices) * cost_of_lines(block.lines, varying)
 
 
-def start_cost(unknown: Scalar, pseudo: PseudoObservation | None, mode: int) -> float:
+def start_cost(unknown: Scalar, pseudo: PseudoObservation | None, role: int) -> float:
     """Of giving one particle one unknown."""
     prior = unknown.definition.distribution
-    if mode in (codes.EXACT, codes.GIVEN) or (mode == codes.JOINT and prior.has_plain_score):
+    if role in (codes.EXACT, codes.GIVEN) or (role == codes.JOINT and prior.has_plain_score):
         return KNOWN_VALUE
-    if mode == codes.JOINT or (mode == codes.NOISY and pseudo and pseudo.latent != pseudo.target.target):
+    if role == codes.JOINT or (role == codes.NOISY and pseudo and pseudo.latent != pseudo.target.target):
         return ITERATED_QUANTILE if prior.general.family.code in ITERATED else CLOSED_QUANTILE
     return SCALAR_DRAW
 

@@ -1,6 +1,6 @@
 """The kernels of the forward algorithm. Each particle has its own parameters, and all have the first one's states."""
 
-from ppl.augmentation.filters.finite import FiniteStates
+from ppl.analysis.structure.finite import FiniteStates
 from ppl.codegen.blocks import Line, indent, store
 from ppl.codegen.loops import ParticleLoops, swarm_kernel
 from ppl.codegen.statements import Block, blocks_for, derive, score

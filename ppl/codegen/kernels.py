@@ -3,17 +3,17 @@
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property, partial
 
-from ppl.augmentation.conjugacy import FullConditional, full_conditionals
-from ppl.augmentation.filters.adapted import Adaptation, adaptation
-from ppl.augmentation.filters.structure import Structure, structure_of
-from ppl.augmentation.joint_conditionals import (
+from ppl.analysis.augmentation.conjugacy import FullConditional, full_conditionals
+from ppl.analysis.augmentation.joint_conditionals import (
     CountedDirichlet,
     counted_dirichlet,
     is_dirichlet_shares,
     normal_blocks,
 )
-from ppl.augmentation.learning import Learning, learning_for
-from ppl.augmentation.memory import Memory, memory_of
+from ppl.analysis.augmentation.learning import Learning, learning_for
+from ppl.analysis.augmentation.memory import Memory, memory_of
+from ppl.analysis.structure.adapted import Adaptation, adaptation
+from ppl.analysis.structure.states import Structure, structure_of
 from ppl.codegen import parameter_kernels, path_kernels, step_kernels
 from ppl.codegen.conjugate_kernel import JointConditional, draw_conjugate, work_size
 from ppl.codegen.cost import Costs, costs_of
@@ -48,7 +48,7 @@ class ModelKernels:
             "complete": lambda _: path_kernels.complete(layout),
         }
         self._source = cache(lambda name, learning: with_constants(program, self._generators[name](learning)))
-        self._learning = cache(lambda modes: learning_for(program, modes))
+        self._learning = cache(lambda roles: learning_for(program, roles))
         self.step: Callable[[Learning | None], Step] = cache(fresh)
         self.costs: Callable[[Learning | None, bool], Costs] = cache(
             lambda learning, carrying: costs_of(self.step(learning), carrying)
@@ -80,15 +80,15 @@ class ModelKernels:
         ]
 
     @cached_property
-    def conjugate_work(self) -> int:
+    def conjugate_scratch(self) -> int:
         return work_size(self.layout, self.joint)
 
     @cached_property
     def memory(self) -> Memory:
         return memory_of(self.program)
 
-    def learning(self, modes: Sequence[int]) -> Learning:
-        return self._learning(tuple(modes))
+    def learning(self, roles: Sequence[int]) -> Learning:
+        return self._learning(tuple(roles))
 
     def all_source(self) -> str:
         parts = [HEADER, *(self._source(name, None) for name in self._generators if name != "redraw")]

@@ -58,7 +58,7 @@ class Layout:
         self.values = slots_for(program.priors + program.derived)
         self.helpers = slots_for(helper for item in program.definitions for helper in item.helpers)
         # A chain's working space: for helpers, and for the arrays that a pass along one path computes.
-        self.work = slots_for(
+        self.scratch = slots_for(
             item
             for definition in program.definitions
             for item in (*definition.helpers, definition)
@@ -68,7 +68,7 @@ class Layout:
         )
         for state in program.lagged:
             if state.shape:
-                self.work.add(state.before, state.shape)
+                self.scratch.add(state.before, state.shape)
         self.faults: dict[int, Fault] = {}
         self._codes: dict[tuple[Definition, Hazard | None], int] = {}
         for definition in program.definitions:
@@ -96,5 +96,5 @@ class Layout:
 
     def helper_homes(self) -> Homes:
         """For code that takes one particle at a time."""
-        homes = self.work.homes("context.work[{}]")
+        homes = self.scratch.homes("context.scratch[{}]")
         return {symbol: homes[symbol] for symbol in self.helpers}

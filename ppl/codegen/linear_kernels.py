@@ -15,9 +15,9 @@ from functools import cached_property
 import sympy
 from sympy import Expr, S, Symbol
 
-from ppl.augmentation.filters.algebra import derivative
-from ppl.augmentation.filters.linear import LinearStates, Phase
-from ppl.augmentation.filters.signals import Signal, Term
+from ppl.analysis.structure.algebra import derivative
+from ppl.analysis.structure.linear import LinearStates, Phase
+from ppl.analysis.structure.signals import Signal, Term
 from ppl.codegen.blocks import Hoister, Line, assign, indent, loads, needs, render
 from ppl.codegen.cost import cost_of_lines
 from ppl.codegen.homes import Home, Homes

@@ -6,7 +6,7 @@ import types
 from functools import cache
 from typing import Any
 
-from ppl.augmentation.dependence import with_helpers
+from ppl.analysis.augmentation.dependence import with_helpers
 from ppl.codegen.homes import MOST_COMPILED_IN, name_of
 from ppl.codegen.loops import DRAW_FOR_ALL
 from ppl.codegen.printer import literal

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 
-from ppl.augmentation.filters.structure import Structure
+from ppl.analysis.structure.states import Structure
 from ppl.codegen.finite_kernels import weigh_move, weigh_row
 from ppl.codegen.layout import Layout
 from ppl.codegen.linear_kernels import LinearKernels

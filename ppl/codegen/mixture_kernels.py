@@ -8,8 +8,8 @@ from functools import cache, cached_property
 import numpy as np
 from sympy import Expr, S, Symbol
 
-from ppl.augmentation.clusters import Group, Use, collapse
-from ppl.augmentation.dependence import influenced_by
+from ppl.analysis.augmentation.clusters import Group, Use, collapse
+from ppl.analysis.augmentation.dependence import influenced_by
 from ppl.codegen.blocks import Line, assign, indent, loads, needs, nest, render, store
 from ppl.codegen.homes import Home
 from ppl.codegen.layout import Layout, slots_for
@@ -110,7 +110,7 @@ class _Writer:
         self._kernels, self._layout, self._program = kernels, kernels.layout, kernels.program
         self._names, layout = Names(), kernels.layout
         self._given = layout.values.homes("context.values[{}]") | layout.data_homes("step")
-        self._homes = layout.work.homes("context.work[{}]") | self._given
+        self._homes = layout.scratch.homes("context.scratch[{}]") | self._given
         substitute = kernels.collapsed.substitute
         self._inlined = {*substitute.values, *substitute.arrays, *substitute.expander.opaque}
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 from sympy import Expr, S, Symbol
 
-from ppl.augmentation.learning import Redraw
-from ppl.augmentation.pseudo import PseudoObservation, pseudo_observations
+from ppl.analysis.augmentation.learning import Redraw
+from ppl.analysis.augmentation.pseudo import PseudoObservation, pseudo_observations
 from ppl.codegen.blocks import Hoister, Line, assign, indent, loads, needs, nest, render, store
 from ppl.codegen.homes import Home, Homes
 from ppl.codegen.layout import Layout
@@ -47,25 +47,25 @@ def conditioning_homes(layout: Layout) -> Homes:
 
 def _by_mode(prior: Definition, pseudo: PseudoObservation | None, slot: str) -> list[tuple[str, list[Line]]]:
     """The branches that give an unknown its value, and TERM the density of what the filter knows of it."""
-    target, distribution, mode = prior.target, prior.distribution, f"context.modes[{slot}]"
+    target, distribution, role = prior.target, prior.distribution, f"context.roles[{slot}]"
     exact, branches = element(_exact(prior), *prior.indices), []
     if pseudo:
         recover = [] if pseudo.latent == target else [assign(target, pseudo.recovered)]
         lines = [*draw(pseudo.latent, pseudo.conditional), *recover, assign(TERM, pseudo.log_marginal)]
-        branches.append((f"{mode} == NOISY", lines))
+        branches.append((f"{role} == NOISY", lines))
     if pseudo and distribution.family.proper:
         score = plain_symbol("normal score")
         lines = [
             Line(f"swarm.values[{slot}, i]", defines=score),
             assign(target, distribution.from_normal_score(score)),
         ]
-        branches.append((f"{mode} == JOINT", [*lines, Line("0.0", defines=TERM)]))
+        branches.append((f"{role} == JOINT", [*lines, Line("0.0", defines=TERM)]))
     if distribution.family.proper:
-        branches.append((f"{mode} == FREE", [*draw(target, distribution), Line("0.0", defines=TERM)]))
+        branches.append((f"{role} == FREE", [*draw(target, distribution), Line("0.0", defines=TERM)]))
     tests = [
         (f"{'elif' if position else 'if'} {test}:", lines) for position, (test, lines) in enumerate(branches)
     ]
-    scored = Line(f"select({mode} == EXACT, {{}}, 0.0)", (distribution.log_density(exact),), TERM)
+    scored = Line(f"select({role} == EXACT, {{}}, 0.0)", (distribution.log_density(exact),), TERM)
     return [*tests, ("else:", [assign(target, exact), scored])]
 
 
@@ -77,7 +77,9 @@ class _Start:
         self._pseudos = pseudo_observations(layout.program)
         self._common = layout.data_homes("0") | conditioning_homes(layout)
         self._places = layout.values.homes("swarm.values[{}, i]"), layout.states.homes("swarm.after[{}, i]")
-        self.homes = layout.work.homes("context.work[{}]") | self._places[1] | self._places[0] | self._common
+        self.homes = (
+            layout.scratch.homes("context.scratch[{}]") | self._places[1] | self._places[0] | self._common
+        )
         self._hoister = Hoister(names, "shared", self._common)
         self.read: list[Line] = []
 

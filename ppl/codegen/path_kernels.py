@@ -7,9 +7,9 @@ unknowns may have changed.
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from ppl.augmentation.conjugacy import Stage, statements
-from ppl.augmentation.dependence import Recursion
-from ppl.augmentation.pseudo import pseudo_observations
+from ppl.analysis.augmentation.conjugacy import Stage, statements
+from ppl.analysis.augmentation.dependence import Recursion
+from ppl.analysis.augmentation.pseudo import pseudo_observations
 from ppl.codegen.blocks import Hoister, Line, assign, indent, loads, needs, render, store
 from ppl.codegen.homes import Homes
 from ppl.codegen.layout import Layout
@@ -33,7 +33,7 @@ class Walk:
         self._path = layout.states.homes("context.path[step, {}]")
 
     def homes(self, step: str = "0") -> Homes:
-        return self._values | self.layout.work.homes("context.work[{}]") | self.layout.data_homes(step)
+        return self._values | self.layout.scratch.homes("context.scratch[{}]") | self.layout.data_homes(step)
 
     def render(self, lines: list[Line]) -> list[str]:
         return render(lines, self.names, homes=self.homes())
@@ -55,7 +55,7 @@ class Walk:
         if not definition.random:
             return [assign(definition.target, definition.value)]
         if definition in self.program.observations or (
-            definition.indices and definition.symbol not in self.layout.work
+            definition.indices and definition.symbol not in self.layout.scratch
         ):
             return []
         home = (self._path if stage is Stage.LATER_STEPS else self._values)[definition.symbol]
@@ -90,7 +90,7 @@ class Walk:
         after_step: str = "",
         checked: bool = False,
     ) -> list[str]:
-        program, names, work = self.program, self.names, self.layout.work
+        program, names, scratch = self.program, self.names, self.layout.scratch
         hoister = Hoister(names, "fixed", (definition.symbol for definition in program.parameters))
         priors, first, later = (
             self.blocks(stage, statements(program, stage), visit, checked) for stage in Stage
@@ -103,10 +103,10 @@ class Walk:
         later.append(Block(([assign(item.symbol, updates[item]) for item in recursions],)))
         lags = render([assign(state.before, state.now) for state in program.lagged if not state.shape], names)
         for now, before in (
-            (work.span(item.now), work.span(item.before)) for item in program.lagged if item.shape
+            (scratch.span(item.now), scratch.span(item.before)) for item in program.lagged if item.shape
         ):
             lags.append(
-                f"copy(context.work[{now.start}:{now.stop}], context.work[{before.start}:{before.stop}])"
+                f"copy(context.scratch[{now.start}:{now.stop}], context.scratch[{before.start}:{before.stop}])"
             )
         return [
             *self.code(priors),
@@ -161,8 +161,8 @@ def observe(layout: Layout) -> list[str]:
     for pseudo in pseudos:
         prior, z = pseudo.target, "context.z[unknown]"
 
-        def only_if(mode: str, lines: list[Line]) -> list[str]:
-            return [f"if context.modes[unknown] == {mode}:", *indent(render(lines, walk.names, homes=homes))]
+        def only_if(role: str, lines: list[Line]) -> list[str]:
+            return [f"if context.roles[unknown] == {role}:", *indent(render(lines, walk.names, homes=homes))]
 
         noisy = [Line("context.noise[unknown]", defines=pseudo.noise)] if not prior.indices else []
         branch = only_if(

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import sympy
 from sympy import Expr, S
 
-from ppl.augmentation.conjugacy import Stage
-from ppl.augmentation.filters.adapted import Adaptation
-from ppl.augmentation.learning import Learning, Tally
+from ppl.analysis.augmentation.conjugacy import Stage
+from ppl.analysis.augmentation.learning import Learning, Tally
+from ppl.analysis.structure.adapted import Adaptation
 from ppl.codegen.blocks import Hoister, Line, assign, needs, store
 from ppl.codegen.homes import Home, Homes
 from ppl.codegen.layout import Layout, Slots

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from ppl.augmentation.conjugacy import Stage
-from ppl.augmentation.memory import memory_of
+from ppl.analysis.augmentation.conjugacy import Stage
+from ppl.analysis.augmentation.memory import memory_of
 from ppl.codegen.blocks import Line, assign, indent, store
 from ppl.codegen.layout import Layout
 from ppl.codegen.loops import ParticleLoops, swarm_kernel

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sympy import Expr, Symbol
 
-from ppl.augmentation.dependence import elements_read
+from ppl.analysis.augmentation.dependence import elements_read
 from ppl.data.columns import Columns
 from ppl.distributions.arrays import Index, element
 from ppl.distributions.evaluation import evaluate, grid

@@ -10,11 +10,12 @@ import xarray as xr
 
 from ppl.data.columns import read_columns
 from ppl.data.steps import table_for, wanted_by
-from ppl.engines.mixture import calls, summaries
-from ppl.engines.mixture.pairs import sample_of_rows, spaced, together
-from ppl.engines.mixture.problem import MixtureChain, MixtureProblem
-from ppl.engines.mixture.samplers import MixtureSampler, Workspace
 from ppl.errors import DataError, InferenceError
+from ppl.likelihoods.mixture import calls, summaries
+from ppl.likelihoods.mixture.pairs import sample_of_rows, spaced, together
+from ppl.likelihoods.mixture.problem import MixtureChain, MixtureProblem
+from ppl.likelihoods.mixture.workspace import Workspace
+from ppl.methods.mixture.sampler import MixtureSampler
 from ppl.results.assembly import Labels, dataset, gathered
 from ppl.runtime.arrays import Floats, Indices
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ppl.mcmc.plan import INTEGRATING, Plan
 from ppl.results.diagnostics import diagnose
 from ppl.runtime.arrays import Floats
-from ppl.tuning.plan import INTEGRATING, Plan
 
 MOST_R_HAT = 1.01
 STUCK_BELOW = 0.02

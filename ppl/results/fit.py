@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from ppl.errors import InferenceError
+from ppl.mcmc.plan import Plan
 from ppl.results.diagnostics import diagnose
-from ppl.tuning.plan import Plan
 
 SUMMARY_COLUMNS = ("mean", "sd", "q05", "q50", "q95", "mcse", "ess_bulk", "ess_tail", "r_hat")
 SUMMARY_FORMATS = dict.fromkeys(SUMMARY_COLUMNS, ".4g") | {

@@ -42,7 +42,7 @@ def pass_on(table: Floats, step: int, now: int, before: int, count: int) -> None
 def distinct_parameters(context: Context, swarm: Swarm, parameters: int) -> int:
     """How many particles need parameters of their own."""
     for unknown in range(parameters):
-        if context.modes[unknown] != codes.EXACT and context.modes[unknown] != codes.GIVEN:
+        if context.roles[unknown] != codes.EXACT and context.roles[unknown] != codes.GIVEN:
             return swarm.log_weights.size
     return 1
 

@@ -11,6 +11,7 @@ import hashlib
 import logging
 import os
 import pickle
+import re
 import sys
 import uuid
 from pathlib import Path
@@ -29,7 +30,8 @@ from ppl.runtime.files import move_into_place
 CHECKSUM_BYTES = 32
 # Another process holds an entry open only while it reads it.
 SECONDS_TO_WAIT = 0.2
-COMPILED_STAGES = ("runtime", "engines")
+# A file with one of these defines compiled code, or a type that such code takes.
+COMPILED = re.compile(rb"^@(?:entry|inline|internal|summing)\b|= record\(", re.MULTILINE)
 
 
 def folder() -> Path:
@@ -40,12 +42,19 @@ def digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 
 
+def compiled_sources() -> dict[Path, bytes]:
+    """The files that decide the machine code. They import nothing of ppl's but one another."""
+    package = Path(ppl.__file__).parent
+    sources = {file: file.read_bytes() for file in sorted(package.rglob("*.py"))}
+    return {
+        file: text for file, text in sources.items() if file.parent.name == "runtime" or COMPILED.search(text)
+    }
+
+
 @functools.cache
 def _release() -> str:
-    package = Path(ppl.__file__).parent
-    files = sorted(file for stage in COMPILED_STAGES for file in (package / stage).rglob("*.py"))
     versions = (ppl.__version__, numba.__version__, llvmlite.__version__, sys.version)
-    return digest(versions, [file.read_bytes() for file in files])
+    return digest(versions, list(compiled_sources().values()))
 
 
 def read(name: str) -> bytes | None:

@@ -14,7 +14,7 @@ class Context(NamedTuple):
     """The data, and one chain's state."""
 
     table: Floats  # (steps, columns): the row, times, observations and inputs, NaN where missing
-    modes: Integers  # (unknowns,): what the filter knows of each; see `codes`
+    roles: Integers  # (unknowns,): what the filter knows of each; see `codes`
     settled: Integers  # (unknowns,): 1 if every particle agrees on the unknown's parents
     noise: Floats  # (unknowns,): each pseudo-observation's variance, or its count
     centre: Floats  # (unknowns,): any value near each one's posterior
@@ -22,7 +22,7 @@ class Context(NamedTuple):
     values: Floats  # (values,)
     path: Floats  # (steps, states)
     stream: Stream
-    work: Floats  # for the kernels' own use
+    scratch: Floats  # for the kernels' own use
 
 
 class Swarm(NamedTuple):
@@ -44,7 +44,7 @@ class MixtureContext(NamedTuple):
     table: Floats  # (rows, columns)
     values: Floats
     stream: Stream
-    work: Floats
+    scratch: Floats
     prior: Floats  # the prior as a summary, and then the concentration of the CRP
     starts: Integers  # where the counts of each Dirichlet begin; the last of them is their total
 

@@ -104,7 +104,7 @@ def _rare_binomial(stream: Stream, n: float, p: float) -> float:
     spread = math.sqrt(mean * (1.0 - p))
     b = 1.15 + 2.53 * spread
     a = -0.0873 + 0.0248 * b + 0.01 * p
-    mode = np.floor((n + 1.0) * p)
+    role = np.floor((n + 1.0) * p)
     while True:
         u, v = uniform(stream) - 0.5, uniform(stream)
         edge = 0.5 - abs(u)
@@ -115,7 +115,7 @@ def _rare_binomial(stream: Stream, n: float, p: float) -> float:
             return count
         # A Binomial's probabilities are in proportion to a product of two Poissons'.
         ratio = _log_poisson(count, mean) + _log_poisson(n - count, n - mean)
-        ratio -= _log_poisson(mode, mean) + _log_poisson(n - mode, n - mean)
+        ratio -= _log_poisson(role, mean) + _log_poisson(n - role, n - mean)
         if math.log(v * (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b)) <= ratio:
             return count
 

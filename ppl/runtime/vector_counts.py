@@ -82,7 +82,7 @@ def _try_binomials(trials: Floats, chances: Floats, first: Floats, second: Float
     """One round of BTRS, for chances up to 1/2. A Binomial is in proportion to a product of two Poissons."""
     for i in range(trials.size):
         n, p, u = trials[i], chances[i], first[i] - 0.5
-        mean, mode, edge = n * p, np.floor((n + 1.0) * p), 0.5 - abs(u)
+        mean, role, edge = n * p, np.floor((n + 1.0) * p), 0.5 - abs(u)
         sd = math.sqrt(mean * (1.0 - p))
         b = 1.15 + 2.53 * sd
         a = -0.0873 + 0.0248 * b + 0.01 * p
@@ -90,8 +90,8 @@ def _try_binomials(trials: Floats, chances: Floats, first: Floats, second: Float
         height = second[i] * (2.83 + 5.1 / b) * sd / (a / (edge * edge) + b)
         hits, hits_spread = _poisson_parts(count, mean)
         misses, misses_spread = _poisson_parts(n - count, n - mean)
-        peak = _poisson_parts(mode, mean)[0] + _poisson_parts(n - mode, n - mean)[0]
-        spread = (hits_spread / mode) * (misses_spread / (n - mode))
+        peak = _poisson_parts(role, mean)[0] + _poisson_parts(n - role, n - mean)[0]
+        spread = (hits_spread / role) * (misses_spread / (n - role))
         accepted = (
             (count >= 0.0) & (count <= n) & (0.5 * log(spread * height * height) <= hits + misses - peak)
         )

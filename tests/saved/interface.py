@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 import ppl
-from ppl.front.cli import main
+from ppl.cli.commands import main
 
 
 def _parameters(function):

@@ -104,9 +104,9 @@ def fitted(name, folder, **more):
 
 def _forcing(name):
     """Tuning makes these choices only on larger problems, and no keyword asks for them."""
-    from ppl.front import sampling
-    from ppl.tuning import selection
-    from ppl.tuning.mixture import selection as for_mixtures
+    from ppl.execution import sampling
+    from ppl.methods.mixture import selection as for_mixtures
+    from ppl.methods.particle import selection
 
     if name.startswith("correlated"):
         conditioning = selection.Conditioning("pseudo", (2.0, 2.0), correlated=True)

@@ -1,0 +1,203 @@
+"""The check that a fit's draws leave no part of the posterior out.
+
+A pseudo-marginal chain is exact in the limit. But where its estimate of the likelihood has a huge variance, that
+estimate is nearly always far too low, so the chain never goes there, and R-hat and ESS look perfect. The check
+measures the posterior's mass beyond each end of each parameter's draws, by the importance sampling in `tails`.
+
+Any unbiased estimate is a stochastic lower bound on the truth (Markov's inequality). So a witness, which is a second
+filter with other weaknesses, can show that mass is missing even if it is noisy itself. A finding has to survive
+stages of growing effort, which keeps false alarms rare and the usual cost low.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ppl.adaptation.estimators import Estimator
+from ppl.adaptation.tails import (
+    DIRECTIONS,
+    EDGE,
+    Probes,
+    Tail,
+    all_tails,
+    edge_of,
+    outer_draws,
+    probes_beyond,
+)
+from ppl.mcmc.coordinates import positions_of, to_value
+from ppl.runtime.arrays import Floats
+
+# The mass beyond an edge that fails the check. Less would move a mean by under 0.04 sds, and an sd by about 4%.
+# Sound draws leave about 1 / ESS beyond their last, so a short run is allowed more.
+MOST_HIDDEN, MOST_DRAWS_HIDDEN = 0.015, 8.0
+# A witness's estimate replaces the first one where it is higher by this much, in logs. Less could be its own noise.
+CLEAR_LEAD = 2.5
+# In logs: by how much the estimates may fall short of the witness's at the draws themselves.
+MOST_SHORTFALL = 0.2
+RUNS_AT_SOURCES, RUNS_AT_PROBES, RUNS_TO_RANK, HARDEST_DRAWS = 2, 3, 8, 4
+# A zero among other estimates counts as this far below the highest, in logs.
+ZERO = 4.0
+
+
+class Stage(NamedTuple):
+    probes: int  # in each direction of a tail
+    effort: int  # a multiple of the first stage's particles
+    suspicion: float  # the share of the limit above which a finding goes on
+
+
+STAGES = (Stage(4, 1, 0.5), Stage(16, 2, 0.7), Stage(64, 4, 1.0))
+
+
+class Filters(NamedTuple):
+    first: Estimator  # it must be about as precise at the draws as the fit's own filter is
+    witness: Estimator | None = None
+    noisy: bool = True
+
+
+@dataclass(frozen=True)
+class HiddenMass:
+    share: float  # of the posterior
+    # Where it lies: beyond a value of one unknown, or else in paths that are missed at the draws themselves.
+    unknown: int | None = None
+    sign: int = 0
+    edge: float = math.nan
+
+    def describe(self, labels: list[str]) -> str:
+        amount = f"about {self.share:.0%}" if self.share < 0.5 else "most"
+        if self.unknown is None:
+            return (
+                f"at some of the draws, {amount} of the likelihood lies in paths that the filter seldom finds"
+            )
+        side = "above" if self.sign > 0 else "below"
+        return (
+            f"{amount} of the posterior seems to lie where {labels[self.unknown]} is {side} {self.edge:.3g}, "
+            f"and only {1 - EDGE:.2%} of the draws do"
+        )
+
+
+def first_stage_runs(coordinates: int) -> tuple[int, int]:
+    """Of the first estimator, and of a witness."""
+    probes = 2 * coordinates * STAGES[0].probes
+    return (
+        probes * (RUNS_AT_SOURCES + DIRECTIONS * RUNS_AT_PROBES),
+        probes * DIRECTIONS + 2 * STAGES[0].probes * HARDEST_DRAWS,
+    )
+
+
+def find_hidden_mass(
+    values: Floats, ess: float, filters: Callable[[int], Filters], random: np.random.Generator
+) -> HiddenMass | None:
+    """For (draws, values) of a fit. `filters` gives the estimators for a stage's effort."""
+    first = filters(1)
+    coordinates = first.first.coordinates
+    draws = positions_of(coordinates, values, random)
+    draws = draws[np.isfinite(draws).all(axis=1)]
+    if len(draws) < MOST_DRAWS_HIDDEN:
+        return None
+    limit = max(MOST_HIDDEN, MOST_DRAWS_HIDDEN / min(ess, len(draws)))
+    suspects: dict[Tail, int] = dict.fromkeys(all_tails(draws.shape[1]), -1)
+    hardest = _hardest_draws(first.first, draws, random) if first.witness else draws[:0]
+    shortfall, masses = math.inf if first.witness else 0.0, np.empty(0)
+    for stage in STAGES:
+        if not (suspects or shortfall):
+            return None
+        own = first if stage is STAGES[0] else filters(stage.effort)
+        if shortfall:
+            shortfall = _shortfall(own, hardest, stage)
+        if suspects:
+            probes = probes_beyond(draws, list(suspects), stage.probes, random)
+            if stage is STAGES[0]:
+                by_direction = _masses(own, probes)
+                suspects = dict(zip(suspects, by_direction.argmax(axis=1).tolist(), strict=True))
+                masses = by_direction.max(axis=1)
+            else:
+                best = probes.points[np.arange(len(suspects)), list(suspects.values()), None]
+                masses = _masses(own, probes._replace(points=best))[:, 0]
+            kept = masses > stage.suspicion * limit
+            suspects = {tail: way for (tail, way), stays in zip(suspects.items(), kept, strict=True) if stays}
+            masses = masses[kept]
+    if suspects:
+        tail = list(suspects)[masses.argmax()]
+        edge = to_value.py_func(coordinates, tail.coordinate, edge_of(draws, tail))[0]
+        # A coordinate with an upper bound alone runs against its value.
+        falling = coordinates.lower[tail.coordinate] == -math.inf < -coordinates.upper[tail.coordinate]
+        sign = -tail.sign if falling and not coordinates.whole[tail.coordinate] else tail.sign
+        return HiddenMass(1 - 1 / (1 + masses.max()), int(coordinates.unknowns[tail.coordinate]), sign, edge)
+    return HiddenMass(-math.expm1(-shortfall)) if shortfall else None
+
+
+def _repeated(estimator: Estimator, positions: Floats, runs: int) -> Floats:
+    """(..., runs) of log estimates, for (..., coordinates)."""
+    rows = positions.reshape(math.prod(positions.shape[:-1]), positions.shape[-1])
+    found = estimator.estimate(np.repeat(rows, runs, axis=0))
+    return np.where(found < math.inf, found, -math.inf).reshape(*positions.shape[:-1], runs)
+
+
+def _log_mean(estimates: Floats) -> Floats:
+    return special.logsumexp(estimates, axis=-1) - math.log(estimates.shape[-1])
+
+
+def _variance(estimates: Floats) -> Floats:
+    if estimates.shape[-1] == 1:
+        return np.zeros(estimates.shape[:-1])
+    floored = np.where(estimates > -math.inf, estimates, estimates.max(axis=-1, keepdims=True) - ZERO)
+    return np.nan_to_num(floored.var(axis=-1, ddof=1), nan=0.0)
+
+
+def _hardest_draws(estimator: Estimator, draws: Floats, random: np.random.Generator) -> Floats:
+    """The outer draws at which the estimate is noisiest. A tail can be thinned there without being cut off."""
+    outer = outer_draws(draws, random)
+    noisiest = np.argsort(-_variance(_repeated(estimator, outer, RUNS_TO_RANK)))[: HARDEST_DRAWS // 2]
+    return outer[np.resize(noisiest, HARDEST_DRAWS)]
+
+
+def _masses(filters: Filters, probes: Probes) -> Floats:
+    """(tails, directions): the mass beyond each edge, over the mass that the draws cover."""
+    at_sources = _repeated(filters.first, probes.sources, RUNS_AT_SOURCES if filters.noisy else 1)
+    at_probes = _repeated(filters.first, probes.points, RUNS_AT_PROBES if filters.noisy else 1)
+    # The reciprocal of a noisy estimate is too large on average. This undoes that, if the noise is lognormal.
+    inflation = np.log1p(np.expm1(_variance(at_sources).mean()) / RUNS_AT_SOURCES)
+    log_factors = (probes.log_factors - _log_mean(at_sources) - inflation)[:, None]
+    log_factors = np.where(log_factors < math.inf, log_factors, -math.inf)
+    found = _log_mean(at_probes)
+    # Where the estimates scatter widely, the truth may lie far above them all, and no witness need do better.
+    # The mass there is taken to be what the trend of the draws implies, as far as the scatter allows.
+    log_masses = np.maximum(
+        found + log_factors,
+        np.fmin(found + _variance(at_probes) + log_factors, probes.log_extrapolated[:, None]),
+    )
+    if filters.witness:
+        witnessed = _repeated(filters.witness, probes.points, 1)[..., 0]
+        log_masses = np.where(
+            witnessed > found + CLEAR_LEAD, np.maximum(log_masses, witnessed + log_factors), log_masses
+        )
+    return np.exp(log_masses).sum(axis=-1)
+
+
+def _gap(estimates: Floats, witnessed: Floats) -> tuple[float, float]:
+    """How far the first falls short of the witness, in logs, and the standard error. Each is (positions, runs).
+
+    Both are unbiased, so one that is usually lower owes the rest to paths that it seldom finds.
+    """
+    means = [_log_mean(each) for each in (estimates, witnessed)]
+    squares = sum(
+        np.nan_to_num(np.exp(each - mean[:, None]).var(axis=1, ddof=1)).mean() / each.size
+        for each, mean in zip((estimates, witnessed), means, strict=True)
+    )
+    return float(np.nan_to_num(means[1] - means[0], nan=0.0, posinf=1e3, neginf=-1e3).mean()), math.sqrt(
+        squares
+    )
+
+
+def _shortfall(filters: Filters, draws: Floats, stage: Stage) -> float:
+    """At the draws themselves; or 0 if it is too small or too uncertain to go on with."""
+    assert filters.witness
+    gap, error = _gap(
+        _repeated(filters.first, draws, 4 * stage.probes),
+        _repeated(filters.witness, draws, 2 * stage.probes),
+    )
+    return gap if gap > stage.suspicion * (MOST_SHORTFALL + 3 * error) else 0.0

@@ -1,0 +1,1 @@
+"""What the compiler derives from a checked model."""

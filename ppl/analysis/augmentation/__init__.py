@@ -1,0 +1,1 @@
+"""Pseudo-observations, full conditionals, and the conjugate pairs of a mixture."""

@@ -1,0 +1,1 @@
+"""The structure of the states, which decides the filters that apply."""

@@ -1,0 +1,239 @@
+"""Finds a linear Gaussian system in the states: s = offset + links s_before + loadings w, for standard Normal w.
+
+The vector s holds the states that are random or lagged, a LogNormal one by its log, and then any lags that the
+observations read. Other states are substituted where they are used.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import sympy
+from sympy import Expr, S, Symbol
+
+from ppl.analysis.structure.algebra import Affine, Unsuited, added, affine, reads, scaled
+from ppl.analysis.structure.signals import Signal, Term, term_for
+from ppl.analysis.structure.unrolling import At, Counters, Unroller, elements
+from ppl.distributions import families
+from ppl.distributions.arrays import element, seen
+from ppl.distributions.functions import both, log_of
+from ppl.language.program import Definition, Hazard, Program, plain_symbol
+
+MOST_COMPONENTS, MOST_TERMS = 24, 32
+
+
+@dataclass(frozen=True)
+class Component:
+    now: Symbol
+    before: Symbol
+    state: Symbol | None  # None for a lag
+    offset: int  # in that state's array
+    logged: bool = False
+
+
+@dataclass(frozen=True)
+class Phase:
+    """The first step, or any later one."""
+
+    rows: tuple[Affine, ...]  # of each component, in those before and the noises
+    noises: tuple[Symbol, ...]
+    terms: tuple[Term, ...]
+    hazards: tuple[tuple[Definition, Hazard, Expr], ...]  # with each one's condition, of the components
+
+    @property
+    def signals(self) -> list[tuple[Term, Signal]]:
+        return [(term, signal) for term in self.terms for signal in term.signals]
+
+
+@dataclass(frozen=True, eq=False)
+class LinearStates:
+    components: tuple[Component, ...]
+    first: Phase
+    later: Phase
+    named: dict[Symbol, Expr]  # parts that are free of the states, each after those that it reads
+    held: dict[Symbol, Symbol]  # what stands for each first state that is given with the parameters
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self.first.terms + self.later.terms
+
+    @property
+    def gaussian(self) -> bool:
+        return all(term.gaussian for term in self.terms)
+
+    @property
+    def unimodal(self) -> bool:
+        """Whether no observation could favour two separate values of its signal."""
+        return all(signal.monotone for term in self.terms for signal in term.signals)
+
+    @property
+    def heavy_tailed(self) -> bool:
+        return not self.unimodal or any(term.shape for term in self.terms)
+
+    @property
+    def peaked(self) -> bool:
+        """Whether an observation could be either a jump of the states or an outlier."""
+        return any(term.shape and term.shape.freedom is not None for term in self.terms)
+
+    @property
+    def delayed(self) -> bool:
+        """Whether no such observation sees the noises of its own step, as with a lag or a smooth trend."""
+        rows = zip(self.components, self.later.rows, strict=True)
+        noisy = [item.now for item, form in rows if form.keys() & {*self.later.noises}]
+        return not any(signal.location and reads(signal.value, noisy) for _, signal in self.later.signals)
+
+
+def linear_states(program: Program, hold_first: bool) -> LinearStates:
+    """First states are integrated out with the rest, unless `hold_first` or one of them is not Gaussian."""
+    builder = _Builder(program)
+    later = builder.later()
+    if not hold_first:
+        try:
+            return builder.finished(builder.first({}), later, {})
+        except Unsuited:
+            pass
+    held = {plain_symbol(f"{item.symbol}#first"): item.symbol for item in program.first_states if item.random}
+    return builder.finished(builder.first({symbol: name for name, symbol in held.items()}), later, held)
+
+
+def _log_of_first(item: Definition, value: Expr, positive: bool | None) -> Expr:
+    if not positive:
+        raise Unsuited(f"{item.label} need not be positive, as its LogNormal transition is")
+    return log_of(value)
+
+
+class _Builder:
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self._named: dict[Symbol, Expr] = {}
+        kept = {item.symbol for item in program.first_states + program.transitions if item.random}
+        kept |= {state.now for state in program.lagged}
+        carried = [item for item in program.transitions if item.symbol in kept]
+        # A first state that is written apart from its transitions' pieces has a symbol of its own.
+        states = {state.now for state in program.states}
+        carried += [item for item in program.first_states if item.random and item.symbol not in states]
+        if sum(item.size for item in carried) > MOST_COMPONENTS:
+            raise Unsuited(f"it has more than {MOST_COMPONENTS} states")
+        if sum(item.size for item in program.observations) > MOST_TERMS:
+            raise Unsuited(f"a row has more than {MOST_TERMS} observations")
+        self._components: dict[tuple[Symbol, At], Component] = {}
+        for item in carried:
+            logged = item.random and item.distribution.family is families.LOG_NORMAL
+            for offset, (at, _) in enumerate(elements(item)):
+                self._components[item.symbol, at] = Component(
+                    *self._symbols(len(self._components)), item.symbol, offset, logged
+                )
+        self._latent = {symbol for item in self._components.values() for symbol in (item.now, item.before)}
+
+    @staticmethod
+    def _symbols(index: int) -> tuple[Symbol, Symbol]:
+        return plain_symbol(f"component{index}#[t]"), plain_symbol(f"component{index}#[t-1]")
+
+    def later(self) -> Phase:
+        unroller = Unroller(self._latent, self._named)
+        lags = {state.now: state.before for state in self._program.states}
+        for (symbol, at), item in ((key, item) for key, item in self._components.items() if key[0] in lags):
+            unroller.set(lags[symbol], at, sympy.exp(item.before) if item.logged else item.before)
+        return self._phase(unroller, self._program.transitions, {}, observed=True)
+
+    def first(self, held: dict[Symbol, Symbol]) -> Phase:
+        program = self._program
+        return self._phase(
+            Unroller(self._latent, self._named), program.first_states, held, program.first_index == 1
+        )
+
+    def _phase(
+        self, unroller: Unroller, states: tuple[Definition, ...], held: dict[Symbol, Symbol], observed: bool
+    ) -> Phase:
+        rows: dict[Expr, Affine] = {}
+        noises: list[Symbol] = []
+        hazards: list[tuple[Definition, Hazard, Expr]] = []
+        for item in states:
+            unroller.helpers(item)
+            for at, counters in elements(item):
+                component = self._components.get((item.symbol, at))
+                if component is None:
+                    unroller.set(item.symbol, at, unroller.spelled(item.value, counters))
+                else:
+                    if item.symbol in held:
+                        value = element(held[item.symbol], *at)
+                        positive = item.distribution.range.lower >= 0 and not item.distribution.range.whole
+                        form = {S.One: _log_of_first(item, value, positive) if component.logged else value}
+                    else:
+                        form = self._form(unroller, item, counters, component.logged, noises)
+                    expanded = added(*(scaled(rows.get(key, {key: S.One}), form[key]) for key in form))
+                    rows[component.now] = {key: unroller.brief(value) for key, value in expanded.items()}
+                    unroller.set(
+                        item.symbol, at, sympy.exp(component.now) if component.logged else component.now
+                    )
+                hazards += self._hazards(unroller, item, counters, S.One)
+        terms = []
+        for item in self._program.observations if observed else ():
+            unroller.helpers(item)
+            for _, counters in elements(item):
+                terms.append(self._term(unroller, item, counters))
+                hazards += self._hazards(unroller, item, counters, seen(terms[-1].target))
+        in_order = tuple(rows.get(item.now, {}) for item in self._components.values())
+        return Phase(in_order, tuple(noises), tuple(terms), tuple(hazards))
+
+    def _form(
+        self, unroller: Unroller, item: Definition, counters: Counters, logged: bool, noises: list[Symbol]
+    ) -> Affine:
+        noise: Affine = {}
+        if item.random:
+            law = item.distribution
+            if law.family is not (families.LOG_NORMAL if logged else families.NORMAL) or law.truncated:
+                raise Unsuited(f"{item.label} is {'truncated' if law.truncated else 'not Normal'}")
+            mean, sd = (unroller.spelled(argument, counters) for argument in law.arguments)
+            if reads(sd, self._latent):
+                raise Unsuited(f"the spread of {item.label} depends on the states")
+            noises.append(plain_symbol(f"noise {len(noises)}#"))
+            noise = {noises[-1]: sd}
+        else:
+            mean = unroller.spelled(item.value, counters)
+            mean = _log_of_first(item, mean, mean.is_positive) if logged else mean
+        if (form := affine(mean, self._latent)) is None:
+            raise Unsuited(f"{item.label} is not linear in the states")
+        return form | noise
+
+    def _term(self, unroller: Unroller, item: Definition, counters: Counters) -> Term:
+        target, law = unroller.spelled(item.target, counters), item.distribution
+        if law.family is not families.CATEGORICAL:
+            return term_for(
+                item, target, law.map(lambda part: unroller.spelled(part, counters)), self._latent
+            )
+        density = unroller.spelled(law.log_density(item.target), counters)
+        if reads(density, self._latent):
+            raise Unsuited(f"{item.label} is a Categorical that depends on the states")
+        return Term(item, target, density, density, (), True)
+
+    def _hazards(
+        self, unroller: Unroller, item: Definition, counters: Counters, when: Expr
+    ) -> Iterator[tuple[Definition, Hazard, Expr]]:
+        """Those of the parameters alone are checked with the priors."""
+        timeless = {*(other.symbol for other in self._program.parameters), *item.indices}
+        for hazard in item.hazards:
+            if not hazard.pole and not hazard.condition.free_symbols <= timeless:
+                condition = both(when, unroller.spelled(hazard.condition, counters))
+                if condition != 0:
+                    yield item, hazard, condition
+
+    def finished(self, first: Phase, later: Phase, held: dict[Symbol, Symbol]) -> LinearStates:
+        """With a component for each lag that is read after the move."""
+        components, rows, copies = list(self._components.values()), list(later.rows), {}
+        formulas = [*(term.density for term in later.terms), *(condition for *_, condition in later.hazards)]
+        for item in self._components.values():
+            if any(item.before in formula.free_symbols for formula in formulas):
+                components.append(Component(*self._symbols(len(components)), None, 0))
+                rows.append({item.before: S.One})
+                copies[item.before] = components[-1].now
+
+        def copied(term: Term) -> Term:
+            signals = tuple(replace(signal, value=signal.value.xreplace(copies)) for signal in term.signals)
+            return replace(term, density=term.density.xreplace(copies), signals=signals)
+
+        hazards = tuple(
+            (item, hazard, condition.xreplace(copies)) for item, hazard, condition in later.hazards
+        )
+        later = Phase(tuple(rows), later.noises, tuple(map(copied, later.terms)), hazards)
+        first = replace(first, rows=(*first.rows, *({} for _ in copies)))
+        return LinearStates(tuple(components), first, later, self._named, held)

@@ -1,0 +1,79 @@
+"""Which way there is to integrate a model's states out, or why there is none."""
+
+from dataclasses import dataclass
+
+from ppl.analysis.structure.algebra import Unsuited
+from ppl.analysis.structure.finite import FiniteStates, finite_states
+from ppl.analysis.structure.linear import LinearStates, linear_states
+from ppl.language.program import Program
+
+SEVERAL_MODES = "the path may have several modes, and a Gaussian approximation covers one"
+
+
+@dataclass(frozen=True)
+class Structure:
+    """With neither `linear` nor `finite`, the states are deterministic, or else there is an `obstacle`."""
+
+    linear: LinearStates | None = None
+    finite: FiniteStates | None = None
+    obstacle: str | None = None
+
+    @property
+    def filter(self) -> str | None:
+        return None if self.obstacle else "twisted" if self.linear and not self.linear.gaussian else "exact"
+
+    @property
+    def holds_first(self) -> bool:
+        """Whether the random first states are proposed with the parameters."""
+        return bool(self.linear.held) if self.linear else not self.finite
+
+    @property
+    def method(self) -> str:
+        if self.linear:
+            count = len(self.linear.components)
+            states = f"{count} linear Gaussian state{'s' * (count > 1)}"
+            if self.linear.gaussian:
+                return f"the Kalman filter integrates out {states}"
+            return f"a Laplace approximation of the whole path guides {states}"
+        if self.finite:
+            return (
+                f"the forward algorithm sums over the {len(self.finite.configurations)} values of the states"
+            )
+        return "no transition is random, so a single pass gives the likelihood"
+
+    @property
+    def inexact(self) -> str | None:
+        """Why no filter is exact."""
+        terms = self.linear.terms if self.linear else ()
+        labels = (term.definition.label for term in terms if not term.gaussian)
+        return self.obstacle or next(
+            (f"{label} is not linear and Gaussian in the states" for label in labels), None
+        )
+
+    def obstacle_to(self, filter: str) -> str | None:
+        """For "exact", "twisted" or "auto"."""
+        if filter == "twisted" and not (self.obstacle or self.linear):
+            return "no state is linear and Gaussian"
+        if filter == "auto" and self.linear and not self.linear.unimodal:
+            return SEVERAL_MODES
+        return self.inexact if filter == "exact" else self.obstacle
+
+
+def passed_over(asked: str, reason: str) -> str:
+    """The note on a filter that was asked for, or that "auto" would have taken."""
+    return f"no {'exact or twisted' if asked == 'auto' else asked} filter: {reason}"
+
+
+def structure_of(program: Program, hold_first: bool) -> Structure:
+    random = [item for item in program.transitions if item.random]
+    if not random and (hold_first or not any(item.random for item in program.first_states)):
+        return Structure()
+    try:
+        if random and all(item.distribution.family.discrete for item in random):
+            if hold_first:
+                raise Unsuited("the forward algorithm cannot hold the first state fixed")
+            return Structure(finite=finite_states(program))
+        linear = linear_states(program, hold_first)
+    except Unsuited as reason:
+        return Structure(obstacle=str(reason) if random else None)
+    return Structure(linear if random or (linear.gaussian and not linear.held) else None)

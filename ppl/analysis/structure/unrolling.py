@@ -1,0 +1,79 @@
+"""Writes out a step's statements element by element, so that their algebra can be done on single numbers."""
+
+import itertools
+from collections.abc import Collection, Iterator, Mapping
+
+import sympy
+from sympy import Expr, S, Symbol
+
+from ppl.analysis.augmentation.dependence import larger_than
+from ppl.analysis.structure.algebra import Unsuited, reads
+from ppl.distributions.arrays import Binder, element, total
+from ppl.distributions.functions import choose
+from ppl.language.program import Definition, plain_symbol
+from ppl.language.tensors import among
+
+At = tuple[int, ...]
+Counters = Mapping[Symbol, Expr]
+# In nodes: a larger expression gets a name if it is free of the latent variables, and is otherwise too large.
+LARGEST_UNNAMED, LARGEST_LATENT, MOST_NAMED = 25, 4000, 400
+
+
+def elements(definition: Definition) -> Iterator[tuple[At, Counters]]:
+    for at in itertools.product(*(range(1, size + 1) for size in definition.shape)):
+        yield at, dict(zip(definition.indices, map(sympy.Integer, at), strict=True))
+
+
+class Unroller:
+    """A read of what has not been given a value, such as a parameter or the data, stays as it is."""
+
+    def __init__(self, latent: Collection[Expr], named: dict[Symbol, Expr]) -> None:
+        self._latent, self._named = latent, named
+        self._values: dict[Symbol, dict[At, Expr]] = {}
+
+    def set(self, symbol: Symbol, at: At, value: Expr) -> None:
+        self._values.setdefault(symbol, {})[at] = self.brief(value)
+
+    def brief(self, value: Expr) -> Expr:
+        if reads(value, self._latent):
+            if larger_than(value, LARGEST_LATENT):
+                raise Unsuited("its equations are too large to write out")
+            return value
+        if not larger_than(value, LARGEST_UNNAMED):
+            return value
+        if len(self._named) >= MOST_NAMED:
+            raise Unsuited("its equations are too large to write out")
+        name = plain_symbol(f"part {len(self._named)}#unrolled")
+        self._named[name] = value
+        return name
+
+    def helpers(self, definition: Definition) -> None:
+        for helper in definition.helpers:
+            for at, counters in elements(helper):
+                self.set(helper.symbol, at, self.spelled(helper.value, counters))
+
+    def spelled(self, expression: Expr, counters: Counters) -> Expr:
+        if expression.is_Atom:
+            return counters.get(expression, self._values.get(expression, {}).get((), expression))
+        parts = expression.args
+        if isinstance(expression, element):
+            return self._read(parts[0], [self.spelled(part, counters) for part in parts[1:]])
+        if isinstance(expression, Binder):
+            length = self.spelled(expression.length, counters)
+            if not (isinstance(expression, total) and length.is_Integer and length <= MOST_NAMED):
+                raise Unsuited("it has a sum too long or too uneven to write out")
+            terms = ({**counters, parts[1]: sympy.Integer(at + 1)} for at in range(int(length)))
+            return sympy.Add(*(self.spelled(parts[0], each) for each in terms))
+        if isinstance(expression, choose) and (test := self.spelled(parts[0], counters)).is_Number:
+            return self.spelled(parts[2 if test.is_zero else 1], counters)
+        return expression.func(*(self.spelled(part, counters) for part in parts))
+
+    def _read(self, array: Expr, indices: list[Expr], chosen: At = ()) -> Expr:
+        if array not in self._values:
+            return element(array, *indices)
+        if len(chosen) == len(indices):
+            return self._values[array].get(chosen, S.Zero)
+        index, size = indices[len(chosen)], max(at[len(chosen)] for at in self._values[array])
+        if index.is_Number:
+            return self._read(array, indices, (*chosen, min(max(int(index), 1), size)))
+        return among(index, [self._read(array, indices, (*chosen, at + 1)) for at in range(size)])

@@ -1,0 +1,119 @@
+"""`calibrate`: simulates from a model, fits each simulation, and ranks the truth among the draws."""
+
+import threading
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ppl.api import options
+from ppl.api.inference import run_inference, settings_for
+from ppl.api.simulation import Design, Simulated, design_for
+from ppl.data.steps import laid_out
+from ppl.errors import Error, InferenceError
+from ppl.execution.batches import checked_workers, run_all
+from ppl.execution.cluster import Parcel
+from ppl.execution.threads import Threads
+from ppl.models.binding import Bound
+from ppl.models.model import ModelLike, as_model, kernels_of
+from ppl.results.assembly import Labels, parameters_in
+from ppl.results.calibration import FEWEST_FITS, Calibration, rank_of
+from ppl.results.fit import elements
+
+# So few of a fit's draws are nearly independent.
+RANKED_DRAWS = 99
+
+
+def _quantities(design: Design, truth: Simulated, posterior: Any) -> Iterator[tuple[str, float, Any]]:
+    """Each one's label, true value and draws: the parameters, and the random states at three rows."""
+    program, rows = design.kernels.program, design.rows
+    wanted = {item.name for item in program.parameters if item.random}
+    for name, value in parameters_in(design.kernels.layout, truth.values).items():
+        pairs = zip(elements(name, value, 0), elements(name, posterior[name].to_numpy(), 2), strict=True)
+        yield from ((label, float(own), draws) for (label, own), (_, draws) in pairs if name in wanted)
+    if program.labels:
+        yield "clusters", len(np.unique(truth.latent[program.labels.name])), posterior["clusters"].to_numpy()
+        return
+    random = {item.name for item in program.transitions + program.first_states if item.random}
+    for name in (name for name in truth.latent if name in random and name in posterior):
+        for row in sorted({0, (rows - 1) // 2, rows - 1}):
+            draws = posterior[name].to_numpy()[:, :, row]
+            for at in np.ndindex(draws.shape[2:]):
+                label = ",".join(str(index + 1) for index in (row, *at))
+                yield f"{name}[{label}]", float(truth.latent[name][row, *at]), draws[:, :, *at]
+
+
+def _simulate_and_rank(
+    parcel: Parcel, stop: threading.Event | None = None
+) -> tuple[dict[str, float], list[str]]:
+    model, design, settings, seeds = parcel.opened()
+    design = replace(design, kernels=kernels_of(model, design.sizes))
+    program, truth = design.kernels.program, design.simulated({}, seeds[0])
+    # The fit has the simulation's own sizes, even where a category happens not to have been drawn.
+    table, times = laid_out(program, truth.columns, design.times, design.rows), design.times
+    bound = Bound(
+        design.kernels, table, Labels(np.arange(1, design.rows + 1)), truth.columns, times, design.sizes, ()
+    )
+    with Threads(1, progress=False, stopped=stop) as threads:
+        run = run_inference(bound, settings, seeds[1], threads)
+    random, ranks = np.random.default_rng(seeds[2]), {}
+    for label, value, draws in _quantities(design, truth, run.datasets.posterior):
+        spaced = np.linspace(0, draws.size - 1, min(RANKED_DRAWS, draws.size)).astype(int)
+        ranks[label] = rank_of(value, draws.ravel()[spaced], random)
+    return ranks, run.doubts
+
+
+def calibrate(
+    model: ModelLike,
+    steps: int | None = None,
+    *,
+    simulations: int = 100,
+    inputs: Any = None,
+    times: Any = None,
+    sizes: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    progress: bool = True,
+    client: Any = None,
+    **settings: Any,
+) -> Calibration:
+    """Check that `infer`, with these settings, gives this model's true posterior.
+
+    Each simulation draws parameters from the priors and `steps` rows from the model, and is then fitted. If the
+    posteriors are right, the true values rank uniformly among their draws. `inputs`, `times` and `sizes` are as in
+    `simulate`, and the other keywords as in `infer`. Ctrl-C gives the result so far.
+
+    >>> result = ppl.calibrate("local_level", 50, scheme="pseudo", seed=1)
+    >>> result.passed, result.summary(), result.plot()
+    """
+    model = as_model(model)
+    design = design_for(model, steps, inputs, times, sizes)
+    program = design.kernels.program
+    options.require_proper(
+        program, range(len(program.unknowns)), "calibrate", "check a copy of the model that has one"
+    )
+    checked = settings_for("calibrate", program, settings)
+    checked.request(program)
+    count, workers = (
+        options.whole("simulations", simulations, least=FEWEST_FITS),
+        checked_workers(threads, client),
+    )
+    seeds = (
+        np.random.SeedSequence(options.chosen_seed(seed)).generate_state(3 * count).reshape(count, 3).tolist()
+    )
+    # The inputs travel as numbers, since a worker may not see their file. It makes its own kernels.
+    portable = replace(design, kernels=None)
+    parcels = {number: Parcel((model, portable, checked, own)) for number, own in enumerate(seeds, 1)}
+    outcomes = run_all(_simulate_and_rank, parcels, workers, client, progress)
+    failures = {number: str(outcome) for number, outcome in outcomes.items() if isinstance(outcome, Error)}
+    fitted = {number: outcome for number, outcome in outcomes.items() if number not in failures}
+    if not outcomes:
+        raise KeyboardInterrupt
+    if not fitted:
+        raise InferenceError(
+            f"No simulation could be fitted. The first failed as follows.\n{next(iter(failures.values()))}"
+        )
+    ranks = pd.DataFrame([ranks for ranks, _ in fitted.values()], pd.Index(fitted, name="simulation"))
+    return Calibration(ranks, failures, {number: doubts for number, (_, doubts) in fitted.items() if doubts})

@@ -1,1 +1,0 @@
-"""Pseudo-observations and conjugate full conditionals, derived from a program's structure."""

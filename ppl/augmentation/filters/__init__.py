@@ -1,1 +1,0 @@
-"""What a model's equations allow beyond the bootstrap filter."""

@@ -1,1 +1,0 @@
-"""Filters and samplers. They see a model only through its kernels."""

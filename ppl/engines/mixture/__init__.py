@@ -1,1 +1,0 @@
-"""Dirichlet-process mixtures, with the parameters of the clusters integrated out."""

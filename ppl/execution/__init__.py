@@ -1,0 +1,1 @@
+"""The sampling loop, threads, checkpoints and Dask."""

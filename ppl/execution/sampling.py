@@ -1,0 +1,228 @@
+"""Samples in rounds until the draws are enough. Every decision rests on the draws alone.
+
+A round is cut into segments by its work, whoever runs it and whether or not it is saved. Between two segments a
+run is a `Snapshot`, from which it goes on to the same draws in any process.
+"""
+
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from ppl.execution.threads import Threads
+from ppl.language.program import Program
+from ppl.mcmc.traces import Tick
+from ppl.results.convergence import MOST_R_HAT, Verdict, Watched
+from ppl.results.diagnostics import spread_ess
+from ppl.runtime.arrays import Floats
+from ppl.runtime.resources import cpu_limit
+
+# The cap on a chain's iterations is what this much work buys, within these limits, for an ESS of 400.
+CAP_WORK, LEAST_CAP, MOST_CAP, USUAL_ESS = 2e11, 4_000, 200_000, 400
+# Before the cap, give up on a run whose ESS would not come to this share of what is wanted.
+HOPELESS = 0.25
+# A long tail leaves an sd uncertain when the ESS is reached. Go on for up to this many times as long.
+# The sd of this many independent Normal draws errs by 2%, which is enough whatever the ESS.
+MOST_EXTENSION, ENOUGH_FOR_SPREAD = 3.0, 1000
+PATH_BYTES = 256_000_000
+MOST_KEPT = 40_000
+SEGMENT_WORK = 2e8
+SECONDS_BETWEEN_REPORTS = 3.0
+
+ChainState = Mapping[str, Any]
+
+
+class Job(Protocol):
+    """A tuned sampler."""
+
+    program: Program
+    work: float  # of an iteration
+    grain: int  # with fewer iterations than this, a segment wastes work
+    draw_bytes: int  # of the states or labels, whether or not they are kept
+
+    def use_threads(self, count: int) -> None: ...
+    def restore(self, state: ChainState) -> Any: ...
+    def export(self, chain: Any) -> ChainState: ...
+    def sample(self, chain: Any, draws: int, tick: Tick, thin: int) -> Any: ...
+    def judge(self, trace: Any, ess: float, tails: bool) -> Verdict: ...
+
+
+# Takes the chains' states, the draws and the thinning. Gives each chain's trace and new state.
+Segments = Callable[[Sequence[ChainState], int, int], list[tuple[Any, ChainState]]]
+
+
+@dataclass(frozen=True)
+class Length:
+    draws: int | None
+    ess: float
+    thin: int | None
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Of each chain."""
+
+    thin: int
+    done: int = 0  # iterations
+    pending: int = 0  # draws, to the end of this round
+    enough_at: float = math.inf  # the iterations at which the draws first passed
+    finished: bool = False
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    chains: Sequence[ChainState]
+    progress: Progress
+    trace: Any = None  # with the chains stacked
+
+
+def watched_values(program: Program, values: Floats) -> list[Watched]:
+    """From (chains, draws, values). A Dirichlet is judged by its elements, and not by its shares."""
+    return [
+        Watched(
+            item.label,
+            values[..., index],
+            item.is_parameter and item.definition.random and not item.range.whole,
+        )
+        for index, item in enumerate(program.values)
+        if not item.definition.hidden
+    ]
+
+
+def on_threads(job: Job, threads: Threads) -> Segments:
+    live: list[Any] = []
+
+    def segment(states: Sequence[ChainState], draws: int, thin: int) -> list[tuple[Any, ChainState]]:
+        if not live:
+            job.use_threads(min(threads.count, int(cpu_limit())) // len(states))
+            live.extend(threads.map(job.restore, states))
+        return threads.map(
+            lambda chain: (job.sample(chain, draws, threads.tick, thin), job.export(chain)), live
+        )
+
+    return segment
+
+
+class Sampling:
+    def __init__(
+        self, job: Job, length: Length, snapshot: Snapshot, segments: Segments, threads: Threads
+    ) -> None:
+        self._job, self._length, self._segments, self._threads = job, length, segments, threads
+        # It is only ever replaced whole, so an interruption leaves it sound.
+        self.snapshot = snapshot
+        self._room: list[Any] | None = None
+        self._chains, self._status, self._reported = len(snapshot.chains), "sampling", time.monotonic()
+        cap = min(max(CAP_WORK / job.work, LEAST_CAP), MOST_CAP)
+        self._cap = max(
+            cap * max(1.0, length.ess / USUAL_ESS * 4 / self._chains),
+            (length.thin or 1) * 4 * length.ess / self._chains,
+        )
+
+    def run(self, after_segment: Callable[[], None]) -> Verdict:
+        length, progress = self._length, self.snapshot.progress
+        if not (progress.done or progress.pending):
+            if length.draws is None:
+                self._aim_for(progress.thin * max(100.0, 2 * length.ess / self._chains))
+            else:
+                self.snapshot = replace(self.snapshot, progress=replace(progress, pending=length.draws))
+        while True:
+            while self.snapshot.progress.pending:
+                self._segment()
+                after_segment()
+            self._room = None
+            verdict = self._job.judge(self.snapshot.trace, length.ess, tails=length.draws is None)
+            if length.draws is not None or self.snapshot.progress.finished or not self._goes_on(verdict):
+                self.snapshot = replace(
+                    self.snapshot, progress=replace(self.snapshot.progress, finished=True)
+                )
+                return verdict
+
+    def _segment(self) -> None:
+        snapshot, progress = self.snapshot, self.snapshot.progress
+        if (
+            self._threads.shown
+            and snapshot.trace
+            and time.monotonic() > self._reported + SECONDS_BETWEEN_REPORTS
+        ):
+            began = time.monotonic()
+            self._note(self._job.judge(snapshot.trace, self._length.ess, tails=False))
+            self._reported = time.monotonic() + 20 * (time.monotonic() - began)
+        total = progress.done + progress.pending * progress.thin
+        self._threads.phase(self._status, progress.done * self._chains, total * self._chains)
+        draws = min(
+            progress.pending, max(1, int(max(SEGMENT_WORK / self._job.work, self._job.grain) / progress.thin))
+        )
+        traces, chains = zip(*self._segments(snapshot.chains, draws, progress.thin), strict=True)
+        progress = replace(
+            progress, done=progress.done + draws * progress.thin, pending=progress.pending - draws
+        )
+        self.snapshot = Snapshot(chains, progress, self._appended(snapshot, traces))
+
+    def _appended(self, snapshot: Snapshot, traces: Sequence[Any]) -> Any:
+        """As the start of arrays with room for the whole round. What an earlier snapshot sees is never written to."""
+        kept = snapshot.trace.accepted.shape[1] if snapshot.trace else 0
+        if self._room is None:
+            length = kept + snapshot.progress.pending
+            self._room = [
+                np.empty((self._chains, length, *array.shape[1:]), array.dtype) for array in traces[0]
+            ]
+            for room, array in zip(self._room, snapshot.trace or (), strict=False):
+                room[:, :kept] = array
+        end = kept + len(traces[0].accepted)
+        for room, arrays in zip(self._room, zip(*traces, strict=True), strict=True):
+            np.stack(arrays, out=room[:, kept:end])
+        return traces[0]._make(room[:, :end] for room in self._room)
+
+    def _note(self, verdict: Verdict) -> None:
+        if verdict.ess < math.inf:
+            self._status = (
+                f"sampling, ESS {verdict.ess:.0f} of {self._length.ess:g}, R-hat {verdict.r_hat:.4g}"
+            )
+
+    def _aim_for(self, goal: float) -> None:
+        """Set the next round, to end at this many iterations. Thin what there is, if it would grow too large."""
+        progress, trace, ess = self.snapshot.progress, self.snapshot.trace, self._length.ess
+        most_kept = (
+            max(min(PATH_BYTES / self._job.draw_bytes, MOST_KEPT), 4 * ess, 100 * self._chains) / self._chains
+        )
+        thin = progress.thin
+        while self._length.thin is None and goal / thin > most_kept:
+            trace = trace and trace._make(array[:, (array.shape[1] - 1) % 2 :: 2] for array in trace)
+            thin *= 2
+        progress = replace(progress, thin=thin, pending=max(1, math.ceil((goal - progress.done) / thin)))
+        self.snapshot = Snapshot(self.snapshot.chains, progress, trace)
+
+    def _goes_on(self, verdict: Verdict) -> bool:
+        ess, cap, progress = self._length.ess, self._cap, self.snapshot.progress
+        done, enough_at, spread = progress.done, progress.enough_at, math.inf
+        hopeless = done >= cap / 10 and verdict.ess * cap / done < HOPELESS * ess
+        if not verdict.shortfalls:
+            enough_at = min(enough_at, done)
+            spread = (
+                self._spread_ess(self.snapshot.trace.values) * max(1.0, ess / ENOUGH_FOR_SPREAD)
+                if done < MOST_EXTENSION * enough_at
+                else math.inf
+            )
+        if (not verdict.shortfalls and spread >= ess) or done >= cap or hopeless:
+            return False
+        least = min(verdict.ess, spread)
+        self._note(replace(verdict, ess=least))
+        needed = max(ess / max(least, 1.0), math.sqrt(max(verdict.r_hat - 1, 0) / (MOST_R_HAT - 1)))
+        goal = min(done * min(max(1.05 * needed, 1.15), 2.0), cap)
+        self.snapshot = replace(self.snapshot, progress=replace(progress, enough_at=enough_at))
+        self._aim_for(goal if verdict.shortfalls else min(goal, MOST_EXTENSION * enough_at))
+        return True
+
+    def _spread_ess(self, values: Floats) -> float:
+        """The least among the continuous parameters and the logs of the positive ones."""
+        least = math.inf
+        for index, item in enumerate(self._job.program.unknowns):
+            if item.is_parameter and not item.range.whole:
+                draws = values[..., index]
+                least = min(least, spread_ess(draws))
+                if draws.min() > 0 and (item.range.lower, item.range.upper) == (0, math.inf):
+                    least = min(least, spread_ess(np.log(draws)))
+        return least

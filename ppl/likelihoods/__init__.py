@@ -1,0 +1,1 @@
+"""The ways to compute or estimate the density of the data given parameters."""

@@ -1,0 +1,118 @@
+"""Ways to integrate the states out, as Python sees them. Each takes LANES values of the unknowns at once."""
+
+import threading
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ppl.codegen.layout import Slots
+from ppl.codegen.marginal_kernels import MarginalKernels
+from ppl.likelihoods.kalman.records import Twist
+from ppl.mcmc.problem import Problem
+from ppl.runtime.arrays import Floats, Integers, aligned
+from ppl.runtime.interface import Context, Swarm
+
+
+def swarm_for(problem: Problem, count: int) -> Swarm:
+    step, states = problem.kernels.step(None), problem.program.state_count
+    rows = (states, states, step.rows, len(problem.program.values), 0, step.scratch_rows)
+    return Swarm._make([*(aligned(size, count) for size in rows), aligned(count), -1])
+
+
+@dataclass(frozen=True, eq=False)
+class BatchFilter(ABC):
+    """The compiled engines are imported where they are used, so that a model waits only for its own."""
+
+    problem: Problem
+    hold_first: bool = False
+    paths: bool = True  # without them, it needs less memory
+    particles: int = 1
+    twist: Twist | None = None
+    _local: threading.local = field(default_factory=threading.local, init=False, repr=False)
+
+    @property
+    def kernels(self) -> MarginalKernels:
+        return self.problem.kernels.marginal(self.hold_first)
+
+    @property
+    @abstractmethod
+    def work(self) -> float:
+        """For one lane."""
+
+    @property
+    def bytes(self) -> float:
+        """Of a thread's workspace."""
+        return 0.0
+
+    @property
+    def workspace(self) -> Any:
+        if not hasattr(self._local, "workspace"):
+            self._local.workspace = self._allocate()
+        return self._local.workspace
+
+    def _allocate(self) -> Any:
+        return None
+
+    @abstractmethod
+    def run(self, context: Context, batch: Swarm, out: Floats) -> None:
+        """The log-likelihood of each lane of the block, or its fault. It spends the block's weights and states."""
+
+    def partial_faults(self) -> Floats | None:
+        """For each lane of the last run in this thread: a NaN if some particle overflowed."""
+        return None
+
+    def _trace(self, wanted: Integers, paths: Floats) -> None:  # noqa: B027
+        """Fill in the random states."""
+
+    @cached_property
+    def _places(self) -> Slots:
+        """Of the states, and after them of any first states that have symbols of their own."""
+        program = self.problem.program
+        firsts = ((item.symbol, item.shape) for item in program.first_states if item.random)
+        return Slots([*self.problem.layout.states.shapes.items(), *firsts])
+
+    @cached_property
+    def _first_states(self) -> tuple[list[int], list[int]]:
+        """Where the random ones lie among the values, and among the places."""
+        drawn = [item.symbol for item in self.problem.program.first_states if item.random]
+        values, places = (
+            [index for symbol in drawn for index in range(slots.end)[slots.span(symbol)]]
+            for slots in (self.problem.layout.values, self._places)
+        )
+        return values, places
+
+    @cached_property
+    def unstarted(self) -> list[int]:
+        """The places of the states that have no value at the first step."""
+        program, slots = self.problem.program, self.problem.layout.states
+        started = {item.symbol for item in program.first_states}
+        lacking = (item.symbol for item in program.transitions if item.symbol not in started)
+        return [index for symbol in lacking for index in range(slots.end)[slots.span(symbol)]]
+
+    @cached_property
+    def _complete(self) -> int:
+        program = self.problem.program
+        needed = any(not item.random for item in program.first_states + program.transitions)
+        return self.problem.kernels.address("complete") if needed else 0
+
+    def draws(self, context: Context, batch: Swarm, wanted: Integers) -> tuple[Floats, Floats]:
+        """The values and the paths of these lanes, from the last run in this thread."""
+        values = batch.values.T[wanted].copy()
+        paths = np.empty((len(wanted), self.problem.steps, self._places.end))
+        paths[:, 0] = np.nan
+        self._trace(wanted, paths)
+        paths[:, 0, self.unstarted] = np.nan
+        slots, places = self._first_states
+        if self.kernels.structure.holds_first:
+            paths[:, 0, places] = values[:, slots]
+        else:
+            values[:, slots] = paths[:, 0, places]
+        paths = np.ascontiguousarray(paths[..., : self.problem.program.state_count])
+        if self._complete:
+            from ppl.likelihoods.single_pass.loop import complete_paths
+
+            complete_paths(self._complete, context, values, paths)
+        return values, paths

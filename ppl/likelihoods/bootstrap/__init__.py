@@ -1,0 +1,1 @@
+"""The bootstrap particle filter, with its adapted, conditional and learning forms."""

@@ -1,0 +1,42 @@
+"""Ancestor sampling (Lindsten, Jordan and Schön 2014), for particles that share their parameters."""
+
+import math
+
+from ppl.likelihoods.bootstrap.records import Kernels, Particles
+from ppl.runtime.arrays import Floats
+from ppl.runtime.interface import Context, Swarm, call_swarm_kernel
+from ppl.runtime.jit import inline
+from ppl.runtime.resampling import copy, exponentiate, largest, pick
+from ppl.runtime.streams import uniform
+
+
+@inline
+def choose_ancestor(
+    kernels: Kernels, context: Context, particles: Particles, states: Floats, step: int
+) -> int:
+    """A new parent for the reference at `step`, by weight times the density of the reference's future."""
+    if kernels.ancestor_chance < 1.0 and uniform(context.stream) >= kernels.ancestor_chance:
+        return 0
+    count = particles.log_weights.size
+    log_weights, weights = particles.scratch[0, :count], particles.scratch[1, :count]
+    copy(particles.log_weights, log_weights)
+    for ahead in range(min(kernels.horizon, context.table.shape[0] - step)):
+        after = particles.ahead[ahead & 1]
+        swarm = Swarm(
+            states,
+            after,
+            particles.carried,
+            particles.values,
+            particles.randoms,
+            particles.scratch,
+            log_weights,
+            0,
+        )
+        call_swarm_kernel(kernels.follow, context, swarm, step + ahead)
+        states = after
+    top = largest(log_weights)
+    # Whether some density is undefined does not depend on which parent the reference has, so it may keep it.
+    if not top > -math.inf:
+        return 0
+    exponentiate(log_weights, top, weights)
+    return pick(weights, uniform(context.stream))

@@ -1,0 +1,1 @@
+"""The forward algorithm, for states with finitely many values."""

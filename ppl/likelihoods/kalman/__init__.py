@@ -1,0 +1,1 @@
+"""The Kalman filter and simulation smoother, for linear Gaussian states."""

@@ -1,0 +1,1 @@
+"""The discrete particle filter, for Dirichlet process mixtures."""

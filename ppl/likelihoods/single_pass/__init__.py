@@ -1,0 +1,1 @@
+"""The likelihood of a model whose states are deterministic."""

@@ -1,0 +1,1 @@
+"""The twisted particle filter, for linear Gaussian states with other observations."""

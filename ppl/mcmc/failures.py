@@ -1,0 +1,88 @@
+"""Errors that say where a run failed: the line, the row and the parameters."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ppl.errors import InferenceError
+from ppl.language.program import Definition
+from ppl.mcmc.problem import Setting
+from ppl.mcmc.records import Outcome
+from ppl.runtime import faults
+from ppl.runtime.arrays import Floats
+
+OUT_OF_RANGE = "its arithmetic overflows, or its spread is zero"
+MOST_SHOWN = 24
+
+
+def _row(problem: Setting, step: int) -> str:
+    step, rows = max(step, 0), problem.table[:, 0]
+    if step >= len(rows):  # a fault of the parameters alone, found on the first row
+        return f"row {rows[-1] + 1:.0f}"
+    if step + 1 < len(rows) and rows[step + 1] == rows[step]:
+        return f"a step before row {rows[step]:.0f}"
+    return f"row {rows[step]:.0f}" if rows[step] else "the start, before row 1"
+
+
+def _parameters(problem: Setting, values: Floats) -> str:
+    pairs = zip(problem.program.values, values, strict=False)
+    shown = [
+        f"{item.label} = {value:.6g}"
+        for item, value in pairs
+        if item.is_parameter and not item.definition.hidden and not np.isnan(value)
+    ]
+    listed = ", ".join(shown[:MOST_SHOWN]) + ", ..." * (len(shown) > MOST_SHOWN)
+    return f"\nThe parameters were {listed}." if listed else ""
+
+
+def _listed(values: Floats) -> str:
+    listed = ", ".join(f"{value:.15g}" for value in values[:MOST_SHOWN]) + ", ..." * (
+        len(values) > MOST_SHOWN
+    )
+    return f"[{listed}]" if len(values) > 1 else listed
+
+
+def _headline(definition: Definition, problem: str) -> str:
+    return f"{definition.span}: {problem}\n{definition.span.excerpt()}"
+
+
+def code_and_step(fault: float) -> tuple[int, int]:
+    """From a kernel's NaN."""
+    step, code = divmod(int(np.float64(fault).view(np.uint64)) % 2**51, 2**faults.CODE_BITS)
+    return code, step
+
+
+def fault_error(problem: Setting, code: int, step: int, values: Floats) -> InferenceError:
+    fault = problem.layout.faults[code]
+    definition = fault.definition
+    # Hazards of the parameters alone are found before the step that would meet them.
+    step = max(step, 1) if definition in problem.program.transitions and not problem.program.labels else step
+    step = max(step, 1 - problem.program.first_index) if definition in problem.program.observations else step
+    if fault.hazard:
+        reason = fault.hazard.reason
+        remedy = "Keep it in range: truncate a prior with `in (lo, hi)`, or use exp, expit, abs or max."
+    else:
+        reason = OUT_OF_RANGE
+        remedy = 'Rescale the model, or narrow its priors. Unlike particle Gibbs, sampler="pmmh" allows a zero spread.'
+    what = f"{definition.label} on line {definition.span.line} is NaN at {_row(problem, step)}: {reason}"
+    return InferenceError(f"{_headline(definition, what)}{_parameters(problem, values)}\n{remedy}")
+
+
+def dead_end_error(
+    problem: Setting, outcome: Outcome, observations: Sequence[Definition], values: Floats, context: str
+) -> InferenceError:
+    if outcome.overflow != faults.NONE:
+        return InferenceError(f"{context}\n{fault_error(problem, outcome.overflow, outcome.step, values)}")
+    if not observations or outcome.log_prior == -np.inf:
+        return InferenceError(
+            f"{context}\nThe priors give no weight to the values tried.{_parameters(problem, values)}\n"
+            "Check the bounds that depend on other parameters, or give a start with init=."
+        )
+    row, columns = problem.table[outcome.step], problem.layout.columns
+    seen = " and ".join(f"{item.name} = {_listed(row[columns.span(item.symbol)])}" for item in observations)
+    what = f"no particle can produce the observation {seen} at {_row(problem, outcome.step)}"
+    return InferenceError(
+        f"{context}\n{_headline(observations[0], what)}{_parameters(problem, values)}\n"
+        "Check that row of the data. If it is right, widen the observation's distribution, "
+        "give a start with init=, or use more particles."
+    )

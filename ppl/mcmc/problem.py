@@ -1,0 +1,96 @@
+"""A model with its data, and the state of one chain on it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ppl.analysis.augmentation.pseudo import PseudoObservation, pseudo_observations
+from ppl.codegen.kernels import ModelKernels
+from ppl.codegen.layout import Layout
+from ppl.language.program import Program
+from ppl.runtime import codes
+from ppl.runtime.arrays import Floats, Integers, aligned
+from ppl.runtime.interface import Context
+from ppl.runtime.streams import new_stream
+
+# The fields of a `Context` from its modes to its centre.
+Knowledge = tuple[Integers, Integers, Floats, Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """A model's kernels with its data."""
+
+    kernels: Any
+    table: Floats
+
+    @property
+    def program(self) -> Program:
+        return self.kernels.program
+
+    @property
+    def layout(self) -> Layout:
+        return self.kernels.layout
+
+
+@dataclass(frozen=True, eq=False)
+class Problem(Setting):
+    kernels: ModelKernels
+
+    @property
+    def steps(self) -> int:
+        return len(self.table)
+
+    @cached_property
+    def pseudos(self) -> tuple[PseudoObservation | None, ...]:
+        by_prior = pseudo_observations(self.program)
+        return tuple(by_prior[unknown.definition] for unknown in self.program.unknowns)
+
+    def carrying(self, roles: Sequence[int]) -> bool:
+        """Whether particles differ in their parameters."""
+        pairs = zip(self.program.unknowns, roles, strict=True)
+        return any(role not in (codes.EXACT, codes.GIVEN) for item, role in pairs if item.is_parameter)
+
+    def knowledge(
+        self, roles: Sequence[int], noise: Floats | None = None, centre: Floats | None = None
+    ) -> Knowledge:
+        program, slots = self.program, self.layout.values
+        given = [role in (codes.EXACT, codes.GIVEN) for role in roles]
+        known = {prior: all(given[slots.span(prior.symbol)]) for prior in program.priors}
+        settled = {prior: all(known[parent] for parent in program.parents(prior)) for prior in known}
+        return (
+            np.array(roles, np.int64),
+            np.array([settled[item.definition] for item in program.unknowns], np.int64),
+            np.ones(len(roles)) if noise is None else np.array(noise, np.float64),
+            np.zeros(len(roles)) if centre is None else np.array(centre, np.float64),
+        )
+
+
+class Chain:
+    """All that one chain carries from an iteration to the next, its random numbers included."""
+
+    def __init__(self, problem: Problem, seed: np.random.SeedSequence) -> None:
+        program = problem.program
+        for_kernels, for_tuning = seed.spawn(2)
+        self.stream = new_stream(for_kernels)
+        self.random = np.random.default_rng(for_tuning)
+        self.z = aligned(len(program.unknowns))
+        self.values = aligned(len(program.values))
+        self.path = aligned(problem.steps, program.state_count)
+        self.scratch = aligned(problem.kernels.layout.scratch.end)
+        # PMMH's place with its estimate and particles there, and the step sizes of particle Gibbs.
+        self.position = aligned(0)
+        self.estimate = aligned(5)
+        self.accepted: Any = None
+        self.origin = self.stream.copy()  # the stream as it was before the filter that made that estimate
+        self.scales = aligned(0)
+
+    def context(self, problem: Problem, knowledge: Knowledge) -> Context:
+        return Context(problem.table, *knowledge, self.z, self.values, self.path, self.stream, self.scratch)
+
+    def move_to(self, position: Floats) -> None:
+        self.position = aligned(len(position))
+        self.position[:] = position

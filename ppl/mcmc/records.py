@@ -1,0 +1,59 @@
+"""The groups of arrays that compiled engines take, and their numba types."""
+
+from typing import NamedTuple
+
+from ppl.runtime.arrays import Floats, Integers
+from ppl.runtime.jit import CUBE, FLOAT, INTEGER, INTEGERS, MATRIX, VECTOR, record
+
+# The entries of a PMMH chain's estimate.
+LOG_TARGET, LOG_LIKELIHOOD, LOG_PRIOR, OVERFLOW, SWAPPED = range(5)
+
+
+class Outcome(NamedTuple):
+    """How a run ended."""
+
+    log_likelihood: float
+    log_prior: float  # of what every particle was given
+    step: int  # the last one reached
+    fault: int  # the model's mistake that stopped it, or NONE
+    particle: int  # which particle made it, by its place at step 0; -1 for the chain's own values
+    overflow: int  # the last overflow that cost a particle its weight, or NONE
+
+
+class Coordinates(NamedTuple):
+    """The numbers that a Metropolis step moves, and their ranges."""
+
+    unknowns: Integers
+    lower: Floats
+    upper: Floats
+    whole: Integers
+
+
+class Proposal(NamedTuple):
+    """A random walk or, with probability `independence`, a draw from a mixture of Student t's."""
+
+    step_factor: Floats  # (coordinates, coordinates), lower triangular
+    independence: float
+    shares: Floats  # (components,)
+    centres: Floats  # (components, coordinates)
+    factors: Floats  # (components, coordinates, coordinates), lower triangular
+    power: float = 1.0  # of the target. Only tuning uses another than 1.
+    degrees_of_freedom: int = 5  # the t's degrees of it
+
+
+class Trace(NamedTuple):
+    """One chain's kept draws, along the first axis."""
+
+    values: Floats
+    z: Floats
+    positions: Floats  # PMMH only
+    paths: Floats  # (draws, kept steps, states)
+    log_likelihood: Floats
+    accepted: Integers
+    independent: Integers  # 1 if the proposal was not a random walk
+    overflow: Integers
+
+
+COORDINATES = record(Coordinates, INTEGERS, VECTOR, VECTOR, INTEGERS)
+PROPOSAL = record(Proposal, MATRIX, FLOAT, VECTOR, MATRIX, CUBE, FLOAT, INTEGER)
+TRACE = record(Trace, MATRIX, MATRIX, MATRIX, CUBE, VECTOR, INTEGERS, INTEGERS, INTEGERS)

@@ -1,0 +1,1 @@
+"""Metropolis-Hastings over an exact or twisted filter, with proposals scored in batches."""

@@ -1,0 +1,1 @@
+"""Collapsed Gibbs, split-merge moves and particle MCMC for Dirichlet process mixtures."""

@@ -1,0 +1,84 @@
+"""The samplers for mixtures as Python sees them: they take a chain, and give its next draws."""
+
+import math
+import threading
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ppl.errors import InferenceError
+from ppl.likelihoods.mixture import records
+from ppl.likelihoods.mixture.problem import MixtureChain, MixtureProblem
+from ppl.likelihoods.mixture.records import Cloud, MixtureTrace, Moves, Pool
+from ppl.likelihoods.mixture.workspace import Workspace
+from ppl.mcmc.coordinates import coordinates_for
+from ppl.mcmc.records import Coordinates, Proposal
+from ppl.mcmc.traces import Tick, in_batches
+from ppl.methods.mixture.iteration import run_chain
+from ppl.runtime.arrays import Floats, aligned
+
+NO_PROPOSAL = Proposal(np.zeros((0, 0)), 0.0, np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0, 0)))
+
+
+@dataclass(frozen=True, eq=False)
+class MixtureSampler:
+    problem: MixtureProblem
+    work: float  # of an iteration, as far as it is known
+    filtering: int = records.NO_FILTER
+    particles: int = 1
+    subset: float | None = None
+    chances: Floats = field(default_factory=lambda: np.zeros(0))
+    split_merges: int = 0
+    proposal: Proposal = NO_PROPOSAL
+    adaptation: float = 0.0
+    _local: threading.local = field(default_factory=threading.local, init=False, repr=False)
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        ranges = (unknown.range for unknown in self.problem.program.unknowns)
+        return coordinates_for(
+            {index: (item.lower, item.upper, item.whole) for index, item in enumerate(ranges)}
+        )
+
+    @property
+    def workspace(self) -> Workspace:
+        if not hasattr(self._local, "workspace"):
+            self._local.workspace = Workspace(self.problem, self.particles)
+        return self._local.workspace
+
+    def sample(self, chain: MixtureChain, draws: int, tick: Tick, thin: int = 1) -> MixtureTrace:
+        problem, size = self.problem, len(chain.widths)
+        trace = MixtureTrace(
+            np.zeros((draws, len(chain.values))),
+            np.zeros((draws, size)),
+            np.zeros((draws, problem.rows), np.int32),
+            np.zeros(draws, np.int64),
+            *np.zeros((2, draws)),
+            *np.zeros((2, draws), np.int64),
+        )
+        subset = -1.0 if self.subset is None else float(self.subset)
+        moves = Moves(
+            self.filtering,
+            subset,
+            self.chances,
+            self.split_merges,
+            self.coordinates,
+            problem.kernels.reaches,
+            chain.widths,
+            self.adaptation,
+        )
+        state = (chain.labels, chain.estimate, chain.uncertainties, aligned(4, size))
+        for part, iterations in in_batches(trace, thin, self.work, tick):
+
+            def task(
+                pool: Pool, cloud: Cloud, part: MixtureTrace = part, iterations: int = iterations
+            ) -> float:
+                return run_chain(chain.mixture, pool, cloud, moves, self.proposal, *state, part, iterations)
+
+            if problem.checked(self.workspace.run(chain, task), chain.values) == -math.inf:
+                raise InferenceError(
+                    "A chain's partition has no density, because its arithmetic overflows. "
+                    "Rescale the data, or narrow the priors."
+                )
+        return trace

@@ -1,0 +1,136 @@
+"""Particle Gibbs. A sweep draws θ given the path, then z given θ, then everything else given z."""
+
+import math
+from typing import NamedTuple
+
+from ppl.likelihoods.bootstrap.correlated import add_noise
+from ppl.likelihoods.bootstrap.loop import call_draw_path, call_filter, keep
+from ppl.likelihoods.bootstrap.records import KERNELS, PARTICLES, Kernels, Particles
+from ppl.mcmc.coordinates import to_position, to_value
+from ppl.mcmc.records import COORDINATES, TRACE, Coordinates, Outcome, Trace
+from ppl.runtime import codes, faults
+from ppl.runtime.arrays import Floats, Integers
+from ppl.runtime.faults import NONE
+from ppl.runtime.interface import CONTEXT, Context, call_path_kernel
+from ppl.runtime.jit import FLOAT, INTEGER, INTEGERS, VECTOR, entry, inline, record
+from ppl.runtime.streams import normal, uniform
+
+METROPOLIS_STEPS = 3
+BEST_ACCEPTANCE = 0.44
+
+
+class Updates(NamedTuple):
+    """The moves made given the path."""
+
+    observe: int
+    log_joint: int
+    draw_conjugate: int
+    coordinates: Coordinates  # the parameters, and the first states that the filter holds fixed
+    scales: Floats  # (coordinates,): of the Metropolis steps
+    adaptation: float  # how fast the scales change; 0 after warm-up
+
+
+UPDATES = record(Updates, INTEGER, INTEGER, INTEGER, COORDINATES, VECTOR, FLOAT)
+
+
+@inline
+def _metropolis(updates: Updates, context: Context, index: int) -> float:
+    """Returns the log joint density, which is a fault if the model has none at the current values."""
+    coordinates, stream = updates.coordinates, context.stream
+    unknown = coordinates.unknowns[index]
+    current = call_path_kernel(updates.log_joint, context, unknown)
+    if math.isnan(current):
+        return current
+    position = to_position(coordinates, index, context.values[unknown], uniform(stream))
+    log_jacobian = to_value(coordinates, index, position)[1]
+    for _ in range(METROPOLIS_STEPS):
+        previous = context.values[unknown]
+        candidate = position + updates.scales[index] * normal(stream)
+        context.values[unknown], candidate_jacobian = to_value(coordinates, index, candidate)
+        proposed = -math.inf
+        if candidate_jacobian > -math.inf:
+            proposed = call_path_kernel(updates.log_joint, context, unknown)
+        if math.isnan(proposed) and not faults.is_overflow(faults.code_of(proposed)):
+            return proposed
+        accepted = math.log(uniform(stream)) < proposed + candidate_jacobian - current - log_jacobian
+        if accepted:
+            position, current, log_jacobian = candidate, proposed, candidate_jacobian
+        else:
+            context.values[unknown] = previous
+        updates.scales[index] *= math.exp(updates.adaptation * (accepted - BEST_ACCEPTANCE))
+    return current
+
+
+@inline
+def _update_given_path(updates: Updates, context: Context) -> float:
+    """Returns a fault, or 0."""
+    for index in range(updates.scales.size):
+        unknown = updates.coordinates.unknowns[index]
+        # Whether there is a draw depends on the other unknowns alone, so the fallback is valid.
+        value = call_path_kernel(updates.draw_conjugate, context, unknown)
+        if math.isnan(value):
+            result = _metropolis(updates, context, index)
+            if math.isnan(result):
+                return result
+        else:
+            context.values[unknown] = value
+    for unknown in range(context.z.size):
+        if context.roles[unknown] in (codes.NOISY, codes.JOINT):
+            call_path_kernel(updates.observe, context, unknown)
+        elif context.roles[unknown] == codes.EXACT:
+            context.z[unknown] = context.values[unknown]
+    return 0.0
+
+
+class Rejuvenation(NamedTuple):
+    """A second conditional filter, at fixed parameters. It is not in use if it has no `follow` kernel."""
+
+    kernels: Kernels
+    context: Context  # with its own modes and z, and the chain's values and path
+    particles: Particles
+
+
+REJUVENATION = record(Rejuvenation, KERNELS, CONTEXT, PARTICLES)
+
+
+@inline
+def _rejuvenate(second: Rejuvenation, z: Floats) -> Outcome:
+    """A Gibbs step on the path, given the parameters and what is known of the first states."""
+    context = second.context
+    for unknown in range(z.size):
+        context.z[unknown] = context.values[unknown] if context.roles[unknown] == codes.EXACT else z[unknown]
+    outcome = call_filter(second.kernels, context, second.particles, True)
+    if outcome.log_likelihood > -math.inf:
+        call_draw_path(second.kernels, context, second.particles)
+    return Outcome(outcome.log_likelihood, 0.0, outcome.step, outcome.fault, -1, outcome.overflow)
+
+
+@entry(KERNELS, CONTEXT, PARTICLES, UPDATES, REJUVENATION, TRACE, INTEGERS, INTEGER)
+def run_gibbs(
+    kernels: Kernels,
+    context: Context,
+    particles: Particles,
+    updates: Updates,
+    second: Rejuvenation,
+    trace: Trace,
+    kept_steps: Integers,
+    thin: int,
+) -> Outcome:
+    """Fill the trace, unless the model is at fault or even the reference has no weight."""
+    for draw in range(trace.accepted.size):
+        for _ in range(thin):
+            fault = _update_given_path(updates, context)
+            if math.isnan(fault):
+                return Outcome(-math.inf, 0.0, faults.step_of(fault), faults.code_of(fault), -1, NONE)
+            add_noise(kernels.joint, context)
+            outcome = call_filter(kernels, context, particles, True)
+            if outcome.log_likelihood == -math.inf:
+                return outcome
+            trace.accepted[draw] = call_draw_path(kernels, context, particles) != 0
+            trace.log_likelihood[draw], trace.overflow[draw] = outcome.log_likelihood, outcome.overflow
+            if second.kernels.follow:
+                outcome = _rejuvenate(second, context.z)
+                if outcome.log_likelihood == -math.inf:
+                    return outcome
+        keep(context, kept_steps, trace, draw)
+    return Outcome(0.0, 0.0, 0, NONE, 0, NONE)

@@ -1,0 +1,74 @@
+"""How fast the unknowns move given the path cannot be predicted, so particle Gibbs is run for a while."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ppl.adaptation.pseudo_noise import Spreads
+from ppl.errors import InferenceError
+from ppl.mcmc.plan import Request
+from ppl.mcmc.schemes import Conditioning, tightness_of
+from ppl.mcmc.traces import stacked
+from ppl.mcmc.workers import Workers
+from ppl.methods.particle.choice import Choice
+from ppl.methods.particle.particle_count import FEWEST_PARTICLES
+from ppl.methods.particle.pilot import PilotResult
+from ppl.methods.particle.samplers import Gibbs
+from ppl.methods.particle.warmup import warm_gibbs
+from ppl.runtime.arrays import Floats
+
+FEWEST_SWEEPS, MOST_SWEEPS = 64, 512
+GROWTH = 4
+
+
+@dataclass(frozen=True)
+class Trial:
+    relaxation: Floats  # the share of each unknown that a sweep forgets
+    choices: list[Choice]  # the runs made, if the request allows them as they are
+
+
+def try_gibbs(
+    request: Request,
+    pilot_result: PilotResult,
+    spreads: Spreads,
+    forgets: bool,
+    work: float,
+    workers: Workers,
+) -> Trial:
+    """At fixed parameters, for about this much `work`. `forgets` says that a few particles renew the path."""
+    pilot, chains = pilot_result.sampler.filter, pilot_result.chains
+    program = pilot.problem.program
+    proper = all(item.distribution.family.proper for item in program.first_states if item.random)
+    scheme = "initial" if request.scheme == "initial" or not proper else "parameters"
+    conditioning = Conditioning(scheme, tightness_of(program, scheme))
+    allowed = forgets and request.scheme in ("auto", scheme) and request.filter != "learning"
+
+    def run(particles: int) -> tuple[Choice, Floats]:
+        sampler = Gibbs(spreads.filter(conditioning, particles), request.rejuvenate)
+        sweeps = int(np.clip(work / sampler.work / len(chains), FEWEST_SWEEPS, MOST_SWEEPS))
+        saved = [(chain.values.copy(), chain.path.copy()) for chain in chains]
+        try:
+            warm_gibbs(sampler, pilot_result, sweeps // 4, workers)
+            trace = stacked(workers.map(partial(sampler.sample, draws=sweeps, tick=workers.tick), chains))
+        except InferenceError:
+            for chain, (values, path) in zip(chains, saved, strict=True):
+                chain.values[:], chain.path[:] = values, path
+            raise
+        times = pilot_result.autocorrelation_times(trace.values)
+        return Choice(conditioning, "gibbs", particles, float(times.max(initial=1.0)), sampler.work), times
+
+    choice, times = run((allowed and request.particles) or (FEWEST_PARTICLES if forgets else pilot.particles))
+    choices = [choice]
+    # More particles help if the filter is what holds the chain back.
+    while (
+        allowed
+        and request.sampler == "gibbs"
+        and not request.particles
+        and choices[-1].particles < pilot.particles
+    ):
+        larger = run(GROWTH * choices[-1].particles)[0]
+        if larger.cost > choices[-1].cost:
+            break
+        choices.append(larger)
+    return Trial(2 / (1 + times), choices if allowed else [])

@@ -1,0 +1,96 @@
+"""Measures how hard a filter's task is, and so how many particles it needs.
+
+The measure is the degeneracy h = -log(1 - kinship). While small it is the variance of the log-likelihood
+estimate (Lee and Whiteley 2018), and exp(-h) is how often a conditional filter renews its whole path. One
+run estimates it, where a variance takes dozens, so it can be averaged over the posterior.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppl.likelihoods.bootstrap.filter import Filter
+from ppl.likelihoods.bootstrap.measurements import coalescence_probability
+from ppl.mcmc.problem import Chain, Problem
+from ppl.mcmc.workers import Workers
+from ppl.runtime.arrays import Floats
+
+RUNS = 32
+LEAST_RENEWAL = 0.25 / RUNS
+# h falls a little more slowly than 1/N.
+DECAY = 0.85
+# Whole vectors of particles cost no more than part-filled ones.
+FEWEST_PARTICLES, MULTIPLE, MOST_PARTICLES = 16, 32, 65_536
+# h is extrapolated over this factor of N at most.
+REACH = 2.0
+MOST_GROWTH = 6
+# Four chains on four threads hold eight sets. With the kept draws, that stays under 2 GB.
+GENEALOGY_BYTES = 130_000_000
+
+
+@dataclass(frozen=True)
+class Degeneracy:
+    particles: int
+    value: float
+
+    def at(self, particles: int) -> float:
+        return self.value * (self.particles / particles) ** DECAY
+
+    @property
+    def collapsed(self) -> bool:
+        """Every run ended with one ancestor, so the value is only a lower bound."""
+        return self.value >= -math.log(LEAST_RENEWAL)
+
+    def vouches_for(self, particles: int) -> bool:
+        return self.particles / REACH**2 <= particles <= self.particles * REACH
+
+
+def counts_up_to(most: int) -> list[int]:
+    multiples = {MULTIPLE * round(1.12**power) for power in range(70)}
+    return [count for count in sorted({FEWEST_PARTICLES, *multiples}) if count <= max(most, FEWEST_PARTICLES)]
+
+
+def most_particles(problem: Problem, particle_steps: float) -> int:
+    """As many as a run of this size allows, or a few hundred, within the memory for paths."""
+    memory = GENEALOGY_BYTES / (problem.steps * (8 * problem.program.state_count + 4))
+    return counts_up_to(int(min(MOST_PARTICLES, max(particle_steps / problem.steps, 600), memory)))[-1]
+
+
+class VarianceEstimator:
+    """Runs filters on spare chains, which lend their random numbers."""
+
+    def __init__(self, spares: Sequence[Chain], workers: Workers) -> None:
+        self.spares, self._workers = spares, workers
+
+    def _runs(self, filter: Filter, z: Floats, read: Callable[[float], float]) -> Floats:
+        def run(index: int) -> list[float]:
+            chain, readings = self.spares[index], []
+            for chain.z[:] in z[index :: len(self.spares)]:
+                readings.append(read(filter.check(chain, filter.run(chain)).log_likelihood))
+                self._workers.tick(1, filter.work)
+            return readings
+
+        return np.concatenate(self._workers.map(run, range(len(self.spares))))
+
+    def degeneracy(self, filter: Filter, z: Floats) -> Degeneracy:
+        """Over the rows of z, or at a single z."""
+        z = np.broadcast_to(z, (RUNS, z.shape[-1]))
+        kin = self._runs(
+            filter,
+            z,
+            lambda estimate: coalescence_probability(filter.workspace) if estimate > -math.inf else 1.0,
+        )
+        renewal = (1 - kin.mean()) / (1 - 1 / filter.particles)
+        return Degeneracy(filter.particles, -math.log(min(max(renewal, LEAST_RENEWAL), 1.0)))
+
+    def variance(self, filter: Filter, z: Floats) -> float:
+        """Of the log-likelihood estimate at one z."""
+        estimates = self._runs(filter, np.broadcast_to(z, (RUNS, len(z))), float)
+        finite = estimates[np.isfinite(estimates)]
+        if len(finite) < 3:
+            return math.inf
+        # An estimate of zero is as bad as one far out in the tail.
+        with np.errstate(over="ignore"):
+            return float(finite.var(ddof=1) + 3 * (len(estimates) / len(finite) - 1))

@@ -1,0 +1,98 @@
+"""Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010), on whatever z holds."""
+
+import math
+from typing import NamedTuple
+
+from ppl.likelihoods.bootstrap.evaluation import call_evaluate
+from ppl.likelihoods.bootstrap.loop import call_draw_path, keep
+from ppl.likelihoods.bootstrap.records import KERNELS, PARTICLES, Kernels, Particles
+from ppl.mcmc.proposing import ABSURD, place, propose
+from ppl.mcmc.records import (
+    COORDINATES,
+    LOG_LIKELIHOOD,
+    LOG_PRIOR,
+    LOG_TARGET,
+    OVERFLOW,
+    PROPOSAL,
+    SWAPPED,
+    TRACE,
+    Coordinates,
+    Outcome,
+    Proposal,
+    Trace,
+)
+from ppl.runtime.arrays import Floats, Integers, Stream
+from ppl.runtime.faults import NONE
+from ppl.runtime.interface import CONTEXT, Context
+from ppl.runtime.jit import INTEGER, INTEGERS, STREAM, VECTOR, entry, internal, record
+from ppl.runtime.resampling import copy
+from ppl.runtime.streams import uniform
+
+
+class Walker(NamedTuple):
+    """Where a chain stands. The estimate made there is part of its state, and is never made again."""
+
+    position: Floats
+    estimate: Floats  # indexed by LOG_TARGET and the rest
+    accepted: Particles  # the filter that made it
+    origin: Stream  # from which that filter can be run again
+    trial: Stream
+    candidate: Floats
+    scratch: Floats
+
+
+WALKER = record(Walker, VECTOR, VECTOR, PARTICLES, STREAM, STREAM, VECTOR, VECTOR)
+
+
+@internal
+def _copy_stream(source: Stream, out: Stream) -> None:
+    for row in range(source.shape[0]):
+        for lane in range(source.shape[1]):
+            out[row, lane] = source[row, lane]
+
+
+@entry(KERNELS, CONTEXT, PARTICLES, COORDINATES, PROPOSAL, WALKER, TRACE, INTEGERS, INTEGER)
+def run_pmmh(
+    kernels: Kernels,
+    context: Context,
+    particles: Particles,
+    coordinates: Coordinates,
+    proposal: Proposal,
+    walker: Walker,
+    trace: Trace,
+    kept_steps: Integers,
+    thin: int,
+) -> Outcome:
+    """Fill the trace, unless the model is at fault.
+
+    Each draw is made afresh from the accepted set of particles (Algorithm 4 of Fearnhead and Meligkotsidou).
+    The two workspaces change places at each acceptance; SWAPPED says if they have ended up so.
+    """
+    estimate, held = walker.estimate, walker.accepted
+    estimate[SWAPPED] = 0.0
+    for draw in range(trace.accepted.size):
+        for _ in range(thin):
+            independent = uniform(context.stream) < proposal.independence
+            correction = propose(
+                context.stream, proposal, independent, walker.position, walker.candidate, walker.scratch
+            )
+            _copy_stream(context.stream, walker.trial)
+            log_target, outcome = call_evaluate(kernels, context, particles, coordinates, walker.candidate)
+            if outcome.fault != NONE and not outcome.log_prior < estimate[LOG_PRIOR] - ABSURD:
+                return outcome
+            log_ratio = proposal.power * (log_target - estimate[LOG_TARGET]) + correction
+            accepted = math.log(uniform(context.stream)) < log_ratio
+            if accepted:
+                copy(walker.candidate, walker.position)
+                _copy_stream(walker.trial, walker.origin)
+                estimate[LOG_TARGET], estimate[LOG_LIKELIHOOD] = log_target, outcome.log_likelihood
+                estimate[LOG_PRIOR], estimate[OVERFLOW] = outcome.log_prior, outcome.overflow
+                held, particles = particles, held
+                estimate[SWAPPED] = 1.0 - estimate[SWAPPED]
+            trace.accepted[draw], trace.independent[draw] = accepted, independent
+        place(coordinates, walker.position, context.z)
+        call_draw_path(kernels, context, held)
+        keep(context, kept_steps, trace, draw)
+        copy(walker.position, trace.positions[draw])
+        trace.log_likelihood[draw], trace.overflow[draw] = estimate[LOG_LIKELIHOOD], int(estimate[OVERFLOW])
+    return Outcome(0.0, 0.0, 0, NONE, 0, NONE)

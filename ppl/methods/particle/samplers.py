@@ -1,0 +1,147 @@
+"""PMMH and particle Gibbs as Python sees them: they take a chain, and give its next draws."""
+
+import math
+from dataclasses import replace
+
+from ppl.likelihoods.bootstrap.evaluation import evaluate
+from ppl.likelihoods.bootstrap.filter import STEP_OVERHEAD, Filter
+from ppl.mcmc.coordinates import coordinates_for
+from ppl.mcmc.problem import Chain
+from ppl.mcmc.records import SWAPPED, Outcome, Proposal, Trace
+from ppl.mcmc.sampler import Sampler, moved_by_pmmh, value_range
+from ppl.methods.particle import pmmh
+from ppl.runtime import codes
+from ppl.runtime.arrays import Floats, Integers, aligned
+
+REJUVENATING_PARTICLES = 32
+# A step along one path, in particle-steps: it does not vectorise.
+PATH_COST = 2.0
+ADAPTATION_RATE = 0.15
+REPLAYS = 200
+
+
+class FilterSampler(Sampler):
+    filter: Filter
+
+    @property
+    def work(self) -> float:
+        return self.filter.work
+
+
+class PMMH(FilterSampler):
+    def __init__(self, filter: Filter, proposal: Proposal | None = None) -> None:
+        self.filter, self.proposal = filter, proposal
+        self.coordinates = moved_by_pmmh(filter.problem, filter.roles, filter.noise)
+
+    def evaluate(self, chain: Chain, position: Floats) -> tuple[float, Outcome]:
+        """The log target density there. It changes the chain's z, and nothing else but its stream."""
+        filter = self.filter
+        return evaluate(filter.kernels, filter.context(chain), filter.workspace, self.coordinates, position)
+
+    def restart(self, chain: Chain, position: Floats) -> Outcome:
+        """Put the chain at a position, with a new estimate and path, if the estimate is not zero."""
+        origin = chain.stream.copy()
+        log_target, outcome = self.evaluate(chain, position)
+        if log_target > -math.inf:
+            chain.origin = origin
+            chain.move_to(position)
+            chain.estimate[:] = log_target, outcome.log_likelihood, outcome.log_prior, outcome.overflow, 0.0
+            self.filter.draw_path(chain)
+            chain.accepted = self.filter.exchange(None)
+        return outcome
+
+    def resume(self, chain: Chain) -> None:
+        """Make the accepted particles and their estimate again, from the same random numbers, which are far smaller.
+
+        Another processor may round differently. If that leaves an estimate of zero, the numbers that follow serve.
+        """
+        stream, chain.stream[:] = chain.stream.copy(), chain.origin
+        for _ in range(REPLAYS):
+            if (outcome := self.restart(chain, chain.position)).log_likelihood > -math.inf:
+                chain.stream[:] = stream
+                return
+        raise self.filter.dead_end(chain, outcome, "A saved chain cannot go on.")
+
+    def _fill(self, chain: Chain, trace: Trace, kept_steps: Integers, thin: int) -> None:
+        filter, size = self.filter, len(chain.position)
+        assert chain.accepted is not None
+        walker = pmmh.Walker(
+            chain.position,
+            chain.estimate,
+            chain.accepted,
+            chain.origin,
+            chain.origin.copy(),
+            aligned(size),
+            aligned(size),
+        )
+        arguments = (self.coordinates, self.proposal, walker, trace, kept_steps, thin)
+        with filter.helped(self.threads) as kernels:
+            outcome = pmmh.run_pmmh(kernels, filter.context(chain), filter.workspace, *arguments)
+        if chain.estimate[SWAPPED]:
+            chain.accepted = filter.exchange(chain.accepted)
+        filter.check(chain, outcome)
+
+
+class Gibbs(FilterSampler):
+    def __init__(self, filter: Filter, rejuvenate: bool) -> None:
+        """With `rejuvenate`, ancestors are sampled: in a second filter, if the first carries parameters."""
+        problem, program = filter.problem, filter.problem.program
+        rejuvenate = rejuvenate and any(item.random for item in program.transitions)
+        self.rejuvenates = rejuvenate
+        self.filter = replace(filter, ancestors=rejuvenate and not filter.carrying)
+        self.second: Filter | None = None
+        if rejuvenate and filter.carrying:
+            pairs = zip(program.unknowns, filter.roles, strict=True)
+            # A joint z ties a first state to the parameters, so then it is held fixed with them.
+            roles = [
+                codes.EXACT if item.is_parameter or role == codes.JOINT else role for item, role in pairs
+            ]
+            particles = min(filter.particles, REJUVENATING_PARTICLES)
+            self.second = Filter(
+                problem, roles, particles, filter.noise, ancestors=True, threshold=filter.threshold
+            )
+        self.adapting = False
+        # What the filter conditions on exactly needs a move of its own.
+        moved = [
+            index
+            for index, unknown in enumerate(program.unknowns)
+            if unknown.is_parameter or filter.roles[index] == codes.EXACT
+        ]
+        self.coordinates = coordinates_for({unknown: value_range(problem, unknown) for unknown in moved})
+
+    @property
+    def work(self) -> float:
+        problem = self.filter.problem
+        joint, unknowns = problem.kernels.joint, problem.program.unknowns
+        each = {item.target: 1 for item in problem.kernels.conjugate} | {
+            member: 0 for item in joint for member in item.members
+        }
+        passes = 2 * len(joint) + sum(
+            each.get(unknowns[index].definition, 4) for index in self.coordinates.unknowns
+        )
+        along_path = problem.steps * PATH_COST * problem.kernels.costs(None, False).step * passes
+        reference = problem.steps * STEP_OVERHEAD if self.filter.learns else 0.0
+        return self.filter.work + (self.second.work if self.second else 0.0) + along_path + reference
+
+    def _fill(self, chain: Chain, trace: Trace, kept_steps: Integers, thin: int) -> None:
+        # Imported here, so that a PMMH run never waits for it to compile.
+        from ppl.methods.particle import gibbs
+
+        filter, other = self.filter, self.second or self.filter
+        observe, log_joint, draw_conjugate = map(
+            filter.problem.kernels.address, ("observe", "log_joint", "draw_conjugate")
+        )
+        if len(chain.scratch) < filter.problem.kernels.conjugate_scratch:
+            chain.scratch = aligned(filter.problem.kernels.conjugate_scratch)
+        rate = ADAPTATION_RATE if self.adapting else 0.0
+        updates = gibbs.Updates(observe, log_joint, draw_conjugate, self.coordinates, chain.scales, rate)
+        second = gibbs.Rejuvenation(
+            other.kernels if self.second else other.kernels._replace(follow=0),
+            other.context(chain)._replace(z=aligned(len(chain.z))),
+            other.workspace,
+        )
+        arguments = (updates, second, trace, kept_steps, thin)
+        with filter.helped(self.threads) as kernels:
+            outcome = gibbs.run_gibbs(kernels, filter.context(chain), filter.workspace, *arguments)
+        if filter.check(chain, outcome).log_likelihood == -math.inf:
+            raise filter.dead_end(chain, outcome, "Particle Gibbs lost its reference path to rounding.")

@@ -1,0 +1,127 @@
+"""The stages of tuning, in order."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ppl.adaptation.estimators import MANY_FIRST_STATES
+from ppl.adaptation.proposals import LEAST_TAIL_SHARE, tail_share
+from ppl.adaptation.pseudo_noise import observe
+from ppl.likelihoods.bootstrap.filter import LONG_ANCESTOR_DRAWS
+from ppl.mcmc.plan import Contender, Request
+from ppl.mcmc.problem import Problem
+from ppl.mcmc.workers import Workers
+from ppl.methods.particle.choice import Choice
+from ppl.methods.particle.particle_count import VarianceEstimator
+from ppl.methods.particle.pilot import Pilot, PilotResult
+from ppl.methods.particle.samplers import PMMH, FilterSampler, Gibbs
+from ppl.methods.particle.selection import Selection
+from ppl.methods.particle.tempering import tempered_draws
+from ppl.methods.particle.warmup import warm_gibbs, warm_pmmh
+
+
+@dataclass(frozen=True)
+class Tuned:
+    choice: Choice
+    sampler: FilterSampler
+    variance: float  # of the log-likelihood estimate, at a central value
+    warmup: int
+    pilot_result: PilotResult
+    compared: tuple[Contender, ...]
+    notes: tuple[str, ...]
+
+
+def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, workers: Workers) -> Tuned:
+    """Nothing adapts once this returns."""
+    pairs = enumerate(zip(problem.program.unknowns, request.tightness, strict=True))
+    first = [
+        index for index, (item, given) in pairs if not item.is_parameter and item.proper and given is None
+    ]
+    if len(first) >= MANY_FIRST_STATES:
+        freed = replace(
+            request,
+            tightness=[
+                math.inf if index in first else given for index, given in enumerate(request.tightness)
+            ],
+        )
+        pilot = Pilot(problem, freed, seed, workers)
+        if pilot.draws_cheaply(first):
+            tuned = tune_from(pilot.run(), pilot.estimator, freed, workers)
+            note = (
+                f"the filter draws the {len(first)} first states from their "
+                "priors, for less than proposing them would cost"
+            )
+            return replace(tuned, notes=(note, *tuned.notes))
+    pilot = Pilot(problem, request, seed, workers)
+    return tune_from(pilot.run(), pilot.estimator, request, workers)
+
+
+def tune_from(
+    pilot_result: PilotResult, estimator: VarianceEstimator, request: Request, workers: Workers
+) -> Tuned:
+    problem, spare = pilot_result.sampler.filter.problem, estimator.spares[0]
+    tempered = (
+        pilot_result.values[:0]
+        if request.sampler == "gibbs"
+        else tempered_draws(pilot_result, estimator.spares, workers)
+    )
+    tails = (
+        tail_share(pilot_result.modes, pilot_result.sampler.positions(tempered, spare.random))
+        - LEAST_TAIL_SHARE
+    )
+    workers.phase("comparing samplers")
+    selection = Selection(problem, request, pilot_result, tails, estimator, workers)
+    choice = selection.choose()
+    filter = selection.spreads.filter(choice.conditioning, choice.particles)
+    around_centre = observe(filter, spare, np.tile(pilot_result.values[pilot_result.central], (101, 1)))[1]
+    variance = estimator.variance(filter, np.sort(around_centre, axis=0)[50])
+
+    workers.phase("warm-up")
+    pilot_result = replace(pilot_result, chains=pilot_result.chains[: request.chains])
+    iterations = 40 + 10 * len(problem.program.unknowns) if request.warmup is None else request.warmup
+    sampler: FilterSampler
+    if choice.sampler == "gibbs":
+        sampler = warm_gibbs(Gibbs(filter, request.rejuvenate), pilot_result, iterations, workers)
+    else:
+        sampler = warm_pmmh(PMMH(filter), pilot_result, tempered, spare, iterations, workers)
+    notes = (*_notes(request, pilot_result, sampler), *selection.notes)
+    return Tuned(
+        choice,
+        sampler,
+        variance,
+        iterations,
+        pilot_result,
+        selection.compared(),
+        notes,
+    )
+
+
+def _notes(request: Request, pilot_result: PilotResult, sampler: FilterSampler) -> Iterator[str]:
+    filter, kernels = sampler.filter, sampler.filter.problem.kernels
+    if not pilot_result.settled:
+        yield "the pilot's chains had not agreed when it ended, so the tuning may be poor"
+    elif pilot_result.modes.separate > 1:
+        yield f"the pilot found {pilot_result.modes.separate} separate modes"
+    if filter.learns or request.filter == "learning":
+        learning = kernels.learning(filter.roles)
+        learned = ", ".join(item.conditional.target.label for item in learning.redraws)
+        yield (
+            f"particle learning redraws {learned}"
+            if learned
+            else "no parameter can be learned, so the filter is the bootstrap"
+        )
+        for label, reason in learning.left_fixed.items():
+            yield f"{label} stays fixed in each particle: {reason}"
+    if isinstance(sampler, Gibbs) and request.rejuvenate:
+        if not sampler.rejuvenates:
+            yield "ancestor sampling cannot apply: no transition is random"
+        elif kernels.memory.steps is None:
+            yield (
+                f"ancestor sampling cannot apply at every step, as {', '.join(kernels.memory.lasting)} "
+                f"remembers the whole past; it is tried at up to about {LONG_ANCESTOR_DRAWS} steps a sweep"
+            )
+        if sampler.second:
+            count = sampler.second.particles
+            yield f"ancestors are sampled in a second sweep, at fixed parameters, with {count} particles"

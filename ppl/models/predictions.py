@@ -1,0 +1,187 @@
+"""Forecasts, and posterior predictive draws of the data."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from ppl.api import options
+from ppl.data.checks import check_needed
+from ppl.data.columns import Columns
+from ppl.data.doubts import future_doubts, warn_of
+from ppl.data.future import future_labels, future_times, times_among
+from ppl.data.steps import laid_out, read_inputs, row_steps, wanted_by
+from ppl.data.times import MOST_STEPS
+from ppl.errors import DataError, InferenceError
+from ppl.mcmc import failures
+from ppl.models.binding import Bound
+from ppl.results.assembly import PER_DRAW, dataset, gathered, states_in
+from ppl.runtime.arrays import Floats
+
+if TYPE_CHECKING:
+    from ppl.execution.run import Run
+
+
+def _predict(
+    bound: Bound, table: Floats, values: Floats, paths: Floats, moving: bool, seed: np.random.SeedSequence
+) -> dict[str, Floats]:
+    """The observations and, if `moving`, the states: by (chain, draw, row) and their own axes."""
+    from ppl.mcmc.problem import Chain, Problem
+    from ppl.models.prediction_loop import predict_draws
+
+    program, problem, lead = bound.program, Problem(bound.kernels, table), values.shape[:2]
+    rows, count = row_steps(table)[int(moving) :], math.prod(lead)
+    options.require_bytes(
+        16 * count * len(rows) * (table.shape[1] + moving * program.state_count),
+        "Ask for fewer steps or draws.",
+    )
+    states, tables = (
+        np.empty((count * moving, len(rows), program.state_count)),
+        np.empty((count, len(rows), table.shape[1])),
+    )
+    chain = Chain(problem, seed)
+    context = chain.context(problem, problem.knowledge([0] * len(program.unknowns)))
+    flat = (np.ascontiguousarray(array.reshape(count, *array.shape[2:])) for array in (values, paths))
+    result = predict_draws(
+        bound.kernels.address("predict"), context, int(moving), *flat, rows, states, tables
+    )
+    if math.isnan(result):
+        raise failures.fault_error(problem, *failures.code_and_step(result), chain.values)
+    observed = program.columns[: len(program.observations)]
+    variables = gathered(program, observed, problem.layout.columns, tables.reshape(*lead, *tables.shape[1:]))
+    variables = {name: bound.decoded(name, np.ascontiguousarray(codes)) for name, codes in variables.items()}
+    return (states_in(problem.layout, states.reshape(*lead, *states.shape[1:])) if moving else {}) | variables
+
+
+def _labelled(run: "Run", variables: dict[str, Floats], draws: Any, rows: Any) -> xr.Dataset:
+    bound = run.bound
+    coordinates = {"chain": np.arange(run.plan.chains), "draw": draws, bound.along: rows}
+    named = {name: ((*PER_DRAW, bound.along), values) for name, values in variables.items()}
+    return dataset(bound.program, named, coordinates, bound.labels)
+
+
+def forecast(run: "Run", seed: np.random.SeedSequence, steps: Any, inputs: Any, times: Any) -> xr.Dataset:
+    bound, program = run.bound, run.bound.program
+    if program.labels:
+        raise InferenceError(
+            "The rows of a mixture have no future. Use predictive_density() or posterior_predictive()."
+        )
+    steps = options.whole(
+        "steps", np.size(times) if steps is None and times is not None else steps, most=MOST_STEPS
+    )
+    wanted, past = wanted_by(program, program.inputs), len(bound.labels.rows)
+    if bool(wanted) != (inputs is not None):
+        needed = f"The model reads {', '.join(wanted)}. Pass their next {steps} rows with inputs=."
+        raise DataError(needed if wanted else "inputs= is given, and the model has no input. Leave it out.")
+    future = read_inputs(program, inputs)
+    for name, values in future.values.items():
+        if values.shape != (steps, *program.sizes_of(name)):
+            raise DataError(
+                f"inputs gives {name} the shape {values.shape}, and {steps} "
+                f"steps need {(steps, *program.sizes_of(name))}."
+            )
+        if name in future.levels:
+            future.values[name] = _recoded(bound, future, name)
+    check_needed(program, future, steps, simulating=True)
+    future.values = {name: _in_fitted_order(bound, future, name) for name in future.values}
+    if times is None and program.clock and bound.times:
+        times = times_among(future.table, program.clock.column, bound.times)
+    extended = future_times(bound.times, steps, times) if bound.times else None
+    rows = extended.labels[past:] if extended else future_labels(bound.labels.rows, steps, times)
+    warn_of(future_doubts(program, future, None if times is None else extended, steps))
+
+    blank = {name: np.full((steps, *values.shape[1:]), np.nan) for name, values in bound.values.items()}
+    columns = {
+        name: np.concatenate([values, future.values.get(name, blank[name])])
+        for name, values in bound.values.items()
+    }
+    table = laid_out(program, columns, extended, past + steps)[len(bound.table) - 1 :].copy()
+    for series in program.columns:
+        if (
+            series.before in bound.kernels.layout.columns
+            and np.isnan(table[1, bound.kernels.layout.columns.span(series.before)]).any()
+        ):
+            raise DataError(
+                f"The model reads {series.name}[t-1], and its last value is missing. "
+                "Fit the data up to the last one known."
+            )
+    trace = run.trace()
+    variables = _predict(bound, table, trace.values, trace.paths[:, :, -1:], True, seed)
+    return _labelled(run, variables, np.arange(trace.values.shape[1]), rows)
+
+
+def _in_fitted_order(bound: Bound, future: Columns, name: str) -> Floats:
+    """Along each axis that both the data and the inputs label."""
+    values = future.values[name]
+    for place, axis in enumerate(bound.program.shapes[name], 1):
+        known, own = (
+            [str(label) for label in labels.get(axis.name, ())]
+            for labels in (bound.labels.axes, future.table.axis_labels)
+        )
+        if known == own or {*known}.isdisjoint(own):
+            continue
+        if absent := [label for label in known if label not in own]:
+            raise DataError(
+                f"inputs has no {axis.name} {absent[0]}, which the data had. Give {name} for each of them."
+            )
+        values = values.take([own.index(label) for label in known], place)
+    return values
+
+
+def _recoded(bound: Bound, future: Columns, name: str) -> Floats:
+    """By the categories of the data that were fitted."""
+    codes = future.values[name].copy()
+    for at in np.ndindex(future.levels[name].shape):
+        known, own = bound.labels.levels[name][at], future.levels[name][at]
+        if new := [level for level in own if level not in known]:
+            raise DataError(
+                f"inputs gives {name} the category {new[0]!r}, which the data did not have. Use one that they did."
+            )
+        codes[:, *at] = np.array([np.nan, *(known.index(level) + 1 for level in own)])[
+            np.nan_to_num(codes[:, *at]).astype(int)
+        ]
+    return codes
+
+
+def replicate(run: "Run", seed: np.random.SeedSequence, draws: int | None) -> xr.Dataset:
+    bound, program, trace = run.bound, run.bound.program, run.trace()
+    chosen = np.unique(
+        np.linspace(0, run.plan.draws - 1, min(draws or run.plan.draws, run.plan.draws)).astype(int)
+    )
+    if program.labels:
+        return _labelled(
+            run,
+            _of_mixture(run, trace.values[:, chosen], trace.labels[:, chosen], seed),
+            chosen,
+            bound.labels.rows,
+        )
+    if program.states and not run.record["asked"]["states"]:
+        raise InferenceError("Predictive draws of the data need the paths. Fit with states=True.")
+    steps = np.union1d([0], row_steps(bound.table))
+    lags = {state.before for state in program.states}
+    if len(steps) < len(bound.table) and any(
+        not lags.isdisjoint(item.reads) for item in program.observations
+    ):
+        raise InferenceError(
+            "An observation reads a state at [t-1], and substeps are not kept. Copy it into a state: old[t] = x[t-1]."
+        )
+    paths = trace.paths[:, chosen] if program.states else np.empty((run.plan.chains, len(chosen), 0, 0))
+    return _labelled(
+        run,
+        _predict(bound, bound.table[steps], trace.values[:, chosen], paths, False, seed),
+        chosen,
+        bound.labels.rows,
+    )
+
+
+def _of_mixture(run: "Run", values: Floats, labels: Any, seed: np.random.SeedSequence) -> dict[str, Floats]:
+    from ppl.models.mixture_draws import replicate_rows
+
+    bound, program = run.bound, run.bound.program
+    options.require_bytes(16 * math.prod(values.shape[:2]) * bound.table.size, "Ask for fewer draws.")
+    tables = replicate_rows(run.job.problem, values, labels, seed)
+    variables = gathered(
+        program, program.columns[: len(program.observations)], bound.kernels.layout.columns, tables
+    )
+    return {name: bound.decoded(name, codes) for name, codes in variables.items()}

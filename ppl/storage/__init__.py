@@ -1,0 +1,1 @@
+"""Saved fits: the file, its keys, its checks and its migrations."""

@@ -1,1 +1,0 @@
-"""The pilot run, and the settings that follow from it."""

@@ -1,1 +1,0 @@
-"""Tuning for the filters that take a block of parameter values at once."""

@@ -1,1 +1,0 @@
-"""The pilot run of a mixture, and the choice of its moves."""
