@@ -10,16 +10,17 @@ import numpy as np
 from references import CASES
 
 import ppl
-from ppl.api.options import tightness_for
-from ppl.execution.threads import Threads, available_cores
-from ppl.mcmc.plan import Request
+from ppl.execution.threads import Threads
 from ppl.mcmc.problem import Chain, Problem
 from ppl.mcmc.records import Trace
+from ppl.mcmc.request import Request
 from ppl.mcmc.traces import joined, stacked
 from ppl.methods.particle.pilot import Pilot
-from ppl.methods.particle.tuning import Tuned, tune_from
+from ppl.methods.particle.tuning import TunedSampler, tune_from
 from ppl.models.binding import bind
+from ppl.models.unknowns import tightness_for
 from ppl.results.diagnostics import diagnose
+from ppl.runtime.resources import available_cores
 
 CHAINS, TURNS = 4, 5
 WORKERS = Threads(available_cores(), progress=False)
@@ -47,7 +48,7 @@ class Bench:
         each = tightness_for(self.problem.program, scheme, tightness)
         return Request(scheme, sampler, filter, rejuvenate, particles, each, None, CHAINS, [], 400, None)
 
-    def tuned(self, **settings: Any) -> Tuned:
+    def tuned(self, **settings: Any) -> TunedSampler:
         """As `infer` would tune it. The sampler is PMMH on a bootstrap filter unless it is given."""
         chains = [Chain(self.problem, seed) for seed in self._seed.spawn(CHAINS)]
         for chain, pilot in zip(chains, self._pilot_result.chains, strict=True):
@@ -61,7 +62,7 @@ class Bench:
         )
 
 
-def with_random_walk(tuned: Tuned, diagonal: bool = False) -> Tuned:
+def with_random_walk(tuned: TunedSampler, diagonal: bool = False) -> TunedSampler:
     """As in the paper, with no independent proposals. A `diagonal` step has each posterior variance."""
     proposal = tuned.sampler.proposal._replace(independence=0.0)
     if diagonal:
@@ -72,7 +73,7 @@ def with_random_walk(tuned: Tuned, diagonal: bool = False) -> Tuned:
 
 @dataclass
 class Run:
-    tuned: Tuned
+    tuned: TunedSampler
     seconds: float = 0.0
     traces: list[Trace] = field(default_factory=list)
 
@@ -100,7 +101,7 @@ class Run:
         return min(map(self.ess, [name] if name else parameters)) / self.seconds
 
 
-def race(contenders: Mapping[Any, Tuned], seconds: float = 0.0, iterations: int = 0) -> dict[Any, Run]:
+def race(contenders: Mapping[Any, TunedSampler], seconds: float = 0.0, iterations: int = 0) -> dict[Any, Run]:
     """Each gets the same modelled CPU seconds, or iterations. Taking turns evens out a busy machine."""
     runs = {name: Run(tuned) for name, tuned in contenders.items()}
     for _ in range(TURNS):

@@ -14,9 +14,9 @@ from references import CASES
 from ppl.likelihoods.mixture.pairs import together
 from ppl.likelihoods.mixture.problem import MixtureProblem
 from ppl.likelihoods.mixture.records import MixtureTrace
-from ppl.mcmc.plan import Request
+from ppl.mcmc.request import Request
 from ppl.mcmc.traces import joined, stacked
-from ppl.methods.mixture.selection import Tuned, tune
+from ppl.methods.mixture.selection import TunedSampler, tune
 from ppl.models.binding import bind
 from ppl.results.diagnostics import diagnose
 
@@ -35,13 +35,13 @@ def tuned(
     sampler: str = "auto",
     particles: int | None = None,
     subset: float | None = None,
-) -> Tuned:
+) -> TunedSampler:
     """As `infer` would tune it."""
     request = Request(scheme, sampler, "auto", True, particles, [], None, CHAINS, [], 400, None, subset)
     return tune(problem, request, np.random.SeedSequence(1), WORKERS)
 
 
-def full_sweeps(problem: MixtureProblem) -> Tuned:
+def full_sweeps(problem: MixtureProblem) -> TunedSampler:
     """Collapsed Gibbs on every row, and one split-merge move a sweep."""
     found = tuned(problem, "collapsed")
     return replace(found, sampler=replace(found.sampler, chances=np.ones(problem.rows), split_merges=1))
@@ -49,7 +49,7 @@ def full_sweeps(problem: MixtureProblem) -> Tuned:
 
 @dataclass
 class Run:
-    tuned: Tuned
+    tuned: TunedSampler
     seconds: float = 0.0
     traces: list[MixtureTrace] = field(default_factory=list)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from harness import Bench, race, table
 
-from ppl.methods.particle.tuning import Tuned
+from ppl.methods.particle.tuning import TunedSampler
 
 SEEDS = (1, 2, 3)
 # For each case: CPU seconds a contender, and the grid's tightnesses and particles.
@@ -33,7 +33,7 @@ FIXED_IF_SHORT = [
 ]
 
 
-def rates(case: str, contenders: dict[Any, Tuned]) -> dict[Any, float]:
+def rates(case: str, contenders: dict[Any, TunedSampler]) -> dict[Any, float]:
     found = {}
     for name, run in race(contenders, GRIDS[case][0]).items():
         found[name], chosen = run.rate(), run.tuned.compared[0]

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ppl.api.calibration import calibrate
     from ppl.api.filtering import particle_filter
     from ppl.api.inference import infer, open
+    from ppl.api.likelihood import likelihood
     from ppl.api.many import infer_many
     from ppl.api.simulation import simulate
     from ppl.data.frames import read_data
@@ -34,6 +35,7 @@ __all__ = [
     "calibrate",
     "infer",
     "infer_many",
+    "likelihood",
     "load",
     "open",
     "parse",
@@ -52,6 +54,7 @@ _HOMES = {
     "infer": "ppl.api.inference",
     "infer_many": "ppl.api.many",
     "open": "ppl.api.inference",
+    "likelihood": "ppl.api.likelihood",
     "load": "ppl.models.model",
     "parse": "ppl.models.model",
     "particle_filter": "ppl.api.filtering",

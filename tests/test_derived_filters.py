@@ -43,8 +43,10 @@ def test_a_lane_s_proposal_does_not_depend_on_the_other_lanes():
     problem, chain = problem_and_chain(*exact_grids.observed_through("counts")[:2])
     guided = TwistedFilter(problem, twist=cold_twist(30, common_random_numbers=True))
     target, positions = BatchLikelihood(guided, moved_roles(guided)), np.linspace(-9, 9, 32)[:, None]
-    together = target.scores(chain, positions).log_target
-    assert together.tolist() == [target.scores(chain, position[None]).log_target[0] for position in positions]
+    together = target.scores(chain, positions).log_density
+    assert together.tolist() == [
+        target.scores(chain, position[None]).log_density[0] for position in positions
+    ]
 
 
 @pytest.mark.filterwarnings("ignore:The path may have several modes")

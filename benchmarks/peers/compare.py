@@ -17,11 +17,11 @@ from contenders import PEERS, Contenders
 from scipy import special, stats
 
 import ppl
-from ppl.execution.threads import available_cores
 from ppl.mcmc.coordinates import coordinates_for, positions_of
 from ppl.models.model import kernels_of
 from ppl.models.stdlib import bundled_models
 from ppl.results.diagnostics import diagnose
+from ppl.runtime.resources import available_cores
 
 ROOT = Path(__file__).resolve().parents[2]
 sys.path.append(str(ROOT / "benchmarks"))

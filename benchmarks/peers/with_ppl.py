@@ -20,10 +20,10 @@ def filter(task: dict[str, Any]) -> dict[int, Any]:
     import numpy as np
 
     from ppl.api import options
-    from ppl.execution.threads import available_cores
     from ppl.likelihoods.bootstrap.filter import Filter
     from ppl.mcmc.problem import Chain, Problem
     from ppl.models.binding import bind
+    from ppl.runtime.resources import available_cores
 
     bound = bind(ppl.parse(task["text"]), data_of(task))
     problem, given = (

@@ -17,7 +17,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ppl.adaptation.estimators import Estimator
 from ppl.adaptation.tails import (
     DIRECTIONS,
     EDGE,
@@ -28,6 +27,7 @@ from ppl.adaptation.tails import (
     outer_draws,
     probes_beyond,
 )
+from ppl.likelihoods.posterior import Posterior
 from ppl.mcmc.coordinates import positions_of, to_value
 from ppl.runtime.arrays import Floats
 
@@ -49,13 +49,20 @@ class Stage(NamedTuple):
     suspicion: float  # the share of the limit above which a finding goes on
 
 
+# The first stage gets this share of the work of the fit, unless the fewest particles cost more.
+BUDGET, FEWEST_PARTICLES = 0.05, 32
+# With fewer effective draws there is no edge to look beyond.
+FEWEST_TO_CHECK = 50
 STAGES = (Stage(4, 1, 0.5), Stage(16, 2, 0.7), Stage(64, 4, 1.0))
 
 
 class Filters(NamedTuple):
-    first: Estimator  # it must be about as precise at the draws as the fit's own filter is
-    witness: Estimator | None = None
-    noisy: bool = True
+    first: Posterior  # it must be about as precise at the draws as the fit's own filter is
+    witness: Posterior | None = None
+
+    @property
+    def noisy(self) -> bool:
+        return not self.first.likelihood.exact
 
 
 @dataclass(frozen=True)
@@ -80,7 +87,7 @@ class HiddenMass:
 
 
 def first_stage_runs(coordinates: int) -> tuple[int, int]:
-    """Of the first estimator, and of a witness."""
+    """How often the first stage runs the first estimator, and how often a witness."""
     probes = 2 * coordinates * STAGES[0].probes
     return (
         probes * (RUNS_AT_SOURCES + DIRECTIONS * RUNS_AT_PROBES),
@@ -91,7 +98,7 @@ def first_stage_runs(coordinates: int) -> tuple[int, int]:
 def find_hidden_mass(
     values: Floats, ess: float, filters: Callable[[int], Filters], random: np.random.Generator
 ) -> HiddenMass | None:
-    """For (draws, values) of a fit. `filters` gives the estimators for a stage's effort."""
+    """The mass that a fit's (draws, values) leave out, if any. `filters` gives the estimators for a stage's effort."""
     first = filters(1)
     coordinates = first.first.coordinates
     draws = positions_of(coordinates, values, random)
@@ -130,11 +137,10 @@ def find_hidden_mass(
     return HiddenMass(-math.expm1(-shortfall)) if shortfall else None
 
 
-def _repeated(estimator: Estimator, positions: Floats, runs: int) -> Floats:
-    """(..., runs) of log estimates, for (..., coordinates)."""
-    rows = positions.reshape(math.prod(positions.shape[:-1]), positions.shape[-1])
-    found = estimator.estimate(np.repeat(rows, runs, axis=0))
-    return np.where(found < math.inf, found, -math.inf).reshape(*positions.shape[:-1], runs)
+def _repeated(posterior: Posterior, positions: Floats, runs: int) -> Floats:
+    """Log estimates by (..., runs), for positions by (..., coordinates)."""
+    found = posterior.log_densities(np.repeat(positions[..., None, :], runs, axis=-2))
+    return np.where(found < math.inf, found, -math.inf)
 
 
 def _log_mean(estimates: Floats) -> Floats:
@@ -148,15 +154,15 @@ def _variance(estimates: Floats) -> Floats:
     return np.nan_to_num(floored.var(axis=-1, ddof=1), nan=0.0)
 
 
-def _hardest_draws(estimator: Estimator, draws: Floats, random: np.random.Generator) -> Floats:
+def _hardest_draws(posterior: Posterior, draws: Floats, random: np.random.Generator) -> Floats:
     """The outer draws at which the estimate is noisiest. A tail can be thinned there without being cut off."""
     outer = outer_draws(draws, random)
-    noisiest = np.argsort(-_variance(_repeated(estimator, outer, RUNS_TO_RANK)))[: HARDEST_DRAWS // 2]
+    noisiest = np.argsort(-_variance(_repeated(posterior, outer, RUNS_TO_RANK)))[: HARDEST_DRAWS // 2]
     return outer[np.resize(noisiest, HARDEST_DRAWS)]
 
 
 def _masses(filters: Filters, probes: Probes) -> Floats:
-    """(tails, directions): the mass beyond each edge, over the mass that the draws cover."""
+    """The mass beyond each edge, over the mass that the draws cover, by (tails, directions)."""
     at_sources = _repeated(filters.first, probes.sources, RUNS_AT_SOURCES if filters.noisy else 1)
     at_probes = _repeated(filters.first, probes.points, RUNS_AT_PROBES if filters.noisy else 1)
     # The reciprocal of a noisy estimate is too large on average. This undoes that, if the noise is lognormal.
@@ -194,7 +200,7 @@ def _gap(estimates: Floats, witnessed: Floats) -> tuple[float, float]:
 
 
 def _shortfall(filters: Filters, draws: Floats, stage: Stage) -> float:
-    """At the draws themselves; or 0 if it is too small or too uncertain to go on with."""
+    """The first estimate's shortfall at the draws, or 0 if it is too small or too uncertain to go on with."""
     assert filters.witness
     gap, error = _gap(
         _repeated(filters.first, draws, 4 * stage.probes),

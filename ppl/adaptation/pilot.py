@@ -12,8 +12,8 @@ from scipy import special
 from ppl.adaptation.proposals import Modes, cholesky_of, fit_mixture_by_em, fit_modes
 from ppl.adaptation.tails import all_tails, covering, probes_beyond
 from ppl.analysis.structure.algebra import Unsuited
-from ppl.likelihoods.batched.likelihood import BatchLikelihood, is_mistake
-from ppl.likelihoods.posterior import Scorer
+from ppl.likelihoods.batched.likelihood import is_mistake
+from ppl.likelihoods.posterior import Posterior
 from ppl.mcmc.batch_proposals import log_densities, propose_batch
 from ppl.mcmc.proposing import ABSURD
 from ppl.mcmc.records import Proposal
@@ -43,19 +43,17 @@ class Walkers(NamedTuple):
 
 
 class Population:
-    def __init__(
-        self, target: BatchLikelihood, scorer: Scorer, positions: Floats, guess: Floats, labels: Integers
-    ) -> None:
+    def __init__(self, posterior: Posterior, positions: Floats, guess: Floats, labels: Integers) -> None:
         """The walkers start at copies of the positions, which `labels` assigns to modes."""
-        self.target, self._scorer, self._random = target, scorer, scorer.random
+        self.posterior, self._random = posterior, posterior.random
         self._size = size = positions.shape[1]
         self.cold = min(max(WALKERS_A_COORDINATE * size, FEWEST_WALKERS), MOST_WALKERS)
         self._powers = np.repeat(
             [1.0, 1 - FLATTENING * min(1.0, 2 / math.sqrt(size))], [self.cold, self.cold // 2]
         )
         self._points = positions[np.arange(len(self._powers)) % len(positions)]
-        scores = scorer(target, self._points)
-        self._heights, self._priors, self._z = scores.log_target, scores.log_prior, scores.z
+        scores = posterior(self._points)
+        self._heights, self._priors, self._z = scores.log_density, scores.log_prior, scores.z
         self.modes = fit_modes(positions, labels, 2 * guess)
         self._history: list[Walkers] = []
         # So few positions show little of a covariance in many coordinates.
@@ -70,7 +68,7 @@ class Population:
 
     def run(self, wanted: float, fewest: int = FEWEST_ROUNDS) -> None:
         """Until the walkers have settled, and the pilot has cost a tenth of what `wanted` effective draws will."""
-        steps, spent = 1, self._scorer.work
+        steps, spent = 1, self.posterior.work_done
         for done in range(1, MOST_ROUNDS + 1):
             for _ in range(steps):
                 self._jump()
@@ -81,8 +79,10 @@ class Population:
             self.settled = done >= fewest + 2 * (not well_fitted) and _alike(
                 *(np.column_stack([each.points, each.heights])[: self.cold] for each in (earlier, latest))
             )
-            work = self._scorer.work - spent
-            if (self.settled and work > 0.1 * wanted * self.time * self.target.work) or work > MOST_WORK:
+            work = self.posterior.work_done - spent
+            if (
+                self.settled and work > 0.1 * wanted * self.time * self.posterior.likelihood.work
+            ) or work > MOST_WORK:
                 break
             if not well_fitted:
                 steps = min(math.ceil(1.5 * steps), 4 * self._size)
@@ -97,7 +97,7 @@ class Population:
         positions, tails = self.positions, all_tails(self._size)
         probes = probes_beyond(positions, tails, PROBES, self._random)
         at_sources, at_points = (
-            self._scorer(self.target, each.reshape(-1, self._size)).log_target.reshape(each.shape[:-1])
+            self.posterior(each.reshape(-1, self._size)).log_density.reshape(each.shape[:-1])
             for each in (probes.sources, probes.points)
         )
         log_masses = at_points + (probes.log_factors - at_sources)[:, None]
@@ -153,18 +153,18 @@ class Population:
         return self._pooled(1)[0]
 
     def _move(self, candidates: Floats, correction: Floats | float) -> Floats:
-        scores = self._scorer(self.target, candidates)
+        scores = self.posterior(candidates)
         plausible = ~(scores.log_prior < self._priors - ABSURD)
         if (is_mistake(scores.fault) & plausible).any():
             raise Unsuited("the model has no value at some plausible parameters")
         if np.mean(((scores.fault >= 0) & plausible)[: self.cold]) > OVERFLOWS_TOLERATED:
             raise Unsuited("its arithmetic overflows at some plausible parameters")
-        ratios = self._powers * (scores.log_target - self._heights) + correction
+        ratios = self._powers * (scores.log_density - self._heights) + correction
         moved = ratios > -self._random.exponential(size=len(ratios))
-        self._points[moved], self._heights[moved] = candidates[moved], scores.log_target[moved]
+        self._points[moved], self._heights[moved] = candidates[moved], scores.log_density[moved]
         self._priors[moved], self._z[moved] = scores.log_prior[moved], scores.z[moved]
         self._history.append(Walkers(self._points.copy(), self._z.copy(), self._heights.copy()))
-        return scores.log_target
+        return scores.log_density
 
     def _walk(self) -> None:
         lengths = self._random.lognormal(-0.2, 0.6, len(self._points)) / np.sqrt(self._powers)
@@ -174,7 +174,7 @@ class Population:
     def _jump(self) -> Floats:
         """An independent proposal for each. Returns the chance that a cold walker accepts one, where it ends."""
         candidates, scratch = np.empty_like(self._points), np.empty(self._size)
-        stream = self._scorer.spares[0].stream
+        stream = self.posterior.chains[0].stream
         propose_batch(stream, self.proposal, self._points[0], 0, candidates, np.empty(0), scratch)
         offered = self._densities(candidates)
         weights = self._move(candidates, self._densities(self._points) - offered) - offered

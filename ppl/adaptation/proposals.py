@@ -160,3 +160,11 @@ def best_share(trace: Any, covariance: Floats) -> float:
     return float(
         np.clip(independent / (walk + independent) if walk + independent else 0.5, LEAST_SHARE, MOST_SHARE)
     )
+
+
+def central(values: Floats) -> Floats:
+    """The draw nearest to the median."""
+    from scipy import stats  # slow to import
+
+    ranks = stats.rankdata(np.nan_to_num(values), axis=0) / len(values) - 0.5
+    return values[np.argmin((ranks**2).sum(axis=1))]

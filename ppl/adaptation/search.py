@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +13,7 @@ from ppl.adaptation.guesses import ordinary_value
 from ppl.adaptation.proposals import DISTINCT, squared_distance
 from ppl.analysis.structure.algebra import Unsuited
 from ppl.likelihoods.batched.likelihood import BatchLikelihood, fault_codes, is_mistake
-from ppl.likelihoods.posterior import Scorer
-from ppl.likelihoods.twisted.filter import TwistedFilter
+from ppl.likelihoods.posterior import Posterior
 from ppl.mcmc.coordinates import positions_of
 from ppl.runtime import codes
 from ppl.runtime.arrays import Floats, Integers
@@ -25,12 +24,13 @@ GROWTH, SHRINKAGE, WIDEST_STEP = 2.5, 0.5, 1e100
 MOST_DOUBLINGS = 8
 # The axes are turned to follow a ridge, if a curvature is this much less than theirs.
 RIDGE, FLATTEST, SWEEPS_BETWEEN_TURNS, MOST_TURNS, MOST_TURNED = 0.1, 1e-6, 15, 6, 100
-PATIENT_PASSES = 30
 # After this much work, the climbers that lag are given up by degrees.
 THOROUGH_WORK = 1e9
 MOST_MODES, VALLEY_POINTS, VALLEY_DEPTH = 16, np.linspace(0.2, 0.8, 4), 4.0
 # The best step of one coordinate, in its sds.
 STEP_IN_SDS = 2.4
+
+Refit = Callable[[Posterior, Floats], Posterior]
 
 
 @dataclass(frozen=True)
@@ -43,23 +43,14 @@ class LocalModes:
     covariance: Floats  # from the curvature at the first
 
 
-def restarted(target: BatchLikelihood, scorer: Scorer, positions: Floats) -> BatchLikelihood:
-    """With a twisted filter's passes starting where they end at these positions: one, or a block to regress on."""
-    patient = target.twisted(passes=PATIENT_PASSES)
-    scorer(patient, positions)
-    assert isinstance(patient.filter, TwistedFilter)
-    return target.twisted(
-        None, **patient.filter.fitted_start(target.coordinates if len(positions) > 1 else None)
-    )
-
-
 class Search:
     def __init__(
-        self, target: BatchLikelihood, scorer: Scorer, starts: Sequence[Mapping[int, float]]
+        self, posterior: Posterior, starts: Sequence[Mapping[int, float]], refit: Refit | None
     ) -> None:
-        """The target should be free of noise."""
-        self.target, self._scorer, self._random, self._starts = target, scorer, scorer.random, starts
-        self._unknowns, self._whole = target.problem.program.unknowns, target.coordinates.whole.astype(bool)
+        """The posterior should be free of noise. If it rests on an approximation, `refit` makes that anew."""
+        self.posterior, self._random, self._starts, self._refit = posterior, posterior.random, starts, refit
+        self._unknowns = posterior.likelihood.problem.program.unknowns
+        self._whole = posterior.coordinates.whole.astype(bool)
         self._size = len(self._whole)
         self._axes, self._restarted_at = np.eye(self._size), -math.inf
 
@@ -71,7 +62,7 @@ class Search:
             accepted = self._sweep(recent[0][0] if recent else self._points.copy())
             recent.append((self._points.copy(), self._heights.copy(), np.log(self._scales), accepted))
             points, heights, log_scales, rates = (np.mean(each, axis=0) for each in zip(*recent, strict=True))
-            if (hurried := self._scorer.work > THOROUGH_WORK) and sweep >= PATIENCE and sweep % 2 == 0:
+            if (hurried := self.posterior.work_done > THOROUGH_WORK) and sweep >= PATIENCE and sweep % 2 == 0:
                 self._thin_out(self._heights.copy())
             rising = self._heights > records + 1.0
             records, idle = np.where(rising, self._heights, records), np.where(rising, 0, idle + 1)
@@ -103,9 +94,7 @@ class Search:
             apart = gaps > DISTINCT**2 + 3 * self._size
             if apart.all():
                 between = point + VALLEY_POINTS[:, None, None] * (points[leaders] - point)
-                floors = self._scorer(self.target, between.reshape(-1, self._size)).log_target.reshape(
-                    -1, len(leaders)
-                )
+                floors = self.posterior(between.reshape(-1, self._size)).log_density.reshape(-1, len(leaders))
                 apart = floors.min(axis=0) < np.minimum(heights[index], heights[leaders]) - VALLEY_DEPTH
             if apart.all() and len(leaders) < MOST_MODES:
                 labels.append(len(leaders))
@@ -130,7 +119,8 @@ class Search:
 
     def _candidates(self, start: Mapping[int, float]) -> tuple[Floats, NDArray[np.bool_]]:
         """A block from the prior, of which a quarter get ordinary values; and which were left as drawn."""
-        target, chain = self.target, self._scorer.spares[0]
+        target, chain = self.posterior.likelihood, self.posterior.chains[0]
+        assert isinstance(target, BatchLikelihood)
         guessed = [
             index for index, item in enumerate(self._unknowns) if not item.proper and index not in start
         ]
@@ -164,14 +154,14 @@ class Search:
             np.array([np.concatenate([pair[part][:share] for pair in row])[:LANES] for row in blocks])
             for part in (0, 1)
         )
-        scores = self._scorer(self.target, positions.reshape(-1, self._size))
-        if self.target.filter.twist and scores.log_target.max() == -math.inf:
+        scores = self.posterior(positions.reshape(-1, self._size))
+        if self._refit and scores.log_density.max() == -math.inf:
             # The path may lie further from its prior than a few passes reach.
-            self.target = restarted(self.target, self._scorer, positions[0, -1:])
-            scores = self._scorer(self.target, positions.reshape(-1, self._size))
+            self.posterior = self._refit(self.posterior, positions[0, -1:])
+            scores = self.posterior(positions.reshape(-1, self._size))
         if (is_mistake(scores.fault) & drawn.ravel()).any():
             raise Unsuited("the model has no value at some draws from its priors")
-        heights, lanes = scores.log_target.reshape(tries, LANES), np.arange(LANES)
+        heights, lanes = scores.log_density.reshape(tries, LANES), np.arange(LANES)
         if heights.max() == -math.inf:
             raise Unsuited("no start gave the data a likelihood above zero")
         self._points, self._heights = positions[heights.argmax(axis=0), lanes], heights.max(axis=0)
@@ -184,16 +174,16 @@ class Search:
 
     def _try(self, candidates: Floats, slack: Floats | float) -> Floats:
         """Steps here are wild, so one that makes the model fail is only a rejection."""
-        heights = self._scorer(self.target, candidates).log_target
+        heights = self.posterior(candidates).log_density
         accepted = heights > self._heights - slack
         self._points[accepted], self._heights[accepted] = candidates[accepted], heights[accepted]
         return accepted
 
     def _sweep(self, earlier: Floats) -> Floats:
         """Metropolis steps along each axis, with sizes that change quickly, and then along the recent drift."""
-        if self.target.filter.twist and self._heights.max() > self._restarted_at + self._margin:
-            self.target = restarted(self.target, self._scorer, self._points[None, self._heights.argmax()])
-            self._heights = self._scorer(self.target, self._points).log_target
+        if self._refit and self._heights.max() > self._restarted_at + self._margin:
+            self.posterior = self._refit(self.posterior, self._points[None, self._heights.argmax()])
+            self._heights = self.posterior(self._points).log_density
             self._restarted_at = self._heights.max()
         accepted = np.zeros((LANES, self._size))
         for axis, direction in enumerate(self._axes.T):
@@ -217,7 +207,7 @@ class Search:
         free = np.flatnonzero(~self._whole) if self._size <= MOST_TURNED else np.empty(0, int)
         first, second = np.triu_indices(len(free))
         offsets = steps[free[first]] + steps[free[second]] * (first != second)[:, None]
-        heights = self._scorer(self.target, np.vstack([point, point + offsets, point - offsets])).log_target
+        heights = self.posterior(np.vstack([point, point + offsets, point - offsets])).log_density
         falls = np.zeros((len(free), len(free)))
         falls[first, second] = falls[second, first] = 2 * heights[0] - heights[1:].reshape(2, -1).sum(axis=0)
         own = np.diag(falls)

@@ -8,41 +8,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppl.api import options
+from ppl import arguments
 from ppl.api.inference import run_inference, settings_for
-from ppl.api.simulation import Design, Simulated, design_for
+from ppl.api.simulation import design_for
 from ppl.data.steps import laid_out
 from ppl.errors import Error, InferenceError
 from ppl.execution.batches import checked_workers, run_all
 from ppl.execution.cluster import Parcel
 from ppl.execution.threads import Threads
-from ppl.models.binding import Bound
+from ppl.models.bound import Bound, Simulated
+from ppl.models.kinds import kind_of
 from ppl.models.model import ModelLike, as_model, kernels_of
-from ppl.results.assembly import Labels, parameters_in
+from ppl.models.unknowns import require_proper
+from ppl.results.assembly import Labels, elements, parameters_in
 from ppl.results.calibration import FEWEST_FITS, Calibration, rank_of
-from ppl.results.fit import elements
 
 # So few of a fit's draws are nearly independent.
 RANKED_DRAWS = 99
 
 
-def _quantities(design: Design, truth: Simulated, posterior: Any) -> Iterator[tuple[str, float, Any]]:
-    """Each one's label, true value and draws: the parameters, and the random states at three rows."""
-    program, rows = design.kernels.program, design.rows
+def _quantities(bound: Bound, truth: Simulated, posterior: Any) -> Iterator[tuple[str, float, Any]]:
+    """The label, true value and draws of each parameter, and of some latent quantities."""
+    program = bound.program
     wanted = {item.name for item in program.parameters if item.random}
-    for name, value in parameters_in(design.kernels.layout, truth.values).items():
+    for name, value in parameters_in(bound.kernels.layout, truth.values).items():
         pairs = zip(elements(name, value, 0), elements(name, posterior[name].to_numpy(), 2), strict=True)
         yield from ((label, float(own), draws) for (label, own), (_, draws) in pairs if name in wanted)
-    if program.labels:
-        yield "clusters", len(np.unique(truth.latent[program.labels.name])), posterior["clusters"].to_numpy()
-        return
-    random = {item.name for item in program.transitions + program.first_states if item.random}
-    for name in (name for name in truth.latent if name in random and name in posterior):
-        for row in sorted({0, (rows - 1) // 2, rows - 1}):
-            draws = posterior[name].to_numpy()[:, :, row]
-            for at in np.ndindex(draws.shape[2:]):
-                label = ",".join(str(index + 1) for index in (row, *at))
-                yield f"{name}[{label}]", float(truth.latent[name][row, *at]), draws[:, :, *at]
+    yield from bound.ranked(truth, posterior)
 
 
 def _simulate_and_rank(
@@ -53,16 +45,16 @@ def _simulate_and_rank(
     program, truth = design.kernels.program, design.simulated({}, seeds[0])
     # The fit has the simulation's own sizes, even where a category happens not to have been drawn.
     table, times = laid_out(program, truth.columns, design.times, design.rows), design.times
-    bound = Bound(
+    bound = kind_of(program)(
         design.kernels, table, Labels(np.arange(1, design.rows + 1)), truth.columns, times, design.sizes, ()
     )
     with Threads(1, progress=False, stopped=stop) as threads:
         run = run_inference(bound, settings, seeds[1], threads)
     random, ranks = np.random.default_rng(seeds[2]), {}
-    for label, value, draws in _quantities(design, truth, run.datasets.posterior):
+    for label, value, draws in _quantities(bound, truth, run.datasets.posterior):
         spaced = np.linspace(0, draws.size - 1, min(RANKED_DRAWS, draws.size)).astype(int)
         ranks[label] = rank_of(value, draws.ravel()[spaced], random)
-    return ranks, run.doubts
+    return ranks, list(run.doubts)
 
 
 def calibrate(
@@ -91,17 +83,20 @@ def calibrate(
     model = as_model(model)
     design = design_for(model, steps, inputs, times, sizes)
     program = design.kernels.program
-    options.require_proper(
+    require_proper(
         program, range(len(program.unknowns)), "calibrate", "check a copy of the model that has one"
     )
     checked = settings_for("calibrate", program, settings)
     checked.request(program)
     count, workers = (
-        options.whole("simulations", simulations, least=FEWEST_FITS),
+        arguments.whole("simulations", simulations, least=FEWEST_FITS),
         checked_workers(threads, client),
     )
     seeds = (
-        np.random.SeedSequence(options.chosen_seed(seed)).generate_state(3 * count).reshape(count, 3).tolist()
+        np.random.SeedSequence(arguments.chosen_seed(seed))
+        .generate_state(3 * count)
+        .reshape(count, 3)
+        .tolist()
     )
     # The inputs travel as numbers, since a worker may not see their file. It makes its own kernels.
     portable = replace(design, kernels=None)

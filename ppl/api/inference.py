@@ -8,18 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from ppl.api import options
+from ppl import arguments
 from ppl.errors import InferenceError, suggestion
 from ppl.execution.checkpoints import resumed
-from ppl.execution.cluster import require_client
-from ppl.execution.run import Run, explained_failures, job_type
-from ppl.execution.sampling import Progress
-from ppl.execution.threads import Threads, available_cores
+from ppl.execution.record import Progress, Record
+from ppl.execution.run import Run, explained_failures, require_memory
+from ppl.execution.scheduler import require_client
+from ppl.execution.threads import Threads
+from ppl.language.advice import advice
 from ppl.language.program import Program
-from ppl.mcmc.plan import FILTERS, SAMPLERS, SCHEMES, Request
-from ppl.models.binding import Bound, bind
+from ppl.mcmc.plan import FILTERS, SCHEMES
+from ppl.mcmc.request import Request
+from ppl.methods.registry import sampler_names, tune_best
+from ppl.models.binding import bind
+from ppl.models.bound import Bound
+from ppl.models.kinds import kind_of
 from ppl.models.model import ModelLike, as_model, kernels_of
+from ppl.models.unknowns import starts_for
 from ppl.results.fit import Fit, fit_of
+from ppl.runtime.resources import available_cores
 
 
 @dataclass(frozen=True)
@@ -42,31 +49,27 @@ class Settings:
     init: Any
 
     def checked(self, program: Program) -> "Settings":
-        """As far as that needs no data."""
-        scheme = options.one_of("scheme", self.scheme, SCHEMES)
+        """The settings, checked as far as that needs no data."""
+        scheme = arguments.one_of("scheme", self.scheme, SCHEMES)
         sampler, filter = (
-            options.one_of("sampler", self.sampler, SAMPLERS),
-            options.one_of("filter", self.filter, FILTERS),
+            arguments.one_of("sampler", self.sampler, sampler_names()),
+            arguments.one_of("filter", self.filter, FILTERS),
         )
-        if program.labels:
-            scheme = options.mixture_scheme(
-                scheme, sampler, filter, self.particles, self.tightness, self.subset
-            )
-        else:
-            scheme = "pseudo" if scheme == "auto" and self.tightness is not None else scheme
-            options.for_states(scheme, filter, self.subset)
+        scheme = kind_of(program).checked_scheme(
+            scheme, sampler, filter, self.particles, self.tightness, self.subset
+        )
         return replace(
             self,
             scheme=scheme,
-            particles=options.optional_whole("particles", self.particles, most=options.MOST_PARTICLES),
+            particles=arguments.optional_whole("particles", self.particles, most=arguments.MOST_PARTICLES),
             rejuvenate=bool(self.rejuvenate),
             subset=None if self.subset is None else float(self.subset),
-            draws=options.optional_whole("draws", self.draws),
-            ess=options.positive("ess", self.ess),
-            thin=options.optional_whole("thin", self.thin),
+            draws=arguments.optional_whole("draws", self.draws),
+            ess=arguments.positive("ess", self.ess),
+            thin=arguments.optional_whole("thin", self.thin),
             states=bool(self.states),
-            warmup=options.optional_whole("warmup", self.warmup, least=0),
-            chains=options.whole("chains", self.chains, most=1024),
+            warmup=arguments.optional_whole("warmup", self.warmup, least=0),
+            chains=arguments.whole("chains", self.chains, most=1024),
         )
 
     def request(self, program: Program) -> Request:
@@ -76,10 +79,10 @@ class Settings:
             self.filter,
             self.rejuvenate,
             self.particles,
-            [] if program.labels else options.tightness_for(program, self.scheme, self.tightness),
+            kind_of(program).tightness(program, self.scheme, self.tightness),
             self.warmup,
             self.chains,
-            options.starts_for(program, self.init, self.chains),
+            starts_for(program, self.init, self.chains),
             self.ess,
             self.draws and self.draws * (self.thin or 1),
             self.subset,
@@ -146,25 +149,10 @@ def infer(
     Warns:
         ConvergenceWarning: if the fit should not be trusted, as when Ctrl-C has cut it short.
     """
-    model = as_model(model)
-    given = Settings(
-        scheme,
-        sampler,
-        filter,
-        particles,
-        tightness,
-        rejuvenate,
-        subset,
-        draws,
-        ess,
-        thin,
-        states,
-        warmup,
-        chains,
-        init,
-    )
-    settings, threads = given.checked(kernels_of(model).program), options.optional_whole("threads", threads)
-    seed = None if seed is None else options.chosen_seed(seed)
+    keywords, model = locals(), as_model(model)
+    given = Settings(**{name: keywords[name] for name in Settings.__dataclass_fields__})
+    settings, threads = given.checked(kernels_of(model).program), arguments.optional_whole("threads", threads)
+    seed = None if seed is None else arguments.chosen_seed(seed)
     if client is not None:
         require_client(client)
     bound = bind(model, data, columns)
@@ -174,11 +162,13 @@ def infer(
     return fit_of(run)
 
 
+def _defaults() -> dict[str, Any]:
+    return {name: inspect.signature(infer).parameters[name].default for name in Settings.__dataclass_fields__}
+
+
 def settings_for(caller: str, program: Program, given: Mapping[str, Any]) -> Settings:
-    """From some of the keywords of `infer`, with its defaults for the rest."""
-    defaults = {
-        name: inspect.signature(infer).parameters[name].default for name in Settings.__dataclass_fields__
-    }
+    """The settings from some of the keywords of `infer`, with its defaults for the rest."""
+    defaults = _defaults()
     for unknown in given.keys() - defaults.keys():
         raise InferenceError(
             f"{caller} has no setting {unknown}. {suggestion(unknown, defaults)}It takes those of infer."
@@ -198,16 +188,16 @@ def run_inference(
     starts = [sorted(start.items()) for start in request.starts]
     asked = asdict(replace(settings, tightness=list(request.tightness), init=starts))
     least = settings.draws or 2 * settings.ess / settings.chains
-    options.require_memory(bound, settings.chains, least, settings.states, settings.particles)
-    run = None if checkpoint is None else resumed(checkpoint, bound, asked, seed)
-    if run and run.record["progress"]["finished"]:
+    require_memory(bound, settings.chains, least, settings.states, settings.particles)
+    run = None if checkpoint is None else resumed(checkpoint, bound, asked, _defaults(), seed)
+    if run and run.record.progress.finished:
         return run
     with explained_failures():
         workers.phase("compiling")
-        run = run or _tuned_run(bound, request, asked, options.chosen_seed(seed), workers)
+        run = run or _tuned_run(bound, request, asked, arguments.chosen_seed(seed), workers)
         while again := run.sample(workers, client, checkpoint, request=request):
             try:
-                run = _tuned_run(bound, again, asked, run.record["seed"], workers, run.work)
+                run = _tuned_run(bound, again, asked, run.record.plan.seed, workers, run.work)
             except (InferenceError, KeyboardInterrupt):
                 # The earlier draws are better than none, and they carry their warning.
                 workers.stop()
@@ -227,16 +217,27 @@ def _tuned_run(
     own, before = seed, workers.work
     if request.abandoned:
         own = int(np.random.SeedSequence([seed, len(request.abandoned)]).generate_state(1)[0])
-    recipe, chains = job_type(bound.program).tune(bound, request, own, workers)
-    if request.abandoned:
-        recipe["abandoned"] = list(map(asdict, request.abandoned))
-        recipe["plan"]["notes"] += [item.note for item in request.abandoned]
-    record = {"problem": bound.describe(), "asked": asked, "seed": seed, "recipe": recipe, "chains": chains}
-    tuning = {
-        "tuning_work": earlier_work + workers.work - before,
-        "progress": asdict(Progress(asked["thin"] or 1)),
-    }
-    return Run(record | tuning, bound=bound)
+    method, tuned = tune_best(bound.kind, bound.problem, request, own, workers)
+    notes = [*bound.notes, *(heading for heading, _ in advice(bound.program)), *tuned.plan.notes]
+    plan = replace(
+        tuned.plan,
+        chains=len(tuned.chains),
+        seed=seed,
+        notes=(*notes, *(item.note for item in request.abandoned)),
+    )
+    work, progress = earlier_work + workers.work - before, Progress(asked["thin"] or 1)
+    record = Record(
+        bound.stored(),
+        asked,
+        method.name,
+        tuned.config,
+        plan,
+        request.abandoned,
+        work,
+        progress,
+        tuned.chains,
+    )
+    return Run(record, bound=bound)
 
 
 def open(path: str | os.PathLike[str]) -> Fit:

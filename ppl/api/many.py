@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppl.api import options
+from ppl import arguments
 from ppl.api.inference import run_inference, settings_for
 from ppl.data.doubts import warn_of
 from ppl.errors import ConvergenceWarning, DataError, Error, InferenceError
@@ -18,7 +18,8 @@ from ppl.execution.batches import INTERRUPTED, checked_workers, run_all
 from ppl.execution.cluster import Parcel
 from ppl.execution.run import Run
 from ppl.execution.threads import Threads
-from ppl.models.binding import Bound, bind_quietly
+from ppl.models.binding import bind_quietly, from_stored
+from ppl.models.bound import Bound
 from ppl.models.model import ModelLike, as_model, kernels_of
 from ppl.results.fit import Fit, fit_of
 
@@ -29,7 +30,7 @@ def _fit_one(parcel: Parcel, stop: threading.Event | None = None) -> Run:
     problem, settings, seed, checkpoint = parcel.opened()
     with Threads(1, progress=False, stopped=stop) as threads:
         return run_inference(
-            problem if isinstance(problem, Bound) else Bound.described(problem),
+            problem if isinstance(problem, Bound) else from_stored(problem),
             settings,
             seed,
             threads,
@@ -76,7 +77,7 @@ def infer_many(
         settings_for("infer_many", kernels_of(model).program, settings),
         checked_workers(threads, client),
     )
-    seed = None if seed is None else options.chosen_seed(seed)
+    seed = None if seed is None else arguments.chosen_seed(seed)
     if checkpoint is not None:
         try:
             # A worker may have another working directory, and another home.
@@ -98,7 +99,7 @@ def infer_many(
             bound = bind_quietly(model, data, columns)
             for kind, doubt in bound.doubts.items():
                 doubts.setdefault(kind, {})[name] = doubt
-            parcels[name] = Parcel((bound if client is None else bound.describe(), checked, own, file))
+            parcels[name] = Parcel((bound if client is None else bound.stored(), checked, own, file))
         except Error as error:
             outcomes[name] = error
     warn_of(map(_summarised, doubts.values()))

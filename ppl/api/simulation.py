@@ -1,13 +1,13 @@
 """`simulate`: data from a model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ppl.api import options
+from ppl import arguments
 from ppl.data.columns import Columns, element_header
 from ppl.data.doubts import warn_of
 from ppl.data.periods import code_in
@@ -19,17 +19,12 @@ from ppl.distributions.functions import EXACT_INTEGERS
 from ppl.errors import DataError, InferenceError, suggestion
 from ppl.language.constants import LONGEST_AXIS
 from ppl.language.program import Program, Sizes
+from ppl.models.bound import Simulated
+from ppl.models.kinds import kind_of
 from ppl.models.model import Model, ModelLike, as_model, kernels_of
-from ppl.results.assembly import gathered, parameters_in, states_in
+from ppl.models.unknowns import require_proper, values_for
+from ppl.results.assembly import gathered, parameters_in
 from ppl.runtime.arrays import Floats
-
-
-@dataclass(frozen=True)
-class Simulated:
-    values: Floats
-    latent: dict[str, Floats]  # by row
-    clusters: dict[str, Floats]
-    columns: dict[str, Floats] = field(default_factory=dict)  # the observations and the inputs
 
 
 @dataclass(frozen=True)
@@ -44,7 +39,7 @@ class Design:
 
     def simulated(self, given: Mapping[int, float], seed: int) -> Simulated:
         program, table = self.kernels.program, self.table.copy()
-        drawn = (_mixture if program.labels else _state_space)(self.kernels, table, given, seed)
+        drawn = kind_of(program).simulate(self.kernels, table, given, seed)
         return replace(
             drawn,
             columns=gathered(program, program.columns, self.kernels.layout.columns, table[row_steps(table)]),
@@ -53,7 +48,7 @@ class Design:
 
 def design_for(model: Model, steps: Any, inputs: Any, times: Any, sizes: Any) -> Design:
     program = kernels_of(model).program
-    rows = options.whole(
+    rows = arguments.whole(
         "steps", np.size(times) if steps is None and times is not None else steps, most=MOST_STEPS
     )
     columns = _given_columns(program, rows, inputs, times)
@@ -86,11 +81,11 @@ def simulate(
         times: the rows' times, if the model has a time statement. By default they are 1 apart.
         sizes: the length of each axis that the data would size, and each column's number of categories.
     """
-    design, seed = design_for(as_model(model), steps, inputs, times, sizes), options.chosen_seed(seed)
+    design, seed = design_for(as_model(model), steps, inputs, times, sizes), arguments.chosen_seed(seed)
     kernels, program = design.kernels, design.kernels.program
-    given = options.values_for(program, "params", {} if params is None else params)
+    given = values_for(program, "params", {} if params is None else params)
     free = [index for index in range(len(program.unknowns)) if index not in given]
-    options.require_proper(program, free, "simulate", "give its value in params")
+    require_proper(program, free, "simulate", "give its value in params")
     drawn = design.simulated(given, seed)
     frame = _frame(program, drawn.latent | drawn.columns)
     if program.clock and design.times:
@@ -101,10 +96,7 @@ def simulate(
         for name, value in parameters_in(kernels.layout, drawn.values).items()
         if name in named
     }
-    if program.labels:
-        frame.attrs["clusters"] = {name: value.tolist() for name, value in drawn.clusters.items()}
-    else:
-        frame.attrs["states"] = list(drawn.latent)
+    frame.attrs |= drawn.attributes
     return frame
 
 
@@ -162,7 +154,7 @@ def _sizes(program: Program, columns: Columns, given: Mapping[str, Any]) -> Size
             f"With no data, the model needs sizes={{{example}}} (on the command line, --sizes).{counted}"
         )
     axes = {
-        name: options.whole(f"The size of {name}", given[name], most=LONGEST_AXIS)
+        name: arguments.whole(f"The size of {name}", given[name], most=LONGEST_AXIS)
         for name in program.open_axes
         if name in given
     }
@@ -175,32 +167,11 @@ def _sizes(program: Program, columns: Columns, given: Mapping[str, Any]) -> Size
                 f"sizes gives {name} counts of shape {counts.shape}. Give one number, or the shape {shape}."
             )
         checked = [
-            options.whole(f"A number of categories of {name}", count, most=LONGEST_AXIS)
+            arguments.whole(f"A number of categories of {name}", count, most=LONGEST_AXIS)
             for count in counts.flat
         ]
         categories[name] = np.broadcast_to(np.reshape(checked, counts.shape), shape)
     return Sizes(axes, categories)
-
-
-def _state_space(kernels: Any, table: Floats, given: Mapping[int, float], seed: int) -> Simulated:
-    # Importing the engines compiles them, the first time. So it waits for the checks.
-    from ppl.likelihoods.bootstrap.single_run import run_once
-    from ppl.mcmc.problem import Problem
-
-    roles = options.roles_given(kernels.program, given)
-    engine, chain, _ = run_once(Problem(kernels, table), roles, given, seed, 1, kernel="simulate")
-    engine.draw_path(chain)
-    return Simulated(chain.values, states_in(kernels.layout, chain.path[row_steps(table)]), {})
-
-
-def _mixture(kernels: Any, table: Floats, given: Mapping[int, float], seed: int) -> Simulated:
-    from ppl.likelihoods.mixture.problem import MixtureProblem
-    from ppl.models.mixture_draws import generate
-
-    program = kernels.program
-    values, labels, parameters = generate(MixtureProblem(kernels, table), given, seed)
-    clusters = gathered(program, program.cluster_parameters, kernels.cluster_slots, parameters)
-    return Simulated(values, {program.labels.name: labels.astype(np.float64)}, clusters)
 
 
 def _frame(program: Program, variables: Mapping[str, Floats]) -> pd.DataFrame:

@@ -192,7 +192,7 @@ def infer(
     _write_report(fit, report, data)
     if failure is not None:
         raise ClusterError(f"{failure}\n{_where_kept(fit, output, settings['checkpoint'])}")
-    if not fit._run.record["progress"]["finished"]:
+    if not fit._run.record.progress.finished:
         raise SystemExit(INTERRUPTED)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
-from ppl.api import options
+from ppl import arguments
 from ppl.errors import Error, InferenceError, LostSchedulerError
 from ppl.execution.cluster import Parcel
 from ppl.execution.scheduler import Watchdog, require_client, result_of, submit
@@ -23,7 +23,7 @@ Task = Callable[..., Any]
 def checked_workers(threads: Any, client: Any) -> int:
     if client is not None:
         require_client(client)
-    return options.optional_whole("threads", threads) or available_cores()
+    return arguments.optional_whole("threads", threads) or available_cores()
 
 
 def run_all(

@@ -8,7 +8,7 @@ import numpy as np
 
 from ppl.errors import InferenceError
 from ppl.execution.run import Run
-from ppl.models.binding import Bound
+from ppl.models.bound import Bound
 from ppl.storage.outputs import require_writable
 
 
@@ -28,17 +28,22 @@ def _statements(text: str) -> list[str]:
     return [words for line in text.split("\n") if (words := " ".join(line.partition("#")[0].split()))]
 
 
-def resumed(path: Any, bound: Bound, asked: Mapping[str, Any], seed: int | None) -> Run | None:
-    """None if there is no file yet. With no seed, the file's is taken."""
+def resumed(
+    path: Any, bound: Bound, asked: Mapping[str, Any], defaults: Mapping[str, Any], seed: int | None
+) -> Run | None:
+    """The run in a checkpoint, or None if there is no file yet. With no seed, the file's is taken.
+
+    A keyword that is newer than the file had its default then.
+    """
     require_writable(path)
     if not os.path.exists(os.path.expanduser(path)):
         return None
-    run, problem = Run.opened(path), bound.describe()
-    saved, settings = run.record["problem"], run.record["asked"]
+    run, problem = Run.opened(path), bound.stored()
+    saved, settings = run.record.problem, {**defaults, **run.record.settings}
     differing = [
         name for name in sorted({*asked, *settings}) if not _same(asked.get(name), settings.get(name))
     ]
-    differing += ["seed"] * (seed not in (None, run.record["seed"]))
+    differing += ["extended"] * run.record.extended + ["seed"] * (seed not in (None, run.record.plan.seed))
     if _statements(saved["model"]) != _statements(problem["model"]) or not _same(
         saved["constants"], problem["constants"]
     ):

@@ -1,51 +1,46 @@
-"""A run behind a `Fit`: the model, data, sampler and chains, from which it can be saved, extended and used."""
+"""The run behind a `Fit`: the model, data, sampler and chains, from which it can be saved, extended and used."""
 
-import logging
 import os
-import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ppl.api import options
+from ppl import arguments
+from ppl.adaptation.hidden_mass import FEWEST_TO_CHECK, find_hidden_mass
+from ppl.adaptation.proposals import central
 from ppl.errors import ClusterError, ConvergenceWarning, DataError, InferenceError, ModelError
-from ppl.execution.sampling import Length, Progress, Sampling, Snapshot, on_threads
-from ppl.execution.threads import Threads, available_cores
-from ppl.language.advice import advice
-from ppl.language.program import Program
-from ppl.mcmc.plan import Contender, Plan, Request
-from ppl.models.binding import Bound
-from ppl.results.assembly import Datasets
-from ppl.results.convergence import FEWEST_TO_CHECK, Verdict, complaint, hidden_mass_complaint
+from ppl.execution.cluster import on_cluster
+from ppl.execution.record import Record, check_fit
+from ppl.execution.sampling import Job, Length, Sampling, Snapshot, on_threads
+from ppl.execution.saving import Checkpoint
+from ppl.execution.threads import Threads
+from ppl.likelihoods.posterior import Posterior
+from ppl.mcmc.memory import require_bytes
+from ppl.mcmc.plan import Plan
+from ppl.mcmc.request import Abandoned, Request
+from ppl.methods.interface import Draws, Method
+from ppl.methods.registry import METHODS
+from ppl.models.binding import from_stored
+from ppl.models.bound import Bound
+from ppl.results.assembly import Datasets, parameters_in
+from ppl.results.convergence import Verdict, at_the_limits, complaint
 from ppl.results.fit import fit_of
 from ppl.runtime.arrays import Floats
-from ppl.storage import netcdf as storage
-from ppl.storage.schema import Mismatch, check_fit
+from ppl.runtime.resources import available_cores
+from ppl.storage import netcdf
+from ppl.storage.schema import Mismatch
 
-SMALLEST_ORDINARY = 1e-290
-# A checkpoint is written this often, or as seldom as keeps writing to this share of the time.
-SECONDS_BETWEEN_SAVES, SAVING_SHARE = 1.0, 0.05
-UNFINISHED = (
-    "This run stopped before its end, so its draws have not been checked. "
+UNFINISHED = "This run stopped before its end, so its draws have not been checked. "
     "Resume it, or add draws with extend()."
-)
-
-
-def job_type(program: Program) -> Any:
-    """Importing the engines compiles them, the first time. So it waits for the checks, and the bar."""
-    if program.labels:
-        from ppl.models.mixture import MixtureJob
-
-        return MixtureJob
-    from ppl.models.state_space import StateSpaceJob
-
-    return StateSpaceJob
+# Each use of a fit has random numbers of its own.
+FORECAST, REPLICATE, EVIDENCE, PRIOR, FILTER_ESS, CHECK = range(2, 8)
+FEWEST_PRIOR_DRAWS, MOST_PRIOR_DRAWS, MOST_PRIOR_NUMBERS = 1000, 20_000, 5_000_000
 
 
 @contextmanager
@@ -65,13 +60,17 @@ def explained_failures() -> Iterator[None]:
         ) from None
 
 
-class Run:
-    """`record` is plain data, and with `datasets` it is all that a file holds. What is derived from it is made
-    on demand, so that a saved fit opens without compiling."""
+def require_memory(bound: Bound, chains: int, draws: float, states: bool, particles: int | None) -> None:
+    """The draws are held twice while they are joined, and each chain and thread has a filter's paths."""
+    each = bound.draw_bytes(states) + 24 * len(bound.program.values) + 40
+    require_bytes(2.0 * chains * draws * each, "Use fewer draws with a larger thin, or states=False.")
+    require_bytes(2.0 * (particles or 0) * bound.particle_bytes, "Use fewer particles.")
 
-    def __init__(
-        self, record: dict[str, Any], datasets: Datasets | None = None, bound: Bound | None = None
-    ) -> None:
+
+class Run:
+    """What is derived from the record is made on demand, so that a saved fit opens without compiling."""
+
+    def __init__(self, record: Record, datasets: Datasets | None = None, bound: Bound | None = None) -> None:
         self.record, self._datasets = record, datasets
         if bound:
             self.bound = bound
@@ -81,11 +80,24 @@ class Run:
 
     @cached_property
     def bound(self) -> Bound:
-        return Bound.described(self.record["problem"])
+        return from_stored(self.record.problem)
+
+    @property
+    def method(self) -> Method:
+        if self.record.method not in METHODS:
+            raise InferenceError(
+                f"This fit was made by the method {self.record.method!r}, which is not registered. "
+                "Import the package that provides it."
+            )
+        return METHODS[self.record.method]
 
     @cached_property
-    def job(self) -> Any:
-        return job_type(self.bound.program)(self.bound, self.record["recipe"], self.record["asked"]["states"])
+    def job(self) -> Job:
+        return Job(self.bound, self.method.build(self.bound.problem, self.record.config), self._states)
+
+    @property
+    def _states(self) -> bool:
+        return self.record.settings["states"]
 
     @property
     def datasets(self) -> Datasets:
@@ -94,98 +106,84 @@ class Run:
 
     @property
     def plan(self) -> Plan:
-        plan = self.record["plan"]
-        return Plan(
-            **plan
-            | {
-                "compared": tuple(Contender(**item) for item in plan["compared"]),
-                "notes": tuple(plan["notes"]),
-            }
+        plan, method = self.record.plan, METHODS.get(self.record.method)
+        return replace(
+            plan, description=tuple(method.describe(plan)) if method else (("sampler", plan.sampler),)
         )
 
     @property
     def doubts(self) -> list[str]:
-        return self.record["doubts"]
+        return list(self.record.doubts)
 
     @property
-    def model_text(self) -> str:
-        return self.record["problem"]["model"]
+    def work(self) -> float:
+        """The work of tuning and sampling so far."""
+        return self._work_at(self.record.progress.done)
+
+    def _work_at(self, iterations: int) -> float:
+        return self.record.tuning_work + len(self.record.chains) * iterations * self.job.sampler.work
 
     def trace(self) -> Any:
-        return self.job.whole_trace(self.record["trace"], self.datasets.posterior)
+        assert self.record.trace
+        return self.bound.whole_trace(self.record.trace, self.datasets.posterior, self._states)
+
+    def _draws(self, trace: Any, work: float) -> Draws:
+        record = self.record
+        return Draws(
+            self.bound.problem,
+            self.job.sampler,
+            record.config,
+            record.plan,
+            trace,
+            work,
+            bool(record.abandoned),
+        )
 
     def warn(self, stacklevel: int) -> None:
         for doubt in self.doubts:
             warnings.warn(doubt, ConvergenceWarning, stacklevel=stacklevel + 1)
 
-    @property
-    def work(self) -> float:
-        """Of tuning and sampling so far."""
-        return self._work_at(self.record["progress"]["done"])
-
-    def _work_at(self, iterations: int) -> float:
-        return self.record["tuning_work"] + len(self.record["chains"]) * iterations * self.job.work
-
     def sample(
         self,
         threads: Threads,
         client: Any = None,
-        checkpoint: Any = None,
+        path: Any = None,
         more: int = 0,
         request: Request | None = None,
     ) -> Request | None:
-        """To the end, or `more` draws past it. Ctrl-C or a failed cluster keeps the draws so far, if any.
+        """Sample to the end, or `more` draws past it. Ctrl-C or a failed cluster keeps the draws so far, if any.
 
         If the draws leave part of the posterior out, and the user's `request` allows another method, this returns
-        what to ask for next. The checkpoint is then left unfinished, so that a resumed run goes the same way.
+        what to ask for next. The checkpoint at `path` is then left unfinished, so a resumed run goes the same way.
         """
-        asked, progress = self.record["asked"], Progress(**self.record["progress"])
-        length = Length(asked["draws"], asked["ess"], asked["thin"])
+        settings, progress, checkpoint = self.record.settings, self.record.progress, Checkpoint(path)
+        length = Length(more or settings["draws"], settings["ess"], settings["thin"])
         if more:
-            length, progress = replace(length, draws=more), replace(progress, pending=more, finished=False)
-        snapshot = Snapshot(self.record["chains"], progress, self.trace() if self._datasets else None)
-        if client is None:
-            segments = on_threads(self.job, threads)
-        else:
-            from ppl.execution.cluster import on_cluster
-
-            segments = on_cluster(client, self.record, threads)
-        sampling, due = Sampling(self.job, length, snapshot, segments, threads), 0.0
+            progress = replace(progress, pending=more, finished=False)
+        segments = (
+            on_threads(self.job, threads) if client is None else on_cluster(client, self.record, threads)
+        )
+        snapshot = Snapshot(self.record.chains, progress, self.trace() if self._datasets else None)
+        sampling = Sampling(self.job, length, snapshot, segments, threads)
         del snapshot
-        reported: set[str] = set()
-
-        def save(run: Run, last: bool) -> None:
-            """The draws are safe in memory, so a checkpoint that cannot be written must not end the run."""
-            try:
-                run.save(checkpoint, spare=last)
-            except DataError as error:
-                outlook = (
-                    "The fit itself is not affected." if last else "The run goes on, and will try again."
-                )
-                if (message := f"The checkpoint is out of date. {error} {outlook}") not in reported:
-                    logging.getLogger("ppl").warning("%s", message)
-                reported.add(message)
-
-        def save_if_due() -> None:
-            nonlocal due
-            if checkpoint is not None and (began := time.monotonic()) >= due:
-                save(self._at(sampling.snapshot, None, length), last=False)
-                due = time.monotonic() + max(SECONDS_BETWEEN_SAVES, (time.monotonic() - began) / SAVING_SHARE)
 
         def keep(verdict: Verdict | None, finding: str | None = None) -> Request | None:
-            reached = self._at(sampling.snapshot, verdict, length)
-            self.record, self._datasets = reached.record, reached.datasets
+            reached, again = self._at(sampling.snapshot, verdict, length, finding), None
+            self.record = replace(reached.record, extended=self.record.extended or bool(more))
+            self._datasets = reached.datasets
             vars(self).pop("clustering", None)
-            if more:
-                # It is no longer the run that its settings describe, so no checkpoint may take it for one.
-                self.record["asked"] = asked | {"extended": True}
-            again = self._failed_check(finding, request) if finding else None
-            if checkpoint is not None and not again:
-                save(self, last=True)
+            if finding and request:
+                plan = self.record.plan
+                abandoned = (*self.record.abandoned, Abandoned(plan.filter, plan.particles, finding))
+                again = self.method.fallback(self.bound.problem, replace(request, abandoned=abandoned), plan)
+            if not again:
+                checkpoint.save(self, last=True)
             return again
 
         try:
-            verdict = sampling.run(save_if_due)
+            verdict = sampling.run(
+                lambda: checkpoint.save_if_due(lambda: self._at(sampling.snapshot, None, length))
+            )
             finding = self._hidden_mass(sampling.snapshot, verdict, threads)
         except KeyboardInterrupt:
             threads.stop()
@@ -203,56 +201,57 @@ class Run:
         if verdict.ess < FEWEST_TO_CHECK:
             return None
         threads.phase("checking the tails")
-        work, seed = self._work_at(snapshot.progress.done), self._seed(None, 7)
-        found = self.job.hidden_mass(snapshot.trace, verdict.ess, work, seed, threads)
-        return found and found.describe([item.label for item in self.bound.program.unknowns])
+        draws, seed = (
+            self._draws(snapshot.trace, self._work_at(snapshot.progress.done)),
+            self._seed(None, CHECK),
+        )
+        filters = self.method.checking_filters(draws, seed, threads)
+        found = filters and find_hidden_mass(draws.values, verdict.ess, filters, np.random.default_rng(seed))
+        return found.describe([item.label for item in self.bound.program.unknowns]) if found else None
 
-    def _failed_check(self, finding: str, request: Request | None) -> Request | None:
-        self.doubts.append(hidden_mass_complaint(finding, self.plan))
-        return request and self.job.next_request(request.after(self.record["recipe"], finding))
-
-    def _at(self, snapshot: Snapshot, verdict: Verdict | None, length: Length) -> "Run":
-        trace, record, progress = snapshot.trace, self.record, snapshot.progress
-        settings, chains = record["recipe"]["plan"], len(snapshot.chains)
-        plan = settings | {
-            "notes": [
-                *self.bound.notes,
-                *(heading for heading, _ in advice(self.bound.program)),
-                *settings["notes"],
-            ],
-            "tuning_share": record["tuning_work"] / self._work_at(progress.done),
-            "chains": chains,
-            "draws": trace.accepted.shape[1],
-            "thin": progress.thin,
-            "seed": record["seed"],
-        }
-        state = {
-            "plan": plan,
-            "chains": list(snapshot.chains),
-            "progress": asdict(progress) | {"finished": verdict is not None},
-            "trace": self.job.beyond_posterior(trace),
-        }
-        reached = Run(record | state | {"doubts": [UNFINISHED]}, self.job.datasets(trace), self.bound)
+    def _at(
+        self, snapshot: Snapshot, verdict: Verdict | None, length: Length, finding: str | None = None
+    ) -> "Run":
+        """The run as it stands at a snapshot. Without a verdict, it is unfinished."""
+        trace, record, bound, work = (
+            snapshot.trace,
+            self.record,
+            self.bound,
+            self._work_at(snapshot.progress.done),
+        )
+        share, doubts = record.tuning_work / work, [UNFINISHED]
+        plan = replace(
+            record.plan, tuning_share=share, draws=trace.accepted.shape[1], thin=snapshot.progress.thin
+        )
         if verdict:
-            doubts = [*self.job.doubts(trace, verdict), *_at_the_limits(self.bound.program, trace.values)]
-            if verdict.shortfalls:
-                acceptance = float(trace.accepted.mean(axis=1).min())
-                doubts.insert(
-                    0, complaint(verdict, length.ess, reached.plan, acceptance, length.draws is not None)
-                )
-            reached.record["doubts"] = doubts
-        return reached
+            advice = list(self.method.advice(plan, float(trace.accepted.mean(axis=1).min())))
+            doubts = [
+                *[complaint(verdict, length.ess, advice, length.draws is not None)]
+                * bool(verdict.shortfalls),
+                *self.method.doubts(self._draws(trace, work), not verdict.shortfalls, bound.labels.rows),
+                *at_the_limits(bound.program, trace.values),
+                *[f"Do not trust this fit: {finding}. {self.method.hidden_mass_advice(plan)}"]
+                * bool(finding),
+            ]
+        reached = replace(
+            record,
+            plan=plan,
+            chains=list(snapshot.chains),
+            progress=replace(snapshot.progress, finished=verdict is not None),
+            trace=bound.stored_trace(trace, self._states),
+            doubts=doubts,
+        )
+        return Run(reached, bound.datasets(trace, plan.tightness, self._states), bound)
 
     def extend(self, draws: Any, threads: Any, progress: bool, client: Any) -> None:
-        draws, threads = options.whole("draws", draws), options.optional_whole("threads", threads)
-        plan, asked = self.plan, self.record["asked"]
-        options.require_memory(self.bound, plan.chains, plan.draws + draws, asked["states"], None)
+        draws, threads = arguments.whole("draws", draws), arguments.optional_whole("threads", threads)
+        require_memory(self.bound, self.plan.chains, self.plan.draws + draws, self._states, None)
         with explained_failures(), Threads(threads or available_cores(), progress) as workers:
             workers.phase("compiling")
             self.sample(workers, client, more=draws)
 
     def groups(self) -> dict[str, xr.Dataset]:
-        """As ArviZ names them."""
+        """The groups of a saved fit, as ArviZ names them."""
         program = self.bound.program
         data = {
             "observed_data": program.columns[: len(program.observations)],
@@ -262,95 +261,87 @@ class Run:
         return groups | {name: self.bound.columns(group) for name, group in data.items() if group}
 
     def save(self, path: str | os.PathLike[str], spare: bool = True) -> None:
-        storage.write(
-            path, self.record | {"parameters": list(self.datasets.parameters)}, self.groups(), spare
+        netcdf.write(
+            path, self.record.stored() | {"parameters": list(self.datasets.parameters)}, self.groups(), spare
         )
 
     @staticmethod
     def opened(path: str | os.PathLike[str]) -> "Run":
         """The run in a file, checked so that nothing in it can take compiled code out of bounds."""
-        record, groups = storage.read(path)
+        stored, groups = netcdf.read(path)
         try:
-            parameters = tuple(record.pop("parameters"))
-            run = Run(record, Datasets(groups["posterior"], groups["sample_stats"], parameters))
+            datasets = Datasets(groups["posterior"], groups["sample_stats"], tuple(stored["parameters"]))
+            run = Run(Record.from_stored(stored), datasets)
             # The draws of a model that this release refuses can still be read, and nothing of it can be run.
             with suppress(ModelError):
-                check_fit(record, run.datasets, run.bound)
+                check_fit(stored, datasets, run.bound)
             run.plan  # noqa: B018
         except Mismatch as mismatch:
             raise DataError(
                 f"{path} is damaged, or was changed after ppl saved it: {mismatch}. "
                 "Open the file as it was saved, or repeat the run."
             ) from None
-        except storage.UNREADABLE as error:
-            raise storage.not_understood(path, error) from None
+        except netcdf.UNREADABLE as error:
+            raise netcdf.not_understood(path, error) from None
         return run
+
+    def _seed(self, seed: Any, use: int) -> np.random.SeedSequence:
+        """Without a seed, the fit's own fixes the result."""
+        return np.random.SeedSequence(
+            [self.record.plan.seed if seed is None else arguments.chosen_seed(seed), use]
+        )
 
     @cached_property
     def clustering(self) -> Any:
-        if not self.plan.of_mixture:
-            raise InferenceError("This fit has no clusters: they come from a model with x[i] ~ CRP(alpha).")
-        from ppl.results.clustering import Clustering
+        return self.bound.clustering(self.trace(), self.record.plan.seed)
 
-        trace = self.trace()
-        labels, values = (array.reshape(trace.accepted.size, -1) for array in (trace.labels, trace.values))
-        return Clustering(self.job.problem, labels, values, self.bound.labels, self.record["seed"])
-
-    def _seed(self, seed: Any, purpose: int) -> np.random.SeedSequence:
-        """Without one, the fit's own fixes the result."""
-        return np.random.SeedSequence(
-            [self.record["seed"] if seed is None else options.chosen_seed(seed), purpose]
-        )
-
-    def _use(self, task: Callable[..., Any], seed: Any, purpose: int, *arguments: Any) -> Any:
-        with explained_failures():
-            return task(self, self._seed(seed, purpose), *arguments)
-
+    @explained_failures()
     def forecast(self, steps: Any, inputs: Any, times: Any, seed: Any) -> xr.Dataset:
-        from ppl.models.predictions import forecast
+        return self.bound.forecast(self.trace(), self._seed(seed, FORECAST), steps, inputs, times)
 
-        return self._use(forecast, seed, 2, steps, inputs, times)
-
+    @explained_failures()
     def replicate(self, draws: Any, seed: Any) -> xr.Dataset:
-        from ppl.models.predictions import replicate
-
-        return self._use(replicate, seed, 3, options.optional_whole("draws", draws))
+        kept, trace = self.plan.draws, self.trace()
+        chosen = np.unique(
+            np.linspace(0, kept - 1, min(arguments.optional_whole("draws", draws) or kept, kept)).astype(int)
+        )
+        trace = trace._make(array[:, chosen] for array in trace)
+        variables = self.bound.replicate(trace, self._states, self._seed(seed, REPLICATE))
+        return self.bound.by_draw(variables, chosen, self.bound.labels.rows)
 
     def log_evidence(self, error: Any, seed: Any) -> tuple[float, float]:
         from ppl.results.evidence import log_evidence
 
-        return self._use(log_evidence, seed, 4, options.positive("error", error))
-
-    def prior_draws(self) -> Mapping[str, Floats]:
-        from ppl.models.probes import prior_draws
-
-        return self._use(prior_draws, None, 5)
-
-    def filter_ess(self) -> tuple[xr.DataArray, int]:
-        from ppl.models.probes import filter_ess
-
-        return self._use(filter_ess, None, 6)
-
-    def seen_directly(self) -> Mapping[str, str]:
-        """For each state that is the mean of an observation, that observation."""
-        program = self.bound.program
-        means = {
-            item.distribution.arguments[0]: item.name
-            for item in program.observations
-            if not item.indices and not item.place
-        }
-        return {
-            state.name: means[state.now] for state in program.states if state.now in means and not state.place
-        }
-
-
-def _at_the_limits(program: Program, values: Floats) -> Iterator[str]:
-    for index, unknown in enumerate(program.unknowns):
-        sizes = abs(values[..., index])
-        if sizes.max() > 1 / SMALLEST_ORDINARY or (
-            unknown.range.open_lower and sizes.min() < SMALLEST_ORDINARY
-        ):
-            yield (
-                f"{unknown.label} reaches the limits of floating point, so its posterior is cut off there. "
-                "Give it a more informative prior."
+        wanted, seed = arguments.positive("error", error), self._seed(seed, EVIDENCE)
+        with explained_failures(), Threads(available_cores(), progress=False) as threads:
+            draws, random = self._draws(self.trace(), self.work), np.random.default_rng(seed.spawn(1)[0])
+            likelihood, doubt = self.method.evidence_likelihood(draws, seed, threads)
+            estimate, error, few = log_evidence(
+                Posterior.of(likelihood, seed, threads), draws.values, wanted, random
             )
+        if doubt := doubt or few or "the fit itself was doubtful" * bool(self.doubts):
+            remedy = "Get more draws of the posterior, or simplify the model."
+            warnings.warn(f"Do not trust this evidence: {doubt}. {remedy}", ConvergenceWarning, stacklevel=3)
+        return estimate, error
+
+    @property
+    def _centre(self) -> Floats:
+        assert self.record.trace
+        return central(np.concatenate(self.record.trace["values"]))
+
+    @explained_failures()
+    def prior_draws(self) -> Mapping[str, Floats]:
+        """Each parameter by (draws, its own axes). What rests on a Flat prior is NaN."""
+        program, layout, centre = self.bound.program, self.bound.kernels.layout, self._centre
+        count = max(FEWEST_PRIOR_DRAWS, min(MOST_PRIOR_DRAWS, MOST_PRIOR_NUMBERS // max(len(centre), 1)))
+        values = self.bound.prior_draws(centre, count, self._seed(None, PRIOR))
+        unfounded = {item.definition.symbol for item in program.unknowns if not item.proper}
+        for item in program.parameters:
+            if item.symbol in unfounded or not unfounded.isdisjoint(item.reads):
+                unfounded.add(item.symbol)
+                values[:, layout.values.span(item.symbol)] = np.nan
+        return parameters_in(layout, values)
+
+    @explained_failures()
+    def filter_ess(self) -> tuple[xr.DataArray, int]:
+        return self.bound.filter_ess(self._centre, self._seed(None, FILTER_ESS))

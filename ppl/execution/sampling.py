@@ -6,16 +6,19 @@ run is a `Snapshot`, from which it goes on to the same draws in any process.
 
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
+from ppl.execution.record import Progress
 from ppl.execution.threads import Threads
-from ppl.language.program import Program
+from ppl.mcmc.problem import ChainState
+from ppl.mcmc.sampler import Sampler
 from ppl.mcmc.traces import Tick
-from ppl.results.convergence import MOST_R_HAT, Verdict, Watched
+from ppl.models.bound import Bound
+from ppl.results.convergence import MOST_R_HAT, Verdict
 from ppl.results.diagnostics import spread_ess
 from ppl.runtime.arrays import Floats
 from ppl.runtime.resources import cpu_limit
@@ -32,22 +35,28 @@ MOST_KEPT = 40_000
 SEGMENT_WORK = 2e8
 SECONDS_BETWEEN_REPORTS = 3.0
 
-ChainState = Mapping[str, Any]
 
+@dataclass(frozen=True)
+class Job:
+    """A sampler with its model and data. It takes and gives plain data, so any process can run a segment."""
 
-class Job(Protocol):
-    """A tuned sampler."""
+    bound: Bound
+    sampler: Sampler
+    states: bool
 
-    program: Program
-    work: float  # of an iteration
-    grain: int  # with fewer iterations than this, a segment wastes work
-    draw_bytes: int  # of the states or labels, whether or not they are kept
+    def restored(self, state: ChainState) -> Any:
+        chain = self.bound.problem.new_chain(np.random.SeedSequence(0))
+        chain.load(state)
+        self.sampler.resume(chain)
+        return chain
 
-    def use_threads(self, count: int) -> None: ...
-    def restore(self, state: ChainState) -> Any: ...
-    def export(self, chain: Any) -> ChainState: ...
-    def sample(self, chain: Any, draws: int, tick: Tick, thin: int) -> Any: ...
-    def judge(self, trace: Any, ess: float, tails: bool) -> Verdict: ...
+    def segment(self, chain: Any, draws: int, tick: Tick, thin: int) -> tuple[Any, ChainState]:
+        return self.sampler.sample(
+            chain, draws, tick, thin, self.bound.kept_steps(self.states)
+        ), chain.saved()
+
+    def judge(self, trace: Any, ess: float, tails: bool) -> Verdict:
+        return self.bound.judge(trace, self.states, ess, tails)
 
 
 # Takes the chains' states, the draws and the thinning. Gives each chain's trace and new state.
@@ -62,34 +71,10 @@ class Length:
 
 
 @dataclass(frozen=True)
-class Progress:
-    """Of each chain."""
-
-    thin: int
-    done: int = 0  # iterations
-    pending: int = 0  # draws, to the end of this round
-    enough_at: float = math.inf  # the iterations at which the draws first passed
-    finished: bool = False
-
-
-@dataclass(frozen=True)
 class Snapshot:
     chains: Sequence[ChainState]
     progress: Progress
     trace: Any = None  # with the chains stacked
-
-
-def watched_values(program: Program, values: Floats) -> list[Watched]:
-    """From (chains, draws, values). A Dirichlet is judged by its elements, and not by its shares."""
-    return [
-        Watched(
-            item.label,
-            values[..., index],
-            item.is_parameter and item.definition.random and not item.range.whole,
-        )
-        for index, item in enumerate(program.values)
-        if not item.definition.hidden
-    ]
 
 
 def on_threads(job: Job, threads: Threads) -> Segments:
@@ -97,11 +82,9 @@ def on_threads(job: Job, threads: Threads) -> Segments:
 
     def segment(states: Sequence[ChainState], draws: int, thin: int) -> list[tuple[Any, ChainState]]:
         if not live:
-            job.use_threads(min(threads.count, int(cpu_limit())) // len(states))
-            live.extend(threads.map(job.restore, states))
-        return threads.map(
-            lambda chain: (job.sample(chain, draws, threads.tick, thin), job.export(chain)), live
-        )
+            job.sampler.threads = min(threads.count, int(cpu_limit())) // len(states)
+            live.extend(threads.map(job.restored, states))
+        return threads.map(lambda chain: job.segment(chain, draws, threads.tick, thin), live)
 
     return segment
 
@@ -115,7 +98,7 @@ class Sampling:
         self.snapshot = snapshot
         self._room: list[Any] | None = None
         self._chains, self._status, self._reported = len(snapshot.chains), "sampling", time.monotonic()
-        cap = min(max(CAP_WORK / job.work, LEAST_CAP), MOST_CAP)
+        cap = min(max(CAP_WORK / job.sampler.work, LEAST_CAP), MOST_CAP)
         self._cap = max(
             cap * max(1.0, length.ess / USUAL_ESS * 4 / self._chains),
             (length.thin or 1) * 4 * length.ess / self._chains,
@@ -153,7 +136,8 @@ class Sampling:
         total = progress.done + progress.pending * progress.thin
         self._threads.phase(self._status, progress.done * self._chains, total * self._chains)
         draws = min(
-            progress.pending, max(1, int(max(SEGMENT_WORK / self._job.work, self._job.grain) / progress.thin))
+            progress.pending,
+            max(1, int(max(SEGMENT_WORK / self._job.sampler.work, self._job.sampler.grain) / progress.thin)),
         )
         traces, chains = zip(*self._segments(snapshot.chains, draws, progress.thin), strict=True)
         progress = replace(
@@ -162,7 +146,10 @@ class Sampling:
         self.snapshot = Snapshot(chains, progress, self._appended(snapshot, traces))
 
     def _appended(self, snapshot: Snapshot, traces: Sequence[Any]) -> Any:
-        """As the start of arrays with room for the whole round. What an earlier snapshot sees is never written to."""
+        """The longer trace, as the start of arrays with room for the whole round.
+
+        What an earlier snapshot sees is never written to.
+        """
         kept = snapshot.trace.accepted.shape[1] if snapshot.trace else 0
         if self._room is None:
             length = kept + snapshot.progress.pending
@@ -186,7 +173,8 @@ class Sampling:
         """Set the next round, to end at this many iterations. Thin what there is, if it would grow too large."""
         progress, trace, ess = self.snapshot.progress, self.snapshot.trace, self._length.ess
         most_kept = (
-            max(min(PATH_BYTES / self._job.draw_bytes, MOST_KEPT), 4 * ess, 100 * self._chains) / self._chains
+            max(min(PATH_BYTES / self._job.bound.draw_bytes(True), MOST_KEPT), 4 * ess, 100 * self._chains)
+            / self._chains
         )
         thin = progress.thin
         while self._length.thin is None and goal / thin > most_kept:
@@ -217,9 +205,9 @@ class Sampling:
         return True
 
     def _spread_ess(self, values: Floats) -> float:
-        """The least among the continuous parameters and the logs of the positive ones."""
+        """The least ESS of an sd, among the continuous parameters and the logs of the positive ones."""
         least = math.inf
-        for index, item in enumerate(self._job.program.unknowns):
+        for index, item in enumerate(self._job.bound.program.unknowns):
             if item.is_parameter and not item.range.whole:
                 draws = values[..., index]
                 least = min(least, spread_ess(draws))

@@ -10,7 +10,6 @@ from typing import Any, Self
 import numpy as np
 
 from ppl.mcmc.workers import Item, Result
-from ppl.runtime.resources import available_cores as available_cores
 from ppl.runtime.waiting import wait_for_result, wait_for_thread
 
 UNKNOWN_LENGTH = "{desc}: {n_fmt} iterations [{elapsed}]"

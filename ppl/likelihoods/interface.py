@@ -1,7 +1,24 @@
 """What every way of scoring parameters offers."""
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, NamedTuple
+
+import numpy as np
+
+from ppl.mcmc.records import Coordinates
+from ppl.runtime.arrays import Floats, Integers
+
+
+class Scores(NamedTuple):
+    """What a likelihood finds at each of some positions. A position where the model fails has a density of zero."""
+
+    log_density: Floats  # of the posterior on the unconstrained scale, up to a constant
+    log_prior: Floats
+    log_likelihood: Floats
+    fault: Integers  # a code from `runtime.faults`
+    z: Floats  # (positions, unknowns): what the filter conditioned on
 
 
 class FilterState(NamedTuple):
@@ -9,3 +26,65 @@ class FilterState(NamedTuple):
 
     steps: int
     arrays: Mapping[str, Any]
+
+
+class Likelihood(ABC):
+    """The density of the data given parameters, or an unbiased estimate of it.
+
+    The parameters are the unknowns that it conditions on, or their pseudo-observations. It integrates out the rest.
+    It holds nothing of any one chain, and each thread has a workspace of its own.
+    """
+
+    problem: Any
+    exact = False  # whether it is free of noise
+    size = 1  # how many positions it scores at once
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """The name that `filter=` gives it."""
+
+    @property
+    @abstractmethod
+    def work(self) -> float:
+        """The predicted computation for one position. Choices rest on this, and never on the clock."""
+
+    @property
+    @abstractmethod
+    def coordinates(self) -> Coordinates: ...
+
+    @abstractmethod
+    def score(self, chain: Any, positions: Floats) -> Scores:
+        """Score exactly `size` positions, with the chain's random numbers."""
+
+    @abstractmethod
+    def draw_latents(self, chain: Any, chosen: Integers) -> tuple[Floats, Any]:
+        """Draw the values, and the path or the labels, at these of the positions that this thread scored last."""
+
+    @abstractmethod
+    def log_likelihood(self, chain: Any, values: Floats) -> float:
+        """The log-likelihood at these values of the unknowns, of which it reads those that it is GIVEN.
+
+        It raises an InferenceError if the model has no value there.
+        """
+
+    def may_miss_modes(self) -> bool:
+        """Whether this thread's last run may have missed a mode of the path."""
+        return False
+
+    def filter_on(self, chain: Any, values: Floats, start: FilterState | None) -> tuple[float, FilterState]:
+        """The log-likelihood of the steps after `start`, and the state after them. Not every filter can go on so."""
+        raise NotImplementedError(f"The {self.name} filter cannot go on from a saved state.")
+
+    def scores(self, chain: Any, positions: Floats) -> Scores:
+        """Score any number of positions."""
+        count = len(positions)
+        batches = np.arange(-(-count // self.size) * self.size).reshape(-1, self.size) % count
+        parts = zip(*(self.score(chain, positions[batch]) for batch in batches), strict=True)
+        return Scores(*(np.concatenate(arrays)[:count] for arrays in parts))
+
+
+def variances(estimates: Floats) -> Floats:
+    """The variance of each row of log estimates. An estimate of zero counts as one far out in the tail."""
+    floored = np.maximum(estimates, np.median(estimates, axis=1, keepdims=True) - 10.0)
+    return np.nan_to_num(floored.var(axis=1, ddof=1), nan=math.inf, posinf=math.inf)

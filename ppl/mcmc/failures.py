@@ -6,7 +6,7 @@ import numpy as np
 
 from ppl.errors import InferenceError
 from ppl.language.program import Definition
-from ppl.mcmc.problem import Setting
+from ppl.mcmc.problem import BaseProblem
 from ppl.mcmc.records import Outcome
 from ppl.runtime import faults
 from ppl.runtime.arrays import Floats
@@ -15,7 +15,7 @@ OUT_OF_RANGE = "its arithmetic overflows, or its spread is zero"
 MOST_SHOWN = 24
 
 
-def _row(problem: Setting, step: int) -> str:
+def _row(problem: BaseProblem, step: int) -> str:
     step, rows = max(step, 0), problem.table[:, 0]
     if step >= len(rows):  # a fault of the parameters alone, found on the first row
         return f"row {rows[-1] + 1:.0f}"
@@ -24,7 +24,7 @@ def _row(problem: Setting, step: int) -> str:
     return f"row {rows[step]:.0f}" if rows[step] else "the start, before row 1"
 
 
-def _parameters(problem: Setting, values: Floats) -> str:
+def _parameters(problem: BaseProblem, values: Floats) -> str:
     pairs = zip(problem.program.values, values, strict=False)
     shown = [
         f"{item.label} = {value:.6g}"
@@ -52,7 +52,7 @@ def code_and_step(fault: float) -> tuple[int, int]:
     return code, step
 
 
-def fault_error(problem: Setting, code: int, step: int, values: Floats) -> InferenceError:
+def fault_error(problem: BaseProblem, code: int, step: int, values: Floats) -> InferenceError:
     fault = problem.layout.faults[code]
     definition = fault.definition
     # Hazards of the parameters alone are found before the step that would meet them.
@@ -69,7 +69,7 @@ def fault_error(problem: Setting, code: int, step: int, values: Floats) -> Infer
 
 
 def dead_end_error(
-    problem: Setting, outcome: Outcome, observations: Sequence[Definition], values: Floats, context: str
+    problem: BaseProblem, outcome: Outcome, observations: Sequence[Definition], values: Floats, context: str
 ) -> InferenceError:
     if outcome.overflow != faults.NONE:
         return InferenceError(f"{context}\n{fault_error(problem, outcome.overflow, outcome.step, values)}")

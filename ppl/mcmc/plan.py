@@ -1,9 +1,8 @@
-"""What was asked for, and what was run."""
+"""What a fit ran, as it is printed."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 SCHEMES = {
     "pseudo": "the filter conditions on pseudo-observations",
@@ -21,53 +20,7 @@ FILTERS = {
     "exact": "the states are integrated out, and each path is an exact draw",
     "discrete": "each particle has a child for every cluster that the next row could join",
 }
-INTEGRATING = ("exact", "twisted")
-ONLY_FOR_MIXTURES = ("collapsed", "discrete")
 MOST_COMPARED = 10
-
-
-@dataclass(frozen=True)
-class Abandoned:
-    """A run whose draws failed the check for hidden mass."""
-
-    filter: str
-    particles: int
-    finding: str
-
-    @property
-    def note(self) -> str:
-        size = f" with {self.particles} particles" * (self.filter != "exact")
-        return f"an earlier run of the {self.filter} filter{size} was set aside: {self.finding}"
-
-
-@dataclass(frozen=True)
-class Request:
-    """Checked settings. "auto" and None leave a choice to tuning."""
-
-    scheme: str
-    sampler: str
-    filter: str
-    rejuvenate: bool
-    particles: int | None
-    tightness: Sequence[float | None]  # for each unknown; under "auto", as "pseudo" would have it
-    warmup: int | None
-    chains: int
-    starts: Sequence[Mapping[int, float]]  # the values given to unknowns; the chains take them in turn
-    ess: float
-    iterations: int | None  # of each chain, if they are fixed
-    subset: float | None = None
-    sets_tightness: bool = False
-    abandoned: tuple[Abandoned, ...] = ()
-
-    @property
-    def effective(self) -> float:
-        """The effective draws to plan for. R-hat usually needs about twice the ESS that is asked for by default."""
-        return max(self.ess, 800)
-
-    def after(self, recipe: Mapping[str, Any], finding: str) -> "Request":
-        """This request, with all the runs that have been abandoned up to and including the recipe's."""
-        plan, earlier = recipe["plan"], (Abandoned(**item) for item in recipe.get("abandoned", ()))
-        return replace(self, abandoned=(*earlier, Abandoned(plan["filter"], plan["particles"], finding)))
 
 
 @dataclass(frozen=True)
@@ -97,73 +50,41 @@ class Plan:
     filter: str
     particles: int
     tightness: Mapping[str, float]
-    correlated: bool
-    rejuvenate: bool
-    log_likelihood_variance: float
-    chains: int
-    warmup: int
-    draws: int
-    thin: int
-    seed: int
-    tuning_share: float
+    correlated: bool = False
+    rejuvenate: bool = False
+    log_likelihood_variance: float = math.nan
+    chains: int = 0
+    warmup: int = 0
+    draws: int = 0
+    thin: int = 1
+    seed: int = 0
+    tuning_share: float = 0.0
     compared: tuple[Contender, ...] = ()
     notes: tuple[str, ...] = ()
     subset: float | None = None
     sweep: float = 0.0
     split_merges: int = 0
+    # The printed lines that the method writes, each with its heading.
+    description: tuple[tuple[str, str], ...] = field(default=(), compare=False)
 
     @property
     def of_mixture(self) -> bool:
         return self.filter in ("discrete", "none")
 
-    def _for_mixture(self) -> list[tuple[str, str]]:
-        rows = [("scheme", f"{self.scheme}: {SCHEMES[self.scheme]}")]
-        if self.particles:
-            variance = self.log_likelihood_variance
-            measured = f": the log-likelihood estimate has variance {variance:.2g}" * (
-                not math.isnan(variance)
-            )
-            rows += [
-                ("sampler", f"{self.sampler}: {SAMPLERS[self.sampler]}"),
-                ("filter", f"{self.filter}: {FILTERS[self.filter]}"),
-                ("particles", f"{self.particles}{measured}"),
-            ]
-        if self.subset is not None:
-            rows.append(
-                ("subset", f"the partition of {self.subset:.3g} rows, on average, is pseudo-observed")
-            )
-        if self.split_merges:
-            moves = f"collapsed Gibbs for {self.sweep:.0%} of the rows, and split-merge proposals: {self.split_merges}"
-            rows.append(("moves", moves))
-        return rows
-
-    def _for_states(self) -> list[tuple[str, str]]:
-        variance = (
-            f"the log-likelihood estimate has variance {self.log_likelihood_variance:.2g} at a central value"
-        )
-        # The elements of an array are shown as one, if they agree.
+    @property
+    def tightness_text(self) -> str:
+        """The elements of an array are shown as one, if they agree."""
         by_name: dict[str, dict[str, float]] = {}
         for label, value in self.tightness.items():
             by_name.setdefault(label.partition("[")[0], {})[label] = value
         shown: dict[str, float] = {}
         for name, each in by_name.items():
             shown |= {name: max(each.values())} if len(each) > 1 == len({*each.values()}) else each
-        tightness = ", ".join(f"{name} {value:.3g}" for name, value in shown.items()) or "none"
-        return [
-            ("scheme", f"{self.scheme}: {SCHEMES[self.scheme]}"),
-            (
-                "sampler",
-                f"{self.sampler}: {SAMPLERS[self.sampler]}" + ", with ancestor sampling" * self.rejuvenate,
-            ),
-            ("filter", f"{self.filter}: {FILTERS[self.filter]}"),
-            *[("particles", f"{self.particles}: {variance}")]
-            * (self.filter != "exact" or self.particles > 1),
-            ("tightness", tightness + "; the noise is correlated as the posterior is" * self.correlated),
-        ]
+        return ", ".join(f"{name} {value:.3g}" for name, value in shown.items()) or "none"
 
     def __repr__(self) -> str:
         rows = [
-            *(self._for_mixture() if self.of_mixture else self._for_states()),
+            *self.description,
             ("draws", f"{self.draws} in each of {self.chains} chains, thinned by {self.thin}"),
             (
                 "warm-up",

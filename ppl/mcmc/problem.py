@@ -1,6 +1,7 @@
 """A model with its data, and the state of one chain on it."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,13 +16,16 @@ from ppl.runtime import codes
 from ppl.runtime.arrays import Floats, Integers, aligned
 from ppl.runtime.interface import Context
 from ppl.runtime.streams import new_stream
+from ppl.storage import keys
 
-# The fields of a `Context` from its modes to its centre.
+# The fields of a `Context` from its roles to its centre.
 Knowledge = tuple[Integers, Integers, Floats, Floats]
+# A chain as plain data, under the keys that a file has.
+ChainState = Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class BaseProblem(ABC):
     """A model's kernels with its data."""
 
     kernels: Any
@@ -35,10 +39,22 @@ class Setting:
     def layout(self) -> Layout:
         return self.kernels.layout
 
+    @abstractmethod
+    def new_chain(self, seed: np.random.SeedSequence) -> Any: ...
+
+    def by_label(self, items: Iterable[Any]) -> dict[str, Any]:
+        """The items, of which there is one for each unknown, under the unknowns' labels."""
+        return dict(zip((unknown.label for unknown in self.program.unknowns), items, strict=True))
+
 
 @dataclass(frozen=True, eq=False)
-class Problem(Setting):
+class Problem(BaseProblem):
+    """A state-space model's kernels with its data."""
+
     kernels: ModelKernels
+
+    def new_chain(self, seed: np.random.SeedSequence) -> "Chain":
+        return Chain(self, seed)
 
     @property
     def steps(self) -> int:
@@ -81,7 +97,7 @@ class Chain:
         self.values = aligned(len(program.values))
         self.path = aligned(problem.steps, program.state_count)
         self.scratch = aligned(problem.kernels.layout.scratch.end)
-        # PMMH's place with its estimate and particles there, and the step sizes of particle Gibbs.
+        # PMMH keeps its position, with the estimate and the particles there. Particle Gibbs keeps its step sizes.
         self.position = aligned(0)
         self.estimate = aligned(5)
         self.accepted: Any = None
@@ -90,6 +106,14 @@ class Chain:
 
     def context(self, problem: Problem, knowledge: Knowledge) -> Context:
         return Context(problem.table, *knowledge, self.z, self.values, self.path, self.stream, self.scratch)
+
+    def saved(self) -> ChainState:
+        return {key: array.copy() for key, array in keys.CHAIN.stored(self).items()}
+
+    def load(self, state: ChainState) -> None:
+        for name, array in keys.CHAIN.fields(state).items():
+            setattr(self, name, aligned(*array.shape, dtype=array.dtype))
+            getattr(self, name)[...] = array
 
     def move_to(self, position: Floats) -> None:
         self.position = aligned(len(position))

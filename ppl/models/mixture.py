@@ -1,186 +1,202 @@
-"""A tuned sampler for a mixture. Its recipe and its chains' states are plain data, which can be saved."""
+"""A Dirichlet process mixture with its data. Compiled loops are imported late, since the first import compiles them."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict, replace
-from typing import Any
+import math
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from ppl.adaptation import estimators
-from ppl.adaptation.hidden_mass import Filters, HiddenMass, find_hidden_mass
-from ppl.execution.sampling import ChainState, watched_values
-from ppl.likelihoods.mixture.pairs import sample_of_rows, spaced, together_with_error
-from ppl.likelihoods.mixture.problem import MixtureChain, MixtureProblem
+from ppl.analysis.augmentation.cluster_explanation import explain_mixture
+from ppl.arguments import is_number
+from ppl.codegen.mixture_kernels import MixtureKernels
+from ppl.data.columns import Columns
+from ppl.errors import InferenceError
+from ppl.likelihoods.mixture.problem import MixtureProblem
 from ppl.likelihoods.mixture.records import MixtureTrace
-from ppl.mcmc.plan import Request
-from ppl.mcmc.records import Proposal
-from ppl.mcmc.traces import Tick
-from ppl.mcmc.workers import Workers
-from ppl.methods import checking
-from ppl.methods.mixture.sampler import MixtureSampler
-from ppl.methods.mixture.selection import names_of, tune
-from ppl.models.binding import Bound
-from ppl.results.assembly import PER_DRAW, Datasets, dataset, draw_axes, parameters_in, sample_stats
-from ppl.results.convergence import Verdict, Watched, judge
+from ppl.mcmc.memory import require_bytes
+from ppl.models.bound import Bound, Filtered, Simulated
+from ppl.results.assembly import PER_DRAW, Datasets, dataset, draw_axes, gathered, parameters_in, sample_stats
+from ppl.results.convergence import Verdict, Watched, judge, watched_values
+from ppl.runtime.arrays import Floats
+from ppl.storage import keys, schema
+from ppl.storage.schema import STREAM, Field, Schema, floats
+
+if TYPE_CHECKING:
+    from ppl.likelihoods.mixture.filter import DiscreteFilter
 
 # The worst of thousands of noisy errors is about this much too large.
 WORST_OF_MANY = 1.5
 DRAWS_FOR_PAIRS = 8  # for each effective sample wanted
-# A co-clustering probability this far from the pilot's, beyond their errors, shows a stuck chain.
-DISAGREEMENT, ERRORS = 0.1, 5.0
-OF_SAMPLER = ("work", "filtering", "particles", "subset", "chances", "split_merges")
-OF_CHAIN = ("values", "stream", "labels", "estimate", "widths")
 
 
-class MixtureJob:
-    grain = 1
-
-    def __init__(self, bound: Bound, recipe: Mapping[str, Any], states: bool) -> None:
-        self._bound, self._recipe, self._states, self.program = bound, recipe, states, bound.program
-        self.problem = MixtureProblem(bound.kernels, bound.table)
-        self._sampler = MixtureSampler(
-            self.problem, **recipe["sampler"], proposal=Proposal(**recipe["proposal"])
-        )
-        self.work, self.draw_bytes = self._sampler.work, 4 * self.problem.rows
-
-    @classmethod
-    def tune(
-        cls, bound: Bound, request: Request, seed: int, workers: Workers
-    ) -> tuple[dict[str, Any], list[ChainState]]:
-        tuned = tune(
-            MixtureProblem(bound.kernels, bound.table), request, np.random.SeedSequence(seed), workers
-        )
-        sampler, pilot_result = tuned.sampler, tuned.pilot_result
-        plan = dict(zip(("scheme", "sampler"), names_of(sampler), strict=True)) | {
-            "filter": "discrete" if sampler.filtering else "none",
-            "correlated": False,
-            "rejuvenate": False,
-            "compared": [asdict(item) for item in tuned.compared],
-            "particles": sampler.particles if sampler.filtering else 0,
-            "tightness": {unknown.label: 0.0 for unknown in bound.program.unknowns},
-            "log_likelihood_variance": tuned.variance,
-            "warmup": tuned.warmup,
-            "notes": list(tuned.notes),
-            "subset": sampler.subset,
-            "sweep": float(sampler.chances.sum() / len(bound.table)),
-            "split_merges": sampler.split_merges,
-        }
-        pilot = None
-        if pilot_result.settled and not sampler.split_merges:
-            together, error = together_with_error(pilot_result.trace.labels)
-            pilot = {
-                "together": together,
-                "error": error,
-                "varied": bool(pilot_result.trace.clusters.var(axis=1).min() > 0),
-            }
-        recipe = {
-            "plan": plan,
-            "sampler": {name: getattr(sampler, name) for name in OF_SAMPLER},
-            "proposal": sampler.proposal._asdict(),
-            "pilot": pilot,
-        }
-        return recipe, [cls.export(chain) for chain in pilot_result.chains]
+class BoundMixture(Bound):
+    kind, along, kernels_type = "mixture", "row", MixtureKernels
 
     @staticmethod
-    def export(chain: MixtureChain) -> ChainState:
-        return {name: getattr(chain, name).copy() for name in OF_CHAIN}
+    def explain(kernels: MixtureKernels) -> str:
+        return explain_mixture(kernels.program, kernels.collapsed)
 
-    def use_threads(self, count: int) -> None:
-        """A mixture's chain has no use for more than one."""
-
-    def restore(self, state: ChainState) -> MixtureChain:
-        chain = MixtureChain(self.problem, np.random.SeedSequence(0))
-        for name in OF_CHAIN:
-            getattr(chain, name)[...] = state[name]
-        return chain
-
-    def sample(self, chain: MixtureChain, draws: int, tick: Tick, thin: int) -> MixtureTrace:
-        return self._sampler.sample(chain, draws, tick, thin)
-
-    def _pair(self, errors: Any) -> tuple[tuple[Any, ...], str]:
-        """The place of the largest, and its rows by name."""
-        worst = np.unravel_index(errors.argmax(), errors.shape)
-        first, second = (
-            self._bound.labels.rows[row] for row in sample_of_rows(self.problem.rows)[list(worst)]
-        )
-        return worst, f"rows {first} and {second}"
-
-    def judge(self, trace: MixtureTrace, ess: float, tails: bool) -> Verdict:
-        """Each co-clustering probability must also be as precise as `ess` tosses of a fair coin would make it."""
-        watched = watched_values(self.program, trace.values)
-        for name, draws in (
-            ("clusters", trace.clusters),
-            ("the share of pairs in one cluster", trace.togetherness),
-        ):
-            watched.append(Watched(name, draws.astype(float), False))
-        verdict, (chains, length) = judge(watched, ess, tails), trace.clusters.shape
-        errors = together_with_error(
-            trace.labels[:, spaced(length, int(DRAWS_FOR_PAIRS * ess / chains) + 8)]
-        )[1]
-        worth = (0.5 * WORST_OF_MANY / max(errors.max(), 1e-9)) ** 2
-        if worth >= ess:
-            return verdict
-        shortfall = (
-            f"the probability that {self._pair(errors)[1]} share a cluster has an error of {errors.max():.2f}"
-        )
-        return Verdict(min(verdict.ess, worth), verdict.r_hat, (*verdict.shortfalls, shortfall))
-
-    def doubts(self, trace: MixtureTrace, verdict: Verdict) -> Iterator[str]:
-        """Chains that are all stuck alike look converged. The pilot, which had other moves, can tell."""
-        if not (pilot := self._recipe["pilot"]) or verdict.shortfalls:
-            return
-        own, error = together_with_error(trace.labels[:, spaced(trace.labels.shape[1], 1000)])
-        excess = abs(own - pilot["together"]) - DISAGREEMENT - ERRORS * np.hypot(error, pilot["error"])
-        worst, rows = self._pair(excess)
-        if excess.max() > 0 or (pilot["varied"] and np.ptp(trace.clusters) == 0):
-            found = (
-                f"{rows} share a cluster in {own[worst]:.0%} of its draws and "
-                f"{pilot['together'][worst]:.0%} of the pilot's"
+    @staticmethod
+    def checked_scheme(
+        scheme: str, sampler: str, filter: str, particles: Any, tightness: Any, subset: Any
+    ) -> str:
+        """The first label is always 1, so "initial" means "parameters". "bootstrap" means the discrete filter."""
+        if filter in ("exact", "twisted", "adapted"):
+            raise InferenceError(
+                f'filter="{filter}" is for state-space models. Leave it at "auto" for a mixture.'
             )
-            found = found if excess.max() > 0 else "its number of clusters never changes, and the pilot's did"
-            yield f'Do not trust this fit: the sampler is stuck, as {found}. Use scheme="auto", or more particles.'
+        if scheme == "none" or filter == "learning" or tightness is not None:
+            raise InferenceError(
+                'The filter of a mixture conditions on its parameters exactly, so scheme="none", filter="learning" and '
+                'tightness do not apply. Use scheme="pseudo", and subset= to set how much z tells.'
+            )
+        if subset is not None and not (is_number(subset) and 0 <= subset < math.inf):
+            raise InferenceError(f"subset must be a number of rows, 0 or more, and is {subset!r}.")
+        if subset is not None and scheme not in ("auto", "pseudo"):
+            raise InferenceError(f'subset belongs to scheme="pseudo". Leave it out for scheme="{scheme}".')
+        if scheme == "collapsed" and (sampler == "pmmh" or filter != "auto" or particles is not None):
+            raise InferenceError('scheme="collapsed" has no filter. Leave out sampler, filter and particles.')
+        return "pseudo" if subset is not None else "parameters" if scheme == "initial" else scheme
 
-    def hidden_mass(
-        self, trace: MixtureTrace, ess: float, work: float, seed: np.random.SeedSequence, workers: Workers
-    ) -> HiddenMass | None:
-        """Only PMMH accepts on an estimate. An ordinary filter can test it, if that finds the draws' partitions."""
-        if self._recipe["plan"]["sampler"] != "pmmh":
-            return None
-        count = max(self._sampler.particles, checking.FEWEST_PARTICLES)
-        finds, each = estimators.try_mixture_filter(
-            self.problem, count, trace.values[0, -1], trace.labels[0, -1], seed
-        )
+    @staticmethod
+    def row_names(columns: Columns) -> Any:
+        return columns.table.row_names
 
-        def filters(effort: int) -> Filters:
-            return Filters(estimators.of_mixture(self.problem, count * effort, each * effort, seed, workers))
+    @staticmethod
+    def simulate(kernels: Any, table: Floats, given: Mapping[int, float], seed: int) -> Simulated:
+        from ppl.models.mixture_draws import generate
 
-        values = trace.values.reshape(trace.accepted.size, -1)
-        return find_hidden_mass(values, ess, filters, np.random.default_rng(seed)) if finds else None
-
-    def next_request(self, request: Request) -> Request | None:
-        return replace(request, sampler="gibbs") if request.sampler == "auto" else None
+        program = kernels.program
+        values, labels, parameters = generate(MixtureProblem(kernels, table), given, seed)
+        clusters = gathered(program, program.cluster_parameters, kernels.cluster_slots, parameters)
+        listed = {name: value.tolist() for name, value in clusters.items()}
+        return Simulated(values, {program.labels.name: labels.astype(np.float64)}, {"clusters": listed})
 
     @property
     def _name(self) -> str:
-        assert self.program.labels
-        return self.program.labels.name
+        """The model's name for the labels."""
+        return self.kernels.program.labels.name
 
-    def datasets(self, trace: MixtureTrace) -> Datasets:
-        bound, coordinates = self._bound, draw_axes(trace.accepted)
-        parameters = parameters_in(bound.kernels.layout, trace.values) | {"clusters": trace.clusters}
+    def ranked(self, truth: Simulated, posterior: xr.Dataset) -> Iterator[tuple[str, float, Any]]:
+        yield "clusters", len(np.unique(truth.latent[self._name])), posterior["clusters"].to_numpy()
+
+    @cached_property
+    def problem(self) -> MixtureProblem:
+        return MixtureProblem(self.kernels, self.table)
+
+    def likelihood(
+        self, filter: str, given: Collection[int], particles: int
+    ) -> "tuple[DiscreteFilter, list[str]]":
+        from ppl.likelihoods.mixture.filter import DiscreteFilter
+
+        return DiscreteFilter(self.problem, particles), []
+
+    def run_filter(
+        self, filter: str, given: Mapping[int, float], particles: int, seed: int, threads: int
+    ) -> Filtered:
+        own = replace(self.likelihood(filter, given, particles)[0], moments=True)
+        chain = self.problem.new_chain(np.random.SeedSequence(seed))
+        log_likelihood = own.log_likelihood(chain, np.array([given[index] for index in sorted(given)]))
+        ess, moments = own.workspace.cloud.moments[:, 0], own.workspace.cloud.moments[:, 1:].T
+        return Filtered(log_likelihood, ess, own.name, (), {"clusters": np.where(ess > 0, moments, np.nan)})
+
+    def draw_bytes(self, states: bool) -> int:
+        return self.particle_bytes
+
+    @property
+    def particle_bytes(self) -> int:
+        return 4 * len(self.table)
+
+    def judge(self, trace: MixtureTrace, states: bool, ess: float, tails: bool) -> Verdict:
+        """Each co-clustering probability must also be as precise as `ess` tosses of a fair coin would make it."""
+        from ppl.likelihoods.mixture.pairs import sample_of_rows, spaced, together_with_error
+
+        features = {"clusters": trace.clusters, "the share of pairs in one cluster": trace.togetherness}
+        watched = [Watched(name, draws.astype(float), False) for name, draws in features.items()]
+        verdict, (chains, draws) = (
+            judge(watched_values(self.program, trace.values) + watched, ess, tails),
+            trace.clusters.shape,
+        )
+        errors = together_with_error(trace.labels[:, spaced(draws, int(DRAWS_FOR_PAIRS * ess / chains) + 8)])[
+            1
+        ]
+        worth = (0.5 * WORST_OF_MANY / max(errors.max(), 1e-9)) ** 2
+        if worth >= ess:
+            return verdict
+        worst = np.unravel_index(errors.argmax(), errors.shape)
+        first, second = self.labels.rows[sample_of_rows(len(self.table))[list(worst)]]
+        shortfall = f"the probability that rows {first} and {second} share a cluster has an error of {errors.max():.2f}"
+        return Verdict(min(verdict.ess, worth), verdict.r_hat, (*verdict.shortfalls, shortfall))
+
+    def datasets(self, trace: MixtureTrace, tightness: Mapping[str, float], states: bool) -> Datasets:
+        coordinates = draw_axes(trace.accepted)
+        parameters = parameters_in(self.kernels.layout, trace.values) | {"clusters": trace.clusters}
         variables: dict[str, Any] = {name: (PER_DRAW, values) for name, values in parameters.items()}
-        if self._states:
-            variables[self._name], coordinates["row"] = ((*PER_DRAW, "row"), trace.labels), bound.labels.rows
+        if states:
+            variables[self._name], coordinates["row"] = ((*PER_DRAW, "row"), trace.labels), self.labels.rows
         return Datasets(
-            dataset(self.program, variables, coordinates, bound.labels),
-            sample_stats(trace),
-            tuple(parameters),
+            dataset(self.program, variables, coordinates, self.labels), sample_stats(trace), tuple(parameters)
         )
 
-    def beyond_posterior(self, trace: MixtureTrace) -> dict[str, Any]:
-        return trace._asdict() | ({"labels": None} if self._states else {})
+    def stored_trace(self, trace: MixtureTrace, states: bool) -> dict[str, Any]:
+        return keys.MIXTURE_TRACE.stored(trace) | ({"labels": None} if states else {})
 
-    def whole_trace(self, rest: Mapping[str, Any], posterior: xr.Dataset) -> MixtureTrace:
-        trace = MixtureTrace(**rest)
-        return trace._replace(labels=posterior[self._name].to_numpy()) if self._states else trace
+    def whole_trace(self, stored: Mapping[str, Any], posterior: xr.Dataset, states: bool) -> MixtureTrace:
+        trace = MixtureTrace(**keys.MIXTURE_TRACE.fields(stored))
+        return trace._replace(labels=posterior[self._name].to_numpy()) if states else trace
+
+    def schema(self, record: Mapping[str, Any], lead: tuple[int, int]) -> Schema:
+        unknowns, values, rows = len(self.program.unknowns), len(self.program.values), len(self.table)
+        chain = {
+            "values": floats(values),
+            "stream": STREAM,
+            "labels": schema.labels(rows),
+            "estimate": floats(1, within=(-math.inf, math.inf)),  # A NaN would be taken for a fault's code.
+            "widths": floats(unknowns),
+        }
+        trace = {
+            "values": floats(*lead, values),
+            "positions": floats(*lead, unknowns),
+            "clusters": Field(np.int64, lead, (1, rows)),
+            "togetherness": floats(*lead),
+        }
+        if record["settings"]["states"]:
+            return {"chain": chain, "trace": trace, "posterior": {self._name: schema.labels(*lead, rows)}}
+        return {"chain": chain, "trace": trace | {"labels": schema.labels(*lead, rows)}}
+
+    def prior_draws(self, values: Floats, count: int, seed: np.random.SeedSequence) -> Floats:
+        from ppl.likelihoods.mixture import calls
+
+        flat = [index for index, item in enumerate(self.program.unknowns) if not item.proper]
+        context, draws = self.problem.context(seed), np.empty((count, len(values)))
+        for row in draws:
+            context.values[:], context.values[flat] = np.nan, values[flat]
+            calls.call(self.kernels.address("set_priors"), context, 1, np.zeros(1), np.zeros(1))
+            row[:] = context.values
+        return draws
+
+    def replicate(self, trace: MixtureTrace, states: bool, seed: np.random.SeedSequence) -> dict[str, Floats]:
+        from ppl.models.mixture_draws import replicate_rows
+
+        require_bytes(16 * trace.accepted.size * self.table.size, "Ask for fewer draws.")
+        program, tables = self.program, replicate_rows(self.problem, trace.values, trace.labels, seed)
+        variables = gathered(
+            program, program.columns[: len(program.observations)], self.kernels.layout.columns, tables
+        )
+        return {name: self.decoded(name, codes) for name, codes in variables.items()}
+
+    def forecast(
+        self, trace: Any, seed: np.random.SeedSequence, steps: Any, inputs: Any, times: Any
+    ) -> xr.Dataset:
+        raise InferenceError(
+            "The rows of a mixture have no future. Use predictive_density() or posterior_predictive()."
+        )
+
+    def clustering(self, trace: MixtureTrace, seed: int) -> Any:
+        from ppl.results.clustering import Clustering
+
+        labels, values = np.concatenate(trace.labels), np.concatenate(trace.values)
+        return Clustering(self.problem, labels, values, self.labels, seed)

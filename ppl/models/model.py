@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ppl.analysis.augmentation.cluster_explanation import explain_mixture
-from ppl.analysis.augmentation.explanation import explain
 from ppl.codegen.kernels import ModelKernels
 from ppl.codegen.mixture_kernels import MixtureKernels
 from ppl.errors import suggestion
@@ -17,13 +15,10 @@ from ppl.language.checker import check
 from ppl.language.program import Program, Sizes
 from ppl.language.syntax import MOST_CHARACTERS
 from ppl.language.typesetting import equations, plain_statements
+from ppl.models.kinds import kind_of
 from ppl.models.stdlib import bundled_models
 
 AnyKernels = ModelKernels | MixtureKernels
-
-
-def _kernels_for(program: Program) -> AnyKernels:
-    return MixtureKernels(program) if program.labels else ModelKernels(program)
 
 
 class Model:
@@ -33,11 +28,12 @@ class Model:
     """
 
     def __init__(self, program: Program) -> None:
-        self._kernels = _kernels_for(program)
+        self._kind = kind_of(program)
+        self._kernels: AnyKernels = self._kind.kernels_type(program)
         self._by_sizes: dict[str, AnyKernels] = {}
 
     def _sized(self, sizes: Sizes) -> AnyKernels:
-        """For data of these sizes."""
+        """The kernels for data of these sizes."""
         program = self._kernels.program
         if not (program.open_axes or program.coded):
             return self._kernels
@@ -48,19 +44,14 @@ class Model:
             )
         )
         if key not in self._by_sizes:
-            self._by_sizes[key] = _kernels_for(
+            self._by_sizes[key] = self._kind.kernels_type(
                 check(program.source.text, program.source.filename, program.overrides, sizes)
             )
         return self._by_sizes[key]
 
     def explain(self) -> str:
         """Each pseudo-observation with p(z) and its conditional, each full conditional, and the filters that apply."""
-        kernels = self._kernels
-        if isinstance(kernels, MixtureKernels):
-            return explain_mixture(kernels.program, kernels.collapsed)
-        return explain(
-            kernels.program, kernels.structure(False), kernels.adapted.adaptation if kernels.adapted else None
-        )
+        return self._kind.explain(self._kernels)
 
     def source(self) -> str:
         """The generated kernels, as Python text. Sizes that the data will give have stand-ins."""
@@ -76,7 +67,7 @@ class Model:
             "derived": [item.name for item in program.derived if not (item.hidden or item.written)],
             "labels": [program.labels.name] if program.labels else [],
             "in each cluster": [item.name for item in program.cluster_parameters],
-            "in each row" if program.labels else "states": [item.name for item in program.states],
+            "states" if self._kind.along == "time" else "in each row": [item.name for item in program.states],
             "observes": [item.name for item in program.observations],
             "inputs": [item.name for item in program.inputs],
         }
@@ -165,5 +156,5 @@ def as_model(model: ModelLike) -> Model:
 
 
 def kernels_of(model: ModelLike, sizes: Sizes | None = None) -> Any:
-    """Without `sizes`, those that the data will give have stand-ins."""
+    """A model's kernels. Without `sizes`, those that the data will give have stand-ins."""
     return as_model(model)._kernels if sizes is None else as_model(model)._sized(sizes)

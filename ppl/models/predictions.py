@@ -1,29 +1,27 @@
-"""Forecasts, and posterior predictive draws of the data."""
+"""Forecasts from a state-space model, and its posterior predictive draws of the data."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ppl.api import options
+from ppl import arguments
 from ppl.data.checks import check_needed
 from ppl.data.columns import Columns
 from ppl.data.doubts import future_doubts, warn_of
 from ppl.data.future import future_labels, future_times, times_among
 from ppl.data.steps import laid_out, read_inputs, row_steps, wanted_by
 from ppl.data.times import MOST_STEPS
-from ppl.errors import DataError, InferenceError
+from ppl.errors import DataError
 from ppl.mcmc import failures
-from ppl.models.binding import Bound
-from ppl.results.assembly import PER_DRAW, dataset, gathered, states_in
+from ppl.mcmc.memory import require_bytes
+from ppl.models.bound import Bound
+from ppl.results.assembly import gathered, states_in
 from ppl.runtime.arrays import Floats
 
-if TYPE_CHECKING:
-    from ppl.execution.run import Run
 
-
-def _predict(
+def predict(
     bound: Bound, table: Floats, values: Floats, paths: Floats, moving: bool, seed: np.random.SeedSequence
 ) -> dict[str, Floats]:
     """The observations and, if `moving`, the states: by (chain, draw, row) and their own axes."""
@@ -32,7 +30,7 @@ def _predict(
 
     program, problem, lead = bound.program, Problem(bound.kernels, table), values.shape[:2]
     rows, count = row_steps(table)[int(moving) :], math.prod(lead)
-    options.require_bytes(
+    require_bytes(
         16 * count * len(rows) * (table.shape[1] + moving * program.state_count),
         "Ask for fewer steps or draws.",
     )
@@ -54,20 +52,11 @@ def _predict(
     return (states_in(problem.layout, states.reshape(*lead, *states.shape[1:])) if moving else {}) | variables
 
 
-def _labelled(run: "Run", variables: dict[str, Floats], draws: Any, rows: Any) -> xr.Dataset:
-    bound = run.bound
-    coordinates = {"chain": np.arange(run.plan.chains), "draw": draws, bound.along: rows}
-    named = {name: ((*PER_DRAW, bound.along), values) for name, values in variables.items()}
-    return dataset(bound.program, named, coordinates, bound.labels)
-
-
-def forecast(run: "Run", seed: np.random.SeedSequence, steps: Any, inputs: Any, times: Any) -> xr.Dataset:
-    bound, program = run.bound, run.bound.program
-    if program.labels:
-        raise InferenceError(
-            "The rows of a mixture have no future. Use predictive_density() or posterior_predictive()."
-        )
-    steps = options.whole(
+def forecast(
+    bound: Bound, trace: Any, seed: np.random.SeedSequence, steps: Any, inputs: Any, times: Any
+) -> xr.Dataset:
+    program = bound.program
+    steps = arguments.whole(
         "steps", np.size(times) if steps is None and times is not None else steps, most=MOST_STEPS
     )
     wanted, past = wanted_by(program, program.inputs), len(bound.labels.rows)
@@ -106,13 +95,12 @@ def forecast(run: "Run", seed: np.random.SeedSequence, steps: Any, inputs: Any, 
                 f"The model reads {series.name}[t-1], and its last value is missing. "
                 "Fit the data up to the last one known."
             )
-    trace = run.trace()
-    variables = _predict(bound, table, trace.values, trace.paths[:, :, -1:], True, seed)
-    return _labelled(run, variables, np.arange(trace.values.shape[1]), rows)
+    variables = predict(bound, table, trace.values, trace.paths[:, :, -1:], True, seed)
+    return bound.by_draw(variables, np.arange(trace.values.shape[1]), rows)
 
 
 def _in_fitted_order(bound: Bound, future: Columns, name: str) -> Floats:
-    """Along each axis that both the data and the inputs label."""
+    """A future input, in the data's order along each axis that both the data and the inputs label."""
     values = future.values[name]
     for place, axis in enumerate(bound.program.shapes[name], 1):
         known, own = (
@@ -130,7 +118,7 @@ def _in_fitted_order(bound: Bound, future: Columns, name: str) -> Floats:
 
 
 def _recoded(bound: Bound, future: Columns, name: str) -> Floats:
-    """By the categories of the data that were fitted."""
+    """A future input, coded by the categories of the data that were fitted."""
     codes = future.values[name].copy()
     for at in np.ndindex(future.levels[name].shape):
         known, own = bound.labels.levels[name][at], future.levels[name][at]
@@ -142,46 +130,3 @@ def _recoded(bound: Bound, future: Columns, name: str) -> Floats:
             np.nan_to_num(codes[:, *at]).astype(int)
         ]
     return codes
-
-
-def replicate(run: "Run", seed: np.random.SeedSequence, draws: int | None) -> xr.Dataset:
-    bound, program, trace = run.bound, run.bound.program, run.trace()
-    chosen = np.unique(
-        np.linspace(0, run.plan.draws - 1, min(draws or run.plan.draws, run.plan.draws)).astype(int)
-    )
-    if program.labels:
-        return _labelled(
-            run,
-            _of_mixture(run, trace.values[:, chosen], trace.labels[:, chosen], seed),
-            chosen,
-            bound.labels.rows,
-        )
-    if program.states and not run.record["asked"]["states"]:
-        raise InferenceError("Predictive draws of the data need the paths. Fit with states=True.")
-    steps = np.union1d([0], row_steps(bound.table))
-    lags = {state.before for state in program.states}
-    if len(steps) < len(bound.table) and any(
-        not lags.isdisjoint(item.reads) for item in program.observations
-    ):
-        raise InferenceError(
-            "An observation reads a state at [t-1], and substeps are not kept. Copy it into a state: old[t] = x[t-1]."
-        )
-    paths = trace.paths[:, chosen] if program.states else np.empty((run.plan.chains, len(chosen), 0, 0))
-    return _labelled(
-        run,
-        _predict(bound, bound.table[steps], trace.values[:, chosen], paths, False, seed),
-        chosen,
-        bound.labels.rows,
-    )
-
-
-def _of_mixture(run: "Run", values: Floats, labels: Any, seed: np.random.SeedSequence) -> dict[str, Floats]:
-    from ppl.models.mixture_draws import replicate_rows
-
-    bound, program = run.bound, run.bound.program
-    options.require_bytes(16 * math.prod(values.shape[:2]) * bound.table.size, "Ask for fewer draws.")
-    tables = replicate_rows(run.job.problem, values, labels, seed)
-    variables = gathered(
-        program, program.columns[: len(program.observations)], bound.kernels.layout.columns, tables
-    )
-    return {name: bound.decoded(name, codes) for name, codes in variables.items()}

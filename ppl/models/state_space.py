@@ -1,128 +1,138 @@
-"""A tuned sampler for a state-space model. Its recipe and its chains' states are plain data, which can be saved."""
+"""A state-space model with its data. Compiled loops are imported late, since the first import compiles them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ppl.adaptation.hidden_mass import HiddenMass, find_hidden_mass
+from ppl.analysis.augmentation.explanation import explain
+from ppl.codegen.kernels import ModelKernels
+from ppl.data.columns import Columns
 from ppl.data.steps import row_steps
-from ppl.execution.sampling import ChainState, watched_values
-from ppl.language.program import scalars, selection
-from ppl.mcmc.plan import INTEGRATING, Request
-from ppl.mcmc.problem import Chain, Problem
+from ppl.errors import InferenceError
+from ppl.language.program import Program, scalars, selection
+from ppl.likelihoods.choice import likelihood_at_values
+from ppl.likelihoods.interface import Likelihood
+from ppl.mcmc.problem import Problem
 from ppl.mcmc.records import Trace
-from ppl.mcmc.traces import Tick
-from ppl.mcmc.workers import Workers
-from ppl.methods import checking
-from ppl.methods.recipes import sampler_from, tuned_recipe
-from ppl.models.binding import Bound
-from ppl.results.assembly import Datasets, assemble
-from ppl.results.convergence import Verdict, Watched, judge
-from ppl.runtime.arrays import aligned
+from ppl.mcmc.schemes import roles_given
+from ppl.models import predictions
+from ppl.models.bound import Bound, Filtered, Simulated
+from ppl.models.unknowns import tightness_for
+from ppl.results.assembly import Datasets, assemble, states_in
+from ppl.results.convergence import Verdict, Watched, judge, watched_values
+from ppl.runtime.arrays import Floats, Integers
+from ppl.storage import keys
+from ppl.storage.schema import STREAM, Field, Schema, floats, length
 
-OVERFLOWS_TOLERATED = 0.01
-OF_CHAIN = ("stream", "z", "values", "path", "position", "scales", "origin", "estimate")
+ESS_PARTICLES = 1000
 
 
-class StateSpaceJob:
-    def __init__(self, bound: Bound, recipe: Mapping[str, Any], states: bool) -> None:
-        self._bound, self._recipe, self._states, self.program = bound, recipe, states, bound.program
-        self.problem = Problem(bound.kernels, bound.table)
-        self.sampler: Any = sampler_from(self.problem, recipe)
-        self.work, self.grain = self.sampler.work, self.sampler.grain
-        every = np.union1d([0], row_steps(bound.table))
-        self.draw_bytes = 8 * len(every) * max(1, self.program.state_count)
-        # Early steps are the last to be renewed by a conditional filter.
-        last = len(every) - 1
-        self._probes = every[np.unique(np.minimum([1, last // 2, last], last))]
-        self.kept_steps = every if states else self._probes
-
-    @classmethod
-    def tune(
-        cls, bound: Bound, request: Request, seed: int, workers: Workers
-    ) -> tuple[dict[str, Any], list[ChainState]]:
-        recipe, chains = tuned_recipe(Problem(bound.kernels, bound.table), request, seed, workers)
-        return recipe, list(map(cls.export, chains))
+class BoundStateSpace(Bound):
+    kind, along, kernels_type = "state-space", "time", ModelKernels
 
     @staticmethod
-    def export(chain: Chain) -> ChainState:
-        return {name: getattr(chain, name).copy() for name in OF_CHAIN}
+    def explain(kernels: ModelKernels) -> str:
+        return explain(
+            kernels.program, kernels.structure(False), kernels.adapted.adaptation if kernels.adapted else None
+        )
 
-    def use_threads(self, count: int) -> None:
-        """For each chain."""
-        self.sampler.threads = count
+    @staticmethod
+    def checked_scheme(
+        scheme: str, sampler: str, filter: str, particles: Any, tightness: Any, subset: Any
+    ) -> str:
+        for name, value in (("scheme", scheme), ("filter", filter)):
+            if value in ("collapsed", "discrete"):
+                raise InferenceError(
+                    f'{name}="{value}" is for mixtures, and this model has no CRP. Leave it at "auto".'
+                )
+        if subset is not None:
+            raise InferenceError(
+                "subset is for mixtures, and this model has no CRP. Its counterpart here is tightness."
+            )
+        if filter == "learning" and scheme in ("parameters", "initial"):
+            raise InferenceError(
+                f'Particle learning redraws the parameters, and scheme="{scheme}" holds them fixed. '
+                'Use scheme="pseudo".'
+            )
+        return "pseudo" if scheme == "auto" and tightness is not None else scheme
 
-    def restore(self, state: ChainState) -> Chain:
-        chain = Chain(self.problem, np.random.SeedSequence(0))
-        for name in (name for name in OF_CHAIN if name in state):
-            setattr(chain, name, aligned(*state[name].shape, dtype=state[name].dtype))
-            getattr(chain, name)[...] = state[name]
-        self.sampler.resume(chain)
-        return chain
+    @staticmethod
+    def tightness(program: Program, scheme: str, given: Any) -> list[float | None]:
+        return tightness_for(program, scheme, given)
 
-    def sample(self, chain: Chain, draws: int, tick: Tick, thin: int) -> Trace:
-        return self.sampler.sample(chain, draws, tick, thin, self.kept_steps)
+    @staticmethod
+    def row_names(columns: Columns) -> Any:
+        rows = None if columns.literal else columns.table.own_index
+        return rows if rows is not None and len({*rows}) == len(rows) else None
 
-    def judge(self, trace: Trace, ess: float, tails: bool) -> Verdict:
-        watched = watched_values(self.program, trace.values)
-        for step in self._probes[self._probes > 0]:
-            kept, row = np.searchsorted(self.kept_steps, step), int(self._bound.table[step, 0])
+    @staticmethod
+    def simulate(kernels: ModelKernels, table: Floats, given: Mapping[int, float], seed: int) -> Simulated:
+        from ppl.likelihoods.bootstrap.single_run import run_once
+
+        filter, chain, _ = run_once(Problem(kernels, table), given, seed, 1, kernel="simulate")
+        filter.draw_path(chain)
+        states = states_in(kernels.layout, chain.path[row_steps(table)])
+        return Simulated(chain.values, states, {"states": list(states)})
+
+    def ranked(self, truth: Simulated, posterior: xr.Dataset) -> Iterator[tuple[str, float, Any]]:
+        """The random states at three rows."""
+        program, rows = self.program, len(self.labels.rows)
+        random = {item.name for item in program.transitions + program.first_states if item.random}
+        for name in (name for name in truth.latent if name in random and name in posterior):
+            for row in sorted({0, (rows - 1) // 2, rows - 1}):
+                draws = posterior[name].to_numpy()[:, :, row]
+                for at in np.ndindex(draws.shape[2:]):
+                    label = ",".join(str(index + 1) for index in (row, *at))
+                    yield f"{name}[{label}]", float(truth.latent[name][row, *at]), draws[:, :, *at]
+
+    @cached_property
+    def problem(self) -> Problem:
+        return Problem(self.kernels, self.table)
+
+    def likelihood(self, filter: str, given: Collection[int], particles: int) -> tuple[Likelihood, list[str]]:
+        return likelihood_at_values(self.problem, filter, given, particles)
+
+    def run_filter(
+        self, filter: str, given: Mapping[int, float], particles: int, seed: int, threads: int
+    ) -> Filtered:
+        from ppl.models.filtering import run_filter
+
+        filter = "bootstrap" if filter == "learning" and not self.learned(given) else filter
+        return run_filter(self.problem, filter, given, particles, seed, threads)
+
+    def learned(self, given: Mapping[int, float]) -> list[Any]:
+        return [
+            item.conditional.target
+            for item in self.kernels.learning(roles_given(self.program, given)).redraws
+        ]
+
+    def draw_bytes(self, states: bool) -> int:
+        return 8 * len(self.kept_steps(states)) * max(1, self.program.state_count)
+
+    @property
+    def particle_bytes(self) -> int:
+        return len(self.table) * (8 * self.program.state_count + 4)
+
+    def kept_steps(self, states: bool) -> Integers:
+        """Without the paths, three steps are kept to be judged. A conditional filter renews early ones the least."""
+        every = np.union1d([0], row_steps(self.table))
+        last = len(every) - 1
+        return every if states else every[np.unique(np.minimum([1, last // 2, last], last))]
+
+    def judge(self, trace: Trace, states: bool, ess: float, tails: bool) -> Verdict:
+        watched, kept = watched_values(self.program, trace.values), self.kept_steps(states)
+        for step in filter(None, self.kept_steps(False)):
+            at, row = np.searchsorted(kept, step), int(self.table[step, 0])
             for place, state in enumerate(scalars(self.program.transitions)):
                 if state.definition.random:
-                    watched.append(Watched(state.label_at(row), trace.paths[:, :, kept, place], False))
+                    watched.append(Watched(state.label_at(row), trace.paths[:, :, at, place], False))
         return judge(watched, ess, tails)
 
-    def doubts(self, trace: Trace, verdict: Verdict) -> Iterator[str]:
-        """What ESS and R-hat cannot see."""
-        if (modes := self._recipe["separate_modes"]) > 1 and self._recipe["plan"]["sampler"] == "gibbs":
-            yield (
-                f"The pilot found {modes} separate modes, and particle Gibbs may not move between them. "
-                'Use sampler="pmmh", which does, or rule all but one out with the priors.'
-            )
-        if self._recipe.get("doubtful_path"):
-            yield (
-                "The path may have several modes, and the twisted filter covers one. No check of its likelihood "
-                'would show a mode of a few per cent. Compare with filter="bootstrap".'
-            )
-        overflows = trace.overflow[trace.overflow >= 0]
-        # Particles drawn from a wide prior may well be absurd, so it counts only at the posterior's parameters.
-        if self._recipe["overflowed"] and overflows.size > OVERFLOWS_TOLERATED * trace.overflow.size:
-            definition = self._bound.kernels.layout.faults[int(np.bincount(overflows).argmax())].definition
-            yield (
-                f"In {overflows.size / trace.overflow.size:.0%} of the draws, {definition.label} on line "
-                f"{definition.span.line} overflowed or had an infinite density for some particles, which were "
-                "given no weight. If the data could favour such values, the posterior is wrong: rescale the "
-                "model, or keep its spread above zero."
-            )
-
-    def hidden_mass(
-        self, trace: Trace, ess: float, work: float, seed: np.random.SeedSequence, workers: Workers
-    ) -> HiddenMass | None:
-        """For a fit that took this much work. Particle Gibbs accepts on no estimate, so it is checked only where
-        another method has failed."""
-        plan = self._recipe["plan"]
-        if plan["sampler"] != "pmmh" and not self._recipe.get("abandoned"):
-            return None
-        values, tightness = trace.values.reshape(trace.accepted.size, -1), [*plan["tightness"].values()]
-        if plan["filter"] in INTEGRATING:
-            filters = checking.integrating_filters(self.sampler.target.filter, work, seed, workers)
-        else:
-            filters = checking.particle_filters(self.sampler.filter, tightness, values, work, seed, workers)
-        return find_hidden_mass(values, ess, filters, np.random.default_rng(seed))
-
-    def next_request(self, request: Request) -> Request | None:
-        return checking.next_request(self.problem, request, self._recipe["plan"])
-
-    def datasets(self, trace: Trace) -> Datasets:
-        return assemble(
-            self._bound.kernels.layout,
-            trace,
-            self._recipe["plan"]["tightness"],
-            self._bound.labels,
-            self._states,
-        )
+    def datasets(self, trace: Trace, tightness: Mapping[str, float], states: bool) -> Datasets:
+        return assemble(self.kernels.layout, trace, tightness, self.labels, states)
 
     @property
     def _unshown(self) -> list[int]:
@@ -130,23 +140,97 @@ class StateSpaceJob:
             place for place, state in enumerate(scalars(self.program.transitions)) if state.definition.hidden
         ]
 
-    def beyond_posterior(self, trace: Trace) -> dict[str, Any]:
-        """The trace, less what the posterior holds of the paths."""
-        if not self._states:
-            return trace._asdict()
+    def stored_trace(self, trace: Trace, states: bool) -> dict[str, Any]:
+        if not states:
+            return keys.TRACE.stored(trace)
         early = trace.paths[:, :, : 1 - self.program.first_index].copy()
-        return trace._asdict() | {"paths": trace.paths[..., self._unshown], "early": early}
+        return keys.TRACE.stored(trace) | {"paths": trace.paths[..., self._unshown], "early": early}
 
-    def whole_trace(self, rest: Mapping[str, Any], posterior: xr.Dataset) -> Trace:
-        trace = Trace(*(rest[name] for name in Trace._fields))
-        if not self._states:
+    def whole_trace(self, stored: Mapping[str, Any], posterior: xr.Dataset, states: bool) -> Trace:
+        trace = Trace(**keys.TRACE.fields(stored))
+        if not states:
             return trace
-        paths, early = np.empty((*trace.paths.shape[:3], self.program.state_count)), rest["early"].shape[2]
-        paths[:, :, :early], paths[..., self._unshown] = rest["early"], trace.paths
+        paths, early = np.empty((*trace.paths.shape[:3], self.program.state_count)), stored["early"].shape[2]
+        paths[:, :, :early], paths[..., self._unshown] = stored["early"], trace.paths
         for state, item in zip(self.program.states, self.program.transitions, strict=True):
             if not item.hidden:
                 own = posterior[state.name].to_numpy()[:, :, :, *selection(state.place)]
-                paths[:, :, early:, self.problem.layout.states.span(state.now)] = own.reshape(
+                paths[:, :, early:, self.kernels.layout.states.span(state.now)] = own.reshape(
                     *own.shape[:3], -1
                 )
         return trace._replace(paths=paths)
+
+    def schema(self, record: Mapping[str, Any], lead: tuple[int, int]) -> Schema:
+        program, states, whole = self.program, self.program.state_count, record["settings"]["states"]
+        unknowns, values, kept = len(program.unknowns), len(program.values), len(self.kept_steps(whole))
+        # The method says how long the one of these is that it reads.
+        moved, scaled = (length(record["chains"][0].get(name)) for name in ("position", "scales"))
+        chain = {
+            "stream": STREAM,
+            "origin": STREAM,
+            "z": floats(unknowns),
+            "values": floats(values),
+            "path": floats(len(self.table), states),
+            "position": floats(moved),
+            "scales": floats(scaled),
+            "estimate": floats(5),
+        }
+        trace = {
+            "values": floats(*lead, values),
+            "z": floats(*lead, unknowns),
+            "positions": floats(*lead, moved),
+            "overflow": Field(np.int64, lead, (-1, max(self.kernels.layout.faults))),
+            "paths": floats(*lead, kept, len(self._unshown) if whole else states),
+        }
+        if not whole:
+            return {"chain": chain, "trace": trace}
+        posterior = {
+            state.name: floats(*lead, len(self.labels.rows), *program.sizes_of(state.name))
+            for state, item in zip(program.states, program.transitions, strict=True)
+            if not item.hidden
+        }
+        early = floats(*lead, 1 - program.first_index, states)
+        return {"chain": chain, "trace": trace | {"early": early}, "posterior": posterior}
+
+    def prior_draws(self, values: Floats, count: int, seed: np.random.SeedSequence) -> Floats:
+        from ppl.likelihoods.bootstrap.filter import Filter
+
+        flat = [index for index, item in enumerate(self.program.unknowns) if not item.proper]
+        filter = Filter(Problem(self.kernels, self.table[:1]), roles_given(self.program, flat), count)
+        chain = filter.problem.new_chain(seed)
+        chain.z[:] = values[: len(chain.z)]
+        filter.run(chain)
+        return filter.workspace.values.T.copy()
+
+    def filter_ess(self, values: Floats, seed: np.random.SeedSequence) -> tuple[xr.DataArray, int]:
+        """A filter's ESS at these values, and its particles. It resamples always, so each row's ESS is its own."""
+        from ppl.likelihoods.bootstrap.filter import Filter
+
+        chain = self.problem.new_chain(seed)
+        roles = roles_given(self.program, range(len(chain.z)))
+        filter = Filter(self.problem, roles, ESS_PARTICLES, threshold=2.0, paths=False, moments=True)
+        chain.z[:] = values[: len(chain.z)]
+        filter.run(chain)
+        return xr.DataArray(
+            filter.workspace.moments[row_steps(self.table), 0], {"time": self.labels.rows}
+        ), ESS_PARTICLES
+
+    def replicate(self, trace: Trace, states: bool, seed: np.random.SeedSequence) -> dict[str, Floats]:
+        program, steps = self.program, self.kept_steps(True)
+        if program.states and not states:
+            raise InferenceError("Predictive draws of the data need the paths. Fit with states=True.")
+        lags = {state.before for state in program.states}
+        if len(steps) < len(self.table) and any(
+            not lags.isdisjoint(item.reads) for item in program.observations
+        ):
+            raise InferenceError(
+                "An observation reads a state at [t-1], and substeps are not kept. "
+                "Copy it into a state: old[t] = x[t-1]."
+            )
+        paths = trace.paths if program.states else trace.paths[:, :, :0]
+        return predictions.predict(self, self.table[steps], trace.values, paths, False, seed)
+
+    def forecast(
+        self, trace: Trace, seed: np.random.SeedSequence, steps: Any, inputs: Any, times: Any
+    ) -> xr.Dataset:
+        return predictions.forecast(self, trace, seed, steps, inputs, times)

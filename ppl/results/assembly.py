@@ -1,7 +1,7 @@
 """From the chains' arrays to labelled datasets."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -126,3 +126,9 @@ def assemble(
         sample_stats(trace, **noisy),
         tuple(parameters),
     )
+
+
+def elements(name: str, values: Any, lead: int) -> Iterator[tuple[str, Any]]:
+    """Each element's label and draws. The variable's own axes follow the first `lead`."""
+    for at in np.ndindex(values.shape[lead:]):
+        yield f"{name}[{','.join(str(index + 1) for index in at)}]" if at else name, values[..., *at]

@@ -6,16 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ppl.mcmc.plan import INTEGRATING, Plan
+from ppl.language.program import Program
 from ppl.results.diagnostics import diagnose
 from ppl.runtime.arrays import Floats
 
 MOST_R_HAT = 1.01
-STUCK_BELOW = 0.02
-NOISY_ABOVE = 3.0
 MOST_NAMED = 4
-# With fewer effective draws there is no edge to look beyond for hidden mass.
-FEWEST_TO_CHECK = 50
+SMALLEST_ORDINARY = 1e-290
 
 
 @dataclass(frozen=True)
@@ -52,12 +49,11 @@ def judge(watched: Sequence[Watched], ess: float, tails: bool) -> Verdict:
     )
 
 
-def complaint(verdict: Verdict, ess: float, plan: Plan, acceptance: float, fixed_length: bool) -> str:
-    """The text of a ConvergenceWarning. `acceptance` is the worst chain's."""
+def complaint(verdict: Verdict, ess: float, advice: list[str], fixed_length: bool) -> str:
+    """The text of a ConvergenceWarning, with the method's own advice."""
     named = "; ".join(verdict.shortfalls[:MOST_NAMED])
     if len(verdict.shortfalls) > MOST_NAMED:
         named += f"; and {len(verdict.shortfalls) - MOST_NAMED} more"
-    advice = list(_for_mixture(plan, acceptance) if plan.of_mixture else _for_states(plan, acceptance))
     if fixed_length:
         advice.append("Ask for more draws, or leave draws out to sample until there are enough.")
     else:
@@ -68,45 +64,27 @@ def complaint(verdict: Verdict, ess: float, plan: Plan, acceptance: float, fixed
     return f"Do not trust this fit: {named}. It needs ESS {ess:g} and R-hat under {MOST_R_HAT}. {' '.join(advice)}"
 
 
-def hidden_mass_complaint(finding: str, plan: Plan) -> str:
-    """The text of a ConvergenceWarning for draws that leave part of the posterior out."""
-    cause = "The filter's estimate of the likelihood is probably far too low there, which R-hat and ESS cannot show."
-    if plan.filter == "exact":
-        advice = (
-            "The proposals seldom reach that far. Ask for a larger ess, or bound that tail with the prior."
+def watched_values(program: Program, values: Floats) -> list[Watched]:
+    """What to judge among (chains, draws, values). A Dirichlet is judged by its elements, and not by its shares."""
+    return [
+        Watched(
+            item.label,
+            values[..., index],
+            item.is_parameter and item.definition.random and not item.range.whole,
         )
-    elif plan.filter == "twisted":
-        advice = f'{cause} Use filter="auto", which then changes method, or filter="bootstrap".'
-    else:
-        advice = f"{cause} Use many more particles, or rule that region out with the priors."
-    return f"Do not trust this fit: {finding}. {advice}"
+        for index, item in enumerate(program.values)
+        if not item.definition.hidden
+    ]
 
 
-def _for_states(plan: Plan, acceptance: float) -> Iterator[str]:
-    if plan.filter in INTEGRATING and not plan.log_likelihood_variance > NOISY_ABOVE:
-        yield 'If the chains agree but move slowly, try sampler="gibbs".'
-        return
-    if acceptance < STUCK_BELOW and not plan.rejuvenate:
-        what = "accepts" if plan.sampler == "pmmh" else "renews the start of its path"
-        yield (f"A chain is stuck: it {what} in {acceptance:.1%} of its iterations.")
-    if plan.log_likelihood_variance > NOISY_ABOVE and not (plan.rejuvenate and plan.scheme != "pseudo"):
-        yield (
-            f"The log-likelihood estimate has variance {plan.log_likelihood_variance:.3g} with {plan.particles} "
-            "particles, and should have about 1: use more particles, and look for rows that the model cannot "
-            "explain in ppl.particle_filter(...).ess."
-        )
-        if plan.scheme == "pseudo":
-            yield ("A lower tightness needs fewer particles.")
-    elif acceptance < STUCK_BELOW:
-        yield ("Use more particles, or a longer warmup.")
-    if len({item.method.partition(",")[0] for item in plan.compared}) < 2:
-        yield ('Leaving scheme and sampler at "auto" lets tuning compare the others.')
-
-
-def _for_mixture(plan: Plan, acceptance: float) -> Iterator[str]:
-    if acceptance < STUCK_BELOW and plan.sampler == "pmmh":
-        yield f"A chain is stuck: it accepts in {acceptance:.1%} of its iterations."
-    if plan.scheme == "parameters":
-        yield 'The filter commits to the first rows\' clusters too soon: use scheme="pseudo" or "auto".'
-    elif not plan.split_merges:
-        yield 'Use more particles, or scheme="auto", which adds split-merge moves.'
+def at_the_limits(program: Program, values: Floats) -> Iterator[str]:
+    """A warning for each unknown whose draws reach the limits of floating point."""
+    for index, unknown in enumerate(program.unknowns):
+        sizes = abs(values[..., index])
+        if sizes.max() > 1 / SMALLEST_ORDINARY or (
+            unknown.range.open_lower and sizes.min() < SMALLEST_ORDINARY
+        ):
+            yield (
+                f"{unknown.label} reaches the limits of floating point, so its posterior is cut off there. "
+                "Give it a more informative prior."
+            )

@@ -1,34 +1,27 @@
-"""The marginal likelihood, by importance sampling over a filter's unbiased likelihood (Tran and others 2013)."""
+"""The marginal likelihood, by importance sampling over a filter's unbiased likelihood (Tran and others 2013).
+
+For draws θ from a density q, the mean of p(θ) L(θ) / q(θ) is an unbiased estimate of p(y), also if L is only an
+unbiased estimate of the likelihood.
+"""
 
 import logging
 import math
-import warnings
-from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special, stats
 
-from ppl.adaptation import estimators
-from ppl.adaptation.estimators import Estimator
 from ppl.adaptation.proposals import fit_mixture_by_em, fit_modes
-from ppl.errors import ConvergenceWarning
-from ppl.execution.threads import Threads, available_cores
+from ppl.likelihoods.posterior import Posterior
 from ppl.mcmc.coordinates import positions_of
-from ppl.mcmc.plan import INTEGRATING
 from ppl.runtime.arrays import Floats
-
-if TYPE_CHECKING:
-    from ppl.execution.run import Run
 
 FIRST_BATCH, MOST_DRAWS, MOST_WORK = 400, 200_000, 1e11
 FITTED_DRAWS, DEGREES_OF_FREEDOM = 4000, 5
-WANTED_VARIANCE, PARTICLE_STEPS = 0.7, 2e7
 # Below this many effective weights, their error is itself unreliable.
 FEWEST_EFFECTIVE = 100
 
 
-class Proposal:
+class ImportanceDensity:
     """Student t's that follow the posterior's draws, and a wide one that keeps the weights bounded."""
 
     def __init__(self, positions: Floats) -> None:
@@ -53,7 +46,7 @@ class Proposal:
             self._shares = np.array([*[0.55 / len(pieces.centres)] * len(pieces.centres), 0.35, 0.1])
 
     def draw(self, count: int, random: np.random.Generator) -> tuple[Floats, Floats]:
-        """Positions, and their log densities."""
+        """Draw positions, and give their log densities."""
         if not self._size:
             return np.empty((count, 0)), np.zeros(count)
         counts = random.multinomial(count, self._shares)
@@ -70,69 +63,33 @@ class Proposal:
         ).sum()
 
 
-def log_evidence(run: "Run", seed: np.random.SeedSequence, wanted: float) -> tuple[float, float]:
-    program, (own,), missed = run.bound.program, seed.spawn(1), False
-    if improper := [item.label for item in program.unknowns if not item.proper]:
+def log_evidence(
+    posterior: Posterior, values: Floats, wanted: float, random: np.random.Generator
+) -> tuple[float, float, str | None]:
+    """The log evidence, its standard error, and any reason to doubt them. `values` are draws of the posterior."""
+    if improper := [item.label for item in posterior.likelihood.problem.program.unknowns if not item.proper]:
         logging.getLogger("ppl").warning(
             "The evidence takes the Flat prior of %s for a density of 1, so it compares only models that share it.",
             ", ".join(improper),
         )
-    random, trace = np.random.default_rng(own), run.trace()
-    values = trace.values.reshape(trace.accepted.size, -1)
-    values = values[random.permutation(len(values))[:FITTED_DRAWS]]
-    with Threads(available_cores(), progress=False) as threads:
-        if run.plan.filter in INTEGRATING:
-            target = estimators.of_integrator(run.job.sampler.target.filter, seed, threads)
-        elif program.labels:
-            problem, last, count = run.job.problem, run.record["chains"][0], estimators.MIXTURE_PARTICLES
-            finds, work = estimators.try_mixture_filter(problem, count, last["values"], last["labels"], own)
-            target, missed = estimators.of_mixture(problem, count, work, seed, threads), not finds
-        else:
-            target = _of_states(run, values, seed, threads)
-        positions = positions_of(target.coordinates, values, random)
-        proposal = Proposal(positions[np.isfinite(positions).all(axis=1)])
-        weights, batch = np.empty(0), FIRST_BATCH
-        while True:
-            points, densities = proposal.draw(batch, random)
-            weights = np.concatenate([weights, target.estimate(points) - densities])
-            ratios = np.exp(weights - weights.max())
-            error = float(ratios.std(ddof=1) / ratios.mean() / math.sqrt(len(ratios)))
-            if error <= wanted or len(weights) >= min(MOST_DRAWS, MOST_WORK / target.work):
-                break
-            growth = np.nan_to_num((error / wanted) ** 2, nan=2.0) - 0.9
-            batch = math.ceil(len(weights) * min(max(growth, 0.25), 1.0))
+    positions = positions_of(
+        posterior.coordinates, values[random.permutation(len(values))[:FITTED_DRAWS]], random
+    )
+    proposal = ImportanceDensity(positions[np.isfinite(positions).all(axis=1)])
+    weights, batch = np.empty(0), FIRST_BATCH
+    while True:
+        points, densities = proposal.draw(batch, random)
+        weights = np.concatenate([weights, posterior.log_densities(points) - densities])
+        ratios = np.exp(weights - weights.max())
+        error = float(ratios.std(ddof=1) / ratios.mean() / math.sqrt(len(ratios)))
+        if error <= wanted or len(weights) >= min(MOST_DRAWS, MOST_WORK / posterior.likelihood.work):
+            break
+        growth = np.nan_to_num((error / wanted) ** 2, nan=2.0) - 0.9
+        batch = math.ceil(len(weights) * min(max(growth, 0.25), 1.0))
     effective = ratios.sum() ** 2 / (ratios**2).sum()
     few = f"its {len(weights):,} weights are worth only {effective:.0f}, so its error may be far larger"
-    if doubt := "the filter seldom finds the partitions that the posterior favours" * missed or (
-        few if not effective >= FEWEST_EFFECTIVE else "the fit itself was doubtful" * bool(run.doubts)
-    ):
-        warnings.warn(
-            f"Do not trust this evidence: {doubt}. Get more draws of the posterior, or simplify the model.",
-            ConvergenceWarning,
-            stacklevel=5,
-        )
-    return float(special.logsumexp(weights) - math.log(len(weights))), error
-
-
-def _of_states(run: "Run", values: Floats, seed: np.random.SeedSequence, threads: Threads) -> Estimator:
-    from ppl.likelihoods.bootstrap.filter import Filter
-    from ppl.mcmc.problem import Chain
-    from ppl.methods.particle.particle_count import FEWEST_PARTICLES, VarianceEstimator
-
-    problem = run.job.sampler.filter.problem
-    roles = estimators.roles_of_parameters(problem, list(run.plan.tightness.values()))
-    chains = [Chain(problem, child) for child in seed.spawn(estimators.STREAMS)]
-    filter, centre = Filter(problem, roles, FEWEST_PARTICLES, paths=False), central(values)[: len(roles)]
-    while (
-        variance := VarianceEstimator(chains, threads).variance(filter, centre)
-    ) > WANTED_VARIANCE and filter.particles * problem.steps < PARTICLE_STEPS:
-        filter = replace(
-            filter, particles=int(filter.particles * min(max(variance / WANTED_VARIANCE, 1.5), 6))
-        )
-    return estimators.of_filter(filter, seed, threads)
-
-
-def central(values: Floats) -> Floats:
-    """The draw nearest to the median."""
-    ranks = stats.rankdata(np.nan_to_num(values), axis=0) / len(values) - 0.5
-    return values[np.argmin((ranks**2).sum(axis=1))]
+    return (
+        float(special.logsumexp(weights) - math.log(len(weights))),
+        error,
+        None if effective >= FEWEST_EFFECTIVE else few,
+    )

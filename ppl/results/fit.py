@@ -1,7 +1,6 @@
 """The result of `infer`."""
 
 import os
-from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
@@ -11,6 +10,7 @@ import xarray as xr
 
 from ppl.errors import InferenceError
 from ppl.mcmc.plan import Plan
+from ppl.results.assembly import elements
 from ppl.results.diagnostics import diagnose
 
 SUMMARY_COLUMNS = ("mean", "sd", "q05", "q50", "q95", "mcse", "ess_bulk", "ess_tail", "r_hat")
@@ -20,12 +20,6 @@ SUMMARY_FORMATS = dict.fromkeys(SUMMARY_COLUMNS, ".4g") | {
     "ess_tail": ".0f",
     "r_hat": "#.4g",
 }
-
-
-def elements(name: str, values: Any, lead: int) -> Iterator[tuple[str, Any]]:
-    """Each element's label and draws. The variable's own axes follow the first `lead`."""
-    for at in np.ndindex(values.shape[lead:]):
-        yield f"{name}[{','.join(str(index + 1) for index in at)}]" if at else name, values[..., *at]
 
 
 class Fit:

@@ -11,17 +11,19 @@ from matplotlib import pyplot
 
 from ppl.errors import InferenceError, suggestion
 from ppl.results import plots
-from ppl.results.fit import Fit, elements
+from ppl.results.assembly import elements
 
 MOST_PARAMETERS, MOST_SERIES = 24, 12
 OVERVIEW_PARAMETERS, OVERVIEW_SERIES = 6, 3
 PREDICTIVE_DRAWS = 100  # of each chain
 
+# The module of `Fit` imports this one, which therefore cannot import it.
+Fit = Any
 Panel = Callable[[Any], None]
 
 
 def _chosen(items: Mapping[str, Any], names: Sequence[str] | str | None, most: int) -> dict[str, Any]:
-    """By default the first few. A variable's name stands for all its elements."""
+    """The items that are named, or by default the first few. A variable's name stands for all its elements."""
     if names is None:
         return dict(list(items.items())[:most])
     chosen: dict[str, Any] = {}
@@ -63,9 +65,9 @@ def _by_time(dataset: Any, lead: int) -> dict[str, Any]:
 
 
 def _series_panels(fit: Fit, names: Any, most: int, future: Any = None) -> list[Panel]:
-    """The observations, then the states. A state that is an observation's mean is drawn over its data."""
+    """Panels of the observations, then the states. A state that is an observation's mean is drawn over its data."""
     run, times = fit._run, fit._run.bound.labels.rows
-    data, direct = _by_time(run.groups()["observed_data"], 1), run.seen_directly()
+    data, direct = _by_time(run.groups()["observed_data"], 1), run.bound.seen_directly()
     series = _by_time(fit.posterior, 3)
     try:
         replicas = _by_time(fit.posterior_predictive(PREDICTIVE_DRAWS), 3)
@@ -152,7 +154,7 @@ def _overview(fit: Fit, names: Any = None) -> Any:
     )
     rows: list[Sequence[Panel]] = list(zip(*by_kind, strict=True))
     heights = [1.7] * len(rows)
-    if not fit.plan.of_mixture:
+    if fit._run.bound.along == "time":
         wide = [*_series_panels(fit, None, OVERVIEW_SERIES), _filter_panel(fit)]
         return _page([*rows, *([panel] for panel in wide)], heights + [1.9] * len(wide))
     wide = [lambda ax: fit.plot_coclustering(ax)]
@@ -177,7 +179,7 @@ OVER_TIME = ("states", "forecast", "filter")
 
 
 def plot(fit: Fit, kind: str, options: Mapping[str, Any]) -> Any:
-    kinds = [name for name in KINDS if not (fit.plan.of_mixture and name in OVER_TIME)]
+    kinds = [name for name in KINDS if name not in OVER_TIME or fit._run.bound.along == "time"]
     if kind not in kinds:
         raise InferenceError(
             f"This fit has no picture {kind!r}. {suggestion(kind, kinds)}Choose from {', '.join(kinds)}."

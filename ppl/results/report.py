@@ -3,9 +3,9 @@
 import base64
 import io
 from html import escape
+from typing import Any
 
 from ppl.errors import Error
-from ppl.results.fit import Fit
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 66em; margin: 2em auto; padding: 0 1em; color: #222 }
@@ -23,7 +23,7 @@ PICTURES = {
 }
 
 
-def summary_html(fit: Fit) -> str:
+def summary_html(fit: Any) -> str:
     style = "border-left: 4px solid #c0392b; padding-left: 0.8em"
     doubts = "".join(
         f'<p class="tex2jax_ignore" style="{style}">{escape(doubt)}</p>' for doubt in fit._run.doubts
@@ -45,15 +45,15 @@ def _picture(title: str, figure: object) -> str:
     )
 
 
-def page(fit: Fit, data: str) -> str:
-    """`data` says where the data came from."""
-    title = escape(f"{fit._run.record['problem']['filename']}, fitted to {data}")
+def page(fit: Any, data: str) -> str:
+    """The report on a fit. `data` says where the data came from."""
+    title = escape(f"{fit._run.record.problem['filename']}, fitted to {data}")
     parts = [
         f"<h1>{title}</h1>",
         summary_html(fit),
-        f"<h2>Model</h2>\n<pre>{escape(fit._run.model_text)}</pre>",
+        f"<h2>Model</h2>\n<pre>{escape(fit._run.record.problem['model'])}</pre>",
     ]
-    if fit.plan.of_mixture:
+    if fit._run.bound.along == "row":
         parts.append(_picture("Co-clustering", fit.plot_coclustering()))
     for kind, heading in PICTURES.items():
         try:

@@ -17,11 +17,9 @@ import ppl
 from ppl.errors import DataError
 from ppl.runtime.resources import available_bytes
 from ppl.storage import cf_times
+from ppl.storage.migrations import FORMAT_VERSION, migrated
 from ppl.storage.outputs import replacing
 
-# A change to what the record holds needs a new version, and a way to read the old.
-# Version 2 adds keys to a recipe and to a chain's state. Where they are absent, the filter is the bootstrap.
-FORMAT_VERSION = 2
 HDF5_MARK = b"\x89HDF"
 # What HDF5, xarray and the decoding of a record raise for content that they cannot take.
 UNREADABLE = (
@@ -95,7 +93,7 @@ def write(path: Any, record: Mapping[str, Any], groups: Mapping[str, xr.Dataset]
         "ppl_format_version": FORMAT_VERSION,
         "ppl_version": ppl.__version__,
         "model": _storable(record["problem"]["model"]),
-        "seed": str(record["seed"]),
+        "seed": str(record["plan"]["seed"]),
     }
     groups = {**groups, "ppl": own}
     with replacing(path, spare) as partial:
@@ -122,7 +120,7 @@ def _write_groups(
 
 
 def read(path: Any) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
-    """A saved fit's record, and its other groups."""
+    """A saved fit's record in the current format, and its other groups."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"A saved fit is opened by its path, not by {type(path).__name__}.")
     try:
@@ -163,7 +161,7 @@ def _read_open(file: BinaryIO, path: Any) -> tuple[dict[str, Any], dict[str, xr.
             with xr.open_datatree(file, engine="h5netcdf", decode_times=False, decode_timedelta=True) as tree:
                 groups = {name: _loaded(node.to_dataset()) for name, node in tree.children.items()}
         own = groups.pop("ppl")
-        return _decoded(json.loads(own["record"].to_numpy().tobytes()), own), groups
+        return migrated(_decoded(json.loads(own["record"].to_numpy().tobytes()), own), int(version)), groups
     except UNREADABLE as error:
         # The system's own errors are no fault of the file. But a damaged offset makes a seek invalid.
         if getattr(error, "errno", None) not in (None, errno.EINVAL):

@@ -1,11 +1,11 @@
-"""The density that PMMH moves on, with the states integrated out, for a block of positions at once."""
+"""The likelihood by an exact or twisted filter, for a batch of positions at once: one in each SIMD lane."""
 
 import math
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +14,14 @@ from ppl.errors import InferenceError
 from ppl.likelihoods.batched.filter import BatchFilter, swarm_for
 from ppl.likelihoods.batched.placing import place_batch
 from ppl.likelihoods.forward.filter import ForwardFilter
-from ppl.likelihoods.kalman.filter import KalmanFilter
+from ppl.likelihoods.interface import FilterState, Likelihood, Scores, variances
+from ppl.likelihoods.kalman.filter import KalmanFilter, require_precision
 from ppl.likelihoods.single_pass.filter import SinglePass
 from ppl.likelihoods.twisted.filter import TwistedFilter
 from ppl.mcmc.failures import fault_error
 from ppl.mcmc.problem import Chain, Knowledge, Problem
+from ppl.mcmc.ranges import moved_by_pmmh
 from ppl.mcmc.records import Coordinates
-from ppl.mcmc.sampler import moved_by_pmmh
 from ppl.runtime import codes, faults
 from ppl.runtime.arrays import Floats, Integers
 from ppl.runtime.codes import LANES
@@ -29,17 +30,9 @@ from ppl.runtime.interface import Context, Swarm
 # In the units of `codegen.cost`: what a lane costs outside its filter, most of it in Python.
 LANE_OVERHEAD = 3000.0
 FINDING_PARTICLES = 2000
-
-
-class Scores(NamedTuple):
-    """For each position."""
-
-    log_target: Floats
-    log_prior: Floats
-    log_likelihood: Floats
-    fault: Integers  # a code, or NONE
-    z: Floats  # (positions, unknowns)
-    weights: Floats  # (positions, group): of its lanes, in logs
+MANY_PARTICLES = 16
+# The passes of the twisted filter's approximation when it starts far from its end.
+PATIENT_PASSES = 30
 
 
 def batch_filter_for(problem: Problem, hold_first: bool, **settings: Any) -> BatchFilter:
@@ -51,7 +44,7 @@ def batch_filter_for(problem: Problem, hold_first: bool, **settings: Any) -> Bat
 
 
 def moved_roles(filter: BatchFilter, others: int = codes.GIVEN) -> list[int]:
-    """To condition on the unknowns themselves. Those that are integrated out are GIVEN a value that is not used."""
+    """The roles that condition on the unknowns themselves. One that is integrated out is GIVEN an unused value."""
     held = filter.kernels.structure.holds_first
     return [codes.EXACT if item.is_parameter or held else others for item in filter.problem.program.unknowns]
 
@@ -61,28 +54,31 @@ def fault_codes(log_weights: Floats) -> Integers:
 
 
 def is_mistake(fault: Integers) -> Integers:
-    """In the model, and not an overflow. A NaN of the engine's own has the code 0."""
+    """Whether each fault is the model's own, and not an overflow. A NaN of the engine's own has the code 0."""
     return (fault > 0) & (fault % 2 == 0)
 
 
 @dataclass(frozen=True, eq=False)
-class BatchLikelihood:
-    """Under pseudo-observations each position has a `group` of lanes, which are particles that carry parameters."""
+class BatchLikelihood(Likelihood):
+    """Under pseudo-observations each position has a `group` of lanes, each with its own draw of the parameters.
+
+    The mean of their likelihoods is an unbiased estimate of the density of the data given z.
+    """
 
     filter: BatchFilter
     roles: Sequence[int]
     noise: Floats | None = None
     group: int = 1
+    averaged: int = 1  # the lanes whose estimates `log_likelihood` averages
     _local: threading.local = field(default_factory=threading.local, init=False, repr=False)
 
-    @property
-    def problem(self) -> Problem:
-        return self.filter.problem
+    def __post_init__(self) -> None:
+        exact = not self.filter.twist and {*self.roles} <= {codes.EXACT, codes.GIVEN}
+        vars(self).update(problem=self.filter.problem, size=LANES // self.group, exact=exact)
 
     @property
-    def size(self) -> int:
-        """The positions in a block."""
-        return LANES // self.group
+    def name(self) -> str:
+        return "twisted" if self.filter.twist else "exact"
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -90,7 +86,6 @@ class BatchLikelihood:
 
     @cached_property
     def work(self) -> float:
-        """For one position."""
         starts = zip(self.problem.program.unknowns, self.problem.pseudos, self.roles, strict=True)
         return (
             LANES / self.size * (LANE_OVERHEAD + sum(start_cost(*each) for each in starts) + self.filter.work)
@@ -102,7 +97,7 @@ class BatchLikelihood:
 
     @cached_property
     def _share_parameters(self) -> bool:
-        """Then `start` computes what depends on them for the first of a group alone."""
+        """Whether a group shares its parameters. Then `start` computes their functions for its first lane alone."""
         return not self.problem.carrying(self.roles)
 
     @cached_property
@@ -123,7 +118,7 @@ class BatchLikelihood:
         return self._local.swarms
 
     def twisted(self, particles: int | None = None, **changes: Any) -> "BatchLikelihood":
-        """With these changes to a twisted filter."""
+        """This likelihood, with these changes to its twisted filter."""
         guided = self.filter
         assert guided.twist
         guided = replace(
@@ -131,14 +126,37 @@ class BatchLikelihood:
         )
         return replace(self, filter=guided)
 
+    def with_particles(self, particles: int) -> "BatchLikelihood":
+        """This likelihood with that many twisted particles, and the settings that suit them.
+
+        A defensive share of the steps follows the model's own transition, which bounds every weight. Where an
+        observation has heavy tails, those steps find the paths that ignore it, so the share is larger. It is also
+        larger with many particles, since they are needed only where the approximation is rough. Without heavy tails,
+        the approximation's error is mostly odd in the noises, and antithetic pairs cancel it.
+        """
+        linear = self.filter.kernels.structure.linear
+        assert linear
+        heavy, rows = linear.heavy_tailed, self.problem.steps
+        if heavy or particles >= MANY_PARTICLES:
+            steps, most, interval = 0.3, 0.2 if heavy else 0.1, 2
+        else:
+            steps, most, interval = 0.1, 0.1, 32 if particles <= 4 else 8
+        return self.twisted(
+            particles,
+            defensive_weight=min(most, steps * particles / rows),
+            interval=min(interval, 1 + rows // 8),
+            antithetic=int(not heavy and particles % 2 == 0),
+            common_random_numbers=0,
+        )
+
     def context(self, chain: Chain, given: Floats | None = None) -> Context:
-        """It leaves the chain's own z alone."""
+        """A context with the chain's random numbers, and a z of its own."""
         return chain.context(self.problem, self._knowledge)._replace(
             z=(self.stand_ins if given is None else given).copy()
         )
 
     def place(self, context: Context, positions: Floats) -> tuple[Swarm, Floats, Floats, Floats]:
-        """The block, and each position's z, log Jacobian and log prior."""
+        """The batch, and each position's z, log Jacobian and log prior."""
         out = np.empty((len(positions), len(context.z))), *np.empty((2, len(positions)))
         place_batch(self._start, context, self.coordinates, positions, *self._swarms, *out)
         if self.group > 1 and self._share_parameters:
@@ -146,8 +164,11 @@ class BatchLikelihood:
             carried[:] = carried[:, :: self.group].repeat(self.group, axis=1)
         return self._swarms[1], out[0], out[1], out[2]
 
-    def score(self, context: Context, positions: Floats) -> Scores:
-        """Of exactly `size` positions."""
+    def score(self, chain: Chain, positions: Floats) -> Scores:
+        return self.score_batch(self.context(chain), positions)
+
+    def score_batch(self, context: Context, positions: Floats) -> Scores:
+        """As `score`, for a caller that keeps its context."""
         batch, z, log_jacobians, log_priors = self.place(context, positions)
         used, likelihoods = self.size * self.group, np.empty(LANES)
         priors = batch.log_weights[:used].copy()
@@ -160,24 +181,51 @@ class BatchLikelihood:
             ranks = is_mistake(each) + 1.0 * (each != faults.NONE)
             fault = each[np.arange(self.size), ranks.argmax(axis=1)]
             weights[~(weights < math.inf)] = -math.inf
-        weights = weights.reshape(self.size, self.group)
+        weights = self._local.weights = weights.reshape(self.size, self.group)
         joint = (
             np.logaddexp.reduce(weights, axis=1) - math.log(self.group) if self.group > 1 else weights[:, 0]
         )
-        return Scores(joint + log_jacobians, log_priors, joint - log_priors, fault, z, weights)
+        return Scores(joint + log_jacobians, log_priors, joint - log_priors, fault, z)
 
-    def scores(self, chain: Chain, positions: Floats) -> Scores:
-        """Of any number of positions."""
-        context, count = self.context(chain), len(positions)
-        blocks = np.arange(-(-count // self.size) * self.size).reshape(-1, self.size) % count
-        parts = zip(*(self.score(context, positions[batch]) for batch in blocks), strict=True)
-        return Scores(*(np.concatenate(arrays)[:count] for arrays in parts))
+    def draw_latents(self, chain: Chain, chosen: Integers) -> tuple[Floats, Floats]:
+        return self.draw_in_groups(self.context(chain), chosen, chain.random.random(self.size))
 
-    def draws(self, context: Context, lanes: Integers) -> tuple[Floats, Floats]:
+    def draw_in_groups(self, context: Context, chosen: Integers, uniforms: Floats) -> tuple[Floats, Floats]:
+        """As `draw_latents`. Each position's uniform picks a lane of its group, in proportion to the weights."""
+        lanes = chosen * self.group
+        if self.group > 1:
+            weights = self._local.weights[chosen]
+            sums = np.exp(weights - weights.max(axis=1, keepdims=True)).cumsum(axis=1)
+            lanes += (sums < uniforms[chosen, None] * sums[:, -1:]).sum(axis=1)
         return self.filter.draws(context, self._swarms[1], lanes)
 
+    def log_likelihood(self, chain: Chain, values: Floats) -> float:
+        scores = self.score_batch(self.context(chain, values), np.empty((LANES, 0)))
+        for lane in np.flatnonzero(is_mistake(scores.fault)):
+            raise self.error(chain, int(lane), int(scores.fault[lane]))
+        if self.exact:
+            require_precision(scores.log_likelihood[None])
+        return float(np.logaddexp.reduce(scores.log_likelihood[: self.averaged]) - math.log(self.averaged))
+
+    def last_variance(self) -> float:
+        """Roughly the variance of this thread's last `log_likelihood`, if that is large."""
+        return float(variances(self._local.weights.T)[0]) - 2 * math.log(self.averaged)
+
+    def may_miss_modes(self) -> bool:
+        filter = self.filter
+        return isinstance(filter, TwistedFilter) and (
+            not filter.kernels.linear.states.unimodal or filter.may_miss_modes()
+        )
+
+    def filter_on(self, chain: Chain, values: Floats, start: FilterState | None) -> tuple[float, FilterState]:
+        context, out = self.context(chain, values), np.empty(LANES)
+        state = self.filter.filter_on(context, self.place(context, np.empty((LANES, 0)))[0], out, start)
+        if is_mistake(fault := fault_codes(out)[0]):
+            raise self.error(chain, 0, int(fault))
+        return float(np.fmax(out[0], -math.inf)), state
+
     def error(self, chain: Chain, index: int, fault: int) -> InferenceError:
-        """For a position of the last block in this thread. The bootstrap filter finds the row, if it can."""
+        """The error for a position of this thread's last batch. The bootstrap filter finds the row, if it can."""
         from ppl.likelihoods.bootstrap.filter import Filter
 
         values = self._swarms[1].values[:, index * self.group].copy()
@@ -185,3 +233,8 @@ class BatchLikelihood:
         chain.z[:] = values[: len(chain.z)]
         filter.check(chain, filter.run(chain))
         return fault_error(self.problem, fault, self.problem.steps - 1, values)
+
+
+def of_parameters(filter: BatchFilter) -> BatchLikelihood:
+    """The likelihood that conditions on the parameters themselves."""
+    return BatchLikelihood(filter, moved_roles(filter))

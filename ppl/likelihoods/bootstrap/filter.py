@@ -1,4 +1,4 @@
-"""A filter set up for one problem: what it conditions on, and its workspace in each thread."""
+"""The bootstrap filter as a likelihood: what it conditions on, its cost, and its workspace in each thread."""
 
 import math
 import threading
@@ -16,9 +16,11 @@ from ppl.likelihoods.bootstrap import loop
 from ppl.likelihoods.bootstrap.correlated import joint_matrices
 from ppl.likelihoods.bootstrap.helpers import helped
 from ppl.likelihoods.bootstrap.records import Kernels, Particles
+from ppl.likelihoods.interface import FilterState, Likelihood, Scores
 from ppl.mcmc import failures
 from ppl.mcmc.problem import Chain, Knowledge, Problem
-from ppl.mcmc.records import Outcome
+from ppl.mcmc.ranges import moved_by_pmmh
+from ppl.mcmc.records import Coordinates, Outcome
 from ppl.runtime import codes, faults
 from ppl.runtime.arrays import Floats, Integers, aligned
 from ppl.runtime.interface import Context
@@ -37,7 +39,7 @@ STEP_OVERHEAD, RUN_OVERHEAD = 170.0, 2000.0
 
 
 @dataclass(frozen=True, eq=False)
-class Filter:
+class Filter(Likelihood):
     problem: Problem
     roles: Sequence[int]
     particles: int
@@ -46,11 +48,25 @@ class Filter:
     covariance: Floats | None = None  # of the noise of the JOINT unknowns
     learns: bool = False
     ancestors: bool = False  # whether the conditional form samples them; it needs shared parameters
-    kernel: str | None = None  # to use in place of the one that the modes call for
+    kernel: str | None = None  # to use in place of the one that the roles call for
     threshold: float | None = None
     paths: bool = True  # without them, memory does not grow with the steps
     moments: bool = False  # whether to note those of each step
     _local: threading.local = field(default_factory=threading.local, init=False, repr=False)
+
+    @property
+    def name(self) -> str:
+        return (
+            "learning"
+            if self.learns
+            else "bootstrap"
+            if self.problem.kernels.adaptation is None
+            else "adapted"
+        )
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        return moved_by_pmmh(self.problem, self.roles, self.noise)
 
     @cached_property
     def carrying(self) -> bool:
@@ -62,7 +78,7 @@ class Filter:
 
     @cached_property
     def _schedule(self) -> Integers:
-        """Where parameters are redrawn: often at first, while a few rows can change their posterior."""
+        """The steps at which parameters are redrawn: often at first, while a few rows can change their posterior."""
         schedule, step = np.zeros(self.problem.steps, np.int64), 1
         while self.learns and step < len(schedule):
             schedule[step] = 1
@@ -71,7 +87,7 @@ class Filter:
 
     @cached_property
     def _section(self) -> int:
-        """Particles that learn share some tallies, so they stay together."""
+        """The particles in each section. Those that learn share some sufficient statistics, so they stay together."""
         sections = 1 if self.learns else min(max(self.particles // SECTION, 1), MOST_SECTIONS)
         return 64 * math.ceil(self.particles / sections / 64)
 
@@ -115,7 +131,6 @@ class Filter:
 
     @cached_property
     def work(self) -> float:
-        """The cost of a run. Choices rest on this and never on the clock."""
         problem = self.problem
         costs = problem.kernels.costs(self.learning, self.carrying)
         starts = zip(problem.program.unknowns, problem.pseudos, self.roles, strict=True)
@@ -180,12 +195,51 @@ class Filter:
         )
 
     def run(self, chain: Chain, conditional: bool = False, threads: int = 1) -> Outcome:
-        """Given the chain's z. The caller decides what a fault means."""
+        """Run the filter given the chain's z. The caller decides what a fault means."""
+        if threads == 1:
+            return loop.run_filter(self.kernels, self.context(chain), self.workspace, conditional)
         with self.helped(threads) as kernels:
             return loop.run_filter(kernels, self.context(chain), self.workspace, conditional)
 
+    def evaluate(self, chain: Chain, position: Floats) -> tuple[float, Outcome]:
+        """An estimate of the log posterior density. It changes the chain's z and stream, and nothing else."""
+        from ppl.likelihoods.bootstrap.evaluation import evaluate
+
+        return evaluate(self.kernels, self.context(chain), self.workspace, self.coordinates, position)
+
+    def score(self, chain: Chain, positions: Floats) -> Scores:
+        log_density, outcome = self.evaluate(chain, positions[0])
+        fault = outcome.overflow if outcome.fault == faults.NONE else outcome.fault
+        found = log_density, outcome.log_prior, outcome.log_likelihood, fault, chain.z
+        return Scores(*(np.array([item]) for item in found))
+
+    def draw_latents(self, chain: Chain, chosen: Integers) -> tuple[Floats, Floats]:
+        self.draw_path(chain)
+        return chain.values[None].copy(), chain.path[None].copy()
+
+    def log_likelihood(self, chain: Chain, values: Floats) -> float:
+        chain.z[:] = values
+        return self.check(chain, self.run(chain)).log_likelihood
+
+    def filter_on(self, chain: Chain, values: Floats, start: FilterState | None) -> tuple[float, FilterState]:
+        """The state is the weighted particles of the last step, whose weights have a mean of 1."""
+        chain.z[:], own = values, self.workspace
+
+        def arrays_after(steps: int) -> dict[str, Floats]:
+            particles = {"states": own.states[(steps - 1) % len(own.states)], "log_weights": own.log_weights}
+            return particles | {"carried": own.carried, "values": own.values, "scratch": chain.scratch}
+
+        for name, array in arrays_after(start.steps).items() if start else ():
+            array[:] = start.arrays[name]  # type: ignore[union-attr]
+        seen = start.steps if start else 0
+        outcome = self.check(chain, loop.filter_steps(self.kernels, self.context(chain), own, False, seen))
+        arrays = {name: array.copy() for name, array in arrays_after(self.problem.steps).items()}
+        if outcome.log_likelihood > -math.inf:
+            arrays["log_weights"] -= np.logaddexp.reduce(own.log_weights) - math.log(self.particles)
+        return outcome.log_likelihood, FilterState(self.problem.steps, arrays)
+
     def draw_path(self, chain: Chain) -> None:
-        """From the last run in this thread, which must have finished."""
+        """Draw the chain's values and path from this thread's last run, which must have finished."""
         assert self.paths
         loop.draw_path(self.kernels, self.context(chain), self.workspace)
 

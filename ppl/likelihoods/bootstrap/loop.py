@@ -1,4 +1,9 @@
-"""The particle filter, and its conditional form."""
+"""The bootstrap particle filter (Gordon, Salmond and Smith 1993), and conditional SMC (Andrieu and others 2010).
+
+Particles move by the transition and are weighted by the observation's density. They are resampled when their
+effective sample size falls. The product of the mean weights at those steps and at the last is an unbiased estimate of
+the likelihood (Del Moral 2004).
+"""
 
 import math
 
@@ -25,7 +30,7 @@ from ppl.mcmc.records import Outcome, Trace
 from ppl.runtime import faults
 from ppl.runtime.arrays import Floats, Integers
 from ppl.runtime.interface import CONTEXT, Context, Swarm, call_path_kernel, call_swarm_kernel
-from ppl.runtime.jit import entry, inline, internal, linked
+from ppl.runtime.jit import INTEGER, entry, inline, internal, linked
 from ppl.runtime.resampling import copy, pick, systematic, systematic_from
 from ppl.runtime.sharing import stash
 from ppl.runtime.streams import branch, uniform
@@ -76,9 +81,13 @@ def _blame(kernels: Kernels, particles: Particles, step: int, particle: int) -> 
     return origin
 
 
-@entry(KERNELS, CONTEXT, PARTICLES, types.boolean)
-def run_filter(kernels: Kernels, context: Context, particles: Particles, conditional: bool) -> Outcome:
+@entry(KERNELS, CONTEXT, PARTICLES, types.boolean, INTEGER)
+def filter_steps(
+    kernels: Kernels, context: Context, particles: Particles, conditional: bool, seen: int
+) -> Outcome:
     """Estimate the density of the data given context.z, without bias.
+
+    If some steps have been `seen`, the workspace must hold the particles after them, and only the rest count.
 
     If `conditional`, particle 0 follows the context's values and path. The rule for when to resample
     treats it like any other.
@@ -88,17 +97,21 @@ def run_filter(kernels: Kernels, context: Context, particles: Particles, conditi
     job, sections = stash((kernels, context, particles)), findings.shape[0]
     if conditional and kernels.redraw:
         call_plan_reference(kernels, context, particles)
-    overflow, slot, stretch, pinned = faults.NONE, 0, 0, int(conditional) - 1
-    log_total = log_prior = draw_scores(kernels.joint, context, particles) if kernels.joint.shape[0] else 0.0
-    log_prior += call_swarm_kernel(kernels.start, context, _whole_swarm(particles, 0, pinned), 0)
+    overflow, slot, stretch, pinned = faults.NONE, max(seen - 1, 0) % depth, 0, int(conditional) - 1
+    log_total = log_prior = 0.0
+    if not seen:
+        log_total = log_prior = (
+            draw_scores(kernels.joint, context, particles) if kernels.joint.shape[0] else 0.0
+        )
+        log_prior += call_swarm_kernel(kernels.start, context, _whole_swarm(particles, 0, pinned), 0)
     _spread_over_sections(kernels, context, particles)
-    for step in range(steps):
-        if kernels.redraw and kernels.schedule[step]:
+    for step in range(max(seen - 1, 0), steps):
+        if kernels.redraw and kernels.schedule[step] and step >= seen:
             call_swarm_kernel(kernels.redraw, context, _whole_swarm(particles, slot, pinned), step)
             stretch += 1
             for row in range(kernels.fixed if conditional else 0):
                 particles.carried[row, 0] = particles.history[stretch, row]
-        do_all(kernels.board, sections, job, step, pinned, ADVANCE)
+        do_all(kernels.board, sections, job, step, pinned, ADVANCE if step >= seen else SUMMARISE)
 
         top = greatest(findings)
         if math.isnan(top):
@@ -129,18 +142,26 @@ def run_filter(kernels: Kernels, context: Context, particles: Particles, conditi
         after, slot = particles.states[slot], slot + 1 if slot + 1 < depth else 0
         particles.resampled[slot] = uneven
         if uneven:
-            ancestors, tooth = particles.ancestors[slot], uniform(context.stream)
+            ancestors, offset = particles.ancestors[slot], uniform(context.stream)
             if conditional and kernels.follow:
                 parent = choose_ancestor(kernels, context, particles, after, step + 1)
-                systematic_from(parent, weights, total, tooth, log_weights, particles.marks, ancestors)
+                systematic_from(parent, weights, total, offset, log_weights, particles.marks, ancestors)
             else:
-                systematic(weights, total, tooth, conditional, particles.marks, ancestors)
+                systematic(weights, total, offset, conditional, particles.marks, ancestors)
             do_all(kernels.board, sections, job, step + 1, pinned, GATHER)
             for row in range(kernels.carried):
                 copy(particles.inherited[row], particles.carried[row])
     if kernels.redraw and not conditional:
         call_swarm_kernel(kernels.redraw, context, _whole_swarm(particles, slot, pinned), steps - 1)
     return Outcome(log_total - log_prior, log_prior, steps, faults.NONE, 0, overflow)
+
+
+_filter_steps = linked(filter_steps)
+
+
+@entry(KERNELS, CONTEXT, PARTICLES, types.boolean)
+def run_filter(kernels: Kernels, context: Context, particles: Particles, conditional: bool) -> Outcome:
+    return _filter_steps(kernels, context, particles, conditional, 0)
 
 
 @entry(KERNELS, CONTEXT, PARTICLES)

@@ -8,14 +8,17 @@ import numpy as np
 
 from ppl.codegen.mixture_kernels import MixtureKernels
 from ppl.errors import InferenceError
-from ppl.likelihoods.mixture import calls
 from ppl.likelihoods.mixture.records import Mixture
 from ppl.mcmc import failures
-from ppl.mcmc.problem import Setting
+from ppl.mcmc.coordinates import coordinates_for
+from ppl.mcmc.problem import BaseProblem, ChainState
+from ppl.mcmc.ranges import value_range
+from ppl.mcmc.records import Coordinates
 from ppl.runtime import faults
 from ppl.runtime.arrays import Floats, Indices, Integers, aligned
 from ppl.runtime.interface import MixtureContext
 from ppl.runtime.streams import new_stream
+from ppl.storage import keys
 
 # A count up to this is taken as single draws, whose product is cheaper than a log Gamma function.
 FEW_DRAWS = 16
@@ -23,8 +26,11 @@ NUMBERS_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class MixtureProblem(Setting):
+class MixtureProblem(BaseProblem):
     kernels: MixtureKernels
+
+    def new_chain(self, seed: np.random.SeedSequence) -> "MixtureChain":
+        return MixtureChain(self, seed)
 
     @property
     def rows(self) -> int:
@@ -32,13 +38,19 @@ class MixtureProblem(Setting):
 
     @property
     def width(self) -> int:
-        """Of a summary."""
+        """The length of a summary."""
         return int(self.kernels.starts[-1])
 
     def context(self, seed: np.random.SeedSequence) -> MixtureContext:
         values, scratch = aligned(len(self.program.values)), aligned(self.layout.scratch.end)
         return MixtureContext(
             self.table, values, new_stream(seed), scratch, aligned(self.width + 1), self.kernels.starts
+        )
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        return coordinates_for(
+            {index: value_range(self, index) for index in range(len(self.program.unknowns))}
         )
 
     @cached_property
@@ -50,6 +62,8 @@ class MixtureProblem(Setting):
     @cached_property
     def counts(self) -> tuple[Integers, Indices, Floats]:
         """The bounds, slots and amounts of `Mixture`. No parameter enters them."""
+        from ppl.likelihoods.mixture import calls
+
         context, dense = self.context(np.random.SeedSequence(0)), self.kernels.statistics
         parts: list[tuple[Integers, Indices, Floats]] = [
             (np.zeros(1, np.int64), np.zeros(0, np.int32), np.zeros(0))
@@ -91,12 +105,12 @@ class MixtureProblem(Setting):
         return Mixture(context, set_priors, summarise, log_gain, merge, statistics, *self.counts, self.signs)
 
     def fault(self, result: float, values: Floats) -> InferenceError:
-        """From a kernel's NaN."""
+        """The error for the fault that a kernel's NaN encodes."""
         return failures.fault_error(self, *failures.code_and_step(result), values)
 
     @staticmethod
     def is_mistake(result: float) -> bool:
-        """Whether it is a fault of the model, and not an overflow."""
+        """Whether a kernel's result is a fault of the model, and not an overflow."""
         return math.isnan(result) and not faults.is_overflow.py_func(failures.code_and_step(result)[0])
 
     def checked(self, result: float, values: Floats) -> float:
@@ -118,6 +132,13 @@ class MixtureChain:
         self.widths = np.ones(len(problem.program.unknowns))
         self.uncertainties = aligned(problem.rows)
         self.work = 0.0
+
+    def saved(self) -> ChainState:
+        return {key: array.copy() for key, array in keys.MIXTURE_CHAIN.stored(self).items()}
+
+    def load(self, state: ChainState) -> None:
+        for name, array in keys.MIXTURE_CHAIN.fields(state).items():
+            getattr(self, name)[...] = array
 
     @property
     def state(self) -> tuple[np.ndarray, ...]:

@@ -1,75 +1,61 @@
-"""PMMH with a block of proposals evaluated at once.
+"""The independence sampler (Tierney 1994), with a batch of proposals scored at once.
 
-Independent proposals do not depend on where the chain is, so they can be scored before it is known which are
-accepted. A few local ones lead each block, and keep the chain moving where the fitted proposal is too thin.
+A proposal x' from a fixed density q replaces x with probability min(1, w(x') / w(x)), where w is the posterior
+density over q. Proposals do not depend on x, so they can be scored before it is known which are accepted. A few
+random-walk proposals lead each batch, and keep the chain moving where q is too thin. With a twisted filter the
+density is an unbiased estimate, which makes this a pseudo-marginal sampler (Andrieu and Roberts 2009).
 """
 
 import math
 
 import numpy as np
 
-from ppl.likelihoods.batched.likelihood import BatchLikelihood, Scores, is_mistake
+from ppl.likelihoods.batched.likelihood import BatchLikelihood, is_mistake
+from ppl.likelihoods.interface import Scores
 from ppl.mcmc.batch_proposals import log_densities, propose_batch
 from ppl.mcmc.problem import Chain
 from ppl.mcmc.proposing import ABSURD
 from ppl.mcmc.records import LOG_LIKELIHOOD, LOG_PRIOR, LOG_TARGET, Proposal, Trace
-from ppl.mcmc.sampler import Sampler
+from ppl.mcmc.sampler import StateSpaceSampler
 from ppl.runtime import faults
 from ppl.runtime.arrays import Floats, Integers
-from ppl.runtime.interface import Context
 
 BATCHES_A_CALL = 4
 
 
-def _decide(targets: list[float], densities: list[float], thresholds: list[float], local: int) -> Integers:
+def _decide(posteriors: list[float], densities: list[float], thresholds: list[float], local: int) -> Integers:
     """Where the chain stands after each proposal. It starts at 0, and the proposals are numbered from 1."""
     standing, current = [], 0
     for index, threshold in enumerate(thresholds, 1):
-        ratio = targets[index] - targets[current]
+        ratio = posteriors[index] - posteriors[current]
         if threshold < (ratio if index <= local else ratio + densities[current] - densities[index]):
             current = index
         standing.append(current)
     return np.array(standing)
 
 
-class BatchedPMMH(Sampler):
-    def __init__(self, target: BatchLikelihood, proposal: Proposal, stride: int) -> None:
+class BatchedPMMH(StateSpaceSampler):
+    def __init__(self, likelihood: BatchLikelihood, proposal: Proposal, stride: int) -> None:
         """An iteration is `stride` proposals."""
-        self.target, self.proposal, self.stride = target, proposal, stride
-        self.coordinates = target.coordinates
-        self.grain = math.ceil(BATCHES_A_CALL * target.size / stride)
-        self._local = math.ceil((1 - proposal.independence) * target.size)
-
-    @property
-    def work(self) -> float:
-        return self.stride * self.target.work
+        self.likelihood, self.proposal, self.stride = likelihood, proposal, stride
+        self.work = stride * likelihood.work
+        self.grain = math.ceil(BATCHES_A_CALL * likelihood.size / stride)
+        self._local = math.ceil((1 - proposal.independence) * likelihood.size)
 
     def restart(self, chain: Chain, positions: Floats) -> bool:
-        """Put the chain at the first of a block of positions with an estimate above zero, if there is one."""
-        context = self.target.context(chain)
-        scores = self.target.score(context, positions)
-        for index in np.flatnonzero(scores.log_target > -math.inf)[:1]:
-            values, paths = self._draws(context, scores, index[None], chain.random.random(len(positions)))
+        """Put the chain at the first of a batch of positions with an estimate above zero, if there is one."""
+        scores = self.likelihood.score(chain, positions)
+        for index in np.flatnonzero(scores.log_density > -math.inf)[:1]:
+            values, paths = self.likelihood.draw_latents(chain, index[None])
             chain.move_to(positions[index])
             self._settle(chain, scores, index, values[0], paths[0])
-        return bool(scores.log_target.max() > -math.inf)
-
-    def _draws(
-        self, context: Context, scores: Scores, wanted: Integers, uniforms: Floats
-    ) -> tuple[Floats, Floats]:
-        """From one of each position's particles, picked by its weight."""
-        lanes = wanted * self.target.group
-        if self.target.group > 1:
-            weights = scores.weights[wanted]
-            sums = np.exp(weights - weights.max(axis=1, keepdims=True)).cumsum(axis=1)
-            lanes += (sums < uniforms[wanted, None] * sums[:, -1:]).sum(axis=1)
-        return self.target.draws(context, lanes)
+        return bool(scores.log_density.max() > -math.inf)
 
     @staticmethod
     def _settle(chain: Chain, scores: Scores, index: int, values: Floats, path: Floats) -> None:
         chain.z[:], chain.values[:], chain.path[:] = scores.z[index], values, path
         chain.estimate[LOG_TARGET], chain.estimate[LOG_PRIOR] = (
-            scores.log_target[index],
+            scores.log_density[index],
             scores.log_prior[index],
         )
         chain.estimate[LOG_LIKELIHOOD] = scores.log_likelihood[index]
@@ -78,10 +64,10 @@ class BatchedPMMH(Sampler):
         if scores.fault.max() > 0:
             plausible = ~(scores.log_prior < chain.estimate[LOG_PRIOR] - ABSURD)
             for index in np.flatnonzero(is_mistake(scores.fault) & plausible):
-                raise self.target.error(chain, int(index), int(scores.fault[index]))
+                raise self.likelihood.error(chain, int(index), int(scores.fault[index]))
 
-    def _fill(self, chain: Chain, trace: Trace, kept_steps: Integers, thin: int) -> None:
-        target, size, context = self.target, self.target.size, self.target.context(chain)
+    def fill(self, chain: Chain, trace: Trace, kept_steps: Integers, thin: int) -> None:
+        likelihood, size, context = self.likelihood, self.likelihood.size, self.likelihood.context(chain)
         points, scratch = np.empty((size + 1, len(chain.position))), np.empty(len(chain.position))
         uniforms, densities = np.empty(2 * size), np.empty(size + 1)
         every, drawn = thin * self.stride, 0
@@ -93,11 +79,11 @@ class BatchedPMMH(Sampler):
                 chain.stream, self.proposal, chain.position, self._local, points[1:], uniforms, scratch
             )
             log_densities(self.proposal, points, densities, scratch)
-            scores = target.score(context, points[1:])
+            scores = likelihood.score_batch(context, points[1:])
             self._check(chain, scores)
-            targets = [float(chain.estimate[LOG_TARGET]), *scores.log_target.tolist()]
+            posteriors = [float(chain.estimate[LOG_TARGET]), *scores.log_density.tolist()]
             thresholds = np.log(uniforms[: min(size, total - done)]).tolist()
-            standing = _decide(targets, densities.tolist(), thresholds, self._local)
+            standing = _decide(posteriors, densities.tolist(), thresholds, self._local)
 
             ends = np.arange((drawn + 1) * every - 1 - done, len(standing), every)
             kept, last = standing[ends], standing[-1]
@@ -109,7 +95,7 @@ class BatchedPMMH(Sampler):
                 scores.fault[0] if scores.fault[0] % 2 else faults.NONE
             )
             trace.positions[drawn : drawn + len(ends)] = points[kept]
-            # Those that are still where the block began come first.
+            # Those that are still where the batch began come first.
             waiting = slice(drawn, drawn + len(kept) - np.count_nonzero(kept))
             if waiting.stop > drawn:
                 trace.values[waiting], trace.z[waiting], trace.paths[waiting] = (
@@ -121,7 +107,7 @@ class BatchedPMMH(Sampler):
             drawn += len(ends)
             if last:
                 wanted, fresh = np.append(kept[kept > 0], last) - 1, slice(waiting.stop, drawn)
-                values, paths = self._draws(context, scores, wanted, uniforms[size:])
+                values, paths = likelihood.draw_in_groups(context, wanted, uniforms[size:])
                 trace.values[fresh], trace.paths[fresh] = values[:-1], paths[:-1, steps]
                 trace.z[fresh], trace.log_likelihood[fresh] = (
                     scores.z[wanted[:-1]],

@@ -14,7 +14,7 @@ from ppl.likelihoods.mixture.pairs import together_with_error
 from ppl.likelihoods.mixture.problem import MixtureChain, MixtureProblem
 from ppl.likelihoods.mixture.records import MixtureTrace
 from ppl.likelihoods.mixture.workspace import Workspace
-from ppl.mcmc.plan import Request
+from ppl.mcmc.request import Request
 from ppl.mcmc.traces import stacked
 from ppl.mcmc.workers import Workers
 from ppl.methods.mixture.sampler import MixtureSampler

@@ -3,7 +3,6 @@
 import math
 import threading
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -12,17 +11,17 @@ from ppl.likelihoods.mixture import records
 from ppl.likelihoods.mixture.problem import MixtureChain, MixtureProblem
 from ppl.likelihoods.mixture.records import Cloud, MixtureTrace, Moves, Pool
 from ppl.likelihoods.mixture.workspace import Workspace
-from ppl.mcmc.coordinates import coordinates_for
-from ppl.mcmc.records import Coordinates, Proposal
+from ppl.mcmc.records import Proposal
+from ppl.mcmc.sampler import NO_STEPS, Sampler
 from ppl.mcmc.traces import Tick, in_batches
 from ppl.methods.mixture.iteration import run_chain
-from ppl.runtime.arrays import Floats, aligned
+from ppl.runtime.arrays import Floats, Integers, aligned
 
 NO_PROPOSAL = Proposal(np.zeros((0, 0)), 0.0, np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0, 0)))
 
 
-@dataclass(frozen=True, eq=False)
-class MixtureSampler:
+@dataclass(eq=False)
+class MixtureSampler(Sampler):
     problem: MixtureProblem
     work: float  # of an iteration, as far as it is known
     filtering: int = records.NO_FILTER
@@ -34,20 +33,15 @@ class MixtureSampler:
     adaptation: float = 0.0
     _local: threading.local = field(default_factory=threading.local, init=False, repr=False)
 
-    @cached_property
-    def coordinates(self) -> Coordinates:
-        ranges = (unknown.range for unknown in self.problem.program.unknowns)
-        return coordinates_for(
-            {index: (item.lower, item.upper, item.whole) for index, item in enumerate(ranges)}
-        )
-
     @property
     def workspace(self) -> Workspace:
         if not hasattr(self._local, "workspace"):
             self._local.workspace = Workspace(self.problem, self.particles)
         return self._local.workspace
 
-    def sample(self, chain: MixtureChain, draws: int, tick: Tick, thin: int = 1) -> MixtureTrace:
+    def sample(
+        self, chain: MixtureChain, draws: int, tick: Tick, thin: int = 1, kept_steps: Integers = NO_STEPS
+    ) -> MixtureTrace:
         problem, size = self.problem, len(chain.widths)
         trace = MixtureTrace(
             np.zeros((draws, len(chain.values))),
@@ -63,7 +57,7 @@ class MixtureSampler:
             subset,
             self.chances,
             self.split_merges,
-            self.coordinates,
+            problem.coordinates,
             problem.kernels.reaches,
             chain.widths,
             self.adaptation,

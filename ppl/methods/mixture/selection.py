@@ -10,11 +10,16 @@ from ppl.adaptation.autocorrelation import autocorrelation_times
 from ppl.adaptation.proposals import best_share, fit_modes
 from ppl.likelihoods.mixture import records
 from ppl.likelihoods.mixture.discrete_filter import run_filter
+from ppl.likelihoods.mixture.pairs import together_with_error
 from ppl.likelihoods.mixture.problem import MixtureChain, MixtureProblem
-from ppl.mcmc.plan import Contender, Request
+from ppl.mcmc.plan import Contender, Plan
+from ppl.mcmc.request import Request
 from ppl.mcmc.workers import Workers
+from ppl.methods.interface import UNSETTLED, Tuned
+from ppl.methods.mixture.config import SAMPLER
 from ppl.methods.mixture.pilot import PilotResult, pilot, run, watched
 from ppl.methods.mixture.sampler import MixtureSampler
+from ppl.storage.keys import PROPOSAL
 
 # Fewer particles may do better in a short trial, but seldom split or merge a cluster.
 FEWEST_PARTICLES, MOST_PARTICLES, FIRST_SUBSET = 8, 2048, 5.0
@@ -39,7 +44,7 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Tuned:
+class TunedSampler:
     sampler: MixtureSampler
     pilot_result: PilotResult
     variance: float  # of the standard PMMH's log-likelihood estimate
@@ -47,14 +52,49 @@ class Tuned:
     compared: tuple[Contender, ...]
     notes: tuple[str, ...]
 
+    def as_data(self) -> Tuned:
+        sampler, pilot = self.sampler, self.pilot_result
+        plan = Plan(
+            *names_of(sampler),
+            "discrete" if sampler.filtering else "none",
+            sampler.particles if sampler.filtering else 0,
+            sampler.problem.by_label([0.0] * len(sampler.problem.program.unknowns)),
+            log_likelihood_variance=self.variance,
+            warmup=self.warmup,
+            compared=self.compared,
+            notes=self.notes,
+            subset=sampler.subset,
+            sweep=float(sampler.chances.sum() / sampler.problem.rows),
+            split_merges=sampler.split_merges,
+        )
+        seen = None
+        if pilot.settled and not sampler.split_merges:
+            together, error = together_with_error(pilot.trace.labels)
+            seen = {
+                "together": together,
+                "error": error,
+                "varied": bool(pilot.trace.clusters.var(axis=1).min() > 0),
+            }
+        config = {
+            "sampler": SAMPLER.stored(sampler),
+            "proposal": PROPOSAL.stored(sampler.proposal),
+            "pilot": seen,
+        }
+        time = self.compared[0].autocorrelation_time if self.compared else 1.0
+        return Tuned(
+            config, plan, [chain.saved() for chain in pilot.chains], time * sampler.work, time, pilot.settled
+        )
+
 
 def names_of(sampler: MixtureSampler) -> tuple[str, str]:
-    """Its scheme and its sampler."""
+    """The names of a sampler's scheme and of its kind."""
     scheme = "collapsed" if not sampler.filtering else "parameters" if sampler.subset is None else "pseudo"
     return scheme, "pmmh" if sampler.filtering >= records.CONDITIONAL_PMMH else "gibbs"
 
 
-def tune(problem: MixtureProblem, request: Request, seed: np.random.SeedSequence, workers: Workers) -> Tuned:
+def tune(
+    problem: MixtureProblem, request: Request, seed: np.random.SeedSequence, workers: Workers
+) -> TunedSampler:
     """Nothing adapts once this returns."""
     return Selection(request, pilot(problem, request, seed, workers), workers).tuned()
 
@@ -70,7 +110,7 @@ class Selection:
             positions, np.zeros(len(positions), np.int64), 2 * np.diag(positions.var(axis=0))
         )
 
-    def tuned(self) -> Tuned:
+    def tuned(self) -> TunedSampler:
         request, pilot_result = self._request, self._pilot_result
         self._workers.phase("comparing samplers")
         sampler = self._choose()
@@ -93,11 +133,11 @@ class Selection:
             )
             for item in trials
         )
-        notes = ("the pilot's chains had not agreed when it ended, so the tuning may be poor",) * (
-            not pilot_result.settled
-        )
+        notes = (UNSETTLED,) * (not pilot_result.settled)
         variance = self._variance if sampler.filtering == records.STANDARD_PMMH else math.nan
-        return Tuned(sampler, replace(pilot_result, chains=chains), variance, iterations, compared, notes)
+        return TunedSampler(
+            sampler, replace(pilot_result, chains=chains), variance, iterations, compared, notes
+        )
 
     def _choose(self) -> MixtureSampler:
         request = self._request

@@ -7,7 +7,7 @@ import numpy as np
 
 from ppl.adaptation.pseudo_noise import Spreads
 from ppl.errors import InferenceError
-from ppl.mcmc.plan import Request
+from ppl.mcmc.request import Request
 from ppl.mcmc.schemes import Conditioning, tightness_of
 from ppl.mcmc.traces import stacked
 from ppl.mcmc.workers import Workers

@@ -11,9 +11,9 @@ from ppl.adaptation.autocorrelation import BEST_DEGENERACY, autocorrelation_time
 from ppl.adaptation.proposals import Modes, best_share, fit_modes
 from ppl.errors import InferenceError
 from ppl.likelihoods.bootstrap.filter import Filter
-from ppl.mcmc.plan import Request
 from ppl.mcmc.problem import Chain, Problem
 from ppl.mcmc.records import Trace
+from ppl.mcmc.request import Request
 from ppl.mcmc.schemes import roles_for
 from ppl.mcmc.traces import stacked
 from ppl.mcmc.workers import Workers
@@ -142,13 +142,13 @@ class Pilot:
             if best.log_target > -math.inf:
                 return sampler, summits
         chain = self._chains[0]
-        sampler.filter.check(chain, sampler.evaluate(chain, best.position)[1])
+        sampler.filter.check(chain, sampler.filter.evaluate(chain, best.position)[1])
         raise sampler.filter.dead_end(chain, best.outcome, "No start gives the data a likelihood above zero.")
 
     def _retune(self, sampler: PMMH, position: Floats) -> PMMH:
         """With the particles that suit this position. They are raised in stages, as far as the pilot affords."""
         spare, filter = self.estimator.spares[0], sampler.filter
-        sampler.evaluate(spare, position)
+        sampler.filter.evaluate(spare, position)
         z, counts = (
             spare.z.copy(),
             counts_up_to(max(most_particles(self._problem, PILOT_WORK), filter.particles)),

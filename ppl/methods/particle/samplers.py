@@ -3,12 +3,14 @@
 import math
 from dataclasses import replace
 
-from ppl.likelihoods.bootstrap.evaluation import evaluate
+import numpy as np
+
 from ppl.likelihoods.bootstrap.filter import STEP_OVERHEAD, Filter
-from ppl.mcmc.coordinates import coordinates_for
+from ppl.mcmc.coordinates import coordinates_for, positions_of
 from ppl.mcmc.problem import Chain
-from ppl.mcmc.records import SWAPPED, Outcome, Proposal, Trace
-from ppl.mcmc.sampler import Sampler, moved_by_pmmh, value_range
+from ppl.mcmc.ranges import value_range
+from ppl.mcmc.records import SWAPPED, Coordinates, Outcome, Proposal, Trace
+from ppl.mcmc.sampler import StateSpaceSampler
 from ppl.methods.particle import pmmh
 from ppl.runtime import codes
 from ppl.runtime.arrays import Floats, Integers, aligned
@@ -20,28 +22,24 @@ ADAPTATION_RATE = 0.15
 REPLAYS = 200
 
 
-class FilterSampler(Sampler):
+class FilterSampler(StateSpaceSampler):
     filter: Filter
+    coordinates: Coordinates
+    rejuvenates = False
 
-    @property
-    def work(self) -> float:
-        return self.filter.work
+    def positions(self, values: Floats, random: np.random.Generator) -> Floats:
+        return positions_of(self.coordinates, values, random)
 
 
 class PMMH(FilterSampler):
     def __init__(self, filter: Filter, proposal: Proposal | None = None) -> None:
         self.filter, self.proposal = filter, proposal
-        self.coordinates = moved_by_pmmh(filter.problem, filter.roles, filter.noise)
-
-    def evaluate(self, chain: Chain, position: Floats) -> tuple[float, Outcome]:
-        """The log target density there. It changes the chain's z, and nothing else but its stream."""
-        filter = self.filter
-        return evaluate(filter.kernels, filter.context(chain), filter.workspace, self.coordinates, position)
+        self.coordinates, self.work = filter.coordinates, filter.work
 
     def restart(self, chain: Chain, position: Floats) -> Outcome:
         """Put the chain at a position, with a new estimate and path, if the estimate is not zero."""
         origin = chain.stream.copy()
-        log_target, outcome = self.evaluate(chain, position)
+        log_target, outcome = self.filter.evaluate(chain, position)
         if log_target > -math.inf:
             chain.origin = origin
             chain.move_to(position)
@@ -62,7 +60,7 @@ class PMMH(FilterSampler):
                 return
         raise self.filter.dead_end(chain, outcome, "A saved chain cannot go on.")
 
-    def _fill(self, chain: Chain, trace: Trace, kept_steps: Integers, thin: int) -> None:
+    def fill(self, chain: Chain, trace: Trace, kept_steps: Integers, thin: int) -> None:
         filter, size = self.filter, len(chain.position)
         assert chain.accepted is not None
         walker = pmmh.Walker(
@@ -108,9 +106,9 @@ class Gibbs(FilterSampler):
             if unknown.is_parameter or filter.roles[index] == codes.EXACT
         ]
         self.coordinates = coordinates_for({unknown: value_range(problem, unknown) for unknown in moved})
+        self.work = self._predicted_work()
 
-    @property
-    def work(self) -> float:
+    def _predicted_work(self) -> float:
         problem = self.filter.problem
         joint, unknowns = problem.kernels.joint, problem.program.unknowns
         each = {item.target: 1 for item in problem.kernels.conjugate} | {
@@ -123,7 +121,7 @@ class Gibbs(FilterSampler):
         reference = problem.steps * STEP_OVERHEAD if self.filter.learns else 0.0
         return self.filter.work + (self.second.work if self.second else 0.0) + along_path + reference
 
-    def _fill(self, chain: Chain, trace: Trace, kept_steps: Integers, thin: int) -> None:
+    def fill(self, chain: Chain, trace: Trace, kept_steps: Integers, thin: int) -> None:
         # Imported here, so that a PMMH run never waits for it to compile.
         from ppl.methods.particle import gibbs
 

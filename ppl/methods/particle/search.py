@@ -76,7 +76,7 @@ class Climber:
 
     def _evaluate(self, position: Floats) -> Point:
         self._tick(1, self._sampler.filter.work)
-        return Point(position, *self._sampler.evaluate(self._chain, position))
+        return Point(position, *self._sampler.filter.evaluate(self._chain, position))
 
     def _guess(self, unknown: int, widest: float) -> float:
         return ordinary_value(self._unknowns[unknown].range, widest, self._random)

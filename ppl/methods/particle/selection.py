@@ -10,8 +10,9 @@ from ppl.adaptation import autocorrelation as prediction
 from ppl.adaptation.pseudo_noise import Spreads, observe
 from ppl.errors import InferenceError
 from ppl.likelihoods.bootstrap.filter import Filter
-from ppl.mcmc.plan import Contender, Request
+from ppl.mcmc.plan import Contender
 from ppl.mcmc.problem import Problem
+from ppl.mcmc.request import Request
 from ppl.mcmc.schemes import Conditioning, roles_for, tightness_of
 from ppl.mcmc.workers import Workers
 from ppl.methods.particle.choice import Choice

@@ -1,4 +1,4 @@
-"""The stages of tuning, in order."""
+"""Tunes PMMH or particle Gibbs: a pilot, the choice of scheme and particles, and a warm-up."""
 
 import math
 from collections.abc import Iterator
@@ -6,24 +6,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ppl.adaptation.estimators import MANY_FIRST_STATES
 from ppl.adaptation.proposals import LEAST_TAIL_SHARE, tail_share
 from ppl.adaptation.pseudo_noise import observe
 from ppl.likelihoods.bootstrap.filter import LONG_ANCESTOR_DRAWS
-from ppl.mcmc.plan import Contender, Request
+from ppl.mcmc.plan import Contender, Plan
 from ppl.mcmc.problem import Problem
+from ppl.mcmc.request import Request
 from ppl.mcmc.workers import Workers
+from ppl.methods.interface import UNSETTLED, Tuned
 from ppl.methods.particle.choice import Choice
+from ppl.methods.particle.config import FILTER
+from ppl.methods.particle.of_parameters import MANY_FIRST_STATES
 from ppl.methods.particle.particle_count import VarianceEstimator
 from ppl.methods.particle.pilot import Pilot, PilotResult
 from ppl.methods.particle.samplers import PMMH, FilterSampler, Gibbs
 from ppl.methods.particle.selection import Selection
 from ppl.methods.particle.tempering import tempered_draws
 from ppl.methods.particle.warmup import warm_gibbs, warm_pmmh
+from ppl.storage.keys import PROPOSAL
 
 
 @dataclass(frozen=True)
-class Tuned:
+class TunedSampler:
     choice: Choice
     sampler: FilterSampler
     variance: float  # of the log-likelihood estimate, at a central value
@@ -32,8 +36,37 @@ class Tuned:
     compared: tuple[Contender, ...]
     notes: tuple[str, ...]
 
+    def as_data(self, notes: list[str]) -> Tuned:
+        sampler, choice, pilot = self.sampler, self.choice, self.pilot_result
+        filter, proposal = sampler.filter, getattr(sampler, "proposal", None)
+        config = {
+            "filter": FILTER.stored(filter),
+            "adapted": filter.problem.kernels.adaptation is not None,
+            "proposal": proposal and PROPOSAL.stored(proposal),
+            "rejuvenate": sampler.rejuvenates,
+            "separate_modes": pilot.separate_modes,
+            "overflowed": pilot.overflowed,
+        }
+        plan = Plan(
+            choice.conditioning.scheme,
+            choice.sampler,
+            filter.name,
+            filter.particles,
+            filter.problem.by_label(choice.conditioning.tightness),
+            choice.conditioning.correlated,
+            sampler.rejuvenates,
+            self.variance,
+            warmup=self.warmup,
+            compared=self.compared,
+            notes=(*notes, *self.notes),
+        )
+        chains = [chain.saved() for chain in pilot.chains]
+        return Tuned(
+            config, plan, chains, choice.cost, choice.time, pilot.settled or choice.sampler == "gibbs"
+        )
 
-def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, workers: Workers) -> Tuned:
+
+def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, workers: Workers) -> TunedSampler:
     """Nothing adapts once this returns."""
     pairs = enumerate(zip(problem.program.unknowns, request.tightness, strict=True))
     first = [
@@ -60,7 +93,7 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
 
 def tune_from(
     pilot_result: PilotResult, estimator: VarianceEstimator, request: Request, workers: Workers
-) -> Tuned:
+) -> TunedSampler:
     problem, spare = pilot_result.sampler.filter.problem, estimator.spares[0]
     tempered = (
         pilot_result.values[:0]
@@ -87,7 +120,7 @@ def tune_from(
     else:
         sampler = warm_pmmh(PMMH(filter), pilot_result, tempered, spare, iterations, workers)
     notes = (*_notes(request, pilot_result, sampler), *selection.notes)
-    return Tuned(
+    return TunedSampler(
         choice,
         sampler,
         variance,
@@ -101,7 +134,7 @@ def tune_from(
 def _notes(request: Request, pilot_result: PilotResult, sampler: FilterSampler) -> Iterator[str]:
     filter, kernels = sampler.filter, sampler.filter.problem.kernels
     if not pilot_result.settled:
-        yield "the pilot's chains had not agreed when it ended, so the tuning may be poor"
+        yield UNSETTLED
     elif pilot_result.modes.separate > 1:
         yield f"the pilot found {pilot_result.modes.separate} separate modes"
     if filter.learns or request.filter == "learning":

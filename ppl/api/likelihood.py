@@ -1,0 +1,100 @@
+"""`likelihood`: the log-likelihood as a function to call many times."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ppl import arguments
+from ppl.analysis.structure.states import SEVERAL_MODES, passed_over
+from ppl.api.filtering import bound_for_filter, require_parameters
+from ppl.errors import InferenceError
+from ppl.models.bound import Bound
+from ppl.models.model import ModelLike
+from ppl.models.unknowns import ValueReader
+
+USUAL_PARTICLES = 1000
+
+
+class LogLikelihood:
+    """The log-likelihood of a model's data, as `ppl.likelihood` returns it. Use one in each thread.
+
+    Attributes:
+        filter: the one that runs.
+        notes: why that is not the one that was asked for, or is in doubt.
+    """
+
+    def __init__(self, bound: Bound, asked: str, particles: int, seed: int) -> None:
+        self._bound, self._asked, self._particles = bound, asked, particles
+        self._chain = bound.problem.new_chain(np.random.SeedSequence(seed))
+        self._reader: ValueReader | None = None
+        self._choose(asked, [index for index, item in enumerate(bound.program.unknowns) if item.is_parameter])
+
+    def _choose(self, asked: str, given: list[int], *notes: str) -> None:
+        self._likelihood, own = self._bound.likelihood(asked, given, self._particles)
+        self._given, self._examined = given, False
+        self.filter, self.notes = self._likelihood.name, (*notes, *own)
+
+    @property
+    def exact(self) -> bool:
+        """Whether the result is free of noise."""
+        return self._likelihood.exact
+
+    def __call__(self, params: Mapping[str, Any]) -> float:
+        """The log-likelihood, or the log of an unbiased estimate of it. It is -inf outside a prior's range."""
+        if self._reader is None or not self._reader.fits(params):
+            reader = ValueReader(self._bound.program, params)
+            require_parameters(self._bound.program, reader.given)
+            if reader.given != self._given:
+                self._choose(self._asked, reader.given)
+            self._reader = reader
+        if (values := self._reader.read(params)) is None:
+            return -math.inf
+        result = self._likelihood.log_likelihood(self._chain, values)
+        # Whether a twisted filter suits the model depends on the data, so its first run is examined.
+        if not self._examined and result > -math.inf:
+            self._examined = True
+            if self._likelihood.may_miss_modes() and self._asked == "auto":
+                self._choose("adapted", self._given, passed_over("auto", SEVERAL_MODES))
+                return self(params)
+            self.notes += (
+                f'{SEVERAL_MODES}: compare with filter="bootstrap"',
+            ) * self._likelihood.may_miss_modes()
+        return result
+
+    def __repr__(self) -> str:
+        size = "" if self.exact else f" with {self._particles:,} particles"
+        lines = [
+            f"The log-likelihood of {self._bound.program.source.filename}, by the {self.filter} filter{size}"
+        ]
+        return "\n".join(lines + [f"note: {note}" for note in self.notes])
+
+
+def likelihood(
+    model: ModelLike,
+    data: Any,
+    filter: str = "auto",
+    particles: int | None = None,
+    seed: int | None = None,
+    *,
+    columns: Mapping[str, Any] | None = None,
+) -> LogLikelihood:
+    """The log-likelihood as a function of the parameters, for an optimiser or another sampler.
+
+    The model is checked and the data are read once, so a call costs only the filter. `params` needs a value for every
+    parameter. A random first state is integrated out, unless it has a value too. Each call of a noisy likelihood takes
+    fresh random numbers, and `seed` fixes the whole sequence. A particle filter has 1,000 particles by default.
+
+    >>> loglik = ppl.likelihood("local_level", flow)
+    >>> loglik({"beta_x": 7e-4, "beta_y": 7e-5}), loglik.exact
+    """
+    if filter == "learning":
+        raise InferenceError(
+            'filter="learning" integrates parameters out, so it has no likelihood of them. Use "auto".'
+        )
+    seed = arguments.chosen_seed(seed)
+    bound, count = bound_for_filter(
+        model, data, columns, filter, USUAL_PARTICLES if particles is None else particles
+    )
+    return LogLikelihood(bound, filter, count, seed)

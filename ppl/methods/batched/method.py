@@ -1,0 +1,125 @@
+"""Metropolis-Hastings over an exact or twisted filter, as a method."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ppl.analysis.structure.algebra import Unsuited
+from ppl.analysis.structure.states import passed_over
+from ppl.likelihoods.choice import INTEGRATING, integrating_filter
+from ppl.mcmc.plan import Plan
+from ppl.mcmc.problem import Problem
+from ppl.mcmc.records import Proposal
+from ppl.mcmc.request import Request
+from ppl.mcmc.sampler import Sampler
+from ppl.mcmc.workers import Workers
+from ppl.methods.batched.config import FILTER, LIKELIHOOD, TWIST, schema_of
+from ppl.methods.filtering import NOISY_ABOVE, FilteringMethod, may_try_again
+from ppl.methods.interface import TOO_LOW, Config, Draws, Tuned
+from ppl.storage.keys import PROPOSAL
+
+if TYPE_CHECKING:
+    from ppl.adaptation.hidden_mass import Filters
+    from ppl.likelihoods.interface import Likelihood
+
+MOST_PROPOSED, MOST_WITNESS_PARTICLES = 100, 2048
+
+
+class BatchedMethod(FilteringMethod):
+    name = "batched"
+
+    def obstacle(self, problem: Problem, request: Request) -> str | None:
+        if request.filter not in INTEGRATING:
+            return f'it has no filter="{request.filter}"'
+        if request.sampler == "gibbs":
+            return "particle Gibbs conditions on the path, which it integrates out"
+        if any(item.filter != "exact" for item in request.abandoned):
+            return "its draws left part of the posterior out"
+        if request.scheme == "none":
+            return 'it needs a scheme other than "none"'
+        hold_first, unknowns = request.scheme == "initial", problem.program.unknowns
+        try:
+            filter = integrating_filter(problem, request.filter, hold_first)
+        except Unsuited as reason:
+            return str(reason)
+        if request.filter == "auto" and (request.particles or request.sets_tightness):
+            return f'particles or tightness were given without filter="{filter}"'
+        if request.filter == "auto" and sum(item.is_parameter for item in unknowns) > MOST_PROPOSED:
+            return f"over {MOST_PROPOSED} parameters are too many to propose at once"
+        holds_first = problem.kernels.structure(hold_first).holds_first
+        if request.scheme == "parameters" and holds_first and not all(item.is_parameter for item in unknowns):
+            return 'it has to condition on the first state, as scheme="initial" does'
+        return super().obstacle(problem, request)
+
+    def passed_over(self, request: Request, reason: str) -> list[str]:
+        return [passed_over(request.filter, reason)] * (request.filter in INTEGRATING)
+
+    def tune(self, problem: Problem, request: Request, seed: int, workers: Workers) -> Tuned:
+        from ppl.methods.batched.tuning import tune
+
+        try:
+            return tune(problem, request, np.random.SeedSequence([seed, 1]), workers)
+        except np.linalg.LinAlgError:
+            raise Unsuited("its pilot's draws have no finite covariance") from None
+
+    def build(self, problem: Problem, config: Config) -> Sampler:
+        from ppl.likelihoods.batched.likelihood import BatchLikelihood, batch_filter_for
+        from ppl.likelihoods.kalman.records import Twist
+        from ppl.methods.batched.sampler import BatchedPMMH
+
+        twist = config["twist"] and Twist(**TWIST.fields(config["twist"]))
+        filter = batch_filter_for(problem, **FILTER.fields(config), twist=twist)
+        likelihood = BatchLikelihood(filter, **LIKELIHOOD.fields(config["target"]))
+        return BatchedPMMH(likelihood, Proposal(**PROPOSAL.fields(config["proposal"])), config["stride"])
+
+    def schema(self, problem: Problem, record: Mapping[str, Any]) -> dict[str, Any]:
+        return schema_of(problem, record["config"])
+
+    def advice(self, plan: Plan, acceptance: float) -> Iterator[str]:
+        if plan.log_likelihood_variance > NOISY_ABOVE:
+            yield from super().advice(plan, acceptance)
+        else:
+            yield 'If the chains agree but move slowly, try sampler="gibbs".'
+
+    def doubts(self, draws: Draws, converged: bool, row_names: Sequence[Any]) -> Iterator[str]:
+        if draws.config["doubtful_path"]:
+            yield (
+                "The path may have several modes, and the twisted filter covers one. No check of its likelihood "
+                'would show a mode of a few per cent. Compare with filter="bootstrap".'
+            )
+        yield from super().doubts(draws, converged, row_names)
+
+    def checking_filters(
+        self, draws: Draws, seed: np.random.SeedSequence, workers: Workers
+    ) -> "Callable[[int], Filters]":
+        from ppl.adaptation.hidden_mass import BUDGET, FEWEST_PARTICLES, Filters, first_stage_runs
+        from ppl.likelihoods.batched.likelihood import of_parameters
+        from ppl.likelihoods.posterior import Posterior
+        from ppl.likelihoods.twisted.filter import Witness
+
+        filter = draws.sampler.likelihood.filter
+        first = Posterior.of(of_parameters(filter), seed, workers)
+        if not filter.twist:
+            return lambda _: Filters(first)
+        runs = first_stage_runs(len(first.coordinates.unknowns))[1]
+        each = Witness.beside(filter, FEWEST_PARTICLES).work / FEWEST_PARTICLES
+        particles = int(np.clip(BUDGET * draws.work / runs / each, FEWEST_PARTICLES, MOST_WITNESS_PARTICLES))
+        return lambda effort: Filters(
+            first, first.using(of_parameters(Witness.beside(filter, particles * effort)))
+        )
+
+    def hidden_mass_advice(self, plan: Plan) -> str:
+        if plan.filter == "twisted":
+            return f'{TOO_LOW} Use filter="auto", which then changes method, or filter="bootstrap".'
+        return "The proposals seldom reach that far. Ask for a larger ess, or bound that tail with the prior."
+
+    def fallback(self, problem: Problem, request: Request, plan: Plan) -> Request | None:
+        return request if may_try_again(request) else None
+
+    def evidence_likelihood(
+        self, draws: Draws, seed: np.random.SeedSequence, workers: Workers
+    ) -> "tuple[Likelihood, None]":
+        from ppl.likelihoods.batched.likelihood import of_parameters
+
+        return of_parameters(draws.sampler.likelihood.filter), None

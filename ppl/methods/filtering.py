@@ -1,0 +1,53 @@
+"""What the methods that run a filter over time share: their warnings, and their advice."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ppl.mcmc.plan import SAMPLERS, Plan
+from ppl.mcmc.request import Request
+from ppl.methods.interface import Draws, Method
+
+OVERFLOWS_TOLERATED = 0.01
+# A chain that accepts less often is stuck, and a log-likelihood estimate with a larger variance is too noisy.
+STUCK_BELOW, NOISY_ABOVE = 0.02, 3.0
+
+
+class FilteringMethod(Method):
+    samplers = SAMPLERS
+
+    def doubts(self, draws: Draws, converged: bool, row_names: Sequence[Any]) -> Iterator[str]:
+        overflow = draws.trace.overflow
+        overflows = overflow[overflow >= 0]
+        # Particles drawn from a wide prior may well be absurd, so it counts only at the posterior's parameters.
+        if draws.config["overflowed"] and overflows.size > OVERFLOWS_TOLERATED * overflow.size:
+            definition = draws.problem.layout.faults[int(np.bincount(overflows).argmax())].definition
+            yield (
+                f"In {overflows.size / overflow.size:.0%} of the draws, {definition.label} on line "
+                f"{definition.span.line} overflowed or had an infinite density for some particles, which were "
+                "given no weight. If the data could favour such values, the posterior is wrong: rescale the "
+                "model, or keep its spread above zero."
+            )
+
+    def advice(self, plan: Plan, acceptance: float) -> Iterator[str]:
+        if acceptance < STUCK_BELOW and not plan.rejuvenate:
+            what = "accepts" if plan.sampler == "pmmh" else "renews the start of its path"
+            yield f"A chain is stuck: it {what} in {acceptance:.1%} of its iterations."
+        if plan.log_likelihood_variance > NOISY_ABOVE and not (plan.rejuvenate and plan.scheme != "pseudo"):
+            yield (
+                f"The log-likelihood estimate has variance {plan.log_likelihood_variance:.3g} with {plan.particles} "
+                "particles, and should have about 1: use more particles, and look for rows that the model cannot "
+                "explain in ppl.particle_filter(...).ess."
+            )
+            if plan.scheme == "pseudo":
+                yield "A lower tightness needs fewer particles."
+        elif acceptance < STUCK_BELOW:
+            yield "Use more particles, or a longer warmup."
+        if len({item.method.partition(",")[0] for item in plan.compared}) < 2:
+            yield 'Leaving scheme and sampler at "auto" lets tuning compare the others.'
+
+
+def may_try_again(request: Request) -> bool:
+    """Whether "auto" goes on after a failed check. A twisted filter gives way, and any other has one more try."""
+    return request.filter == "auto" and all(item.filter == "twisted" for item in request.abandoned[:-1])
