@@ -1,1 +1,1 @@
-"""Vector maths, random streams and resampling: written by hand and compiled once."""
+"""SIMD mathematics, random numbers, resampling and threading: the compiled code that every model shares."""

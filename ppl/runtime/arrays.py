@@ -18,7 +18,7 @@ MARGIN = 512
 
 
 def aligned(*shape: int, dtype: DTypeLike = np.float64) -> NDArray[Any]:
-    """Zeros that start on a cache line."""
+    """An array of zeros that starts on a cache line."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + CACHE_LINE + MARGIN, np.uint8)
     offset = -raw.ctypes.data % CACHE_LINE

@@ -1,4 +1,4 @@
-"""Small jobs that generated code hands over, because they hold none of a model's own arithmetic."""
+"""Routines that generated kernels call: indexing, copying, and conjugate Normal and Dirichlet draws."""
 
 import math
 
@@ -13,7 +13,7 @@ _draw = linked(variates.draw)
 
 @inline
 def slot(index: float, length: int) -> int:
-    """From 0, and in range whatever the index. One that is not is reported by a check of its own."""
+    """A model's 1-based index as a 0-based one, clamped into range. A separate check reports one that is outside."""
     return int(select(index > 1.0, select(index < length, index, length), 1.0)) - 1
 
 
@@ -25,12 +25,13 @@ def fill(values: Floats, value: float) -> None:
 
 @inline
 def is_row(table: Floats, step: int) -> bool:
+    """Whether a row of the data is observed at this step. The other steps lie between rows."""
     return table[step, 0] >= 1.0 and (step + 1 == table.shape[0] or table[step + 1, 0] > table[step, 0])
 
 
 @internal
-def pass_on(table: Floats, step: int, now: int, before: int, count: int) -> None:
-    """Make a row's columns the lags of every step up to the next row."""
+def copy_to_lags(table: Floats, step: int, now: int, before: int, count: int) -> None:
+    """Copy a row's values into the lag columns of each later step, up to and including the next row's."""
     for later in range(step + 1, table.shape[0]):
         if table[later, 0] > table[step, 0] + 1.0:
             break
@@ -40,7 +41,7 @@ def pass_on(table: Floats, step: int, now: int, before: int, count: int) -> None
 
 @inline
 def distinct_parameters(context: Context, swarm: Swarm, parameters: int) -> int:
-    """How many particles need parameters of their own."""
+    """How many particles need parameters of their own: one if all parameters are fixed, and otherwise all."""
     for unknown in range(parameters):
         if context.roles[unknown] != codes.EXACT and context.roles[unknown] != codes.GIVEN:
             return swarm.log_weights.size
@@ -58,45 +59,51 @@ def share_parameters(swarm: Swarm, distinct: int, parameters: int, unknowns: int
 
 
 @internal
-def add_regression_row(space: Floats, size: int, residual: float, precision: float) -> None:
-    """`space` holds the row's slopes, which are cleared; the weighted sums; and the precision's lower triangle."""
+def add_regression_row(scratch: Floats, size: int, residual: float, precision: float) -> None:
+    """Add a row with slopes a, residual r and precision w to the normal equations: b += w r a, and Q += w a a'.
+
+    `scratch` holds a, which is cleared; then b; and then Q, of which only the lower triangle is used.
+    """
     for row in range(size - 1, -1, -1):
-        weighted = precision * space[row]
+        weighted = precision * scratch[row]
         if weighted != 0.0:
-            space[size + row] += weighted * residual
+            scratch[size + row] += weighted * residual
             for column in range(row + 1):
-                space[(row + 2) * size + column] += weighted * space[column]
-        space[row] = 0.0
+                scratch[(row + 2) * size + column] += weighted * scratch[column]
+        scratch[row] = 0.0
 
 
 @internal
-def draw_regression(stream: Stream, space: Floats, size: int) -> bool:
-    """Leave a draw where the slopes were, unless the precision is singular."""
+def draw_regression(stream: Stream, scratch: Floats, size: int) -> bool:
+    """Draw from Normal(Q⁻¹ b, Q⁻¹) by Cholesky factorisation, into `scratch[:size]`. Returns False if Q is singular."""
     for row in range(size):
-        own = space[(row + 2) * size : (row + 3) * size]
+        own = scratch[(row + 2) * size : (row + 3) * size]
         for column in range(row + 1):
-            other, rest = space[(column + 2) * size : (column + 3) * size], own[column]
+            other, rest = scratch[(column + 2) * size : (column + 3) * size], own[column]
             for inner in range(column):
                 rest -= own[inner] * other[inner]
             if column == row and not 1e-13 * own[row] < rest < math.inf:
                 return False
             own[column] = math.sqrt(rest) if column == row else rest / other[column]
         for column in range(row):
-            space[size + row] -= own[column] * space[size + column]
-        space[size + row] /= own[row]
+            scratch[size + row] -= own[column] * scratch[size + column]
+        scratch[size + row] /= own[row]
     for row in range(size - 1, -1, -1):
-        space[row] = space[size + row] + normal(stream)
+        scratch[row] = scratch[size + row] + normal(stream)
         for later in range(row + 1, size):
-            space[row] -= space[(later + 2) * size + row] * space[later]
-        space[row] /= space[(row + 2) * size + row]
-        if not abs(space[row]) < math.inf:
+            scratch[row] -= scratch[(later + 2) * size + row] * scratch[later]
+        scratch[row] /= scratch[(row + 2) * size + row]
+        if not abs(scratch[row]) < math.inf:
             return False
     return True
 
 
 @internal
 def draw_shares(stream: Stream, concentrations: Floats, length: int, shares: Floats) -> bool:
-    """The stick-breaking shares of a Dirichlet for each `length` concentrations, unless one is NaN."""
+    """Draw a Dirichlet for each `length` concentrations, as its stick-breaking Beta fractions.
+
+    Returns False, and draws nothing, unless every concentration is positive and finite.
+    """
     for index in range(concentrations.size):
         if not 0.0 < concentrations[index] < math.inf:
             return False
@@ -113,7 +120,7 @@ def draw_shares(stream: Stream, concentrations: Floats, length: int, shares: Flo
 
 @inline
 def add_count(context: MixtureContext, summary: Floats, cell: int, category: float, amount: float) -> None:
-    """Unless the summary has no room for counts, as when only its statistics are wanted."""
+    """Add to a category's count and to its cell's total, unless the summary is too short to hold counts."""
     begin, total = context.starts[cell], context.starts[cell + 1] - 1
     if total < summary.size:
         summary[begin + slot(category, total - begin)] += amount
@@ -122,7 +129,7 @@ def add_count(context: MixtureContext, summary: Floats, cell: int, category: flo
 
 @internal
 def draw_dirichlet(context: MixtureContext, summary: Floats, cell: int, out: Floats) -> None:
-    """Given the prior and the counts. In logs, since Gamma draws of a small shape underflow."""
+    """Draw from a cell's Dirichlet posterior. It works in logs, since Gamma draws of a small shape underflow."""
     begin, top, total = context.starts[cell], -math.inf, 0.0
     fill(out, -math.inf)
     for category in range(context.starts[cell + 1] - 1 - begin):

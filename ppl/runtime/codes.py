@@ -15,17 +15,18 @@ POISSON = 10
 NEGATIVE_BINOMIAL = 11
 BETA_BINOMIAL = 12
 FIRST_DISCRETE = BINOMIAL
-# Every branch on a law names it, and what is left raises this, so that no law is ever taken for another.
+# Code that branches on a law names each one, and raises this for the rest, so that no law is taken for another.
 NO_BRANCH = "This law's code has no branch here. See 'Adding a distribution' in docs/architecture.md."
 
-# What a filter knows of an unknown.
-FREE = 0  # nothing: each particle draws it from the prior
-NOISY = 1  # a pseudo-observation z: each particle draws it given z
-EXACT = 2  # its value, which the prior scores
-GIVEN = 3  # its value, unscored
-JOINT = 4  # its part of a correlated pseudo-observation
+# The roles: how a filter conditions on an unknown.
+FREE = 0  # not at all: each particle draws it from the prior
+NOISY = 1  # on a pseudo-observation z: each particle draws it given z
+EXACT = 2  # on its value, whose prior density is counted
+GIVEN = 3  # on its value, whose prior density is left out
+JOINT = 4  # on its part of a correlated pseudo-observation
 
-# How far a change in a mixture's parameter reaches: to the CRP alone, to the clusters' priors, or to the rows.
+# What must be recomputed when a mixture's parameter changes: the probability of the partition alone, the clusters'
+# priors too, or the rows' statistics as well.
 REACHES_LABELS, REACHES_PRIORS, REACHES_ROWS = range(3)
 
 # The laws that a transition draws for all particles at once.
@@ -33,9 +34,11 @@ DRAWN_IN_ROWS = (GAMMA, INVERSE_GAMMA, BETA, BINOMIAL, POISSON, NEGATIVE_BINOMIA
 # `draw_many` leaves its draws in this row of a swarm's scratch, which has this many rows.
 DRAWN_ROW, SCRATCH_ROWS = 4, 12
 
-# How many values of the parameters an exact or twisted filter takes at once.
+# The number of SIMD lanes. An exact or twisted filter takes one value of the parameters in each.
 LANES = 32
-# For a signal with heavy tails: the way to its peak, that peak's squared width, and its degrees of freedom.
+# The rows that describe a Student-t observation's density as a function of its signal: the distance to its mode, its
+# squared scale, and its degrees of freedom.
 PEAK_ROWS = 3
-# The rows of a site, after its direction: it is exp(slope e - precision e^2 / 2), for e = direction . s - centre.
+# A site is the Gaussian factor that stands in for an observation's density of the state s: exp(slope e - precision
+# e^2 / 2), with e = direction . s - centre. These rows follow those of its direction.
 CENTRE, SLOPE, PRECISION, SITE_ROWS = range(4)

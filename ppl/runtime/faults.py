@@ -27,7 +27,7 @@ def weigh(log_weight: float, term: float, code: int) -> float:
 
 @inline
 def at_step(log_weight: float, step: int) -> float:
-    """Note in a fault the step at which it happened."""
+    """Record the step in a log weight that is a fault. Any other log weight is unchanged."""
     return select(math.isnan(log_weight), as_float(as_bits(log_weight) | (step << CODE_BITS)), log_weight)
 
 
@@ -48,6 +48,6 @@ def is_overflow(code: int) -> bool:
 
 @inline
 def graver(earlier: float, later: float) -> float:
-    """The first mistake; or else the first overflow; or else `later`."""
+    """The fault to report: the first mistake, or else the first overflow. With no fault, it returns `later`."""
     mistake = math.isnan(later) & (code_of(later) > 0) & ~is_overflow(code_of(later))
     return select(math.isnan(earlier) & ~(mistake & is_overflow(code_of(earlier))), earlier, later)

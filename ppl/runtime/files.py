@@ -14,7 +14,7 @@ def is_held_open(error: OSError) -> bool:
 
 
 def move_into_place(source: Path, target: Path, seconds: float) -> None:
-    """Replace the target in one step. If either file is open, as a virus scanner has it briefly, wait this long."""
+    """Replace the target atomically. If either file is open, as in a virus scanner, retry for up to `seconds`."""
     pause = FIRST_PAUSE
     while True:
         try:

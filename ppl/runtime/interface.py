@@ -14,10 +14,10 @@ class Context(NamedTuple):
     """The data, and one chain's state."""
 
     table: Floats  # (steps, columns): the row, times, observations and inputs, NaN where missing
-    roles: Integers  # (unknowns,): what the filter knows of each; see `codes`
+    roles: Integers  # (unknowns,): how the filter conditions on each; see `codes`
     settled: Integers  # (unknowns,): 1 if every particle agrees on the unknown's parents
-    noise: Floats  # (unknowns,): each pseudo-observation's variance, or its count
-    centre: Floats  # (unknowns,): any value near each one's posterior
+    noise: Floats  # (unknowns,): each pseudo-observation's variance, Gamma shape or number of trials
+    centre: Floats  # (unknowns,): a value near each posterior mean, about which sums of squares are taken
     z: Floats  # (unknowns,): each pseudo-observation, or the value itself if EXACT or GIVEN
     values: Floats  # (values,)
     path: Floats  # (steps, states)
@@ -30,22 +30,25 @@ class Swarm(NamedTuple):
 
     before: Floats  # (states, particles)
     after: Floats  # (states, particles)
-    carried: Floats  # (rows, particles): functions of the parameters, and running sums
+    carried: Floats  # (rows, particles): functions of the parameters, and sufficient statistics
     values: Floats  # (values, particles)
     randoms: Floats  # (normals + uniforms, particles)
     scratch: Floats  # (SCRATCH_ROWS or more, particles)
     log_weights: Floats  # (particles,)
-    pinned: int  # the particle that follows the context's values and path, or -1
+    pinned: int  # conditional SMC's reference particle, which follows the context's values and path; or -1
 
 
 class MixtureContext(NamedTuple):
-    """What a mixture's kernels see. A summary, of a row or a cluster, has statistics and then counts."""
+    """The data and the state that a mixture's kernels read.
+
+    A summary is the sufficient statistics of a row or a cluster: the real-valued ones, and then counts by category.
+    """
 
     table: Floats  # (rows, columns)
     values: Floats
     stream: Stream
     scratch: Floats
-    prior: Floats  # the prior as a summary, and then the concentration of the CRP
+    prior: Floats  # the prior as a summary, and then the concentration of the Chinese restaurant process
     starts: Integers  # where the counts of each Dirichlet begin; the last of them is their total
 
 

@@ -51,7 +51,7 @@ def internal(function: Function) -> Any:
 
 
 def summing(function: Function) -> Any:
-    """As `internal`, and the function's own sums may be reordered so that they vectorise."""
+    """Compile as `internal` does, and let the function's own sums be reordered so that they vectorise."""
     return _dispatcher(function, fastmath={"contract", "reassoc"})
 
 
@@ -93,7 +93,7 @@ def _call(context: Any, builder: Any, pointer: Any, signature: Any, values: Any)
 
 
 def caller(signature: Any) -> Any:
-    """`call(address, *arguments)` for compiled code, so that one engine serves every model."""
+    """Make `call(address, *arguments)`, by which compiled code calls a kernel. One engine thus serves every model."""
 
     @intrinsic
     def call(_: Any, address: Any, *arguments: Any) -> Any:
@@ -108,7 +108,7 @@ def caller(signature: Any) -> Any:
 
 
 def linked(dispatcher: Any) -> Any:
-    """An `entry` as compiled code should call it: by symbol, so that no caller compiles it again."""
+    """Wrap an `entry` so that compiled code calls it by symbol, and no caller compiles it again."""
     (result,) = dispatcher.overloads.values()
     signature = result.signature
     symbol = f"{dispatcher.py_func.__module__}.{dispatcher.py_func.__name__}"

@@ -1,6 +1,6 @@
-"""A number in each of LANES lanes, as one value, so that small matrix algebra reads as it would for one lane.
+"""A numba type for a SIMD vector of LANES floats, so that small matrix algebra reads like scalar code.
 
-`lanes(array)` views an array whose last axis is the lanes. Indexing its other axes gives or takes such a value.
+`lanes(array)` views an array whose last axis is the lanes. Indexing its other axes reads or writes one vector.
 """
 
 import operator
@@ -34,7 +34,7 @@ register_model(Packed)(lambda manager, kind: models.PrimitiveModel(manager, kind
 register_model(PackedArray)(lambda manager, kind: models.StructModel(manager, kind, [("array", kind.array)]))
 
 
-def _spread(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+def _broadcast(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     if kind == PACKED:
         return value
     first = builder.insert_element(
@@ -44,7 +44,7 @@ def _spread(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 
 
 def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    return [_spread(context, builder, *pair) for pair in zip(signature.args, values, strict=True)]
+    return [_broadcast(context, builder, *pair) for pair in zip(signature.args, values, strict=True)]
 
 
 def _arithmetic(operation: Callable[..., Any], instruction: str) -> None:
@@ -96,7 +96,7 @@ def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @lower_builtin(operator.setitem, PackedArray, types.Any, types.Any)
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    value = _spread(context, builder, signature.args[2], values[2])
+    value = _broadcast(context, builder, signature.args[2], values[2])
     builder.store(value, _address(context, builder, signature, values), align=8)
     return context.get_dummy_value()
 
@@ -111,7 +111,7 @@ def lanes(_: Any, array: Any) -> Any:
 
 @intrinsic
 def flat(_: Any, matrix: Any) -> Any:
-    """A matrix's rows end to end. A kernel that knows their length needs no test that they do not overlap."""
+    """A view of a matrix as one vector. A kernel that knows the rows' length then needs no test for their overlap."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         source, out = (
@@ -133,6 +133,7 @@ def flat(_: Any, matrix: Any) -> Any:
 
 @intrinsic
 def everywhere(_: Any, number: Any) -> Any:
+    """Broadcast a number to every lane."""
     return PACKED(number), lambda *arguments: _operands(*arguments)[0]
 
 
@@ -148,7 +149,7 @@ def if_less(_: Any, left: Any, right: Any, chosen: Any, otherwise: Any) -> Any:
 
 
 def _window(context: Any, builder: Any, values: Any) -> tuple[Any, Any]:
-    """The address of LANES elements from an index on, and which of them the vector has."""
+    """The address of LANES elements from an index on, and a mask of those that lie inside the array."""
     vector, counters = (
         context.make_array(VECTOR)(context, builder, values[0]),
         ir.VectorType(cgutils.intp_t, LANES),
@@ -166,7 +167,7 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 
 @intrinsic
 def load(_: Any, vector: Any, index: Any) -> Any:
-    """From this index on, with zeros past the end."""
+    """Read LANES elements from an index on, with zeros past the array's end."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         address, inside = _window(context, builder, values)
@@ -179,7 +180,7 @@ def load(_: Any, vector: Any, index: Any) -> Any:
 
 @intrinsic
 def store(_: Any, vector: Any, index: Any, value: Any) -> Any:
-    """From this index on, as far as the end."""
+    """Write LANES elements from an index on, dropping those past the array's end."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         address, inside = _window(context, builder, values)

@@ -8,13 +8,13 @@ from ppl.runtime import tails, variates
 from ppl.runtime.assistants import (
     add_count,
     add_regression_row,
+    copy_to_lags,
     distinct_parameters,
     draw_dirichlet,
     draw_regression,
     draw_shares,
     fill,
     is_row,
-    pass_on,
     share_parameters,
     slot,
 )
@@ -34,6 +34,7 @@ from_normal_score = linked(tails.from_normal_score)
 
 @inline
 def times(count: float, value: float) -> float:
+    """The product, with 0 times infinity taken as 0, as in x log x."""
     return select(count == 0.0, 0.0, count * value)
 
 
@@ -57,6 +58,7 @@ __all__ = [
     "add_regression_row",
     "at_step",
     "copy",
+    "copy_to_lags",
     "distinct_parameters",
     "draw",
     "draw_dirichlet",
@@ -82,7 +84,6 @@ __all__ = [
     "nan",
     "normal_score",
     "np",
-    "pass_on",
     "select",
     "share_parameters",
     "slot",

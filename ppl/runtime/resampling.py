@@ -1,4 +1,10 @@
-"""Weights and resampling. The uniforms are arguments, so that the edges can be tested."""
+"""Systematic resampling (Kitagawa 1996), and its form for conditional SMC (Chopin and Singh 2015).
+
+With N weights that sum to 1 and one uniform u, the children of particle i are the points (u + k) / N, for k = 0,
+..., N - 1, that fall in its interval of the cumulative weights. It has N w_i of them on average.
+
+The uniforms are arguments, so that the edge cases can be tested.
+"""
 
 import numpy as np
 
@@ -11,7 +17,7 @@ MAGNITUDE = 2**63 - 1
 
 @internal
 def largest(values: Floats) -> float:
-    """The maximum, found among integers so that it vectorises. A NaN with no sign bit beats all."""
+    """The maximum, found by comparing bits as integers so that it vectorises. A NaN with no sign bit is greatest."""
     best = -MAGNITUDE
     for i in range(values.size):
         bits = as_bits(values[i])
@@ -21,7 +27,7 @@ def largest(values: Floats) -> float:
 
 @summing
 def exponentiate(log_weights: Floats, top: float, weights: Floats) -> tuple[float, float]:
-    """Fill in the weights relative to `top`. Return their sum and their sum of squares."""
+    """Set the weights to exp(log_weights - top). Returns their sum and their sum of squares."""
     total = squares = 0.0
     for i in range(weights.size):
         weight = exp_of_negative(log_weights[i] - top)
@@ -43,20 +49,20 @@ def _last_positive(weights: Floats) -> int:
 def systematic(
     weights: Floats, total: float, uniform: float, conditional: bool, marks: Indices, ancestors: Indices
 ) -> None:
-    """Lay a comb of equally spaced teeth over the weights. `marks` is scratch, one longer than they are.
+    """Fill in `ancestors` by systematic resampling. `marks` is scratch, one longer than the weights.
 
-    The conditional form keeps particle 0 in place. Its comb is circular, with the first tooth uniform
-    inside that particle's weight, which is the law of a randomly rotated comb given that it picks the
-    reference (Chopin and Singh 2015).
+    The conditional form keeps particle 0, the reference, in place. The points then lie on a circle, and the first is
+    uniform in the reference's interval. That is the law of a randomly rotated grid, given that it picks the
+    reference.
     """
     count = weights.size
     scale = count / total
-    first_tooth = uniform * weights[0] * scale if conditional else uniform
+    first_point = uniform * weights[0] * scale if conditional else uniform
     for i in range(count + 1):
         marks[i] = 0
     # Mark where each particle's run of children starts. An empty run is overwritten by the next,
     # and stopping at the last positive weight keeps rounding from giving a child to a later one.
-    position = weights[0] * scale - first_tooth + 1.0
+    position = weights[0] * scale - first_point + 1.0
     for i in range(1, _last_positive(weights) + 1):
         marks[np.uint64(min(int(position), count))] = i
         position += weights[np.uint64(i)] * scale
@@ -66,7 +72,7 @@ def systematic(
         ancestors[i] = ancestor
     if conditional:
         ancestors[0] = 0
-        for i in range(np.int64(count - first_tooth + 1.0), count):
+        for i in range(np.int64(count - first_point + 1.0), count):
             ancestors[i] = 0
 
 
@@ -80,7 +86,10 @@ def systematic_from(
     marks: Indices,
     ancestors: Indices,
 ) -> None:
-    """The conditional comb, given that particle 0 is the child of `parent`. A circle has no first place."""
+    """Conditional systematic resampling, given that particle 0 is the child of `parent`.
+
+    The points lie on a circle, so the weights can be rotated to put that parent first.
+    """
     count = weights.size
     for i in range(count):
         scratch[i] = weights[i + parent - count]
@@ -92,7 +101,7 @@ def systematic_from(
 
 @internal
 def pick(weights: Floats, uniform: float) -> int:
-    """One index, with probability in proportion to its weight."""
+    """Draw one index, with probability proportional to its weight."""
     remaining = 0.0
     for i in range(weights.size):
         remaining += weights[i]

@@ -27,12 +27,12 @@ def _read(path: Path) -> str:
 
 
 def _number(text: str, default: float) -> float:
-    """The default stands for "max", for -1, and for anything else that is not a count."""
+    """Parse a count. The default stands for "max", for -1, and for anything else that is not one."""
     return float(text) if re.fullmatch(r"\s*[0-9]+\s*", text, re.ASCII) else default
 
 
 def _unescaped(field: str) -> str:
-    """The kernel writes a space in a mount's path as an octal escape."""
+    """Decode a mount's path, in which the kernel writes a space as an octal escape."""
     return re.sub(r"\\([0-7]{3})", lambda match: chr(int(match[1], 8)), field)
 
 
@@ -61,7 +61,7 @@ def _cpu_quota(group: Path) -> float:
 
 @functools.cache
 def _tightest_cpu_quota(process: Path) -> float:
-    """Read once, since a filter may be called thousands of times a second."""
+    """The least quota among the cgroups. It is cached, since a filter may be called thousands of times a second."""
     return min(map(_cpu_quota, _groups(process, "cpu")), default=math.inf)
 
 

@@ -44,7 +44,7 @@ def atomic_advance(_: Any, array: Any, index: Any, old: Any) -> Any:
 
 @intrinsic
 def stash(_: Any, value: Any) -> Any:
-    """The address of a copy, which lasts until the calling function returns."""
+    """The address of a copy of the value on the stack, which lasts until the calling function returns."""
 
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
         return builder.ptrtoint(cgutils.alloca_once_value(builder, values[0]), cgutils.intp_t)
@@ -53,7 +53,7 @@ def stash(_: Any, value: Any) -> Any:
 
 
 def fetcher(kind: Any) -> Any:
-    """`fetch(address)` for compiled code, which gives what was stashed there."""
+    """Make `fetch(address)`, by which compiled code reads a value that `stash` stored."""
 
     @intrinsic
     def fetch(_: Any, address: Any) -> Any:
@@ -67,7 +67,7 @@ def fetcher(kind: Any) -> Any:
 
 @intrinsic
 def from_column(_: Any, matrix: Any, column: Any) -> Any:
-    """The matrix with this column as its first. Its rows are as far apart, and so seem as long, as before."""
+    """A view of the matrix that starts at this column. It keeps the old shape, so the caller must bound its reads."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         shifted = context.make_array(MATRIX)(context, builder, values[0])

@@ -17,7 +17,7 @@ from ppl.runtime.jit import INTEGER, inline, internal
 from ppl.runtime.sharing import atomic_advance, atomic_increment, atomic_read
 
 TICKET, LOCK = range(2)
-# Either takes about 0.1 ms on a free core, which is a few times the cost of sleeping and being woken.
+# Either limit takes about 0.1 ms on a free core, which is a few times as long as sleeping and being woken.
 MOST_READS, MOST_YIELDS = 200_000, 300
 
 
@@ -74,7 +74,7 @@ def wait_until(counter: Integers, goal: int, sleeper: Integers, yielding: bool) 
 
 @inline
 def wake(sleeper: Integers) -> None:
-    """Call this after raising the counter that the sleeper may be waiting for."""
+    """Wake the thread if it is asleep. Call this after raising the counter that it may be waiting for."""
     ticket = atomic_read(sleeper, TICKET)
     if ticket % 2 and atomic_advance(sleeper, TICKET, ticket):
         _release(sleeper[LOCK])

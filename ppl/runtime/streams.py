@@ -1,7 +1,7 @@
-"""Random streams: one SFC64 generator (Doty-Humphrey's, as in NumPy) in each vector lane.
+"""Random number streams: one SFC64 generator (Doty-Humphrey's, as in NumPy) in each SIMD lane.
 
-A stream is a (4, WIDTH) array with a generator in each column. The first GENERATORS columns fill arrays,
-and the next one serves draws made one at a time.
+A stream is a (4, WIDTH) array with a generator in each column. The first GENERATORS columns fill arrays, and the
+next one serves draws made one at a time.
 """
 
 import math
@@ -24,7 +24,7 @@ def new_stream(seed: np.random.SeedSequence) -> Stream:
     stream = aligned(4, WIDTH, dtype=np.uint64)
     stream[:3] = seed.generate_state(3 * WIDTH, np.uint64).reshape(WIDTH, 3).T
     stream[3] = 1
-    _stir(stream)
+    _discard_first_outputs(stream)
     return stream
 
 
@@ -40,7 +40,7 @@ def _advance(stream: Stream, lane: int) -> np.uint64:
 
 
 @entry(STREAM)
-def _stir(stream: Stream) -> None:
+def _discard_first_outputs(stream: Stream) -> None:
     for _ in range(SEEDING_ROUNDS):
         for lane in range(WIDTH):
             _advance(stream, lane)
@@ -48,7 +48,7 @@ def _stir(stream: Stream) -> None:
 
 @inline
 def _unit(bits: np.uint64) -> float:
-    """The midpoint of one of 2^52 cells, so never 0 or 1."""
+    """A uniform from random bits. It is the midpoint of one of 2^52 cells, and so never 0 or 1."""
     return as_float(np.int64(bits >> np.uint64(12)) | ONE_BITS) - (1.0 - 2.0**-53)
 
 

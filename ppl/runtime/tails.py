@@ -1,6 +1,7 @@
 """Tail probabilities, truncation masses and quantiles, in logs and from the nearer tail.
 
-A law is its code and up to three arguments a, b, c, in the order of its family's record.
+A law is its code and up to three arguments a, b, c, in the order of its family's record. Truncated to (l, u), its p
+quantile is F⁻¹(F(l) + p (F(u) - F(l))), where F is its CDF.
 """
 
 import math
@@ -18,7 +19,7 @@ LOG_UNDERFLOW = math.log(special.UNDERFLOW)
 BELOW_ONE = 1.0 - 2.0**-53
 LARGEST = 1.0 / SMALLEST_NORMAL
 
-# code, a, b, c, and the truncation's lower and upper bounds
+# The code, the arguments a, b and c, and the truncation's lower and upper bounds.
 Law = tuple[int, float, float, float, float, float]
 LAW = (INTEGER, FLOAT, FLOAT, FLOAT, FLOAT, FLOAT)
 
@@ -106,7 +107,7 @@ def _ordered(bits: int) -> int:
 
 @internal
 def _bisect(law: Law, log_tail: float, upper: bool) -> float:
-    """The least float at which the tail reaches this value."""
+    """The least float at which the tail probability reaches this value, by bisection on the float's bits."""
     low, high = _ordered(as_bits(max(_excluded(law), -LARGEST))), _ordered(as_bits(min(law[5], LARGEST)))
     while low + 1 < high:
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
@@ -167,7 +168,7 @@ def log_mass(code: int, a: float, b: float, c: float, lower: float, upper: float
 def quantile(
     code: int, a: float, b: float, c: float, lower: float, upper: float, log_below: float, log_above: float
 ) -> float:
-    """The value with these shares of the truncated law below and above it."""
+    """The quantile of the truncated law that has these log probabilities below and above it."""
     law = (code, a, b, c, lower, upper)
     mass = _log_between(law, _excluded(law), upper)
     if not mass > -math.inf:
@@ -183,7 +184,7 @@ def normal_score(code: int, a: float, b: float, c: float, lower: float, upper: f
     """Φ⁻¹(F(x)), where F is the CDF of a continuous, truncated law."""
     law = (code, a, b, c, lower, upper)
     below, above = _log_between(law, lower, x), _log_between(law, x, upper)
-    # A value that rounded onto a bound gets the score of the least share that a float can show.
+    # A value that rounded onto a bound gets the score of a tail probability of 2^-53.
     share = min(below, above) - log_add(below, above)
     score = special.ndtri_exp(share if share > -math.inf else math.log(2.0**-53), 0)
     return score if below < above else -score

@@ -1,4 +1,9 @@
-"""Exact draws, one at a time. Invalid arguments give NaN, so that no loop here runs for ever."""
+"""Exact random variates, drawn one at a time.
+
+Gamma draws use the rejection method of Marsaglia and Tsang (2000). Poisson and Binomial draws use inversion for a
+small mean, and otherwise the transformed rejection of Hörmann (1993). The other laws are transforms or mixtures of
+these and of Normals and uniforms. Invalid arguments give NaN, so that no loop here runs for ever.
+"""
 
 import math
 
@@ -18,7 +23,7 @@ REJECTION_TRIES = 4
 
 @internal
 def _gamma_from_one(stream: Stream, shape: float) -> float:
-    """Marsaglia and Tsang (2000), for a finite shape of at least 1."""
+    """A Gamma draw of rate 1 and a finite shape of at least 1, by Marsaglia and Tsang's method."""
     centre = shape - 1.0 / 3.0
     spread = 1.0 / math.sqrt(9.0 * centre)
     while True:
@@ -54,7 +59,7 @@ def _beta(stream: Stream, a: float, b: float) -> float:
 
 @internal
 def _log_poisson(count: float, rate: float) -> float:
-    """The log probability, in a form that keeps its accuracy at any size."""
+    """The Poisson log probability, in a form that stays accurate for large counts."""
     if count < STIRLING_FROM:
         return count * math.log(rate) - rate - math.lgamma(count + 1.0)
     deviance = count * math.log1p((rate - count) / count) + (count - rate)
@@ -63,7 +68,7 @@ def _log_poisson(count: float, rate: float) -> float:
 
 @internal
 def _by_inversion(stream: Stream, at_zero: float, lead: float, decline: float) -> float:
-    """A count with P(k) = P(k - 1) (lead / k - decline)."""
+    """Draw by inversion a count whose probabilities follow P(k) = P(k - 1) (lead / k - decline)."""
     while True:
         remaining, mass, count = uniform(stream), at_zero, 0.0
         while remaining > mass > 0.0:
@@ -76,7 +81,7 @@ def _by_inversion(stream: Stream, at_zero: float, lead: float, decline: float) -
 
 @internal
 def _poisson(stream: Stream, rate: float) -> float:
-    """Hörmann's (1993) transformed rejection, PTRS."""
+    """A Poisson draw, by inversion or by Hörmann's algorithm PTRS."""
     if not 0.0 <= rate < math.inf:
         return math.nan
     if rate < SMALL_MEAN:
@@ -96,7 +101,7 @@ def _poisson(stream: Stream, rate: float) -> float:
 
 @internal
 def _rare_binomial(stream: Stream, n: float, p: float) -> float:
-    """Hörmann's (1993) transformed rejection, BTRS, for p <= 1/2."""
+    """A Binomial draw with p <= 1/2, by inversion or by Hörmann's algorithm BTRS."""
     mean = n * p
     if mean < SMALL_MEAN:
         odds = p / (1.0 - p)
@@ -104,7 +109,7 @@ def _rare_binomial(stream: Stream, n: float, p: float) -> float:
     spread = math.sqrt(mean * (1.0 - p))
     b = 1.15 + 2.53 * spread
     a = -0.0873 + 0.0248 * b + 0.01 * p
-    role = np.floor((n + 1.0) * p)
+    mode = np.floor((n + 1.0) * p)
     while True:
         u, v = uniform(stream) - 0.5, uniform(stream)
         edge = 0.5 - abs(u)
@@ -115,7 +120,7 @@ def _rare_binomial(stream: Stream, n: float, p: float) -> float:
             return count
         # A Binomial's probabilities are in proportion to a product of two Poissons'.
         ratio = _log_poisson(count, mean) + _log_poisson(n - count, n - mean)
-        ratio -= _log_poisson(role, mean) + _log_poisson(n - role, n - mean)
+        ratio -= _log_poisson(mode, mean) + _log_poisson(n - mode, n - mean)
         if math.log(v * (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b)) <= ratio:
             return count
 

@@ -1,7 +1,8 @@
-"""Exact Poisson and Binomial draws for a row of particles, in loops that vectorise.
+"""Exact Poisson and Binomial draws for all particles at once, in SIMD loops.
 
-Small means are drawn by inversion, with all particles taking the same steps. Large ones are drawn by Hörmann's
-(1993) transformed rejection, in rounds over those still without a draw. What is left is NaN, for a scalar draw.
+Small means are drawn by inversion, with all lanes taking the same steps. Large ones are drawn by Hörmann's (1993)
+transformed rejection, in rounds over the particles still without a draw. Any that remain get NaN, and the caller
+draws them one at a time.
 """
 
 import math
@@ -23,7 +24,7 @@ from ppl.runtime.vector_math import (
     stirling_remainder,
 )
 
-# A step of inversion costs about a two-hundredth of a round of rejection.
+# A step of inversion takes about a two-hundredth as long as a round of rejection.
 LARGE_MEAN = 120.0
 STEPS_A_PASS, MOST_STEPS = 4, 320
 _FIRST, _SECOND, _THIRD, _FOURTH, _FIFTH, _SIXTH = range(DRAWN_ROW + 1, DRAWN_ROW + 7)
@@ -32,9 +33,9 @@ _INVERSES = 1.0 / np.arange(1.0, MOST_STEPS + 1)
 
 @internal
 def _invert(stream: Stream, scratch: Floats, out: Floats) -> None:
-    """By steps of P(k) = P(k - 1) (lead / k - decline).
+    """Draw counts by inversion, with the recurrence P(k) = P(k - 1) (lead / k - decline).
 
-    The second to fourth rows hold P(0), the lead and the decline; P(0) is 2 where there is to be no draw.
+    The rows _SECOND, _THIRD and _FOURTH hold P(0), the lead and the decline. A P(0) of 2 asks for no draw.
     """
     count = out.size
     masses, leads, declines = scratch[_SECOND, :count], scratch[_THIRD, :count], scratch[_FOURTH, :count]
@@ -54,7 +55,7 @@ def _invert(stream: Stream, scratch: Floats, out: Floats) -> None:
 
 @inline
 def _poisson_parts(count: float, rate: float) -> tuple[float, float]:
-    """e and f with a Poisson probability of exp(e) / sqrt(2 pi f), accurate at any size."""
+    """The pair (e, f) for which the Poisson probability is exp(e) / sqrt(2 pi f), accurate for large counts too."""
     small, inverse, raised = count < STIRLING_FROM, 1.0 / rate, 1.0
     for step in range(1, int(STIRLING_FROM) + 1):
         raised *= (count + step) * inverse
@@ -79,10 +80,10 @@ def _try_poissons(rates: Floats, first: Floats, second: Floats) -> None:
 
 @internal
 def _try_binomials(trials: Floats, chances: Floats, first: Floats, second: Floats) -> None:
-    """One round of BTRS, for chances up to 1/2. A Binomial is in proportion to a product of two Poissons."""
+    """One round of BTRS, for p <= 1/2. A Binomial probability is proportional to a product of two Poisson ones."""
     for i in range(trials.size):
         n, p, u = trials[i], chances[i], first[i] - 0.5
-        mean, role, edge = n * p, np.floor((n + 1.0) * p), 0.5 - abs(u)
+        mean, mode, edge = n * p, np.floor((n + 1.0) * p), 0.5 - abs(u)
         sd = math.sqrt(mean * (1.0 - p))
         b = 1.15 + 2.53 * sd
         a = -0.0873 + 0.0248 * b + 0.01 * p
@@ -90,8 +91,8 @@ def _try_binomials(trials: Floats, chances: Floats, first: Floats, second: Float
         height = second[i] * (2.83 + 5.1 / b) * sd / (a / (edge * edge) + b)
         hits, hits_spread = _poisson_parts(count, mean)
         misses, misses_spread = _poisson_parts(n - count, n - mean)
-        peak = _poisson_parts(role, mean)[0] + _poisson_parts(n - role, n - mean)[0]
-        spread = (hits_spread / role) * (misses_spread / (n - role))
+        peak = _poisson_parts(mode, mean)[0] + _poisson_parts(n - mode, n - mean)[0]
+        spread = (hits_spread / mode) * (misses_spread / (n - mode))
         accepted = (
             (count >= 0.0) & (count <= n) & (0.5 * log(spread * height * height) <= hits + misses - peak)
         )
@@ -100,7 +101,7 @@ def _try_binomials(trials: Floats, chances: Floats, first: Floats, second: Float
 
 @internal
 def _reject(stream: Stream, binomial: bool, scratch: Floats, out: Floats) -> None:
-    """For those with a large mean. The first two rows hold n and p, or the rate and 1."""
+    """Draw the counts that have a large mean by rejection. Row 0 holds n or the rate, and row _SIXTH holds p or 1."""
     places, sizes, chances = scratch[_FIRST], scratch[_SECOND], scratch[_THIRD]
     waiting = 0
     for i in range(out.size):
@@ -126,7 +127,7 @@ def _reject(stream: Stream, binomial: bool, scratch: Floats, out: Floats) -> Non
 
 @summing
 def _count_regimes(sizes: Floats, given: Floats, binomial: bool, chances: Floats) -> tuple[float, float]:
-    """Fill in chances of at most 1/2. Counts the small means and the large ones."""
+    """Fill in min(p, 1 - p), or 1 for a Poisson. Returns how many means are small, and how many are large."""
     small = large = 0.0
     for i in range(chances.size):
         chance = select(binomial, select(given[i] > 0.5, 1.0 - given[i], given[i]), 1.0)
@@ -138,7 +139,7 @@ def _count_regimes(sizes: Floats, given: Floats, binomial: bool, chances: Floats
 
 @internal
 def try_counts(stream: Stream, binomial: bool, scratch: Floats, out: Floats) -> None:
-    """The first rows of scratch hold n and p, or the rate."""
+    """Give each particle a count, or NaN. The first rows of `scratch` hold n and p, or the rate."""
     count = out.size
     sizes, given, chances = scratch[0, :count], scratch[1, :count], scratch[_SIXTH, :count]
     masses, leads, declines = scratch[_SECOND, :count], scratch[_THIRD, :count], scratch[_FOURTH, :count]

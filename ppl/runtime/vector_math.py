@@ -1,4 +1,8 @@
-"""Elementary functions with no branch and no library call, so that loops over them vectorise."""
+"""Elementary functions with no branch and no library call, so that loops over them compile to SIMD code.
+
+exp and log split off a power of 2 and sum a series for the rest (range reduction: Cody and Waite 1980). log Gamma
+uses Stirling's series, after the recurrence Gamma(x + 1) = x Gamma(x) has raised a small argument.
+"""
 
 import math
 
@@ -26,7 +30,7 @@ STIRLING_FROM = 8.0
 
 @inline
 def _split_exp(x: float) -> tuple[float, int]:
-    """m and k with exp(x) = m 2^k."""
+    """The pair (m, k) for which exp(x) = m 2^k."""
     shifted = x * LOG2_E + ROUNDER
     whole = shifted - ROUNDER
     return polynomial(x - whole * LN2_HIGH - whole * LN2_LOW, EXP_SERIES), as_bits(shifted) - ROUNDER_BITS
@@ -51,7 +55,7 @@ def exp_of_negative(x: float) -> float:
 
 @inline
 def log_of_normal(x: float) -> float:
-    """log(x) for a positive, finite, normal x."""
+    """log(x) for a positive, finite x that is not subnormal."""
     bits = as_bits(x) + (ONE_BITS - ROOT_HALF_BITS)
     power = as_float(np.int64(np.uint64(bits) >> np.uint64(52)) | ROUNDER_BITS) - (ROUNDER + 1023)
     mantissa = as_float((bits & 0xFFFFFFFFFFFFF) + ROOT_HALF_BITS)

@@ -1,4 +1,8 @@
-"""Exact draws for a row of particles: a vectorised attempt each, and a scalar draw for the few that fail."""
+"""Exact random variates for all particles at once.
+
+Each particle gets an attempt in a SIMD loop. The few that are rejected, or fall outside their bounds, are drawn
+again by `variates.draw`. Both draws have the right law, so their mixture has it too.
+"""
 
 import math
 
@@ -17,9 +21,9 @@ _draw = linked(variates.draw)
 
 @internal
 def _try_gammas(stream: Stream, shapes: Floats, small_too: bool, scratch: Floats, out: Floats) -> None:
-    """One round of Marsaglia and Tsang's method, with NaN for a rejection.
+    """One round of the Gamma sampler of Marsaglia and Tsang (2000), with NaN for a rejection.
 
-    A shape under 1 is raised by 1 if `small_too`, for the caller to multiply by a power of a uniform.
+    If `small_too`, a shape a under 1 is raised by 1, and the caller multiplies the draw by U^(1/a).
     """
     normals, uniforms = scratch[_NORMALS, : out.size + out.size % 2], scratch[_UNIFORMS, : out.size]
     fill_normal(stream, normals)
@@ -52,7 +56,7 @@ def _how_many_outside(values: Floats, least: float, most: float) -> float:
 
 @internal
 def _try_scaled_gammas(stream: Stream, shapes: Floats, rates: Floats, scratch: Floats, out: Floats) -> None:
-    """A draw that would round to 0 becomes the least normal float, as a scalar one does."""
+    """One round of Gamma draws with these rates. One that underflows becomes the least normal float."""
     _try_gammas(stream, shapes, True, scratch, out)
     if _how_many_under(shapes[: out.size], 1.0):
         uniforms = scratch[_UNIFORMS, : out.size]
@@ -70,7 +74,10 @@ def _try_scaled_gammas(stream: Stream, shapes: Floats, rates: Floats, scratch: F
 
 @entry(STREAM, INTEGER, MATRIX, INTEGER, types.boolean)
 def draw_row(stream: Stream, code: int, scratch: Floats, count: int, bounded: bool) -> None:
-    """From a Normal or one of DRAWN_IN_ROWS. The first rows hold its arguments and, if `bounded`, its bounds."""
+    """Draw from a Normal or one of DRAWN_IN_ROWS for each particle, into row DRAWN_ROW of `scratch`.
+
+    Rows 0 and 1 hold the law's arguments. If `bounded`, rows 2 and 3 hold the bounds of its truncation.
+    """
     a, b, lower, upper = scratch[0], scratch[1], scratch[2], scratch[3]
     out = scratch[codes.DRAWN_ROW, :count]
     least, most = 0.0, 1.0 if code == codes.BETA else math.inf
