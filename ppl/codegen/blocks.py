@@ -15,7 +15,7 @@ from ppl.language.program import symbols_in
 
 @dataclass(frozen=True)
 class Line:
-    """`template` has a {} for each expression, after a {!c} for `condition` if there is one."""
+    """A line of code. `template` has a {} for each expression, after a {!c} for `condition` if there is one."""
 
     template: str
     expressions: tuple[Expr, ...] = ()
@@ -41,7 +41,7 @@ def assign(target: Expr, value: Expr) -> Line:
 
 
 def store(names: Names, home: Home, indices: Sequence[Expr], value: Expr, operator: str = "=") -> Line:
-    """`indices` are loop counters or numbers."""
+    """A line that writes one element of an array. `indices` are loop counters or numbers."""
     return Line(f"{Printer(names).slot(home, indices)} {operator} {{}}", (value,))
 
 
@@ -56,7 +56,7 @@ def needs(lines: Iterable[Line]) -> list[Symbol]:
 
 
 def loads(symbols: Iterable[Symbol], homes: Homes) -> list[Line]:
-    """Of the single numbers. An array's elements are read where they are used."""
+    """Lines that load the scalars among these symbols. An array's elements are read where they are used."""
     return [
         Line(str(homes[item]), defines=item) for item in symbols if item in homes and not homes[item].shape
     ]
@@ -73,7 +73,7 @@ def nest(names: Names, indices: Sequence[Index], code: list[str]) -> list[str]:
 
 
 class Hoister:
-    """Replaces each largest part of an expression that only `invariant` symbols enter with a name."""
+    """Loop-invariant code motion: gives a name to each largest subexpression that has only `invariant` symbols."""
 
     def __init__(
         self, names: Names, stem: str, invariant: Iterable[Symbol], keep_symbols: bool = True
@@ -146,7 +146,7 @@ def _loop(loop: Binder, result: Symbol, names: Names, vector: bool, homes: Homes
 
 
 def render(lines: list[Line], names: Names, vector: bool = False, homes: Homes | None = None) -> list[str]:
-    """As source, with sums and common subexpressions computed once, just before their first use."""
+    """The lines as source text. Sums and common subexpressions are computed once, just before their first use."""
     homes = homes or {}
     printer = Printer(names, vector, homes)
 

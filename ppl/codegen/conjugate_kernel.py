@@ -1,6 +1,7 @@
-"""`draw_conjugate`: a draw from an unknown's full conditional, or NaN if there is none for this path.
+"""Generates `draw_conjugate`, the Gibbs step: a draw from an unknown's full conditional, or NaN if it has none.
 
-A block is drawn whole at the turn of its first unknown. Its others then keep their new values.
+One pass along the path adds up the sufficient statistics. A block is drawn whole when its first unknown is asked
+for, and its other unknowns then keep their new values.
 """
 
 from collections.abc import Sequence
@@ -18,8 +19,8 @@ from ppl.language.program import Definition, plain_symbol
 JointConditional = NormalBlock | CountedDirichlet
 
 
-def work_size(layout: Layout, joints: Sequence[JointConditional]) -> int:
-    """The layout's own, then whether each block was drawn, then room for the largest."""
+def scratch_size(layout: Layout, joints: Sequence[JointConditional]) -> int:
+    """The length of the kernel's scratch: the layout's own, a flag for each block, and begin for the largest block."""
     needed = (
         item.size * (item.size + 2) if isinstance(item, NormalBlock) else item.whole.size for item in joints
     )
@@ -30,13 +31,13 @@ def draw_conjugate(
     layout: Layout, conditionals: Sequence[FullConditional], joints: Sequence[JointConditional]
 ) -> list[str]:
     walk, code = Walk(layout), []
-    room = layout.scratch.end + len(joints)
+    begin = layout.scratch.end + len(joints)
     for number, joint in enumerate(joints):
         drawn = f"context.scratch[{layout.scratch.end + number}]"
         body = (
-            _normal_block(walk, joint, room)
+            _normal_block(walk, joint, begin)
             if isinstance(joint, NormalBlock)
-            else _dirichlet(walk, joint, room)
+            else _dirichlet(walk, joint, begin)
         )
         members = " or ".join(map(walk.holds_unknown, joint.members))
         code += [
@@ -70,12 +71,12 @@ def _single(walk: Walk, conditional: FullConditional) -> list[str]:
     ]
 
 
-def _normal_block(walk: Walk, block: NormalBlock, room: int) -> list[str]:
-    """Each Normal statement is a weighted row of a regression for the change in the block."""
+def _normal_block(walk: Walk, block: NormalBlock, begin: int) -> list[str]:
+    """Code that draws the change in a block from a weighted regression, with a row for each Normal statement."""
     names, size = walk.names, block.size
     firsts = [sum(member.size for member in block.members[:place]) for place in range(len(block.members))]
     slopes = [
-        Home("space[{}]", first, member.shape) for first, member in zip(firsts, block.members, strict=True)
+        Home("scratch[{}]", first, member.shape) for first, member in zip(firsts, block.members, strict=True)
     ]
 
     def visit(stage: Stage, definition: Definition) -> list[Line]:
@@ -86,37 +87,40 @@ def _normal_block(walk: Walk, block: NormalBlock, room: int) -> list[str]:
             if slope != 0:
                 place = walk.printer.slot(home, indices)
                 lines.append(Line(f"{place} = {{}}", (slope,), over=indices))
-        return [*lines, Line(f"add_regression_row(space, {size}, {{}}, {{}})", (row.residual, row.precision))]
+        return [
+            *lines,
+            Line(f"add_regression_row(scratch, {size}, {{}}, {{}})", (row.residual, row.precision)),
+        ]
 
     changes = []
     for home, indices, member in zip(slopes, block.indices, block.members, strict=True):
         value = walk.printer.slot(walk.homes()[member.symbol], indices)
         changes += nest(names, indices, [f"{value} += {walk.printer.slot(home, indices)}"])
     return [
-        f"space = context.scratch[{room}:{room + size * (size + 2)}]",
-        "fill(space, 0.0)",
+        f"scratch = context.scratch[{begin}:{begin + size * (size + 2)}]",
+        "fill(scratch, 0.0)",
         *walk.walk(visit),
-        f"drawn = draw_regression(context.stream, space, {size})",
+        f"drawn = draw_regression(context.stream, scratch, {size})",
         "if drawn:",
         *indent(changes),
     ]
 
 
-def _dirichlet(walk: Walk, counted: CountedDirichlet, room: int) -> list[str]:
+def _dirichlet(walk: Walk, counted: CountedDirichlet, begin: int) -> list[str]:
     whole = counted.whole
-    home = Home("context.scratch[{}]", room, whole.shape)
+    home = Home("context.scratch[{}]", begin, whole.shape)
 
     def visit(stage: Stage, definition: Definition) -> list[Line]:
         added = counted.counts.get((stage, definition), ())
         return [Line(f"{slot_template(home)} += {{}}", (*at, amount)) for at, amount in added]
 
     shares = walk.layout.values.span(counted.members[0].symbol)
-    space = f"context.scratch[{room}:{room + whole.size}]"
+    scratch = f"context.scratch[{begin}:{begin + whole.size}]"
     return [
-        f"fill({space}, 0.0)",
+        f"fill({scratch}, 0.0)",
         *walk.walk(visit),
         (
-            f"drawn = draw_shares(context.stream, {space}, {whole.shape[-1]}, "
+            f"drawn = draw_shares(context.stream, {scratch}, {whole.shape[-1]}, "
             f"context.values[{shares.start}:{shares.stop}])"
         ),
     ]

@@ -1,4 +1,4 @@
-"""A model of what generated code costs, so that tuning can compare samplers without reading a clock.
+"""The predicted work of generated code, so that tuning can compare samplers without reading a clock.
 
 The unit is about a nanosecond of one core. Only ratios matter.
 """
@@ -23,7 +23,7 @@ NOISE, STATE_ROW, CARRIED_ROW = 1.5, 0.7, 0.2
 SCALAR_DRAW, VECTOR_DRAW, COUNT_DRAW, TERM_OF_SUM = 30.0, 7.0, 16.0, 0.25
 KNOWN_VALUE, CLOSED_QUANTILE, ITERATED_QUANTILE = 6.0, 200.0, 1000.0
 ITERATED = (codes.GAMMA, codes.INVERSE_GAMMA, codes.BETA, codes.STUDENT)
-# Of a function in a vector loop, and of the few that keep a loop from vectorising.
+# The work of one call in a SIMD loop. The last two kinds of function keep a loop from vectorising.
 FUNCTIONS = (
     ((sympy.exp, sympy.log, functions.expit), 0.8),
     ((functions.log1p, functions.expm1, functions.tanh, functions.softplus), 1.5),
@@ -35,7 +35,7 @@ FUNCTIONS = (
 
 @dataclass(frozen=True)
 class Costs:
-    """For one particle."""
+    """The work for one particle of a filter's step, and of a redraw of its parameters in particle learning."""
 
     step: float
     redraw: float
@@ -45,10 +45,10 @@ def cost_of_lines(lines: list[Line], varying: set[sympy.Symbol]) -> float:
     calls = {call for line in lines for formula in line.formulas for call in formula.atoms(sympy.Function)}
     moving = [call for call in calls if not varying.isdisjoint(call.free_symbols)]
     draws = sum(line.template.startswith("draw(") for line in lines)
-    cost = SCALAR_DRAW * draws + COUNT_DRAW * sum(line.template.startswith(DRAW_FOR_ALL) for line in lines)
+    work = SCALAR_DRAW * draws + COUNT_DRAW * sum(line.template.startswith(DRAW_FOR_ALL) for line in lines)
     for loop in (call for call in moving if isinstance(call, Binder)):
-        cost += loop.args[1].axis.size * (TERM_OF_SUM + cost_of_lines([Line("", loop.args[:1])], varying))
-    return cost + sum(cost for call in moving for kind, cost in FUNCTIONS if isinstance(call, kind))
+        work += loop.args[1].axis.size * (TERM_OF_SUM + cost_of_lines([Line("", loop.args[:1])], varying))
+    return work + sum(work for call in moving for kind, work in FUNCTIONS if isinstance(call, kind))
 
 
 def cost_of_block(block: Block, varying: set[sympy.Symbol]) -> float:
@@ -56,7 +56,7 @@ def cost_of_block(block: Block, varying: set[sympy.Symbol]) -> float:
 
 
 def start_cost(unknown: Scalar, pseudo: PseudoObservation | None, role: int) -> float:
-    """Of giving one particle one unknown."""
+    """The work of drawing or setting one unknown for one particle."""
     prior = unknown.definition.distribution
     if role in (codes.EXACT, codes.GIVEN) or (role == codes.JOINT and prior.has_plain_score):
         return KNOWN_VALUE
@@ -70,13 +70,13 @@ def costs_of(step: Step, carrying: bool) -> Costs:
         *step.homes(carrying)[0],
         *(symbol for state in step.program.states for symbol in (state.now, state.before)),
     }
-    cost = WEIGHING + NOISE * step.noise.end + STATE_ROW * step.program.state_count
-    cost += sum(
+    work = WEIGHING + NOISE * step.noise.end + STATE_ROW * step.program.state_count
+    work += sum(
         cost_of_block(block, own) for blocks in [step.moves, *step.scores.values()] for block in blocks
     )
     if carrying:
-        cost += CARRIED_ROW * (2 * step.own_rows - step.carried.end)
+        work += CARRIED_ROW * (2 * step.own_rows - step.carried.end)
     redraws = len(step.learning.redraws) if step.learning else 0
     return Costs(
-        cost, VECTOR_DRAW * redraws + cost_of_lines(step.stores(), step.parameters) if redraws else 0.0
+        work, VECTOR_DRAW * redraws + cost_of_lines(step.stores(), step.parameters) if redraws else 0.0
     )

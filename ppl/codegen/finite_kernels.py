@@ -1,4 +1,7 @@
-"""The kernels of the forward algorithm. Each particle has its own parameters, and all have the first one's states."""
+"""Generates the transition and observation densities that the forward algorithm needs for a hidden Markov model.
+
+Each particle stands for one value of the parameters. All read their random states from particle 0.
+"""
 
 from ppl.analysis.structure.finite import FiniteStates
 from ppl.codegen.blocks import Line, indent, store
@@ -33,7 +36,7 @@ def _by_step(step: Step, finite: FiniteStates, first: list[Block], later: list[B
 
 
 def weigh_move(step: Step, finite: FiniteStates) -> list[str]:
-    """Adds the log probability of the random states, given those before."""
+    """The kernel that adds log p(x_t | x_t-1), for the random states x, to each log weight."""
     layout, program, random = step.layout, step.program, {item.symbol for item in finite.random}
 
     def blocks(states: tuple[Definition, ...]) -> list[Block]:
@@ -56,7 +59,7 @@ def weigh_move(step: Step, finite: FiniteStates) -> list[str]:
 
 
 def weigh_row(step: Step, finite: FiniteStates) -> list[str]:
-    """Adds the log density of the observations."""
+    """The kernel that adds the log density of the step's observations to each log weight."""
     program, random = step.program, {item.symbol for item in finite.random}
     first, later = (
         [block for item in states if item.symbol not in random for block in _derived(step, item)]

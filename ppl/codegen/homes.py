@@ -13,7 +13,7 @@ MOST_COMPILED_IN = 1024
 
 @dataclass(frozen=True)
 class Home:
-    """Consecutive slots of an array. `template` has a {} for the slot. A single number has no shape."""
+    """A symbol's storage: consecutive slots of an array. `template` has a {} for the slot. A scalar has no shape."""
 
     template: str
     first: int = 0
@@ -32,6 +32,6 @@ def name_of(numbers: Numbers) -> str:
 
 
 def home_of(numbers: Numbers) -> Home:
-    """A constant of the kernel's module, or a function there that gives it."""
+    """Where a constant array is found: in a global of the kernel's module or, if it is large, through a function."""
     call = "()" * (numbers.values.size > MOST_COMPILED_IN)
     return Home(f"{name_of(numbers)}{call}[{{}}]", 0, numbers.values.shape)

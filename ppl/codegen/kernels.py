@@ -15,7 +15,7 @@ from ppl.analysis.augmentation.memory import Memory, memory_of
 from ppl.analysis.structure.adapted import Adaptation, adaptation
 from ppl.analysis.structure.states import Structure, structure_of
 from ppl.codegen import parameter_kernels, path_kernels, step_kernels
-from ppl.codegen.conjugate_kernel import JointConditional, draw_conjugate, work_size
+from ppl.codegen.conjugate_kernel import JointConditional, draw_conjugate, scratch_size
 from ppl.codegen.cost import Costs, costs_of
 from ppl.codegen.layout import Layout
 from ppl.codegen.loading import HEADER, load_kernel, with_constants
@@ -81,7 +81,7 @@ class ModelKernels:
 
     @cached_property
     def conjugate_scratch(self) -> int:
-        return work_size(self.layout, self.joint)
+        return scratch_size(self.layout, self.joint)
 
     @cached_property
     def memory(self) -> Memory:

@@ -42,7 +42,7 @@ def slots_for(definitions: Iterable[Definition], first: int = 0) -> Slots:
 
 
 def table_columns(program: Program) -> Slots:
-    """The first holds the number of the row that a step is at, or on its way to."""
+    """The columns of the data table. The first holds the number of the row that a step is at, or is leading up to."""
     timing = [TIME, *(symbol for symbol in (CLOCK_TIME, STEP_LENGTH, AFTER_ROW) if symbol in program.read)]
     lags = [(series.before, series.shape) for series in program.columns if series.before in program.read]
     return Slots(
@@ -57,7 +57,7 @@ class Layout:
         self.states = Slots((series.now, series.shape) for series in program.states)
         self.values = slots_for(program.priors + program.derived)
         self.helpers = slots_for(helper for item in program.definitions for helper in item.helpers)
-        # A chain's working space: for helpers, and for the arrays that a pass along one path computes.
+        # A chain's scratch holds the helpers, and the arrays that a pass along one path computes.
         self.scratch = slots_for(
             item
             for definition in program.definitions
@@ -84,7 +84,7 @@ class Layout:
         return self.columns.homes(f"context.table[{step}, {{}}]")
 
     def state_homes(self) -> Homes:
-        """Each particle's."""
+        """Where particle i finds its current and previous states."""
         before = self.states.homes("swarm.before[{}, i]")
         return self.states.homes("swarm.after[{}, i]") | {
             item.before: before[item.now] for item in self.program.states
@@ -95,6 +95,6 @@ class Layout:
         return {item.symbol: homes[item.symbol] for item in self.program.parameters}
 
     def helper_homes(self) -> Homes:
-        """For code that takes one particle at a time."""
+        """Where the helper arrays are found, in code that takes one particle at a time."""
         homes = self.scratch.homes("context.scratch[{}]")
         return {symbol: homes[symbol] for symbol in self.helpers}

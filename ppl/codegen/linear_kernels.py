@@ -1,11 +1,16 @@
-"""The kernels of a linear Gaussian system, which act on LANES values of the parameters at once.
+"""Generates the kernels of the Kalman and twisted filters, with one value of the parameters in each SIMD lane.
 
-Their arrays are rows of LANES numbers, end to end. `fixed` holds the values, and then what `prepare` computes
-from them. `row` is the table's.
+The twisted filter replaces each observation's density by Gaussian factors, called sites, as a Laplace approximation
+does (Shephard and Pitt 1997; Durbin and Koopman 1997). For a signal at a distance e from the point of expansion, a
+site is exp(slope e - precision e² / 2).
 
-`move` gives the offsets, each noise's loadings, and the links. `approximate` takes a point and each signal's spread,
-and gives a site for each signal. `weigh_states` takes a particle, and gives its log density of the row, or a fault.
-`find_peaks` takes a point, and gives the PEAK_ROWS of each signal; they are zero unless it centres a Student's t.
+Arrays are rows of LANES numbers, end to end. `row` is the step's row of the data table. `fixed` holds the values,
+and then the functions of them that `prepare` computes. The other kernels read `given` and write `out`:
+
+    move          gives the system's offsets, loadings and links (see `analysis.structure.linear`).
+    approximate   takes a state and each signal's sd, and gives each signal's site.
+    weigh_states  takes a particle's state, and gives the log density of the observations, or a fault.
+    find_peaks    takes a state, and gives each signal's PEAK_ROWS; zero unless it locates a Student's t.
 """
 
 import math
@@ -27,7 +32,7 @@ from ppl.distributions.functions import absolute, both, choose, less, maximum, m
 from ppl.language.program import plain_symbol, symbols_in
 from ppl.runtime.codes import LANES, PEAK_ROWS, SITE_ROWS
 
-# A steep signal's point moves no further than this in a pass, and is probed no further than this from it.
+# A trust region for a steep signal: the most that its point of expansion moves in one iteration.
 REACH = 1.5
 NEWTON_STEPS = 8
 LEAST_SPREAD, LARGEST = 1e-6, sympy.Float(1e300)
@@ -54,11 +59,11 @@ class LinearKernels:
             for column, item in enumerate(states.components)
             if item.before in form
         ]
-        self._timeless = {*(item.symbol for item in layout.program.parameters), *states.held}
+        self._time_invariant = {*(item.symbol for item in layout.program.parameters), *states.held}
         for name, value in states.named.items():
-            if value.free_symbols <= self._timeless:
-                self._timeless.add(name)
-        self._hoister = Hoister(self._names, "fixed", self._timeless)
+            if value.free_symbols <= self._time_invariant:
+                self._time_invariant.add(name)
+        self._hoister = Hoister(self._names, "fixed", self._time_invariant)
         self._bodies = {
             name: [
                 self._hoister.over(self._with_parts(list(lines(phase))))
@@ -72,7 +77,7 @@ class LinearKernels:
             )
         }
         self._prepared = [
-            *(assign(name, value) for name, value in states.named.items() if name in self._timeless),
+            *(assign(name, value) for name, value in states.named.items() if name in self._time_invariant),
             *self._hoister.lines,
         ]
         self.fixed_rows = layout.values.end + len(self._prepared)
@@ -82,7 +87,7 @@ class LinearKernels:
         """Whether the system changes from step to step."""
         return (
             not symbols_in(value for form in self.states.later.rows for value in form.values())
-            <= self._timeless
+            <= self._time_invariant
         )
 
     @property
@@ -97,14 +102,14 @@ class LinearKernels:
 
     @property
     def partners(self) -> list[int]:
-        """For each signal that is not the centre of its observation, the signal that is; or -1."""
+        """For each signal, the signal of its observation's location; -1 if it is that one, or there is none."""
         signals = self.states.later.signals
         centres = {id(term): index for index, (term, signal) in enumerate(signals) if signal.centres}
         found = [-1 if signal.centres else centres.get(id(term), -1) for term, signal in signals]
         return found + [-1] * (self.signals - len(found))
 
     def cost(self, name: str) -> float:
-        """Of one lane at one step."""
+        """The work of a kernel for one lane at one step."""
         lines = self._bodies[name][1]
         return 0.1 * len(lines) + cost_of_lines(lines, {*self._now})
 
@@ -129,9 +134,9 @@ class LinearKernels:
         }
 
     def _with_parts(self, lines: list[Line]) -> list[Line]:
-        """After the named parts that they need, other than those of the parameters alone."""
+        """The lines, preceded by the named subexpressions that they need and that `prepare` does not compute."""
         for name, value in reversed(self.states.named.items()):
-            if name not in self._timeless and any(name in symbols_in(line.formulas) for line in lines):
+            if name not in self._time_invariant and any(name in symbols_in(line.formulas) for line in lines):
                 lines = [assign(name, value), *lines]
         return lines
 
@@ -167,7 +172,7 @@ class LinearKernels:
         for index, (term, signal) in enumerate(phase.signals):
             slope, precision = (plain_symbol(f"{name}#{index}") for name in ("slope", "precision"))
             own = {other: spreads[term, other] for other in term.signals}
-            yield from map(assign, (slope, precision), _expansion(term, signal, own))
+            yield from map(assign, (slope, precision), _site_coefficients(term, signal, own))
             direction = [derivative(signal.value, symbol) for symbol in self._now]
             size = absolute(slope) + precision + sympy.Add(*map(absolute, direction))
             usable = both(term.present, less(size, LARGEST))
@@ -179,21 +184,23 @@ class LinearKernels:
     def _find_peaks(self, phase: Phase) -> Iterator[Line]:
         found: dict[int, Expr] = {}
         for index, (term, signal) in enumerate(phase.signals):
-            if not (signal.location and (shape := term.shape) and shape.freedom is not None):
+            if not (signal.location and (law := term.location_scale) and law.degrees_of_freedom is not None):
                 continue
             at, slope = (
                 {other.symbol: other.value for other in term.signals},
-                derivative(shape.centre, signal.symbol),
+                derivative(law.centre, signal.symbol),
             )
             for turn in range(NEWTON_STEPS if signal.symbol in slope.free_symbols else 1):
-                step = ((term.target - shape.centre) / slope).xreplace(at)
+                step = ((term.target - law.centre) / slope).xreplace(at)
                 step = maximum(minimum(step, REACH), -REACH) if signal.steep else step
                 yield assign(point := plain_symbol(f"peak#{index} {turn}"), at[signal.symbol] + step)
                 at[signal.symbol] = point
-            reached = less(absolute(term.target - shape.centre).xreplace(at), shape.scale.xreplace(at))
-            width = choose(both(term.present, reached), ((shape.scale / slope) ** 2).xreplace(at), 0)
+            reached = less(absolute(term.target - law.centre).xreplace(at), law.scale.xreplace(at))
+            width = choose(both(term.present, reached), ((law.scale / slope) ** 2).xreplace(at), 0)
             found |= dict(
-                enumerate((point - signal.value, width, shape.freedom.xreplace(at)), index * PEAK_ROWS)
+                enumerate(
+                    (point - signal.value, width, law.degrees_of_freedom.xreplace(at)), index * PEAK_ROWS
+                )
             )
         yield from (_stored(row, found.get(row, S.Zero)) for row in range(self.signals * PEAK_ROWS))
 
@@ -208,11 +215,12 @@ class LinearKernels:
         yield Line("out[i] = log_weight")
 
 
-def _expansion(term: Term, signal: Signal, spreads: dict[Signal, Symbol]) -> Iterable[Expr]:
+def _site_coefficients(term: Term, signal: Signal, spreads: dict[Signal, Symbol]) -> Iterable[Expr]:
     """The slope and the precision of a site.
 
-    Unless the density is Gaussian, they are the mean slope and the secant at one posterior sd to either side.
-    That fits where the particles will lie, and not only the mode, and needs no second derivative.
+    For a Gaussian density they are exact. Otherwise the log density's derivative is taken at one posterior sd to
+    either side: the slope is the mean of the two, and the precision is minus their secant. That fits where the
+    particles will lie, and not only the mode, and needs no second derivative.
     """
     slope = derivative(term.smooth, signal.symbol)
     centres = {other.symbol: other.value for other in term.signals}
@@ -224,12 +232,15 @@ def _expansion(term: Term, signal: Signal, spreads: dict[Signal, Symbol]) -> Ite
     step = maximum(spreads[signal], LEAST_SPREAD * (LEAST_SPREAD + absolute(signal.value)))
     above, below = (slope.xreplace(centres | {signal.symbol: signal.value + sign * step}) for sign in (1, -1))
     mean, least = (above + below) / 2, S.Zero
-    if signal.location and term.shape:
-        # Far from a heavy-tailed observation the curvature is negative. This is half the weight that
-        # reweighted least squares would give it, which keeps a pass from overshooting.
+    if signal.location and term.location_scale:
+        # Far from a heavy-tailed observation the log density is convex. The floor on the precision is half the
+        # weight that iteratively reweighted least squares would give, which keeps an iteration from overshooting.
         residual, rate = (
             part.xreplace(centres)
-            for part in (term.target - term.shape.centre, derivative(term.shape.centre, signal.symbol))
+            for part in (
+                term.target - term.location_scale.centre,
+                derivative(term.location_scale.centre, signal.symbol),
+            )
         )
         least = maximum(mean * residual * rate / (2 * (residual**2 + (step * rate) ** 2)), S.Zero)
     return mean, maximum((below - above) / (2 * step), least)

@@ -1,6 +1,6 @@
-"""Loops over all particles, with their loads and with what they share taken out of them.
+"""Generates the SIMD loops over particles, with whatever all particles share hoisted out of them.
 
-An axis is a loop around the one over particles, which is the one that vectorises.
+A loop over an array's axis goes outside the loop over particles, which is the one that vectorises.
 """
 
 from collections.abc import Iterable, Sequence
@@ -22,9 +22,9 @@ EVERY_PARTICLE = "for i in range(swarm.log_weights.size):"
 LOAD_WEIGHT = Line("log_weight = swarm.log_weights[i]")
 STORE_WEIGHT = Line("swarm.log_weights[i] = log_weight")
 DRAW_FOR_ALL = "draw_many("
-# A lookup by each particle's own index stops a loop from vectorising. Among this few, a choice is faster.
+# A lookup by each particle's own index stops a loop from vectorising. Up to this size, a chain of selects is faster.
 FEW_ELEMENTS = 4
-# LLVM unrolls a sum this short. A longer one gets a row of scratch, and loops over the particles of its own.
+# LLVM unrolls a sum this short. A longer one accumulates in a row of scratch, with its own loop over particles.
 SHORT_SUM, SUM_ROWS = 4, 4
 
 
@@ -52,7 +52,7 @@ class ParticleLoops:
         return render([*loads(needs(lines), self._common), *lines], self._names, homes=self._common)
 
     def _settle(self, block: Block) -> bool:
-        """Give a helper its home. Returns whether all particles share it."""
+        """Choose where a helper array is stored. Returns whether all particles share it."""
         assert block.helper
         symbol, helpers = block.helper.symbol, self._layout.helpers
         if is_common := self._own.keys().isdisjoint(needs(block.lines)):
@@ -90,7 +90,7 @@ class ParticleLoops:
         ]
 
     def _long_sums(self, lines: list[Line], indices: Sequence[Index]) -> list[total]:
-        """Those that differ between particles, and can be done before the lines."""
+        """The long sums that differ between particles, and can be computed before the lines."""
         ready = {*self._own, *self._common, *indices} - {line.defines for line in lines}
         found = {
             loop

@@ -11,7 +11,11 @@ from ppl.codegen.step import Step
 
 
 class MarginalKernels:
-    """Deterministic states need none: the bootstrap filter's serve, with a particle for each lane."""
+    """The kernels for one structure of the states.
+
+    Deterministic states need none. They use the bootstrap filter's, with a particle for each value of the
+    parameters.
+    """
 
     def __init__(self, layout: Layout, structure: Structure) -> None:
         self._layout, self.structure = layout, structure

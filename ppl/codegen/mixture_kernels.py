@@ -1,4 +1,8 @@
-"""A mixture's kernels. Each takes (context, step, first, second), and returns a log density or a fault."""
+"""Generates the kernels of a Dirichlet process mixture whose clusters' parameters are integrated out.
+
+Each takes (context, step, first, second), and most return a log density or a fault. A summary is the sufficient
+statistics of a row or a cluster: see `analysis.augmentation.clusters`.
+"""
 
 import itertools
 import math
@@ -35,9 +39,9 @@ from ppl.language.program import Definition, Program, plain_symbol
 from ppl.runtime import codes
 from ppl.runtime.arrays import Integers
 
-# Taking a row away has lost too many digits if it leaves less than this share of a statistic.
+# Removing a row has lost too many digits to cancellation if it leaves less than this share of a statistic.
 CANCELLATION = 1e-6
-TYPICAL = S(37) / 101  # no few multiples of it add up to 1
+TYPICAL = S(37) / 101  # a test value for a cluster's parameter, of which no small multiple is 1
 
 
 class MixtureKernels:
@@ -49,9 +53,9 @@ class MixtureKernels:
         ends = list(
             itertools.accumulate((math.prod(item.shape) * len(item.prior) for item in self.dense), initial=0)
         )
-        self.statistics = ends[-1]  # in a summary, before its counts
+        self.statistics = ends[-1]  # how many real-valued statistics a summary has, before its counts
         cells = itertools.accumulate((math.prod(group.shape) for group in self.counted), initial=0)
-        # By a group's first member: its first statistic, or its first cell of counts.
+        # Where each group starts, keyed by its first member: at which statistic, or at which cell of counts.
         self.firsts = {
             group.members[0]: first
             for group, first in [
@@ -119,7 +123,7 @@ class _Writer:
         return render(known, self._names) + plain_code(blocks, self._names, self._homes)
 
     def _integrated(self, blocks: Iterable[Block]) -> list[Block]:
-        """Checks that involve a cluster's parameter are made at one value, which every form allows."""
+        """The blocks with each cluster parameter set to a value that every prior allows, so that checks can run."""
         collapsed = self._kernels.collapsed
         dirichlets = {group.members[0].symbol for group in collapsed.groups if not group.form}
 
@@ -135,7 +139,7 @@ class _Writer:
         return [block.map(lambda lines: [line.map(typical) for line in lines]) for block in blocks]
 
     def _derived(self, definitions: Iterable[Definition]) -> list[Block]:
-        """Compute those that no cluster's parameter enters, and check the arguments of all."""
+        """Blocks that compute the definitions that no cluster's parameter enters, and check the arguments of all."""
         blocks = []
         for item in definitions:
             lines = [] if item.symbol in self._inlined else derive(self._layout, item)
@@ -148,7 +152,7 @@ class _Writer:
         return Line(f"at = {self._kernels.firsts[group.members[0]]} + {stride} * ({place})", tuple(cell))
 
     def _read(self, group: Group, array: str) -> tuple[list[Symbol], list[Line]]:
-        """The summary of the cell at `at`."""
+        """Symbols for the sufficient statistics of the cell at `at`, and the lines that load them."""
         symbols = [self._names.temporary("summary") for _ in group.prior]
         return symbols, [
             Line(f"{array}[at + {place}]", defines=symbol) for place, symbol in enumerate(symbols)
@@ -159,7 +163,7 @@ class _Writer:
         return [Line(f"{array}[at + {place}] = {{}}", (value,)) for place, value in enumerate(summary)]
 
     def _held(self, group: Group) -> tuple[list[Symbol], list[Line]]:
-        """The prior together with the cluster in `first`, for the group's own indices."""
+        """The posterior's statistics for a cell of the cluster in `first`, and the lines that compute them."""
         assert group.form
         (prior, read_prior), (own, read_own) = self._read(group, "context.prior"), self._read(group, "first")
         held = [self._names.temporary("held") for _ in prior]
@@ -171,9 +175,9 @@ class _Writer:
         ]
 
     def set_priors(self) -> list[str]:
-        """The parameters' log prior. It fills in `context.prior`, and if `step` is 1 first draws each NaN.
+        """Fill in `context.prior`, and return the parameters' log prior. If `step` is 1, first draw any that are NaN.
 
-        It leaves in first[0] as much of the log prior as it had found before any fault.
+        The log prior of the parameters that come before any fault is left in first[0].
         """
         layout, program, names, code = self._layout, self._program, self._names, []
         for item in program.parameters:
@@ -351,7 +355,7 @@ class _Writer:
         return self._code([Block(([Line("float(step)", defines=sign)],)), *blocks])
 
     def draw_cluster(self) -> list[str]:
-        """Put in `second` a draw of the parameters of the cluster in `first`."""
+        """Draw into `second` the parameters of the cluster whose summary is in `first`, from their posterior."""
         places = self._kernels.cluster_slots.homes("second[{}]")
         self._homes |= places
         groups = {member: group for group in self._kernels.collapsed.groups for member in group.members}
@@ -390,7 +394,7 @@ class _Writer:
         return [*lines, *draw(target, law), store(self._names, home, group.indices, target)]
 
     def draw_row(self) -> list[str]:
-        """Write row `step` of the table, given the parameters of its cluster in `first`."""
+        """Simulate row `step` of the table, given the parameters of its cluster in `first`."""
         layout, places = self._layout, self._kernels.cluster_slots.homes("first[{}]")
         self._homes |= places
         self._given |= places

@@ -1,4 +1,4 @@
-"""The kernels that give particles their unknowns: `start` at step 0, and `redraw` in particle learning."""
+"""Generates the kernels that give particles their unknowns: `start` at step 0, and `redraw` in particle learning."""
 
 import functools
 from collections.abc import Iterable
@@ -36,7 +36,7 @@ def array_of(target: Expr) -> Symbol:
 
 
 def conditioning_homes(layout: Layout) -> Homes:
-    """Of what the filter conditions on."""
+    """Where the values that the filter conditions on are found: each z and its noise, or the unknown's fixed value."""
     z, noise, homes = layout.values.homes("context.z[{}]"), layout.values.homes("context.noise[{}]"), {}
     for prior, pseudo in pseudo_observations(layout.program).items():
         homes[_exact(prior)] = z[prior.symbol]
@@ -45,8 +45,8 @@ def conditioning_homes(layout: Layout) -> Homes:
     return homes
 
 
-def _by_mode(prior: Definition, pseudo: PseudoObservation | None, slot: str) -> list[tuple[str, list[Line]]]:
-    """The branches that give an unknown its value, and TERM the density of what the filter knows of it."""
+def _by_role(prior: Definition, pseudo: PseudoObservation | None, slot: str) -> list[tuple[str, list[Line]]]:
+    """A branch for each role, which sets the unknown, and sets TERM to the log density of what is conditioned on."""
     target, distribution, role = prior.target, prior.distribution, f"context.roles[{slot}]"
     exact, branches = element(_exact(prior), *prior.indices), []
     if pseudo:
@@ -70,7 +70,7 @@ def _by_mode(prior: Definition, pseudo: PseudoObservation | None, slot: str) -> 
 
 
 class _Start:
-    """Code that takes one particle at a time, with what all share hoisted out of it."""
+    """Writes the body of `start`, which takes one particle at a time, and hoists out what all particles share."""
 
     def __init__(self, step: Step) -> None:
         self._layout, self._names = layout, names = step.layout, step.names
@@ -109,7 +109,7 @@ class _Start:
             return self.code(blocks_for(layout, definition, derive(layout, definition) + stores))
         slot = Printer(self._names).slot(Home("{}", layout.values[symbol], definition.shape), indices)
         checks, inner = self.code(blocks_for(layout, definition, [])), []
-        for test, lines in _by_mode(definition, self._pseudos[definition], slot):
+        for test, lines in _by_role(definition, self._pseudos[definition], slot):
             inner += [test, *indent(self.lines(lines))]
         pin = Line(f"select(i == swarm.pinned, context.values[{slot}], {{}})", (target,), target)
         settle = Line(f"log_prior += select(context.settled[{slot}] == 1, {{}}, 0.0)", (TERM,))
@@ -118,7 +118,7 @@ class _Start:
         )
         if symbol not in definition.reads:
             return checks + nest(self._names, indices, inner)
-        # The arguments of an element rest on those before it, so they are checked in turn.
+        # The arguments of an element depend on the elements before it, so they are checked in turn.
         *early, last = blocks_for(layout, definition, [Line("pass")])
         return self.code(early) + nest(self._names, indices, self.lines(last.lines) + inner)
 
@@ -136,7 +136,7 @@ def start(step: Step) -> list[str]:
     started = {definition.symbol for definition in program.first_states}
     for span in (layout.states.span(symbol) for symbol in layout.states if symbol not in started):
         states += [f"for row in range({span.start}, {span.stop}):", "    swarm.after[row, i] = nan"]
-    states += [f"{step.place(tally)} = 0.0" for tally in step.tallies]
+    states += [f"{step.place(statistic)} = 0.0" for statistic in step.statistics]
     code = [
         *writer.before(),
         "log_prior = 0.0",
@@ -163,11 +163,11 @@ def redraw(step: Step) -> list[str]:
     assert step.learning
     layout, redraws = step.layout, step.learning.redraws
     own, common = step.homes(carrying=True)
-    riding = {item.symbol for item in step.program.parameters if item.random and not item.indices}
-    own |= {symbol: own[step.fixed[symbol]] for symbol in riding}
+    carried_parameters = {item.symbol for item in step.program.parameters if item.random and not item.indices}
+    own |= {symbol: own[step.fixed[symbol]] for symbol in carried_parameters}
     common |= conditioning_homes(layout)
-    for tally in step.tallies:
-        (common if tally.common else own)[tally.symbol] = step.place(tally)
+    for statistic in step.statistics:
+        (common if statistic.common else own)[statistic.symbol] = step.place(statistic)
     loops = ParticleLoops(layout, step.names, own, common)
     derived = [item for item in step.program.derived if not item.indices]
 
@@ -204,7 +204,7 @@ def redraw(step: Step) -> list[str]:
     refresh = (
         values
         + [line for block in checks if not block.indices for line in block.lines]
-        + step.stores()[len(riding) :]
+        + step.stores()[len(carried_parameters) :]
     )
     blocks = [
         Block((refresh,)),

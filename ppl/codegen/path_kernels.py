@@ -1,7 +1,7 @@
-"""The kernels that read one draw of the unknowns and the path.
+"""Generates the kernels that read one draw of the unknowns and the path, such as the log joint density.
 
-They take only random states from the path. Deterministic ones are computed again, because the
-unknowns may have changed.
+They take only random states from the path. Deterministic ones are computed again, because the unknowns may have
+changed.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,7 +24,7 @@ Visitor = Callable[[Stage, Definition], list[Line]]
 
 
 class Walk:
-    """A pass through the priors and then every step."""
+    """Writes the code for one pass through the priors and then every step."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.program, self.names = layout, layout.program, Names()
@@ -39,7 +39,7 @@ class Walk:
         return render(lines, self.names, homes=self.homes())
 
     def locate(self, definition: Definition, indices: Sequence[Index]) -> list[str]:
-        """Sets `indices` to those of the element that is number `unknown`."""
+        """Code that sets `indices` to those of the array's element whose number among the unknowns is `unknown`."""
         code, stride = [], definition.size
         for index in indices:
             stride //= index.axis.size
@@ -73,7 +73,7 @@ class Walk:
             for block in blocks_for(
                 self.layout, item, self._define(stage, item) + lines, hazards=hazards, observed=observed
             ):
-                # Single numbers in one block share their subexpressions.
+                # Consecutive scalar statements are merged into one block, so that they share subexpressions.
                 if blocks and all(replace(part, passes=()) == Block(()) for part in (blocks[-1], block)):
                     block = Block((blocks.pop().lines + block.lines,))
                 blocks.append(block)
@@ -123,7 +123,7 @@ def path_kernel(name: str, code: list[str]) -> list[str]:
 
 
 def log_joint(layout: Layout) -> list[str]:
-    """The log density of the unknowns, the path and the data; or a fault, with its step."""
+    """The kernel that returns the log joint density of the unknowns, the path and the data; or a fault."""
 
     def visit(_: Stage, definition: Definition) -> list[Line]:
         return score(layout, definition) if definition.random else check_value(layout, definition)
@@ -134,7 +134,7 @@ def log_joint(layout: Layout) -> list[str]:
 
 
 def complete(layout: Layout) -> list[str]:
-    """Write the derived quantities and the deterministic states."""
+    """The kernel that fills in the derived quantities and the deterministic states."""
     walk = Walk(layout)
     homes = {
         Stage.PRIORS: layout.values.homes("context.values[{}]"),
@@ -151,7 +151,10 @@ def complete(layout: Layout) -> list[str]:
 
 
 def observe(layout: Layout) -> list[str]:
-    """The signal of the unknown's pseudo-observation. It also draws a NOISY z, and puts a JOINT score in z."""
+    """The kernel that returns the function of an unknown that its pseudo-observation measures.
+
+    For a NOISY unknown it also draws z. For a JOINT one it puts the normal score in z, without noise.
+    """
     walk, program = Walk(layout), layout.program
     pseudos = [pseudo for pseudo in pseudo_observations(program).values() if pseudo]
     homes = walk.homes() | conditioning_homes(layout)

@@ -1,4 +1,4 @@
-"""`predict`: new observations along a path and, for a forecast, the path itself."""
+"""Generates `predict`, which draws new observations along a path and, for a forecast, the path itself."""
 
 from ppl.codegen.blocks import indent, loads, needs, render, store
 from ppl.codegen.layout import Layout
@@ -10,9 +10,9 @@ from ppl.language.program import Definition
 
 
 def predict(layout: Layout) -> list[str]:
-    """It writes observations into the table, and returns 0 or a fault.
+    """The kernel that writes predictive draws of the observations into the table, and returns 0 or a fault.
 
-    If `unknown` is 1, it moves the states on from step 0, and later rows read the lags that it drew. Otherwise
+    If `unknown` is 1, it simulates the states on from step 0, and later rows read the lags that it drew. Otherwise
     it takes the path and the lags as they are, and a row that lacks an input gets NaN.
     """
     program, names = layout.program, Names()

@@ -1,4 +1,4 @@
-"""sympy expressions as Python source. Only numbers and names chosen here reach the text."""
+"""Prints sympy expressions as Python source. Only numbers, and names chosen here, reach the text."""
 
 import math
 import re
@@ -61,7 +61,7 @@ def _strides(shape: tuple[int, ...]) -> list[int]:
 
 
 def slot_template(home: Home) -> str:
-    """An element of the array, with a {} for each index."""
+    """The text of an element of the array, with a {} for each index."""
     terms = (
         f"{stride} * slot({{}}, {size})"
         for stride, size in zip(_strides(home.shape), home.shape, strict=True)

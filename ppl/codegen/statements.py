@@ -1,4 +1,4 @@
-"""The code for one statement of a model. It keeps its faults in `log_weight`."""
+"""Generates the code for one statement of a model. The code records any fault in `log_weight`."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -35,7 +35,7 @@ class Block:
         return replace(self, passes=tuple(map(change, self.passes)))
 
     def around(self, code: list[str], names: Names, homes: Homes) -> list[str]:
-        """Its loops and conditions."""
+        """The code, wrapped in this block's loops and conditions."""
 
         def only_if(condition: Expr | None, code: list[str]) -> list[str]:
             if condition is None or not code:
@@ -47,7 +47,7 @@ class Block:
 
 
 def plain_code(blocks: Iterable[Block], names: Names, homes: Homes) -> list[str]:
-    """For one particle, whose single numbers are in variables already."""
+    """The blocks as code for one particle, whose scalars are already in local variables."""
     return [
         line
         for block in blocks
@@ -62,7 +62,10 @@ def blocks_for(
     hazards: Sequence[Hazard] | None = None,
     observed: bool = False,
 ) -> list[Block]:
-    """Its helpers, the checks of its arguments, and then the passes. If `observed`, for what is not missing."""
+    """The blocks for a statement: its helpers, the checks of its arguments, and then the passes.
+
+    If `observed`, they skip the elements that are missing.
+    """
     indices, hazards = definition.indices, definition.hazards if hazards is None else hazards
     present = seen(definition.target) if observed else None
     any_present = less(0, summed(present, indices)) if observed and indices else present
@@ -104,7 +107,7 @@ def _check_poles(layout: Layout, definition: Definition, result: Expr) -> list[L
 
 
 def check_value(layout: Layout, definition: Definition) -> list[Line]:
-    """A draw must be finite. A deterministic value may be infinite, as log(0) is."""
+    """Lines that check a statement's value. A draw must be finite; a deterministic value may be infinite."""
     failed = "not abs({}) < inf" if definition.random else "math.isnan({})"
     overflow = Line(
         f"log_weight = flag(log_weight, {failed}, {layout.code(definition)})", (definition.target,)
@@ -122,6 +125,6 @@ def add_term(layout: Layout, definition: Definition) -> list[Line]:
 
 
 def score(layout: Layout, definition: Definition, density: Expr | None = None) -> list[Line]:
-    """By its own log density, unless another is given."""
+    """Lines that add a log density to the log weight: the statement's own, unless another is given."""
     density = definition.distribution.log_density(definition.target) if density is None else density
     return [assign(TERM, density), *add_term(layout, definition)]

@@ -1,7 +1,7 @@
 """One step of a model as symbolic lines, and the rows that a particle carries for it.
 
-The rows of `carried` hold, in order: what depends on the parameters alone (for particle learning, starting
-with the parameters themselves); each particle's own tallies; and, in column 0, the common tallies.
+The rows of `carried` hold, in order: functions of the parameters alone (for particle learning, starting with the
+parameters themselves); each particle's own sufficient statistics; and, in column 0, those that all share.
 """
 
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ import sympy
 from sympy import Expr, S
 
 from ppl.analysis.augmentation.conjugacy import Stage
-from ppl.analysis.augmentation.learning import Learning, Tally
+from ppl.analysis.augmentation.learning import Learning, SufficientStatistic
 from ppl.analysis.structure.adapted import Adaptation
 from ppl.codegen.blocks import Hoister, Line, assign, needs, store
 from ppl.codegen.homes import Home, Homes
@@ -47,7 +47,7 @@ class Step:
         self.layout, self.program, self.learning = layout, layout.program, learning
         self.names, program = Names(), layout.program
         self.parameters = {definition.symbol for definition in program.parameters}
-        self.tallies = learning.tallies if learning else ()
+        self.statistics = learning.statistics if learning else ()
         self._noise = {
             item: self.names.temporary("noise") for item in program.transitions if _vector_sampler(item)
         }
@@ -74,9 +74,9 @@ class Step:
             for item in program.observations
         }
         added = {
-            key: [(tally, carrier.hoist(amount)) for tally, amount in pairs] for key, pairs in self._amounts()
+            key: [(statistic, carrier.hoist(amount)) for statistic, amount in pairs]
+            for key, pairs in self._amounts()
         }
-        # By what adds them: the loops for a particle's own tallies, and the lines for the common ones.
         self.fixed = carrier.parts
         for symbol in self.fixed.values():
             self.carried.add(symbol)
@@ -87,29 +87,32 @@ class Step:
         ]
         for item in self.arrays:
             self.carried.add(item.symbol, item.shape)
-        self.tallying = {
+        self.increments = {
             key: (
-                _in_loops([self._add(tally, amount) for tally, amount in pairs if not tally.common]),
-                [self._add(tally, amount) for tally, amount in pairs if tally.common],
+                _in_loops(
+                    [self._add(statistic, amount) for statistic, amount in pairs if not statistic.common]
+                ),
+                [self._add(statistic, amount) for statistic, amount in pairs if statistic.common],
             )
             for key, pairs in added.items()
         }
 
     @property
     def rows(self) -> int:
-        return self.carried.end + len(self.tallies)
+        return self.carried.end + len(self.statistics)
 
     @property
     def own_rows(self) -> int:
-        return self.rows - sum(tally.common for tally in self.tallies)
+        return self.rows - sum(statistic.common for statistic in self.statistics)
 
     @property
     def scratch_rows(self) -> int:
         return codes.SCRATCH_ROWS + SUM_ROWS + self.layout.helpers.end
 
-    def place(self, tally: Tally) -> Home:
+    def place(self, statistic: SufficientStatistic) -> Home:
         return Home(
-            f"swarm.carried[{{}}, {0 if tally.common else 'i'}]", self.carried.end + self.tallies.index(tally)
+            f"swarm.carried[{{}}, {0 if statistic.common else 'i'}]",
+            self.carried.end + self.statistics.index(statistic),
         )
 
     def homes(self, carrying: bool) -> tuple[Homes, Homes]:
@@ -125,9 +128,13 @@ class Step:
         return (noise | fixed, common) if carrying else (noise, common | fixed)
 
     def _hazards(self, definition: Definition, each_step: bool) -> list[Hazard]:
-        """Those that have to be checked at each step, or else those of the parameters alone."""
-        timeless = self.parameters | {*definition.indices}
-        return [item for item in definition.hazards if (item.condition.free_symbols <= timeless) != each_step]
+        """The hazards that must be checked at each step; or, unless `each_step`, those of the parameters alone."""
+        time_invariant = self.parameters | {*definition.indices}
+        return [
+            item
+            for item in definition.hazards
+            if (item.condition.free_symbols <= time_invariant) != each_step
+        ]
 
     def blocks(self, definition: Definition, *passes: list[Line], observed: bool = False) -> list[Block]:
         hazards = self._hazards(definition, each_step=True)
@@ -144,7 +151,7 @@ class Step:
         ]
 
     def stores(self) -> list[Line]:
-        """Of the single numbers that a particle carries."""
+        """Lines that store the scalar functions of the parameters that a particle carries."""
         return [
             Line(f"swarm.carried[{self.carried[name]}, i] = {{}}", (part,))
             for part, name in self.fixed.items()
@@ -157,14 +164,14 @@ class Step:
             for item in self.arrays
         ]
 
-    def _add(self, tally: Tally, amount: Expr) -> Line:
-        return Line(f"{self.place(tally)} += {{}}", (amount,))
+    def _add(self, statistic: SufficientStatistic, amount: Expr) -> Line:
+        return Line(f"{self.place(statistic)} += {{}}", (amount,))
 
-    def _amounts(self) -> Iterator[tuple[Stage | Definition, list[tuple[Tally, Expr]]]]:
-        """What the first states add to each tally, what the transitions do, and what each observation does."""
+    def _amounts(self) -> Iterator[tuple[Stage | Definition, list[tuple[SufficientStatistic, Expr]]]]:
+        """What the first states, the transitions and each observation add to the sufficient statistics."""
 
-        def total(tally: Tally, stage: Stage, definitions: tuple[Definition, ...]) -> Expr:
-            return sympy.Add(*(tally.amounts.get((stage, item), S.Zero) for item in definitions))
+        def total(statistic: SufficientStatistic, stage: Stage, definitions: tuple[Definition, ...]) -> Expr:
+            return sympy.Add(*(statistic.amounts.get((stage, item), S.Zero) for item in definitions))
 
         program = self.program
         for stage, states in (
@@ -173,25 +180,33 @@ class Step:
         ):
             yield (
                 stage,
-                [(tally, amount) for tally in self.tallies if (amount := total(tally, stage, states)) != 0],
+                [
+                    (statistic, amount)
+                    for statistic in self.statistics
+                    if (amount := total(statistic, stage, states)) != 0
+                ],
             )
         for item in program.observations:
             first_stage = Stage.FIRST_STEP if program.first_index == 1 else Stage.LATER_STEPS
             amounts = (
                 choose(
                     equal(TIME, 1),
-                    total(tally, first_stage, (item,)),
-                    total(tally, Stage.LATER_STEPS, (item,)),
+                    total(statistic, first_stage, (item,)),
+                    total(statistic, Stage.LATER_STEPS, (item,)),
                 )
-                for tally in self.tallies
+                for statistic in self.statistics
             )
             yield (
                 item,
-                [(tally, amount) for tally, amount in zip(self.tallies, amounts, strict=True) if amount != 0],
+                [
+                    (statistic, amount)
+                    for statistic, amount in zip(self.statistics, amounts, strict=True)
+                    if amount != 0
+                ],
             )
 
     def _move_blocks(self) -> list[Block]:
-        """Single numbers share a loop, unless a draw cannot vectorise."""
+        """The blocks for the transitions. Scalar states share a loop, unless a draw cannot vectorise."""
         blocks: list[Block] = []
         room = 0
         for definition in self.program.transitions:

@@ -1,4 +1,4 @@
-"""The kernels that take all particles through one step."""
+"""Generates the kernels that take all particles through one step."""
 
 from dataclasses import replace
 
@@ -15,22 +15,25 @@ from ppl.language.program import Definition
 
 
 def advance(step: Step, name: str, carrying: bool) -> list[str]:
-    """Move, weigh and tally. Unless `carrying`, all particles have the same parameters."""
+    """The kernel that propagates the particles, weights them, and updates their sufficient statistics.
+
+    Unless `carrying`, all particles have the same parameters.
+    """
     loops = ParticleLoops(step.layout, step.names, *step.homes(carrying))
 
-    def tallied(adder: Stage | Definition) -> list[str]:
-        passes, shared = step.tallying[adder]
+    def accumulate(adder: Stage | Definition) -> list[str]:
+        passes, shared = step.increments[adder]
         return loops.shared(shared) + loops.code([Block(tuple(passes))])
 
-    code = ["if step > 0:", *indent(loops.code(step.moves) + tallied(Stage.LATER_STEPS))]
-    if at_first_step := tallied(Stage.FIRST_STEP):
+    code = ["if step > 0:", *indent(loops.code(step.moves) + accumulate(Stage.LATER_STEPS))]
+    if at_first_step := accumulate(Stage.FIRST_STEP):
         code += ["else:", *indent(at_first_step)]
     for observation, blocks in step.scores.items():
-        passes, shared = step.tallying[observation]
+        passes, shared = step.increments[observation]
         if observation.indices:
-            code += loops.code(blocks) + tallied(observation)
+            code += loops.code(blocks) + accumulate(observation)
             continue
-        # The first loop of tallies shares its subexpressions with the score.
+        # The first loop over the statistics shares its subexpressions with the log density.
         first, *rest = passes or [[]]
         inner = loops.shared(shared) + loops.code([Block((blocks[0].lines + first, *rest))])
         code += Block((), when=seen(observation.target)).around(
@@ -40,13 +43,13 @@ def advance(step: Step, name: str, carrying: bool) -> list[str]:
 
 
 def around_observations(layout: Layout) -> tuple[list[str], list[str]]:
-    """What comes before a row is drawn, and what passes it on as the next one's lags."""
+    """The code that goes before a row of observations is simulated, and the code that then copies it to the lags."""
     program = layout.program
-    # A row is whole, so what asks whether an element is missing must find a number there.
+    # A simulated row has no missing elements, so a test for one must find a number there.
     drawn = [layout.columns.span(item.symbol) for item in program.observations if item.written]
     filled = [f"fill(context.table[step, {span.start}:{span.stop}], 0.0)" for span in drawn]
     lags = [
-        f"pass_on(context.table, step, {layout.columns[item.now]}, {layout.columns[item.before]}, {item.size})"
+        f"copy_to_lags(context.table, step, {layout.columns[item.now]}, {layout.columns[item.before]}, {item.size})"
         for item in program.columns[: len(program.observations)]
         if item.before in layout.columns
     ]
@@ -54,7 +57,7 @@ def around_observations(layout: Layout) -> tuple[list[str], list[str]]:
 
 
 def simulate(step: Step) -> list[str]:
-    """Move a single particle, and write its observations into the table where a row's steps end."""
+    """The kernel that propagates a single particle, and writes simulated observations into the table."""
     layout, program, names = step.layout, step.program, step.names
     columns, blocks = layout.data_homes("step"), []
     for item in program.observations:
@@ -72,9 +75,10 @@ def simulate(step: Step) -> list[str]:
 
 
 def follow(layout: Layout) -> list[str]:
-    """Give every particle the reference's random states at this step, and weigh it by their density.
+    """The kernel for ancestor sampling: it gives each particle the reference's random states, and adds their density.
 
-    The particles share their parameters. Densities that cannot depend on a particle's past are left out.
+    The observations' density is added too. The particles share their parameters, and densities that cannot depend on
+    a particle's past are left out.
     """
     program, names = layout.program, Names()
     affected, path, after = (

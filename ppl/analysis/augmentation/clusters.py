@@ -1,4 +1,12 @@
-"""Finds the conjugate pair in each cluster of a mixture, and what each row adds to its summary."""
+"""Conjugacy analysis for a Dirichlet process mixture, so that each cluster's parameters can be integrated out.
+
+With a conjugate prior, the predictive density of a row y in a cluster,
+
+    p(y | the cluster's rows) = ∫ p(y | φ) p(φ | the cluster's rows) dφ,
+
+has a closed form in the cluster's sufficient statistics, which are called its summary. This module finds the
+conjugate pairs, and what each row adds to the summary. Collapsed samplers need nothing else (Neal 2000).
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -38,7 +46,7 @@ PAIRS = (
 
 @dataclass(frozen=True)
 class Use:
-    """What one element of an observation adds to one cell of a group."""
+    """What one element of an observation adds to the sufficient statistics of one cell of a group."""
 
     observation: Definition
     when: Expr
@@ -144,7 +152,10 @@ def _groups(random: list[Definition], substitute: Substitution) -> list[Group]:
 
 
 def _with_mean(group: Group, mean: Definition, prior: Distribution) -> Group | None:
-    """The mean must have one precision or variance to itself, which scales that of its prior."""
+    """The Normal-Gamma group of this mean and the group's precision or variance; None if they are no such pair.
+
+    The mean must have one precision or variance to itself, which scales that of its prior.
+    """
     (spread,), form = group.members, group.form
     if not (
         form and form.other and form.other.family in (GAMMA, INVERSE_GAMMA) and spread.shape == mean.shape
@@ -170,7 +181,7 @@ def _with_mean(group: Group, mean: Definition, prior: Distribution) -> Group | N
 def _cases(
     density: Distribution, expander: Expander, left: int = MOST_CONDITIONS
 ) -> Iterator[tuple[Expr, Distribution]]:
-    """An `if` may pick different parameters for different rows or elements."""
+    """Split a distribution into the cases of its `if`s, which may pick different parameters for different rows."""
     conditions = [condition for part in density.expressions for condition in open_conditions(part, expander)]
     if not conditions or not left:
         yield TRUE, density
@@ -183,7 +194,7 @@ def _cases(
 
 
 def _add_uses(observation: Definition, groups: list[Group], substitute: Substitution) -> Expr:
-    """Returns the remainder of its log density."""
+    """Add the observation's uses to the groups. Returns the terms of its log density that no group enters."""
     whole, remainder = observation.written or observation, S.Zero
     for when, case in _cases(whole.distribution.map(substitute), substitute.expander):
         read = symbols_in(case.expressions)
@@ -241,7 +252,7 @@ def _only(expansion: Expansion, *keys: Expr) -> list[Expr]:
 
 
 def _summary(density: Expr, form: ClusterForm, unknowns: list[Symbol]) -> tuple[Summary, Expr]:
-    """Of one observed number, and the terms that are left."""
+    """The sufficient statistics of one observed number, and the remaining terms of its log density."""
     summary: list[Expr] = []
     if form.has_mean:
         mean = unknowns[-1]
@@ -265,7 +276,10 @@ def _summary(density: Expr, form: ClusterForm, unknowns: list[Symbol]) -> tuple[
 
 
 def _counted_if_possible(group: Group, moving: set[Symbol]) -> Group:
-    """Counts are tallied once, so they cannot depend on a parameter. A Beta is a Dirichlet of two categories."""
+    """The group as a Dirichlet of two categories, if it is an untruncated Beta whose counts are fixed.
+
+    Counts are computed only once, so they must not depend on a parameter.
+    """
     member, form = group.members[0], group.form
     fixed = all(moving.isdisjoint(symbols_in([use.when, *use.cell, *use.amounts])) for use in group.uses)
     if form is None and not fixed:

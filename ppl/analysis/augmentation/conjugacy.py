@@ -1,4 +1,12 @@
-"""Finds each parameter's full conditional, given the other parameters and the path of random states."""
+"""Conjugacy analysis: each parameter's full conditional, given the other parameters and the random states.
+
+Every log density that θ enters is expanded in simple functions of θ. If their sum has the exponential-family form
+
+    log p(θ | everything else) = c1 f1(θ) + c2 f2(θ) + constant,
+
+then the pair (f1, f2) identifies a Normal, Gamma, inverse Gamma or Beta, and c1 and c2 give its sufficient
+statistics. The Gibbs sampler (Gelfand and Smith 1990) draws from it.
+"""
 
 import math
 from dataclasses import dataclass
@@ -28,7 +36,7 @@ class Stage(Enum):
 
 @dataclass(frozen=True)
 class Contribution:
-    """What one statement adds to the two statistics, each time that it or one of its elements is scored."""
+    """What one statement adds to the two sufficient statistics, each time that it or an element of it is scored."""
 
     stage: Stage
     definition: Definition
@@ -53,7 +61,7 @@ class NotConjugate:
 
 
 def full_conditionals(program: Program) -> tuple[FullConditional | NotConjugate, ...]:
-    """One for each parameter's prior."""
+    """The full conditional of each random parameter, or the reason that it is not conjugate."""
     return tuple(_full_conditional(program, target) for target in program.parameters if target.random)
 
 
@@ -119,7 +127,7 @@ def matching_form(target: Definition, unknown: Symbol, keys: set[Expr]) -> Conju
     bounds = target.distribution.range
     for form in FORMS:
         basis = [statistic.basis(unknown) for statistic in form.statistics]
-        # On an unbounded interval, the second function is the one that makes the density fall away.
+        # On an unbounded interval, the density is integrable only if it has a term in the second function.
         proper = basis[1] in keys or math.isfinite(form.upper)
         if proper and keys <= set(basis) and form.lower <= bounds.lower and bounds.upper <= form.upper:
             return form

@@ -1,7 +1,7 @@
-"""How derived quantities and deterministic states depend on one parameter, given the random states.
+"""How derived quantities and deterministic states depend on one parameter θ, given the random states.
 
-Within a step they are substituted. Across steps it is shown by induction that a state is a sum of fixed
-functions of the parameter, and the coefficients of that sum follow a recursion of their own.
+Within a step they are substituted. Across steps it is shown by induction that a state is x_t = Σ_k c_tk f_k(θ), for
+fixed functions f_k. The coefficients c_tk are free of θ, and follow a recursion of their own.
 """
 
 import functools
@@ -28,7 +28,7 @@ LARGEST_SUBSTITUTION = 1000
 
 @dataclass(frozen=True)
 class Recursion:
-    """One coefficient of a state. `symbol` is its value at the step before."""
+    """The recursion for one coefficient of a state. `symbol` is the coefficient's value at the step before."""
 
     symbol: Symbol
     first: Expr
@@ -37,7 +37,7 @@ class Recursion:
 
 @dataclass(frozen=True)
 class Substitution:
-    """Writes an expression so that its dependence on the parameter shows."""
+    """Inlines the definitions that depend on the parameter, so that an expression's dependence on it is explicit."""
 
     values: dict[Symbol, Expr]
     expander: Expander
@@ -68,7 +68,7 @@ class Substitution:
         return result
 
     def hiding(self, symbols: set[Symbol]) -> "Substitution":
-        """These depend on the parameter in some way that is not followed."""
+        """The same substitution, with these symbols marked as depending on the parameter in an unknown way."""
         return replace(self, expander=Expander(self.expander.parameter, self.expander.opaque | symbols))
 
 
@@ -90,7 +90,7 @@ def with_helpers(definitions: Iterable[Definition]) -> list[Definition]:
 def elements_read(
     reader: Definition, array: Symbol, shape: tuple[int, ...]
 ) -> tuple[Integers, Integers] | None:
-    """Pairs of an element of the reader and one of the array that it may read, as flat indices; None for all."""
+    """Which elements of the array each element of the reader may read, as pairs of flat indices; None if any."""
     pairs = [np.zeros((2, 0), np.int64)]
     formulas = (formula for item in with_helpers([reader]) for formula in item.formulas)
     for read in (read for formula in formulas for read in elements_of(array, formula)):
@@ -130,7 +130,7 @@ def influenced_by(program: Program, parameter: Symbol, through_time: bool = Fals
 
 
 def trace_element(program: Program, target: Definition) -> tuple[Dependence, tuple[Index, ...]]:
-    """For a parameter or, in an array, the element at the generic indices that are returned."""
+    """Trace the dependence on a parameter. For an array it is on one element, whose symbolic indices are returned."""
     if not target.indices:
         return trace(program, Substitution({}, Expander(target.symbol))), ()
     generic = tuple(

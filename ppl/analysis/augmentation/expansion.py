@@ -20,7 +20,7 @@ HIGHEST_POWER = 4
 
 
 class NoExpansion(Exception):
-    """Its message says how the parameter enters."""
+    """An expression has no expansion of the form wanted. The message says how the parameter enters it."""
 
 
 class Expander:
@@ -34,7 +34,7 @@ class Expander:
         return not self._dependent.isdisjoint(expression.free_symbols)
 
     def expand(self, expression: Expr, conditions_left: int = MOST_CONDITIONS) -> Expansion:
-        """Takes each case of an `if` by itself, wherever in the expression it stands."""
+        """The expression's expansion. The two cases of each `if` are expanded apart, wherever it stands."""
         conditions = open_conditions(expression, self)
         if not conditions or not conditions_left:
             return self._expand(expression)
@@ -73,7 +73,7 @@ class Expander:
         return result
 
     def _exponent(self, key: Expr) -> Expr | None:
-        """p, if the key is θ^p and θ is positive."""
+        """The exponent p, if the key is θ^p and θ is positive."""
         base, exponent = key.as_base_exp()
         if key == 1:
             return S.Zero
@@ -99,7 +99,7 @@ class Expander:
 
 
 def _total(body: Expr, index: Index, length: Expr) -> Expr:
-    """A sum with one term that is not zero is that term."""
+    """The sum of `body` over the index, reduced to one term if all the others are zero."""
     if isinstance(body, choose) and isinstance(body.args[0], functions.equal) and body.args[2] == 0:
         counter, chosen = body.args[0].args
         if counter == index and isinstance(chosen, Index) and chosen != index and length == chosen.axis.size:
@@ -108,7 +108,10 @@ def _total(body: Expr, index: Index, length: Expr) -> Expr:
 
 
 def open_conditions(expression: Expr, expander: Expander) -> list[Expr]:
-    """Of each `if` whose branches hold the parameter, unless it rests on that or on the index of an inner sum."""
+    """The conditions on which to split the expression: those of each `if` whose branches hold the parameter.
+
+    A condition that itself depends on the parameter, or on the index of an inner sum, is left out.
+    """
     conditions = {branch.args[0] for branch in expression.atoms(choose) if expander.involves(branch)}
     known = (
         item

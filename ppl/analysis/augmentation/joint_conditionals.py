@@ -1,4 +1,13 @@
-"""Full conditionals of several numbers at once: regression coefficients, and the rows of a Dirichlet."""
+"""Full conditionals for blocked Gibbs sampling: regression coefficients, and the rows of a Dirichlet.
+
+Suppose that each Normal density that a block enters, its priors included, has a fixed precision w and a residual r -
+a'δ that is linear in the block's change δ. This is Bayesian linear regression:
+
+    δ ~ Normal(Q⁻¹ b, Q⁻¹),  with Q = Σ w a a' and b = Σ w r a.
+
+A Dirichlet(α) that gives the probabilities of Categorical or Multinomial draws has the full conditional Dirichlet(α
++ counts). See Gelman et al. (2013), Bayesian Data Analysis.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -14,7 +23,7 @@ from ppl.distributions.families import CATEGORICAL, DIRICHLET, MULTINOMIAL, NORM
 from ppl.distributions.functions import TRUE, both, choose, equal, negate
 from ppl.language.program import Definition, Program, symbols_in
 
-# A block costs the cube of its size.
+# The work of drawing a block grows as the cube of its size.
 LARGEST_BLOCK = 400
 
 Statement = tuple[Stage, Definition]
@@ -22,7 +31,7 @@ Statement = tuple[Stage, Definition]
 
 @dataclass(frozen=True)
 class RegressionRow:
-    """A Normal statement's residual at the present values, which falls by `slopes` times a change in them."""
+    """One Normal statement as a row of the regression: its residual r at the current values, w, and the slopes a."""
 
     residual: Expr
     precision: Expr
@@ -42,14 +51,14 @@ class NormalBlock:
 
 @dataclass(frozen=True)
 class CountedDirichlet:
-    members: tuple[Definition]  # its shares
+    members: tuple[Definition]  # its stick-breaking fractions
     whole: Definition
     # What each element of a statement adds, and to which element. NaN if a row of counts is partly missing.
     counts: dict[Statement, tuple[tuple[tuple[Expr, ...], Expr], ...]]
 
 
 def normal_blocks(program: Program, conditionals: Sequence[FullConditional]) -> list[NormalBlock]:
-    """Groups of parameters on which every mean depends linearly, and no spread at all."""
+    """The groups of parameters that are jointly Normal: every mean is linear in them, and no sd depends on them."""
     groups: list[list[tuple[FullConditional, dict[Statement, Expr], set[Symbol], set[Symbol]]]] = []
     for found in conditionals:
         if found.form.family is not NORMAL or found.distribution.truncated or found.recursions:
@@ -129,7 +138,7 @@ def counted_dirichlet(program: Program, shares: Definition) -> CountedDirichlet 
 def counts_of(
     statement: Definition, array: Symbol, substitute: Substitution, observed: bool
 ) -> Iterator[tuple[tuple[Expr, ...], Expr]]:
-    """The elements of a Dirichlet's draw whose logs a statement's log density holds, with their coefficients."""
+    """The counts that a statement adds to a Dirichlet: pairs of an element's indices and the amount added to it."""
     involves, distribution = (
         substitute.expander.involves,
         (statement.written or statement).distribution.map(substitute),

@@ -1,7 +1,11 @@
-"""Particle learning (Storvik 2002; Carvalho et al. 2010): what lets a particle redraw its own parameters.
+"""Particle learning (Storvik 2002; Carvalho et al. 2010): the sufficient statistics of a particle's path.
 
-The path's log density is written as a sum of terms g(θ) s(path) in all the learned parameters at once. A
-particle keeps a tally of each s, and every full conditional follows from the tallies.
+The log density of the path and the data is expanded in all the learned parameters θ at once:
+
+    log p(x_0:t, y_1:t | θ) = Σ_k g_k(θ) s_k(x_0:t, y_1:t) + terms free of θ.
+
+Each s_k is a running sum over the steps. A particle that carries these sums can redraw each parameter from its full
+conditional, given its pseudo-observation z too, without a pass over its path.
 """
 
 from collections.abc import Sequence
@@ -26,12 +30,12 @@ from ppl.distributions.functions import choose
 from ppl.language.program import Definition, Program, plain_symbol, symbols_in
 from ppl.runtime import codes
 
-MOST_TALLIES = 200
+MOST_STATISTICS = 200
 
 
 @dataclass(frozen=True)
-class Tally:
-    """A running sum over the path. `amounts` says what each statement adds, by its stage."""
+class SufficientStatistic:
+    """A running sum s_k over the path. `amounts` says what each statement adds to it, by its stage."""
 
     symbol: Symbol
     amounts: dict[tuple[Stage, Definition], Expr]
@@ -41,29 +45,29 @@ class Tally:
 @dataclass(frozen=True)
 class Redraw:
     conditional: FullConditional
-    statistics: tuple[Expr, ...]  # in terms of the tallies, the other parameters and z
+    statistics: tuple[Expr, ...]  # the conditional's own, in terms of the path's, the other parameters and z
 
 
 @dataclass(frozen=True, eq=False)
 class Learning:
     redraws: tuple[Redraw, ...]
-    tallies: tuple[Tally, ...]
-    # Sums of squares are taken about these, to keep them from cancelling. By the index of the unknown.
+    statistics: tuple[SufficientStatistic, ...]
+    # Sums of squares are taken about these centres, to avoid cancellation. The keys are indices of unknowns.
     centres: dict[int, Symbol]
     left_fixed: dict[str, str]  # why each other parameter in the particles is not learned
 
 
 def learning_for(program: Program, roles: Sequence[int]) -> Learning:
-    modes_of: dict[Definition, set[int]] = {}
+    roles_of: dict[Definition, set[int]] = {}
     for unknown, role in zip(program.unknowns, roles, strict=True):
-        modes_of.setdefault(unknown.definition, set()).add(role)
+        roles_of.setdefault(unknown.definition, set()).add(role)
     pseudos = pseudo_observations(program).items()
-    noisy = {prior.label: pseudo for prior, pseudo in pseudos if pseudo and codes.NOISY in modes_of[prior]}
+    noisy = {prior.label: pseudo for prior, pseudo in pseudos if pseudo and codes.NOISY in roles_of[prior]}
     learned: list[FullConditional] = []
     left_fixed: dict[str, str] = {}
     learning = Learning((), (), {}, left_fixed)
     for found in full_conditionals(program):
-        if modes_of[found.target] <= {codes.EXACT, codes.GIVEN}:
+        if roles_of[found.target] <= {codes.EXACT, codes.GIVEN}:
             continue
         try:
             if found.target.indices:
@@ -80,7 +84,7 @@ def learning_for(program: Program, roles: Sequence[int]) -> Learning:
 
 def _check_learnable(program: Program, found: FullConditional, noisy: dict[str, PseudoObservation]) -> None:
     influenced = influenced_by(program, found.target.symbol)
-    # A step finds neither the helpers of a first state, nor a first value that is not itself a state.
+    # A step's kernel cannot read the helpers of a first state, or a first value that is not itself a state.
     states = {state.now for state in program.states}
     early = {item.symbol for item in with_helpers(program.first_states)} - states
     for item in found.contributions:
@@ -126,7 +130,7 @@ def _derive(
                 for key, whole in terms.items()
                 for own, part in expander.expand(whole).items()
             }
-            if len(terms) > MOST_TALLIES:
+            if len(terms) > MOST_STATISTICS:
                 raise NoExpansion("it would need too many statistics")
         for key in sorted(terms.keys() - {S.One}, key=sympy.default_sort_key):
             skips = definition.indices and definition in program.observations
@@ -135,20 +139,27 @@ def _derive(
 
     varying = {definition.symbol for definition in program.parameters}
     varying |= {symbol for state in program.states for symbol in (state.now, state.before)}
-    tallies = {
-        key: Tally(plain_symbol(f"tally[{index}]"), added, varying.isdisjoint(symbols_in(added.values())))
+    statistics = {
+        key: SufficientStatistic(
+            plain_symbol(f"tally[{index}]"), added, varying.isdisjoint(symbols_in(added.values()))
+        )
         for index, (key, added) in enumerate(amounts.items())
     }
     unshift = {offsets[symbol]: symbol - centre for symbol, centre in shifted.items()}
-    path_density = sympy.Add(*(tally.symbol * key.xreplace(unshift) for key, tally in tallies.items()))
+    path_density = sympy.Add(
+        *(statistic.symbol * key.xreplace(unshift) for key, statistic in statistics.items())
+    )
     redraws = tuple(_redraw(found, path_density, noisy.get(found.target.label)) for found in learned)
     return Learning(
-        redraws, tuple(sorted(tallies.values(), key=lambda tally: tally.common)), centres, left_fixed
+        redraws,
+        tuple(sorted(statistics.values(), key=lambda statistic: statistic.common)),
+        centres,
+        left_fixed,
     )
 
 
 def _path_densities(program: Program, targets: list[Definition]) -> list[tuple[Stage, Definition, Expr]]:
-    """The log density of each state and observation that a target enters, with the targets showing."""
+    """The log density of each state and observation that a target enters, written explicitly in the targets."""
     first, *others = (target.symbol for target in targets)
     priors = Substitution({}, Expander(first, frozenset(others))).after(program.parameters)
     densities = []

@@ -1,4 +1,8 @@
-"""How far ahead a change of ancestor is felt, when the later random states are held fixed."""
+"""The horizon of ancestor sampling: for how many steps the reference's densities depend on its ancestor.
+
+The later random states are held fixed. The horizon is 1 in a Markov model, but deterministic states can carry the
+dependence further, or for ever (the non-Markovian case of Lindsten, Jordan and Schön 2014).
+"""
 
 from dataclasses import dataclass
 from functools import cache
@@ -10,7 +14,7 @@ from sympy import Symbol
 from ppl.analysis.augmentation.dependence import elements_read
 from ppl.language.program import Definition, Program
 
-# A change that is felt for longer than this is as costly to follow as one that never ends.
+# A dependence that lasts for more steps than this is treated as one that never ends.
 LONGEST_MEMORY = 100
 
 # For each state, which of its elements have changed.
@@ -19,13 +23,13 @@ Changes = dict[Symbol, Any]
 
 @dataclass(frozen=True)
 class Memory:
-    steps: int | None  # those whose densities depend on the ancestor; None if there is no end to them
+    steps: int | None  # how many steps have densities that depend on the ancestor; None if there is no limit
     affected: tuple[Definition, ...]  # the statements with such densities
-    lasting: tuple[str, ...]  # the deterministic states that never forget
+    lasting: tuple[str, ...]  # the deterministic states that depend on the ancestor for ever
 
 
 def memory_of(program: Program) -> Memory:
-    """For fixed parameters."""
+    """Follow a change of ancestor through the model's dependency graph, with the parameters held fixed."""
     links = cache(elements_read)
 
     def reached(definition: Definition, changed: Changes) -> Any:
@@ -38,7 +42,7 @@ def memory_of(program: Program) -> Memory:
             mask[pairs[0][changed[symbol].ravel()[pairs[1]]]] = True
         return mask.reshape(definition.shape)
 
-    def spread(changed: Changes, definitions: tuple[Definition, ...]) -> Changes:
+    def propagate(changed: Changes, definitions: tuple[Definition, ...]) -> Changes:
         changed = dict(changed)
         for definition in definitions:
             if not definition.random and (mask := reached(definition, changed)).any():
@@ -47,7 +51,7 @@ def memory_of(program: Program) -> Memory:
 
     def next_step(changed: Changes) -> Changes:
         lags = {state.before: changed[state.now] for state in program.states if state.now in changed}
-        return spread(lags, program.transitions)
+        return propagate(lags, program.transitions)
 
     def count_of(changed: Changes) -> int:
         return sum(int(mask.sum()) for mask in changed.values())
@@ -55,7 +59,7 @@ def memory_of(program: Program) -> Memory:
     # The elements in which two particles can differ.
     drawn = (item for item in program.first_states + program.transitions if item.random)
     differing, known = (
-        spread({item.symbol: np.ones(item.shape, bool) for item in drawn}, program.first_states),
+        propagate({item.symbol: np.ones(item.shape, bool) for item in drawn}, program.first_states),
         -1,
     )
     while count_of(differing) > known:
@@ -63,9 +67,9 @@ def memory_of(program: Program) -> Memory:
         differing |= {
             symbol: mask | differing.get(symbol, False) for symbol, mask in next_step(differing).items()
         }
-        differing = spread(differing, program.transitions)
+        differing = propagate(differing, program.transitions)
 
-    # A dependence that outlasts one step for each element has gone round a loop.
+    # A dependence that lasts for more steps than the states have elements has gone round a cycle.
     longest = min(program.state_count, LONGEST_MEMORY)
     changed, steps, lasting = differing, 0, set()
     affected: list[Definition] = []

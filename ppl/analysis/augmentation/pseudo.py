@@ -1,6 +1,16 @@
-"""A conjugate pseudo-observation z for each unknown (Fearnhead and Meligkotsidou, section 3.1).
+"""A conjugate pseudo-observation z for each unknown θ (Fearnhead and Meligkotsidou 2016, section 3.1).
 
-Where a prior depends on other unknowns, the marginal and the conditional are given those too.
+The law of z given θ is chosen so that p(θ | z) and p(z) have closed forms:
+
+    prior of θ             z given θ
+    Normal, Uniform, Flat  Normal(θ, variance τ²)
+    LogNormal              Normal(log θ, variance τ²)
+    Gamma                  Gamma(n, rate θ)
+    InverseGamma           Gamma(n, rate 1 / θ)
+    Beta                   Binomial(n, θ)
+    any other, with CDF F  Normal(Φ⁻¹(F(θ)), variance τ²)
+
+Where a prior depends on other unknowns, p(θ | z) and p(z) are conditional on those too.
 """
 
 from collections.abc import Callable
@@ -20,7 +30,7 @@ from ppl.language.program import Definition, Program, plain_symbol
 
 
 class Noise(Enum):
-    """The number that sets how much z tells."""
+    """The kind of number that sets how informative z is."""
 
     VARIANCE = "tau2"  # z is real
     SHAPE = "n"  # z is positive
@@ -44,7 +54,7 @@ class PseudoObservation:
 
 
 def pseudo_observations(program: Program) -> dict[Definition, PseudoObservation | None]:
-    """For each of the program's priors; None for a discrete one."""
+    """The pseudo-observation for each of the program's priors; None for a discrete one."""
     return {
         prior: None if prior.distribution.family.discrete else _rule(prior)(prior) for prior in program.priors
     }
@@ -72,7 +82,10 @@ def _direct(
     updated: Distribution,
     log_marginal: Expr,
 ) -> PseudoObservation:
-    """From the untruncated pair. Truncation cuts the conditional too, and scales p(z) by their masses."""
+    """A pseudo-observation from the conjugate update of the untruncated prior.
+
+    Truncation cuts the conditional too, and multiplies p(z) by the conditional's mass over the prior's.
+    """
     prior = target.distribution.general
     conditional = updated.within(*prior.support)
     return PseudoObservation(
@@ -112,12 +125,12 @@ def _normal(target: Definition) -> PseudoObservation:
     )
 
 
-def _level(target: Definition) -> PseudoObservation:
+def _uniform(target: Definition) -> PseudoObservation:
     prior = target.distribution
     z, noise = _symbols(target, Noise.VARIANCE)
-    height = prior.family.log_density(target.target, *prior.arguments)
+    log_prior = prior.family.log_density(target.target, *prior.arguments)
     return _direct(
-        target, Noise.VARIANCE, target.target, _around(target.target, noise), _around(z, noise), height
+        target, Noise.VARIANCE, target.target, _around(target.target, noise), _around(z, noise), log_prior
     )
 
 
@@ -144,7 +157,7 @@ def _beta(target: Definition) -> PseudoObservation:
 
 
 def _through_normal_score(target: Definition) -> PseudoObservation:
-    """Any continuous prior: u = Φ⁻¹(F(θ)) is a standard Normal."""
+    """A pseudo-observation of the normal score u = Φ⁻¹(F(θ)), which is standard Normal under any continuous prior."""
     prior = target.distribution
     z, noise = _symbols(target, Noise.VARIANCE)
     score, signal = plain_symbol(f"u[{target.label}]"), prior.normal_score(target.target)
@@ -167,8 +180,8 @@ def _through_normal_score(target: Definition) -> PseudoObservation:
 _RULES = {
     families.NORMAL: _normal,
     families.LOG_NORMAL: _normal,
-    families.UNIFORM: _level,
-    families.FLAT: _level,
+    families.UNIFORM: _uniform,
+    families.FLAT: _uniform,
     families.GAMMA: _gamma,
     families.INVERSE_GAMMA: _gamma,
     families.BETA: _beta,

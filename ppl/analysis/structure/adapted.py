@@ -1,6 +1,8 @@
-"""The locally optimal proposal: a state is drawn given the observations that are conjugate to its transition.
+"""The locally optimal proposal of a particle filter (Doucet, Godsill and Andrieu 2000).
 
-Such an observation then weighs the particle by its density with that draw integrated out.
+A state is drawn from p(x_t | x_t-1, y_t), and the particle is weighted by p(y_t | x_t-1). Both have closed forms if
+the observation is conjugate to the transition: Normal with Normal, Poisson with Gamma, or Binomial with Beta. Other
+states and observations are treated as in the bootstrap filter.
 """
 
 import functools
@@ -28,7 +30,9 @@ Update = tuple[tuple[Expr, ...], Distribution, list[Expr]]
 @dataclass(frozen=True)
 class Adaptation:
     proposals: dict[Definition, Distribution] = field(default_factory=dict)
-    densities: dict[Definition, Expr] = field(default_factory=dict)  # in logs
+    densities: dict[Definition, Expr] = field(
+        default_factory=dict
+    )  # each conjugate observation's log marginal
     pairs: list[tuple[Definition, Definition]] = field(default_factory=list)
 
 
@@ -65,7 +69,7 @@ def _update(prior: Distribution, law: Distribution, y: Expr) -> Update | None:
 def _as_function_of(
     state: Definition, observation: Definition, later: tuple[Definition, ...]
 ) -> Distribution | None:
-    """The observation's law in STATE and what is known before that is drawn, under the state's indices."""
+    """The observation's law in terms of STATE, under the state's indices; None if it needs anything drawn later."""
     if observation.helpers or observation.written or observation.shape != state.shape:
         return None
     law = observation.distribution.general

@@ -32,6 +32,7 @@ def scaled(form: Affine, factor: Expr) -> Affine:
 
 
 def affine(expression: Expr, variables: Collection[Expr]) -> Affine | None:
+    """The expression as an affine form in the variables, or None if it is not one."""
     if not reads(expression, variables):
         return added({S.One: expression})
     if expression.is_Symbol:
@@ -76,7 +77,7 @@ _SLOPES: dict[type, Callable[..., tuple[Expr, ...]]] = {
 
 
 def derivative(expression: Expr, variable: Symbol) -> Expr:
-    """A jump counts for nothing, and a function with no rule gets a central difference."""
+    """The symbolic derivative. Jumps are ignored, and a function with no rule gets a central difference."""
     if variable not in expression.free_symbols or isinstance(expression, functions.Truth | functions.floor):
         return S.Zero
     if expression == variable:

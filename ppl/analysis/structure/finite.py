@@ -1,4 +1,7 @@
-"""Finds whether the random states take few enough values together to be summed over."""
+"""Recognises a hidden Markov model: one whose random states take few enough joint values to be summed over.
+
+The forward algorithm (Rabiner 1989) then gives the exact likelihood. A configuration is one joint value.
+"""
 
 import itertools
 import math
@@ -13,14 +16,16 @@ MOST_CONFIGURATIONS = 64
 @dataclass(frozen=True)
 class FiniteStates:
     random: tuple[Definition, ...]
-    configurations: tuple[tuple[int, ...], ...]  # each has a value for every element of those
+    configurations: tuple[tuple[int, ...], ...]  # each has a value for every element of the random states
     varying: bool  # whether the transition reads the data or the time
     lagging: bool  # whether the observations read the state before
-    copies: int  # of each configuration at the first step, from the states that have no value there
+    copies: (
+        int  # how often each configuration is repeated at the first step, by states that have no value there
+    )
 
 
 def _needed(program: Program, readers: tuple[Definition, ...]) -> set[object]:
-    """What they read, directly or through deterministic states."""
+    """The symbols that these statements read, directly or through deterministic states."""
     found = set().union(*(item.reads for item in readers))
     for item in reversed(program.transitions):
         if item.symbol in found and not item.random:
@@ -56,12 +61,12 @@ def finite_states(program: Program) -> FiniteStates:
     if math.prod(each.stop - each.start for each in choices) > MOST_CONFIGURATIONS:
         raise Unsuited(f"the states take more than {MOST_CONFIGURATIONS} values together")
     before = {state.before for state in program.states}
-    timeless = before | {item.symbol for item in program.parameters + program.transitions}
+    time_invariant = before | {item.symbol for item in program.parameters + program.transitions}
     derived = tuple(item for item in program.transitions if not item.random)
     return FiniteStates(
         random,
         tuple(itertools.product(*choices)),
-        not _needed(program, random) <= timeless,
+        not _needed(program, random) <= time_invariant,
         not before.isdisjoint(_needed(program, program.observations + derived)),
         copies,
     )

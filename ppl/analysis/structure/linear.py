@@ -1,7 +1,10 @@
-"""Finds a linear Gaussian system in the states: s = offset + links s_before + loadings w, for standard Normal w.
+"""Recognises linear Gaussian state dynamics, and puts them in state-space form (Durbin and Koopman 2012).
 
-The vector s holds the states that are random or lagged, a LogNormal one by its log, and then any lags that the
-observations read. Other states are substituted where they are used.
+    s_t = c_t + T_t s_t-1 + R_t w_t,  with w_t standard Normal.
+
+The code calls c the offsets, the entries of T the links, and R the loadings. The vector s holds the states that are
+random or lagged, a LogNormal one by its log, and then any lags that the observations read. Other states are
+substituted where they are used.
 """
 
 from collections.abc import Iterator
@@ -32,12 +35,14 @@ class Component:
 
 @dataclass(frozen=True)
 class Phase:
-    """The first step, or any later one."""
+    """The system's equations at the first step, or at any later one."""
 
-    rows: tuple[Affine, ...]  # of each component, in those before and the noises
+    rows: tuple[Affine, ...]  # each component, as an affine form in the previous state and the noises
     noises: tuple[Symbol, ...]
     terms: tuple[Term, ...]
-    hazards: tuple[tuple[Definition, Hazard, Expr], ...]  # with each one's condition, of the components
+    hazards: tuple[
+        tuple[Definition, Hazard, Expr], ...
+    ]  # with each one's condition, in terms of the components
 
     @property
     def signals(self) -> list[tuple[Term, Signal]]:
@@ -49,8 +54,8 @@ class LinearStates:
     components: tuple[Component, ...]
     first: Phase
     later: Phase
-    named: dict[Symbol, Expr]  # parts that are free of the states, each after those that it reads
-    held: dict[Symbol, Symbol]  # what stands for each first state that is given with the parameters
+    named: dict[Symbol, Expr]  # subexpressions free of the states, each after those that it reads
+    held: dict[Symbol, Symbol]  # a symbol for each first state that is proposed with the parameters
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -67,23 +72,28 @@ class LinearStates:
 
     @property
     def heavy_tailed(self) -> bool:
-        return not self.unimodal or any(term.shape for term in self.terms)
+        return not self.unimodal or any(term.location_scale for term in self.terms)
 
     @property
     def peaked(self) -> bool:
-        """Whether an observation could be either a jump of the states or an outlier."""
-        return any(term.shape and term.shape.freedom is not None for term in self.terms)
+        """Whether an observation is Student-t, so that an extreme one could be a jump of the states or an outlier."""
+        return any(
+            term.location_scale and term.location_scale.degrees_of_freedom is not None for term in self.terms
+        )
 
     @property
     def delayed(self) -> bool:
-        """Whether no such observation sees the noises of its own step, as with a lag or a smooth trend."""
+        """Whether no heavy-tailed observation depends on its own step's noises, as with a lag or a smooth trend."""
         rows = zip(self.components, self.later.rows, strict=True)
         noisy = [item.now for item, form in rows if form.keys() & {*self.later.noises}]
         return not any(signal.location and reads(signal.value, noisy) for _, signal in self.later.signals)
 
 
 def linear_states(program: Program, hold_first: bool) -> LinearStates:
-    """First states are integrated out with the rest, unless `hold_first` or one of them is not Gaussian."""
+    """The program's linear Gaussian system. Raises Unsuited if it has none.
+
+    The first states are integrated out with the rest, unless `hold_first` or one of them is not Gaussian.
+    """
     builder = _Builder(program)
     later = builder.later()
     if not hold_first:
@@ -209,16 +219,16 @@ class _Builder:
     def _hazards(
         self, unroller: Unroller, item: Definition, counters: Counters, when: Expr
     ) -> Iterator[tuple[Definition, Hazard, Expr]]:
-        """Those of the parameters alone are checked with the priors."""
-        timeless = {*(other.symbol for other in self._program.parameters), *item.indices}
+        """The hazards to check at each step. Those of the parameters alone are checked with the priors."""
+        time_invariant = {*(other.symbol for other in self._program.parameters), *item.indices}
         for hazard in item.hazards:
-            if not hazard.pole and not hazard.condition.free_symbols <= timeless:
+            if not hazard.pole and not hazard.condition.free_symbols <= time_invariant:
                 condition = both(when, unroller.spelled(hazard.condition, counters))
                 if condition != 0:
                     yield item, hazard, condition
 
     def finished(self, first: Phase, later: Phase, held: dict[Symbol, Symbol]) -> LinearStates:
-        """With a component for each lag that is read after the move."""
+        """The whole system, with one more component for each lagged state that is read after the transition."""
         components, rows, copies = list(self._components.values()), list(later.rows), {}
         formulas = [*(term.density for term in later.terms), *(condition for *_, condition in later.hazards)]
         for item in self._components.values():

@@ -1,4 +1,8 @@
-"""An observation's density as a function of a few signals, which are all that it sees of the states."""
+"""Writes an observation's density as a function of a few signals: p(y | s) = p(y | η_1(s), ..., η_k(s)).
+
+A signal is a scalar function of the states s, like the linear predictor of a generalised linear model (Durbin and
+Koopman 2012). The twisted filter approximates the density by one Gaussian factor in each signal.
+"""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -12,7 +16,7 @@ from ppl.distributions.arrays import seen
 from ppl.distributions.distribution import Distribution
 from ppl.language.program import Definition, plain_symbol
 
-# These have a scale of their own: a change of 1 in their argument is large.
+# These functions have a scale of their own: a change of 1 in the argument is large. A signal under one is steep.
 _STEEP = (sympy.exp, functions.expm1, functions.expit, functions.tanh, functions.softplus)
 _MONOTONE = (*_STEEP, sympy.log, functions.log1p, functions.maximum, functions.minimum)
 
@@ -20,20 +24,20 @@ _MONOTONE = (*_STEEP, sympy.log, functions.log1p, functions.maximum, functions.m
 @dataclass(frozen=True)
 class Signal:
     symbol: Symbol
-    value: Expr  # of the states, and affine if it can be
+    value: Expr  # in terms of the states, and affine if it can be
     steep: bool
-    monotone: bool  # whether it is affine, and each argument moves one way with it
-    location: bool  # whether it moves the centre of a law with heavy tails
-    centres: bool = False  # whether it moves the centre of any law
+    monotone: bool  # whether it is affine in the states, and each of the law's arguments is monotone in it
+    location: bool  # whether it enters the location of a heavy-tailed law
+    centres: bool = False  # whether it enters the location or the mean of any law
 
 
 @dataclass(frozen=True)
-class Shape:
-    """Of a law with heavy tails, in the signals."""
+class LocationScale:
+    """The arguments of a heavy-tailed law, in terms of the signals."""
 
     centre: Expr
     scale: Expr
-    freedom: Expr | None  # if it is a Student's t
+    degrees_of_freedom: Expr | None  # None unless it is a Student's t or a Cauchy
 
 
 @dataclass(frozen=True)
@@ -42,29 +46,34 @@ class Term:
 
     definition: Definition
     target: Expr
-    density: Expr  # its log, of the states
-    smooth: Expr  # the same inside its support, of the signals
+    density: Expr  # the log density, in terms of the states
+    smooth: Expr  # the same inside its support, in terms of the signals
     signals: tuple[Signal, ...]
-    gaussian: bool  # whether that is a quadratic in the states
-    shape: Shape | None = None
+    gaussian: bool  # whether the log density is quadratic in the states
+    location_scale: LocationScale | None = None
 
     @property
     def present(self) -> Expr:
         return seen(self.target)
 
     def forks_on(self, signal: Signal) -> bool:
-        """Whether the only modes are those of a Student's t, whose centre is linear or exponential in the signal."""
+        """Whether the scale-mixture proposal for Student-t observations applies to this signal.
+
+        The law must be an untruncated Student's t whose location is linear or exponential in the signal.
+        """
         if (
-            not (signal.location and self.shape and self.shape.freedom is not None)
+            not (
+                signal.location and self.location_scale and self.location_scale.degrees_of_freedom is not None
+            )
             or self.definition.distribution.truncated
         ):
             return False
-        slope = derivative(self.shape.centre, signal.symbol)
-        return signal.symbol not in slope.free_symbols or slope == self.shape.centre
+        slope = derivative(self.location_scale.centre, signal.symbol)
+        return signal.symbol not in slope.free_symbols or slope == self.location_scale.centre
 
 
 def _leaves(expression: Expr, latent: Collection[Expr]) -> Iterator[Expr]:
-    """The largest affine parts."""
+    """The largest subexpressions that are affine in the states."""
     if reads(expression, latent):
         if affine(expression, latent) is not None:
             yield expression
@@ -74,7 +83,7 @@ def _leaves(expression: Expr, latent: Collection[Expr]) -> Iterator[Expr]:
 
 
 def _merged(expression: Expr, latent: Collection[Expr]) -> Expr:
-    """With a product of exponentials as one."""
+    """The expression with each product exp(a) exp(b) of the states written as exp(a + b)."""
 
     def merge(product: Expr) -> Expr:
         powers = [part for part in product.args if isinstance(part, sympy.exp) and reads(part, latent)]
@@ -84,7 +93,7 @@ def _merged(expression: Expr, latent: Collection[Expr]) -> Expr:
     return expression.replace(lambda part: part.is_Mul, merge)
 
 
-def _keeps_order(call: Expr, inner: Expr) -> bool:
+def _is_monotone_in(call: Expr, inner: Expr) -> bool:
     if call.is_Pow or isinstance(call, functions.power):
         base, exponent = call.args
         return bool(
@@ -98,7 +107,7 @@ def _keeps_order(call: Expr, inner: Expr) -> bool:
 
 
 def _signal_of(argument: Expr, latent: Collection[Expr]) -> tuple[Expr, bool, bool]:
-    """With whether it is steep, and whether it is monotone."""
+    """The signal inside a law's argument, whether it is steep, and whether the argument is monotone in it."""
     steep, monotone = False, True
     while affine(argument, latent) is None:
         moving = [part for part in argument.args if reads(part, latent)]
@@ -111,7 +120,7 @@ def _signal_of(argument: Expr, latent: Collection[Expr]) -> tuple[Expr, bool, bo
             1
         ]
         steep = isinstance(argument, _STEEP) or exponent
-        monotone, argument = monotone and _keeps_order(argument, moving[0]), moving[0]
+        monotone, argument = monotone and _is_monotone_in(argument, moving[0]), moving[0]
     return argument, steep, monotone
 
 
@@ -144,9 +153,14 @@ def term_for(definition: Definition, target: Expr, law: Distribution, latent: Co
         and not reads(arguments[1], symbols)
     )
     smooth = Distribution(law.family, tuple(arguments), law.lower, law.upper).log_density_inside(target)
-    named, shape = dict(zip((item.name for item in law.family.arguments), arguments, strict=True)), None
+    named, location_scale = (
+        dict(zip((item.name for item in law.family.arguments), arguments, strict=True)),
+        None,
+    )
     if any(signal.location for signal in signals.values()):
-        shape = Shape(
+        location_scale = LocationScale(
             named["loc"], named["scale"], S.One if law.family is families.CAUCHY else named.get("df")
         )
-    return Term(definition, target, law.log_density(target), smooth, tuple(signals.values()), gaussian, shape)
+    return Term(
+        definition, target, law.log_density(target), smooth, tuple(signals.values()), gaussian, location_scale
+    )

@@ -1,4 +1,4 @@
-"""Which way there is to integrate a model's states out, or why there is none."""
+"""Decides which exact or twisted filter can integrate out a model's states, or why none can."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ SEVERAL_MODES = "the path may have several modes, and a Gaussian approximation c
 
 @dataclass(frozen=True)
 class Structure:
-    """With neither `linear` nor `finite`, the states are deterministic, or else there is an `obstacle`."""
+    """The form of the states. With neither `linear` nor `finite`, they are deterministic or have an `obstacle`."""
 
     linear: LinearStates | None = None
     finite: FiniteStates | None = None
@@ -51,7 +51,7 @@ class Structure:
         )
 
     def obstacle_to(self, filter: str) -> str | None:
-        """For "exact", "twisted" or "auto"."""
+        """Why the filter "exact", "twisted" or "auto" does not apply; None if it does."""
         if filter == "twisted" and not (self.obstacle or self.linear):
             return "no state is linear and Gaussian"
         if filter == "auto" and self.linear and not self.linear.unimodal:
@@ -60,7 +60,7 @@ class Structure:
 
 
 def passed_over(asked: str, reason: str) -> str:
-    """The note on a filter that was asked for, or that "auto" would have taken."""
+    """The note that says why a filter was not used, though it was asked for or "auto" would have taken it."""
     return f"no {'exact or twisted' if asked == 'auto' else asked} filter: {reason}"
 
 

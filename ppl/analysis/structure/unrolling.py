@@ -15,7 +15,8 @@ from ppl.language.tensors import among
 
 At = tuple[int, ...]
 Counters = Mapping[Symbol, Expr]
-# In nodes: a larger expression gets a name if it is free of the latent variables, and is otherwise too large.
+# Sizes of expressions, in nodes. Past the first, one that is free of the latent variables is given a name. Past the
+# second, one that holds them is refused.
 LARGEST_UNNAMED, LARGEST_LATENT, MOST_NAMED = 25, 4000, 400
 
 
@@ -25,7 +26,7 @@ def elements(definition: Definition) -> Iterator[tuple[At, Counters]]:
 
 
 class Unroller:
-    """A read of what has not been given a value, such as a parameter or the data, stays as it is."""
+    """Substitutes the elements that it has been given into expressions. Parameters and data stay as they are."""
 
     def __init__(self, latent: Collection[Expr], named: dict[Symbol, Expr]) -> None:
         self._latent, self._named = latent, named
