@@ -1,4 +1,12 @@
-"""Proposals for a whole batch at once, and their densities."""
+"""Metropolis-Hastings proposals for a whole batch at once, so that their likelihoods can share the SIMD lanes.
+
+Most come from the independence sampler. The rest are local, by way of an auxiliary pivot (Tjelmeland 2004):
+
+    pivot ~ Normal(x, Σ / 2),  and then each proposal x' ~ Normal(pivot, Σ / 2),
+
+where Σ is the random walk's covariance. Given the pivot, these are independence proposals whose density cancels from
+the acceptance ratio, which is just the ratio of the target's densities at x' and x.
+"""
 
 import math
 
@@ -19,10 +27,7 @@ def propose_batch(
     uniforms: Floats,
     pivot: Floats,
 ) -> None:
-    """The first `local` rows lie about a pivot, which lies about the position as they lie about it.
-
-    Given the pivot they are independent proposals, whose density cancels in the ratio (Tjelmeland 2004).
-    """
+    """Fill `out` with proposals, of which the first `local` lie about a pivot. Fill `uniforms` for the caller too."""
     length = math.exp(0.4 * normal(stream)) * math.sqrt(0.5)
     displace(stream, position, proposal.step_factor, length, pivot)
     for index in range(out.shape[0]):

@@ -1,6 +1,7 @@
-"""The unconstrained scale on which Metropolis steps are made.
+"""Transforms between the unknowns' values and the unconstrained positions at which they are proposed.
 
-A whole number owns the cell of width 1 around it, so that any continuous proposal moves it validly.
+A value with one bound is mapped to the log of its distance from it, and one with two bounds to a logit. An integer k
+is dequantised: it stands for all positions in (k - 1/2, k + 1/2), so that any continuous proposal is valid.
 """
 
 import math
@@ -14,7 +15,7 @@ from ppl.runtime.jit import internal
 
 @internal
 def to_value(coordinates: Coordinates, index: int, position: float) -> tuple[float, float]:
-    """The value, and the log Jacobian: -inf if the value is out of range, or has rounded onto a bound."""
+    """The value at a position, and the log Jacobian, which is -inf if the value is out of range or on a bound."""
     lower, upper = coordinates.lower[index], coordinates.upper[index]
     if coordinates.whole[index]:
         value = np.rint(position) + 0.0
@@ -35,7 +36,7 @@ def to_value(coordinates: Coordinates, index: int, position: float) -> tuple[flo
 
 @internal
 def to_position(coordinates: Coordinates, index: int, value: float, uniform: float) -> float:
-    """The inverse of `to_value`. `uniform` places a whole number within its cell."""
+    """The inverse of `to_value`. For an integer, `uniform` picks the position within its interval."""
     lower, upper = coordinates.lower[index], coordinates.upper[index]
     if coordinates.whole[index]:
         return value + uniform - 0.5
@@ -45,13 +46,13 @@ def to_position(coordinates: Coordinates, index: int, value: float, uniform: flo
 
 
 def coordinates_for(ranges: dict[int, tuple[float, float, bool]]) -> Coordinates:
-    """From each unknown's bounds, and whether it is whole."""
+    """The coordinates of some unknowns, from each one's lower bound, upper bound and whether it is an integer."""
     lower, upper, whole = np.array(list(ranges.values()), np.float64).reshape(-1, 3).T.copy()
     return Coordinates(np.array(list(ranges), np.int64), lower, upper, whole.astype(np.int64))
 
 
 def positions_of(coordinates: Coordinates, values: Floats, random: np.random.Generator) -> Floats:
-    """(..., unknowns or more) to (..., coordinates). A value on its bound goes to infinity."""
+    """The positions (..., coordinates) of values (..., unknowns or more). A value on its bound goes to infinity."""
     out = np.empty((*values.shape[:-1], len(coordinates.unknowns)))
     with np.errstate(divide="ignore", invalid="ignore"):
         for index, unknown in enumerate(coordinates.unknowns):

@@ -1,4 +1,10 @@
-"""The proposals of PMMH."""
+"""Metropolis-Hastings proposals for PMMH: a random walk, and an independence sampler (Tierney 1994).
+
+The random walk proposes x + s L e, for a fitted Cholesky factor L, a standard Normal e and a log-Normal length s. It
+is symmetric. The independence sampler draws from a mixture of multivariate Student t's in d dimensions:
+
+    q(x) ∝ Σ_k w_k / det(L_k) × (1 + |L_k⁻¹ (x - m_k)|² / ν)^(-(ν + d) / 2).
+"""
 
 import math
 
@@ -10,13 +16,14 @@ from ppl.runtime.resampling import copy, pick
 from ppl.runtime.special import log_add
 from ppl.runtime.streams import normal, uniform
 
-# A heavy-tailed proposal can stray to where the model has no value. If the prior there is this much lower,
-# in logs, that is no more than a rejection.
+# A heavy-tailed proposal can land where the model is undefined. If the log prior there is this much below the
+# current one, the proposal is rejected, and no mistake is reported.
 ABSURD = 25.0
 
 
 @internal
 def place(coordinates: Coordinates, position: Floats, z: Floats) -> float:
+    """Write the values at a position into z. Returns the log Jacobian."""
     total = 0.0
     for index in range(position.size):
         z[coordinates.unknowns[index]], log_jacobian = to_value(coordinates, index, position[index])
@@ -26,6 +33,7 @@ def place(coordinates: Coordinates, position: Floats, z: Floats) -> float:
 
 @internal
 def displace(stream: Stream, origin: Floats, factor: Floats, scale: float, out: Floats) -> None:
+    """Draw from a Normal with mean `origin`, whose covariance has the Cholesky factor `scale * factor`."""
     copy(origin, out)
     for column in range(out.size):
         noise = scale * normal(stream)
@@ -35,7 +43,7 @@ def displace(stream: Stream, origin: Floats, factor: Floats, scale: float, out: 
 
 @internal
 def log_independent(proposal: Proposal, position: Floats, scratch: Floats) -> float:
-    """The log density of the mixture, up to a constant."""
+    """The log density of the independence proposal, up to a constant."""
     total = -math.inf
     for component in range(proposal.centres.shape[0]):
         factor = proposal.factors[component]

@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 AnyTrace = TypeVar("AnyTrace", bound=Any)
-# Told every so often of the iterations done, and the work of each.
+# A progress callback, which takes the iterations just done and the work of each.
 Tick = Callable[[int, float], None]
 
-# Compiled code hands back control after about this much work: a tenth of a second or so.
+# Compiled code returns to Python after about this much work: a tenth of a second or so.
 BATCH_WORK = 1e8
 
 
@@ -18,7 +18,7 @@ def joined(traces: Sequence[AnyTrace]) -> AnyTrace:
 
 
 def stacked(traces: Sequence[AnyTrace]) -> AnyTrace:
-    """With the chains along a new first axis."""
+    """One trace with the chains along a new first axis."""
     return traces[0]._make(map(np.stack, zip(*traces, strict=True)))
 
 
@@ -29,7 +29,10 @@ def sliced(trace: AnyTrace, part: slice) -> AnyTrace:
 def in_batches(
     trace: AnyTrace, thin: int, work: float, tick: Tick, grain: int = 1
 ) -> Iterator[tuple[AnyTrace, int]]:
-    """Parts to fill, with the iterations for each draw. One draw may take several, each of which overwrites it."""
+    """Yield slices of the trace that each take about BATCH_WORK to fill, with the iterations to run for each draw.
+
+    If one draw takes more than that, its slice is yielded several times, and each run overwrites the last.
+    """
     most = max(grain, int(BATCH_WORK / work))
     batch = max(1, most // thin)
     for begin in range(0, len(trace.accepted), batch):

@@ -1,4 +1,9 @@
-"""The result of `calibrate`: the ranks of the true values, and whether they are uniform."""
+"""Simulation-based calibration (Talts et al. 2018): the ranks of the true values, and tests of their uniformity.
+
+If θ is drawn from the prior and y given θ, then the rank of θ among draws from p(θ | y) is uniform. Each quantity's
+ranks get a z test of their normal scores' mean, a chi-squared test of those scores' variance, and a
+Kolmogorov-Smirnov test. A Bonferroni correction allows for the number of tests and of quantities.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,14 +15,14 @@ from scipy import stats
 
 from ppl.runtime.arrays import Floats
 
-# The chance that a sound sampler fails, over all quantities and tests together.
+# The family-wise error rate: a bound on the probability that a correct sampler fails any test of any quantity.
 LEVEL = 0.01
 MOST_FAILED, FEWEST_FITS, MOST_NAMED = 0.1, 10, 4
 TESTS = 3
 
 
 def _tests(ranks: Floats) -> tuple[float, float, float, str]:
-    """The normal scores' mean and sd; a p-value for those two and the ranks' shape; and what seems amiss."""
+    """The mean and sd of the ranks' normal scores, the three tests' corrected p-value, and the likeliest fault."""
     scores, count = stats.norm.ppf(ranks), len(ranks)
     mean, sd = float(scores.mean()), float(scores.std(ddof=1))
     spread = stats.chi2(count - 1)
@@ -66,12 +71,12 @@ class Calibration:
 
     @property
     def passed(self) -> bool:
-        """Whether nearly every simulation was fitted, and no quantity's ranks were found to be uneven."""
+        """Whether nearly every simulation was fitted, and every quantity's ranks passed the tests of uniformity."""
         return not self._too_few and bool(self.summary()["passed"].all())
 
     @property
     def verdict(self) -> str:
-        """In words."""
+        """The result in a few sentences."""
         table, fitted = self.summary(), len(self.ranks)
         wrong = table[~table["passed"]].sort_values("p_value")
         if len(wrong):
@@ -103,7 +108,7 @@ class Calibration:
         return "\n".join(words)
 
     def plot(self, names: Sequence[str] | str | None = None) -> Any:
-        """A matplotlib figure with a histogram of each quantity's ranks, and a band that holds 99% of even bars."""
+        """A matplotlib figure with a histogram of each quantity's ranks, and a bar's 99% band under uniformity."""
         from ppl.results.pages import rank_page
 
         return rank_page({name: ranks.dropna().to_numpy() for name, ranks in self.ranks.items()}, names)
@@ -116,7 +121,7 @@ class Calibration:
 
 
 def rank_of(truth: float, draws: Floats, random: np.random.Generator) -> float:
-    """Exactly uniform, if the draws are independent and from the law that the truth came from."""
+    """The truth's randomised rank, in (0, 1). It is exactly uniform if the draws are independent and from its law."""
     if np.isnan(truth):
         return math.nan
     return float((np.sum(draws < truth) + random.random() * (1 + np.sum(draws == truth))) / (len(draws) + 1))

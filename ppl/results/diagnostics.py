@@ -1,4 +1,4 @@
-"""Effective sample sizes and R-hat, from ArviZ (Vehtari et al. 2021)."""
+"""Bulk and tail effective sample sizes, and rank-normalised split R-hat (Vehtari et al. 2021), computed by ArviZ."""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ FEWEST_DRAWS = 8
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """All NaN if there are too few draws, or the draws never differ."""
+    """One quantity's diagnostics. All are NaN if its draws are too few, constant, or not all finite."""
 
     mcse: float = math.nan
     ess_bulk: float = math.nan
@@ -21,7 +21,10 @@ class Diagnosis:
 
 
 def spread_ess(draws: Floats) -> float:
-    """How many independent Normal draws would give their sd as precisely as these give theirs."""
+    """The number of independent Normal draws that would estimate their sd as precisely as these draws do theirs.
+
+    With s the squares of the standardised draws, it is 2 ESS(s) / Var(s), since Var(s) is 2 for a Normal.
+    """
     from arviz_stats.base import array_stats
 
     with np.errstate(all="ignore"):
@@ -32,7 +35,7 @@ def spread_ess(draws: Floats) -> float:
 
 
 def diagnose(draws: Floats) -> Diagnosis:
-    """For (chains, draws)."""
+    """The diagnostics of one quantity, from its draws by (chains, draws)."""
     from arviz_stats.base import array_stats  # slow to import
 
     if draws.shape[1] < FEWEST_DRAWS or not np.isfinite(draws).all() or draws.min() == draws.max():

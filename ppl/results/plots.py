@@ -1,4 +1,4 @@
-"""Panels. A name from the data is drawn as it is, and never read as mathematics."""
+"""The single panels from which figures are made. A name from the data is drawn as it is, and never as mathtext."""
 
 from itertools import pairwise
 from typing import Any
@@ -10,7 +10,7 @@ from scipy import signal, stats
 
 MOST_NAMED_ROWS, MOST_POINTS, LONGEST_LAG = 100, 2000, 60
 BANDS = (((0.05, 0.95), 0.2), ((0.25, 0.75), 0.35))
-# A row is marked if it leaves the filter less than this share of its particles.
+# A row is marked if the filter's ESS after it is less than this share of the particles.
 POORLY_EXPLAINED, MOST_MARKED = 0.05, 5
 
 
@@ -21,7 +21,7 @@ def _titled(ax: Any, title: str) -> None:
 
 
 def _along(ax: Any, times: Any) -> Any:
-    """Where to draw each row. Labels that are not rising numbers or dates are spaced evenly."""
+    """Each row's position on the time axis. Labels that are not rising numbers or dates are spaced evenly."""
     if times.dtype.kind == "M":
         locator = dates.AutoDateLocator(minticks=3)
         ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
@@ -50,7 +50,7 @@ def autocorrelation(ax: Any, label: str, draws: Any) -> None:
 
 
 def prior_and_posterior(ax: Any, label: str, draws: Any, prior: Any) -> None:
-    """On the posterior's own range, where a wide prior looks flat."""
+    """Histograms of the posterior and the prior over the posterior's range, where a wide prior looks flat."""
     draws = draws[np.isfinite(draws)]
     low, high = np.quantile(draws, [0.002, 0.998]) if draws.size else (0.0, 1.0)
     margin = 0.35 * (high - low) or abs(low) / 10 or 0.5
@@ -138,7 +138,7 @@ def density(ax: Any, found: pd.DataFrame, data: Any) -> None:
 
 
 def heat_map(together: pd.DataFrame, partition: pd.Series, ax: Any = None) -> Any:
-    """Within a cluster, the rows that belong to it most surely come first."""
+    """A heat map of the co-clustering probabilities. Rows are sorted by cluster, with its surest members first."""
     matrix, clusters = together.to_numpy(), partition.to_numpy()
     belonging = np.array([matrix[row, clusters == cluster].mean() for row, cluster in enumerate(clusters)])
     order = np.lexsort((-belonging, clusters))

@@ -1,4 +1,11 @@
-"""Ancestor sampling (Lindsten, Jordan and Schön 2014), for particles that share their parameters."""
+"""Ancestor sampling (Lindsten, Jordan and Schön 2014), for particles that share their parameters.
+
+In conditional SMC, the reference path x* gets a new ancestor at step t. Particle i is drawn with probability
+
+    P(i) ∝ w_i p(x*_t:T, y_t:T | the path of particle i up to t - 1).
+
+Only the first `horizon` steps of that density differ between particles, so only those are computed.
+"""
 
 import math
 
@@ -14,7 +21,7 @@ from ppl.runtime.streams import uniform
 def choose_ancestor(
     kernels: Kernels, context: Context, particles: Particles, states: Floats, step: int
 ) -> int:
-    """A new parent for the reference at `step`, by weight times the density of the reference's future."""
+    """Draw the reference's ancestor for `step`. The reference is particle 0, so 0 leaves it unchanged."""
     if kernels.ancestor_chance < 1.0 and uniform(context.stream) >= kernels.ancestor_chance:
         return 0
     count = particles.log_weights.size
@@ -35,7 +42,7 @@ def choose_ancestor(
         call_swarm_kernel(kernels.follow, context, swarm, step + ahead)
         states = after
     top = largest(log_weights)
-    # Whether some density is undefined does not depend on which parent the reference has, so it may keep it.
+    # Whether some density is undefined does not depend on the current ancestor, so keeping that one is valid.
     if not top > -math.inf:
         return 0
     exponentiate(log_weights, top, weights)

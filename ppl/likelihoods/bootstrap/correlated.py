@@ -1,7 +1,12 @@
-"""A correlated pseudo-observation z ~ Normal(u, S) of the normal scores u of several unknowns.
+"""A correlated pseudo-observation z of the normal scores u = Φ⁻¹(F(θ)) of several unknowns.
 
-Taken parents first, the scores are independent standard Normals, so any S is conjugate. The matrices are
-(unknowns, unknowns), and zero outside the unknowns that are JOINT.
+Taken parents first, the scores are independent standard Normals, so z | u ~ Normal(u, S) is conjugate for any
+covariance S:
+
+    z ~ Normal(0, I + S),  and  u | z ~ Normal(G z, G S),  with the gain G = (I + S)⁻¹.
+
+This extends the independent pseudo-observations of Fearnhead and Meligkotsidou (2016). The matrices are (unknowns,
+unknowns), and zero outside the unknowns that are JOINT.
 """
 
 import math
@@ -16,7 +21,7 @@ from ppl.runtime.jit import inline, internal
 from ppl.runtime.streams import fill_normal, normal
 from ppl.runtime.vector_math import HALF_LOG_TWO_PI
 
-# The gain of u given z; factors of the covariances of u given z and of z given u; and z's whitening.
+# The matrices are G, the Cholesky factors of G S and of S, and the inverse of the Cholesky factor of I + S.
 GAIN, CONDITIONAL, NOISE, WHITENING = range(4)
 
 
@@ -42,7 +47,7 @@ def _times_z(row: Floats, context: Context) -> float:
 
 @inline
 def draw_scores(matrices: Floats, context: Context, particles: Particles) -> float:
-    """Put each particle's scores, given z, in `particles.values`. Returns log p(z)."""
+    """Draw each particle's scores given z, into `particles.values`. Returns log p(z)."""
     count, log_marginal = particles.weights.size, 0.0
     noise = particles.scratch[0, : count + count % 2]
     for row in range(context.z.size):

@@ -1,4 +1,4 @@
-"""Threads that help one filter with its sections."""
+"""Starts and stops the helper threads that share the sections of one particle filter."""
 
 import threading
 from collections.abc import Iterator
@@ -16,9 +16,9 @@ from ppl.runtime.waiting import wait_for_thread
 
 @contextmanager
 def helped(kernels: Kernels, sections: int, threads: int) -> Iterator[Kernels]:
-    """Filters that the calling thread runs with the kernels that it is given will have up to that many threads.
+    """Yield a copy of the kernels with which the calling thread's filters run on up to `threads` threads.
 
-    A helper without a whole core of its own would only hold the others up.
+    There are never more threads than whole cores, since one without a core would only hold the others up.
     """
     if min(threads, sections) < 2 or (threads := min(threads, sections, int(cpu_limit()))) < 2:
         yield kernels

@@ -1,4 +1,13 @@
-"""Particle learning's part in a conditional filter: the reference's parameters for each stretch of steps."""
+"""Particle learning (Storvik 2002; Carvalho et al. 2010) within conditional SMC: the reference's parameters.
+
+Redraws divide the steps into stretches 0, ..., K, and a particle has its own θ_k in each. The chain holds only the
+reference's last value θ_K, so the others are drawn backwards:
+
+    θ_k-1 ~ R(· | θ_k, s_k),
+
+where s_k is the reference's sufficient statistics at the end of stretch k - 1, and R is the redraw's Gibbs scan in
+reverse order. R is the time reversal of the redraw, so the particles' weights need no correction.
+"""
 
 from ppl.likelihoods.bootstrap.records import KERNELS, PARTICLES, Kernels, Particles
 from ppl.runtime.interface import CONTEXT, Context, Swarm, call_swarm_kernel
@@ -7,12 +16,7 @@ from ppl.runtime.jit import entry, linked
 
 @entry(KERNELS, CONTEXT, PARTICLES)
 def plan_reference(kernels: Kernels, context: Context, particles: Particles) -> None:
-    """Fill `particles.history`, and put the first stretch's parameters in the context.
-
-    The last stretch has the chain's own parameters. Each earlier one is drawn from the next by the reversed
-    scan, given the tallies at its end: the backward kernel under which the extended target leaves the
-    weights unchanged.
-    """
+    """Draw the reference's parameters for each stretch into `particles.history`. The first go in the context too."""
     carried, history = particles.carried, particles.history
     alone = particles.log_weights[:1]
     swarm = Swarm(

@@ -1,4 +1,8 @@
-"""What tuning measures: pseudo-observations of many draws at once, and how far a filter has degenerated."""
+"""What tuning measures: pseudo-observations of many draws at once, and a filter's path degeneracy.
+
+Degeneracy is measured by the coalescence probability Σ_j W_j², where W_j is the total normalised weight of the final
+particles that descend from particle j of step 0.
+"""
 
 from ppl.likelihoods.bootstrap.correlated import add_noise
 from ppl.likelihoods.bootstrap.records import PARTICLES, Particles
@@ -12,7 +16,7 @@ from ppl.runtime.resampling import copy
 def observe_draws(
     kernel: int, joint: Floats, context: Context, values: Floats, signals: Floats, z: Floats
 ) -> None:
-    """For each row of `values`, each unknown's signal and its z: a draw if it has one, or else its value."""
+    """For each row of `values`, fill in each unknown's signal and draw its z. With no z, its value stands in."""
     for draw in range(values.shape[0]):
         copy(values[draw], context.values)
         for unknown in range(z.shape[1]):
@@ -24,7 +28,7 @@ def observe_draws(
 
 @entry(PARTICLES)
 def coalescence_probability(particles: Particles) -> float:
-    """The chance that two particles drawn from a finished filter descend from the same first particle."""
+    """The probability that two particles, drawn by weight from a finished filter, have the same ancestor at step 0."""
     count = particles.weights.size
     shares, parents = particles.scratch[0, :count], particles.scratch[1, :count]
     copy(particles.weights, shares)

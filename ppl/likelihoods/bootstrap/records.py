@@ -9,7 +9,7 @@ from ppl.runtime.jit import CUBE, FLOAT, INTEGER, INTEGERS, MATRIX, VECTOR, reco
 
 
 class Kernels(NamedTuple):
-    """A model as the filter sees it: the addresses of its kernels, 0 for those not in use, and their needs."""
+    """The addresses of a model's kernels, 0 for those not in use, and the filter's settings for them."""
 
     start: int
     advance: int
@@ -21,19 +21,19 @@ class Kernels(NamedTuple):
     redraw: int
     complete: int
     schedule: Integers  # (steps,): 1 where the parameters are redrawn before the step
-    riding: int  # the first rows of `carried` are the parameters,
-    fixed: int  # and up to this row, all are functions of them
+    riding: int  # this many first rows of `carried` are the parameters
+    fixed: int  # this many first rows are the parameters or functions of them
     # Ancestor sampling.
     follow: int
-    horizon: int  # how many steps ahead a parent is felt
-    ancestor_chance: float  # of drawing one, at a step that is resampled
+    horizon: int  # for how many steps the reference's densities depend on its ancestor
+    ancestor_chance: float  # the probability of ancestor sampling, at a step that is resampled
     # Threads.
-    section: int  # the particles in each
-    board: Integers  # where helpers find their work; empty if there are none
+    section: int  # the number of particles in each section
+    board: Integers  # the counters by which threads claim sections; empty with one thread
 
 
 class Particles(NamedTuple):
-    """A filter's workspace. Its depth is the number of steps if paths are wanted, and otherwise 2."""
+    """A filter's arrays. Their depth is the number of steps if paths are wanted, and otherwise 2."""
 
     states: Floats  # (depth, states, particles)
     ancestors: Indices  # (depth, particles): parents, at the steps that were resampled
@@ -48,11 +48,11 @@ class Particles(NamedTuple):
     moments: Floats  # (steps or 0, 1 + 2 states): the ESS, then each state's mean and sd
     scratch: Floats
     ahead: Floats  # (2, states, particles): states along the reference's path
-    history: Floats  # (stretches, rows): what the reference carries between redraws
+    history: Floats  # (stretches, rows): the reference's rows of `carried` between redraws
     inherited: Floats  # (rows, particles): the resampled rows of `carried`
-    findings: Floats  # (sections, 3 + 2 states)
-    streams: Stream  # (sections - 1, ...): the first section has the chain's own,
-    scratches: Floats  # and its working space
+    findings: Floats  # (sections, 3 + 2 states): each section's sums of weights, and moments
+    streams: Stream  # (sections - 1, ...): for each section but the first, which uses the chain's
+    scratches: Floats  # the same for the kernels' scratch
 
 
 _INDICES = types.int32[::1]

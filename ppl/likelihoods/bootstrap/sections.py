@@ -1,4 +1,4 @@
-"""A filter's step, done for one section of its particles at a time, by whichever thread claims it.
+"""A particle filter's step in parallel: the particles are split into sections, which threads claim one at a time.
 
 The sections depend on the number of particles alone, and each has its own random numbers. So the draws are the same
 with any number of threads. The filter's own thread claims sections too, and never waits for a helper to wake.
@@ -19,10 +19,11 @@ from ppl.runtime.sleeping import wait_until, wake
 from ppl.runtime.streams import fill_normal, fill_uniform
 
 GATHER, ADVANCE, SUMMARISE = range(3)
-# A section's findings, relative to its own greatest weight. Each state's mean and sum of squares follow.
+# A section's `findings` are its greatest log weight and, relative to that, the sum of its weights and of their
+# squares. Each state's weighted mean and sum of squared deviations follow.
 TOP, TOTAL, SQUARES, MOMENTS = range(4)
-# A board has cells a cache line apart: for the task, the sections done, each section's last round, and each
-# thread's sleeper. Thread 0 is the filter's own.
+# The board is the array that the threads share. Its cells lie on separate cache lines, and hold the task, the count
+# of sections done, each section's last round, and each thread's sleeper. Thread 0 is the filter's own.
 CELL = 16
 ROUND, JOB, STEP, PINNED, TASK, FINISHED, SECTIONS, THREADS = range(8)
 DONE, CLAIMS = CELL, 2 * CELL
@@ -31,7 +32,7 @@ _fetch = fetcher(types.Tuple((KERNELS, CONTEXT, PARTICLES)))
 
 
 @summing
-def _note_moments(states: Floats, weights: Floats, total: float, out: Floats) -> None:
+def _weighted_moments(states: Floats, weights: Floats, total: float, out: Floats) -> None:
     for row in range(states.shape[0]):
         mean = spread = 0.0
         for i in range(weights.size):
@@ -44,13 +45,13 @@ def _note_moments(states: Floats, weights: Floats, total: float, out: Floats) ->
 
 @inline
 def is_weighed(table: Floats, step: int) -> bool:
-    """Between two rows, only a fault can change a weight."""
+    """Whether the weights must be recomputed at this step. Between two rows of data, only a fault can change one."""
     return step == 0 or is_row(table, step)
 
 
 @entry(*[INTEGER] * 5)
 def do_section(job: int, section: int, step: int, pinned: int, task: int) -> None:
-    """`job` is the address of the filter's kernels, context and particles."""
+    """Do one task for one section. `job` is the address of the filter's kernels, context and particles."""
     kernels, context, particles = _fetch(job)
     begin, depth = section * kernels.section, particles.resampled.size
     end, slot = min(begin + kernels.section, particles.weights.size), step % depth
@@ -91,7 +92,7 @@ def do_section(job: int, section: int, step: int, pinned: int, task: int) -> Non
     if is_weighed(context.table, step):
         findings[TOTAL], findings[SQUARES] = exponentiate(log_weights, findings[TOP], weights)
         if particles.moments.shape[0]:
-            _note_moments(after, weights, findings[TOTAL], findings[MOMENTS:])
+            _weighted_moments(after, weights, findings[TOTAL], findings[MOMENTS:])
 
 
 _do_section = linked(do_section)
@@ -112,7 +113,10 @@ def _start_round(board: Integers) -> int:
 
 @internal
 def _claim_and_do(board: Integers, first: int, turn: int) -> None:
-    """A claim succeeds only while its round is under way, so what is read after it belongs to that round."""
+    """Do each section that this thread can claim in round `turn`, starting from `first`.
+
+    A claim succeeds only while its round is under way, so the task that is read after it belongs to that round.
+    """
     sections = board[SECTIONS]
     for offset in range(sections):
         section = (first + offset) % sections
@@ -157,6 +161,7 @@ def dismiss(board: Integers) -> None:
 
 @inline
 def greatest(findings: Floats) -> float:
+    """The greatest log weight in any section, or the first fault."""
     top = -math.inf
     for section in range(findings.shape[0]):
         top = select(math.isnan(top) | (findings[section, TOP] <= top), top, findings[section, TOP])
@@ -165,11 +170,13 @@ def greatest(findings: Floats) -> float:
 
 @inline
 def share_of(findings: Floats, section: int, top: float) -> float:
+    """The factor that makes a section's weights relative to the log weight `top`."""
     return 1.0 if findings[section, TOP] == top else math.exp(findings[section, TOP] - top)
 
 
 @internal
 def pool_moments(findings: Floats, top: float, total: float, out: Floats) -> None:
+    """Combine the sections' moments into each state's weighted mean and sd."""
     for cell in range(0, out.size, 2):
         mean = spread = 0.0
         for section in range(findings.shape[0]):
@@ -187,7 +194,7 @@ def pool_moments(findings: Floats, top: float, total: float, out: Floats) -> Non
 
 @inline
 def align_weights(kernels: Kernels, particles: Particles, top: float) -> None:
-    """Make all sections' weights relative to the one greatest."""
+    """Rescale each section's weights, so that all are relative to the greatest log weight `top`."""
     for section in range(particles.findings.shape[0]):
         share, weights = (
             share_of(particles.findings, section, top),

@@ -1,4 +1,4 @@
-"""Kernels as Python calls them, and the other small compiled jobs around a mixture."""
+"""Entry points by which Python calls a mixture's kernels, and the loop that counts co-clustered pairs."""
 
 from ppl.likelihoods.mixture.records import INDEX_MATRIX
 from ppl.runtime.arrays import Floats, Indices
@@ -21,7 +21,7 @@ def call_for_rows(
 
 @entry(INDEX_MATRIX, MATRIX)
 def count_together(by_row: Indices, out: Floats) -> None:
-    """For labels by (rows, draws): in how many draws each two rows share a cluster."""
+    """Count the draws in which each pair of rows shares a cluster. The labels are by (rows, draws)."""
     for row in range(by_row.shape[0]):
         own = by_row[row]
         for other in range(row + 1):

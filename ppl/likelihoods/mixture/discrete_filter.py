@@ -1,7 +1,14 @@
-"""The particle filter for discrete states (Fearnhead and Clifford 2003; Fearnhead 2004), and its conditional form.
+"""The discrete particle filter for a Dirichlet process mixture (Fearnhead and Clifford 2003; Fearnhead 2004).
 
-Every particle has a child for each cluster that the next row could join. Particles share their clusters, so a
-predictive density is computed once for each distinct one, and a cluster is copied only if it is still needed.
+A particle is a partition of the rows so far. It has a child for each cluster that the next row y could join, and the
+child's weight is the particle's times
+
+    n_k p(y | the rows of cluster k)  for a cluster of n_k rows, or  α p(y)  for a new cluster.
+
+Optimal resampling then thins the children. For conditional SMC, one particle follows a reference partition.
+
+Particles share their clusters, so a predictive density is computed once for each distinct one, and a cluster is
+copied only if it is still needed.
 """
 
 import math
@@ -21,19 +28,25 @@ from ppl.likelihoods.mixture.records import (
     Mixture,
     Pool,
 )
-from ppl.likelihoods.mixture.summaries import A_COPY, call_absorb, call_predict, concentration, log_normaliser
+from ppl.likelihoods.mixture.summaries import (
+    COPY_WORK,
+    call_absorb,
+    call_predict,
+    concentration,
+    log_normaliser,
+)
 from ppl.runtime.arrays import Floats, Indices
 from ppl.runtime.jit import INTEGER, entry, inline, internal, linked
 from ppl.runtime.resampling import copy, exponentiate, largest, pick
 from ppl.runtime.streams import uniform
 
 PLACE, HOLDERS, SUCCESSOR = range(3)
-A_CHILD = 14.0
+CHILD_WORK = 14.0
 
 
 @inline
-def _note_reference(pool: Pool, cloud: Cloud, labels: Indices) -> None:
-    """Number the reference's clusters as a particle would: from 0, as they open."""
+def _number_reference(pool: Pool, cloud: Cloud, labels: Indices) -> None:
+    """Number the reference's clusters as a particle would: from 0, in order of first appearance."""
     numbers, count = cloud.notes[PLACE], 0
     for row in range(labels.size):
         numbers[labels[row]] = -1
@@ -45,8 +58,8 @@ def _note_reference(pool: Pool, cloud: Cloud, labels: Indices) -> None:
 
 
 @inline
-def _spawn(mixture: Mixture, pool: Pool, cloud: Cloud, side: int, particles: int, row: int) -> int:
-    """Weigh every child, and note in the last row of `children` whose it is. Returns how many there are."""
+def _weigh_children(mixture: Mixture, pool: Pool, cloud: Cloud, side: int, particles: int, row: int) -> int:
+    """Compute every child's log weight, and record its parent and cluster. Returns the number of children."""
     slots, scores, places = pool.slots[: pool.used[0] + 1], pool.scores, cloud.notes[PLACE]
     call_predict(mixture, pool, row, slots, scores)
     for place in range(slots.size):
@@ -66,8 +79,10 @@ def _spawn(mixture: Mixture, pool: Pool, cloud: Cloud, side: int, particles: int
 
 
 @internal
-def _adopt(mixture: Mixture, pool: Pool, cloud: Cloud, side: int, survivors: int, step: int) -> None:
-    """Make the surviving children the particles."""
+def _update_particles(
+    mixture: Mixture, pool: Pool, cloud: Cloud, side: int, survivors: int, step: int
+) -> None:
+    """Make the surviving children the particles: add the row to their clusters, and free the unused clusters."""
     holders, successors, room = cloud.notes[HOLDERS], cloud.notes[SUCCESSOR], cloud.lists.shape[2] + 1
     for place in range(pool.used[0] + 1):
         holders[pool.slots[place]], successors[pool.slots[place]] = 0, -1
@@ -106,7 +121,7 @@ def _adopt(mixture: Mixture, pool: Pool, cloud: Cloud, side: int, survivors: int
             successor = pool.slots[pool.used[0]]
             copy(pool.summaries[slot], pool.summaries[successor])
             pool.sizes[successor] = pool.sizes[slot]
-            pool.ledger[WORK] += 2 * A_COPY * pool.summaries.shape[1]
+            pool.ledger[WORK] += 2 * COPY_WORK * pool.summaries.shape[1]
         call_absorb(mixture, pool, pool.order[step], successor, 1)
         successors[slot] = successor
     for child in range(survivors):
@@ -115,7 +130,7 @@ def _adopt(mixture: Mixture, pool: Pool, cloud: Cloud, side: int, survivors: int
 
 
 @internal
-def _note_moments(cloud: Cloud, side: int, count: int, moments: Floats) -> None:
+def _record_moments(cloud: Cloud, side: int, count: int, moments: Floats) -> None:
     log_weights, weights, room = (
         cloud.children[0, :count],
         cloud.children[2, :count],
@@ -148,13 +163,13 @@ def run_filter(
     """
     rows, stream = labels.size, mixture.context.stream
     if conditional or subset:
-        _note_reference(pool, cloud, labels)
+        _number_reference(pool, cloud, labels)
     pool.used[0] = cloud.lengths[0, 0] = 0
     cloud.log_weights[0] = log_total = 0.0
     particles, reference = 1, 0
     for step in range(rows):
         side = step & 1
-        count = _spawn(mixture, pool, cloud, side, particles, pool.order[step])
+        count = _weigh_children(mixture, pool, cloud, side, particles, pool.order[step])
         log_weights, origins, weights = (
             cloud.children[0, :count],
             cloud.children[3, :count],
@@ -170,8 +185,8 @@ def run_filter(
         if not (largest(log_weights) if followed < 0 else log_weights[followed]) > -math.inf:
             return -math.inf
         if cloud.moments.shape[0]:
-            _note_moments(cloud, side, count, cloud.moments[step])
-        pool.ledger[WORK] += 300.0 + A_CHILD * count
+            _record_moments(cloud, side, count, cloud.moments[step])
+        pool.ledger[WORK] += 300.0 + CHILD_WORK * count
         if step == rows - 1:
             top = largest(log_weights)
             log_total = top + math.log(exponentiate(log_weights, top, weights)[0])
@@ -187,7 +202,7 @@ def run_filter(
                 log_weights[child],
             )
             reference = particle if child == followed else reference
-        _adopt(mixture, pool, cloud, side, particles, step)
+        _update_particles(mixture, pool, cloud, side, particles, step)
         if pool.ledger[EXHAUSTED]:
             return -math.inf
     return log_total - log_normaliser(mixture) + pool.ledger[REMAINDER]
@@ -195,7 +210,7 @@ def run_filter(
 
 @entry(POOL, CLOUD, INDICES)
 def trace_back(pool: Pool, cloud: Cloud, labels: Indices) -> bool:
-    """The labels of the child that the last run drew. Returns whether they differ from its reference's."""
+    """Write the labels of the child that the last run drew. Returns whether they differ from the reference's."""
     particle, differs = 0, False
     for step in range(labels.size - 1, -1, -1):
         particle, joined = divmod(cloud.lineage[step, particle], cloud.lists.shape[2] + 1)

@@ -1,6 +1,8 @@
-"""The resampling of Fearnhead and Clifford (2003): keep each child above a threshold, and comb the rest.
+"""Optimal resampling (Fearnhead and Clifford 2003), which thins weighted children to N with no duplicates.
 
-No child is kept twice, and each one's expected weight is unchanged.
+The threshold c solves Σ min(w_i / c, 1) = N. A child with w_i > c is kept with its weight. The others go through
+systematic resampling with spacing c: each survives with probability w_i / c, and then has weight c. So every child's
+expected weight is unchanged.
 """
 
 import math
@@ -9,13 +11,13 @@ from ppl.runtime.arrays import Floats, Indices
 from ppl.runtime.jit import inline, internal, select, summing
 from ppl.runtime.resampling import copy, exponentiate, largest
 
-# Once the weights that are left come to less than this, they are taken afresh from their logs.
-FAINT = 1e-60
+# Once the remaining weights sum to less than this, they are computed again from their logs, on a new scale.
+RESCALE_BELOW = 1e-60
 
 
 @summing
 def _above(weights: Floats, threshold: float) -> tuple[int, float]:
-    """How many are above it, and the sum of the others."""
+    """The number of weights above the threshold, and the sum of the others."""
     count, rest = 0, 0.0
     for i in range(weights.size):
         count += weights[i] > threshold
@@ -24,48 +26,51 @@ def _above(weights: Floats, threshold: float) -> tuple[int, float]:
 
 
 @inline
-def _set_aside(waiting: Floats, weights: Floats, teeth: int) -> tuple[int, float, float]:
-    """Mark with -inf those that are kept whole. Returns the teeth left, the rest's sum, and its log scale."""
+def _keep_above_threshold(waiting: Floats, weights: Floats, points: int) -> tuple[int, float, float]:
+    """Find the children that keep their weights, and mark them with -inf in `waiting`.
+
+    Returns how many more must be drawn, the sum of the other weights, and the log of those weights' scale.
+    """
     total = top = 0.0
     while True:
-        if total < FAINT:
+        if total < RESCALE_BELOW:
             top = largest(waiting)
             total = exponentiate(waiting, top, weights)[0]
-        threshold = total / teeth
+        threshold = total / points
         count, rest = _above(weights, threshold)
-        # Only rounding could put as many above the threshold as there are teeth.
-        if count == 0 or count >= teeth:
-            return teeth, total, top
+        # Only rounding could put as many weights above the threshold as there are points left.
+        if count == 0 or count >= points:
+            return points, total, top
         for i in range(weights.size):
             waiting[i] = select(weights[i] > threshold, -math.inf, waiting[i])
             weights[i] = select(weights[i] > threshold, 0.0, weights[i])
-        teeth, total = teeth - count, rest
+        points, total = points - count, rest
 
 
 @internal
 def resample(
     log_weights: Floats, waiting: Floats, weights: Floats, reference: int, uniform: float, chosen: Indices
 ) -> int:
-    """List up to `chosen.size` children, in order, and change their log weights. Returns how many.
+    """List up to `chosen.size` survivors, in order, and update the log weights. Returns the number of survivors.
 
-    The conditional form keeps `reference`, unless that is -1. The comb is circular, and if the reference is
-    among the combed, one tooth is put uniformly inside its weight.
+    The conditional form keeps `reference`, unless that is -1. The systematic points lie on a circle, and if the
+    reference is below the threshold, one point is uniform in its interval.
     """
-    count, alive, teeth = log_weights.size, 0, 0
+    count, alive, points = log_weights.size, 0, 0
     for i in range(count):
         alive += log_weights[i] > -math.inf
     if alive > chosen.size:
         copy(log_weights, waiting)
-        teeth, total, top = _set_aside(waiting, weights, chosen.size)
-        spacing, held = total / teeth, reference >= 0 and waiting[reference] > -math.inf
+        points, total, top = _keep_above_threshold(waiting, weights, chosen.size)
+        spacing, held = total / points, reference >= 0 and waiting[reference] > -math.inf
         at, log_spacing = reference if held else 0, top + math.log(spacing)
-        ahead = uniform * (weights[at] if held else spacing)  # from the start of this child to the next tooth
+        ahead = uniform * (weights[at] if held else spacing)  # from this child's start to the next point
         for _ in range(count):
             if waiting[at] > -math.inf:
-                hit = teeth > 0 and (ahead < weights[at] or at == reference)
+                hit = points > 0 and (ahead < weights[at] or at == reference)
                 log_weights[at] = log_spacing if hit else -math.inf
                 ahead += (spacing if hit else 0.0) - weights[at]
-                teeth -= hit
+                points -= hit
             at = at + 1 if at + 1 < count else 0
     survivors = 0
     for i in range(count):

@@ -1,11 +1,11 @@
-"""How often pairs of rows share a cluster. No relabelling of the clusters changes this."""
+"""The posterior similarity matrix: how often each pair of rows shares a cluster. Label switching leaves it alone."""
 
 import numpy as np
 
 from ppl.likelihoods.mixture.calls import count_together
 from ppl.runtime.arrays import Floats, Indices, Integers
 
-# Checks on a partition look at the pairs among this many rows.
+# Checks on a partition use the pairs among at most this many rows.
 WATCHED_ROWS = 256
 
 
@@ -14,12 +14,12 @@ def spaced(count: int, most: int) -> Integers:
 
 
 def sample_of_rows(rows: int, most: int = WATCHED_ROWS) -> Integers:
-    """Always the same, and with no period that the data could share."""
+    """A fixed subset of the rows. It is pseudo-random, since evenly spaced rows could match a period in the data."""
     return np.sort(np.random.default_rng(0).permutation(rows)[:most])
 
 
 def together(labels: Indices) -> Floats:
-    """From (..., rows) to (rows, rows)."""
+    """The co-clustering probabilities, by (rows, rows), of labels by (..., rows)."""
     by_row = np.ascontiguousarray(labels.reshape(-1, labels.shape[-1]).T, np.int32)
     counts = np.empty((len(by_row), len(by_row)))
     count_together(by_row, counts)
@@ -28,7 +28,10 @@ def together(labels: Indices) -> Floats:
 
 
 def together_with_error(labels: Indices, batches: int = 24) -> tuple[Floats, Floats]:
-    """For (chains, draws, rows), among the watched rows: the probabilities, and their errors by batch means."""
+    """The co-clustering probabilities of `sample_of_rows`, and their Monte Carlo standard errors by batch means.
+
+    The labels are by (chains, draws, rows).
+    """
     chains, draws, rows = labels.shape
     labels = labels[:, :, sample_of_rows(rows)]
     parts = [
@@ -38,7 +41,7 @@ def together_with_error(labels: Indices, batches: int = 24) -> tuple[Floats, Flo
     ]
     by_chain = np.reshape(parts, (chains, -1, *parts[0].shape))
     variance = np.var(parts, axis=0) / max(len(parts) - 1, 1)
-    # Chains that are each stuck somewhere else are worth one draw each, however they are cut up.
+    # Chains that are stuck in different modes count as one draw each, however many batches they have.
     stuck = by_chain.mean(axis=1).var(axis=0) - 4 * by_chain.var(axis=1).mean(axis=0) / max(
         by_chain.shape[1] - 1, 1
     )

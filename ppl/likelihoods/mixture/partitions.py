@@ -14,7 +14,7 @@ SPARE_SLOTS = 3
 
 @internal
 def renumber(labels: Indices, scratch: Floats) -> int:
-    """From 1, in order of first appearance. Returns the number of clusters."""
+    """Relabel the clusters from 1, in order of first appearance. Returns the number of clusters."""
     count = 0
     for row in range(labels.size):
         scratch[labels[row]] = 0.0
@@ -29,7 +29,7 @@ def renumber(labels: Indices, scratch: Floats) -> int:
 
 @entry(MIXTURE, POOL, INDICES)
 def rebuild(mixture: Mixture, pool: Pool, labels: Indices) -> None:
-    """Fill the pool from labels that are less than its size, and renumber them."""
+    """Renumber the labels, and recompute each cluster's summary. Every label must be less than the pool's size."""
     clusters = renumber(labels, pool.scores)
     pool.used[0] = 0
     for slot in range(pool.slots.size):

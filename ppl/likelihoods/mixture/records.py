@@ -9,34 +9,35 @@ from ppl.runtime.arrays import Floats, Indices, Integers
 from ppl.runtime.interface import MIXTURE_CONTEXT, MixtureContext
 from ppl.runtime.jit import FLOAT, INTEGER, INTEGERS, MATRIX, VECTOR, record
 
-# The places in `Pool.ledger`: the work done; the terms of the log-likelihood that no partition changes; the
-# prior's part of a cluster's log Gamma functions; 1 once the pool or the particles' lists have run out; 1 if a
-# concentration is too far from 1 to be multiplied with others; and the log prior as far as it was found.
+# The entries of `Pool.ledger`: the work done; the terms of the log-likelihood that no partition changes; the prior's
+# log Gamma terms in a cluster's marginal likelihood; 1 once the pool or a particle's list is full; 1 if a Dirichlet
+# concentration is so far from 1 that products could overflow; and the log prior, up to any fault.
 WORK, REMAINDER, BASELINE, EXHAUSTED, EXTREME, LOG_PRIOR = LEDGER = range(6)
-# The kernel `log_gain` takes clusters in whole vectors of this many.
+# The kernel `log_gain` takes clusters in SIMD vectors of this many.
 CLUSTERS_A_VECTOR = 8
 # What an iteration does with the filter.
 NO_FILTER, PARTICLE_GIBBS, CONDITIONAL_PMMH, STANDARD_PMMH = range(4)
 
 
 class Mixture(NamedTuple):
-    """A model with its rows, as one chain sees them."""
+    """A model's kernels and its rows' sufficient statistics, for one chain."""
 
     context: MixtureContext
     set_priors: int  # the addresses of its kernels, 0 for those that it does not need
     summarise: int
     log_gain: int
     merge: int
-    statistics: Floats  # (rows, statistics): they change with the parameters that reach the rows
-    # Each row's counts, in three runs: single draws of a category, the same of a total, and large counts.
-    bounds: Integers  # (3 rows + 1,)
+    statistics: Floats  # (rows, statistics): the real-valued ones, which can depend on the parameters
+    # Each row's counts, in three runs: small counts of a category, split into single draws; the same for the totals;
+    # and large counts.
+    bounds: Integers  # (3 rows + 1,): where each run begins in `slots` and `amounts`
     slots: Indices
-    amounts: Floats  # for a single draw, how many like it came before in its row
+    amounts: Floats  # a large count; or for a single draw, how many like it came before in its row
     signs: Floats  # (counts,): 1 for a category, and -1 for a total
 
 
 class Pool(NamedTuple):
-    """Room for clusters. Slot 0 is always empty, and stands for a new cluster."""
+    """Storage for clusters, one in each slot. Slot 0 is always empty, and stands for a new cluster."""
 
     summaries: Floats  # (slots, statistics + counts)
     sizes: Floats  # (slots,)
@@ -50,7 +51,7 @@ class Pool(NamedTuple):
 
 
 class Cloud(NamedTuple):
-    """The discrete filter's workspace. A particle is a list of slots, in the order that its clusters opened."""
+    """The discrete filter's particles. Each is a list of slots, in the order in which its clusters first appeared."""
 
     lists: Indices  # (2, particles, clusters): the parents' and the children's
     lengths: Indices  # (2, particles)
@@ -60,22 +61,22 @@ class Cloud(NamedTuple):
     lineage: (
         Indices  # (rows, particles): each survivor's parent times (clusters + 1), plus the cluster it joined
     )
-    notes: Indices  # (3, slots): each slot's place among those in use, its holders, and its successor
+    notes: Indices  # (3, slots): a slot's place in `Pool.slots`, how many hold it, and its slot with the row added
     wanted: Indices  # (rows,): the reference's cluster for each row, in the order of filtering
     moments: Floats  # (rows or 0, 3): the ESS, and the mean and sd of the number of clusters
 
 
 class Moves(NamedTuple):
-    """One iteration."""
+    """The moves that make up one iteration, and their settings."""
 
     filtering: int
     subset: float  # the mean size of the pseudo-observed subset; negative for none, with the rows in order
-    chances: Floats  # (rows or 0,): of a collapsed Gibbs update for each
+    chances: Floats  # (rows or 0,): each row's probability of a collapsed Gibbs update
     split_merges: int
     coordinates: Coordinates
-    reaches: Integers  # (coordinates,)
-    widths: Floats  # (coordinates,): of the slice sampler
-    adaptation: float  # how fast they change; 0 after warm-up
+    reaches: Integers  # (coordinates,): what must be recomputed when each changes; see `codes`
+    widths: Floats  # (coordinates,): the slice sampler's interval widths
+    adaptation: float  # how fast the widths adapt; 0 after warm-up
 
 
 class MixtureTrace(NamedTuple):
@@ -85,7 +86,7 @@ class MixtureTrace(NamedTuple):
     positions: Floats
     labels: Indices  # (draws, rows): from 1, in order of first appearance
     clusters: Integers
-    togetherness: Floats  # the chance that two rows picked at random share a cluster
+    togetherness: Floats  # the probability that two rows picked at random share a cluster
     log_likelihood: Floats
     accepted: Integers
     independent: Integers

@@ -1,4 +1,12 @@
-"""What can be done with a cluster's summary. Each operation notes its work, in units of about a nanosecond."""
+"""Predictive densities and marginal likelihoods from a cluster's summary: its sufficient statistics.
+
+Counts n_j under a Dirichlet(a) prior have the Dirichlet-multinomial marginal likelihood, up to a constant,
+
+    Γ(Σ a_j) / Γ(Σ a_j + Σ n_j) × Π Γ(a_j + n_j) / Γ(a_j),
+
+and one more draw is of category j with probability (a_j + n_j) / Σ (a_i + n_i). The other conjugate pairs use the
+generated kernel `log_gain`. Operations add their work to the pool's ledger, in units of about a nanosecond.
+"""
 
 import math
 
@@ -37,11 +45,12 @@ from ppl.runtime.resampling import largest
 from ppl.runtime.vector_math import ONE_BITS, log_gamma, log_rising
 
 MANTISSA = 2**52 - 1
-# Eight factors within this of 1, either way, can be multiplied at once.
+# Eight numbers that are within this factor of 1 can be multiplied without overflow or underflow.
 ORDINARY = 1e30
 # Past this concentration, a difference of log Gamma functions loses too many digits.
 LARGE_CONCENTRATION = 1e6
-CALL, A_DRAW, A_LARGE_COUNT, A_STATISTIC, A_LOG_GAMMA, A_COPY = 40.0, 0.55, 100.0, 5.0, 3.5, 0.1
+CALL_WORK, DRAW_WORK, LARGE_COUNT_WORK = 40.0, 0.55, 100.0
+STATISTIC_WORK, LOG_GAMMA_WORK, COPY_WORK = 5.0, 3.5, 0.1
 
 
 @inline
@@ -54,7 +63,7 @@ def _pair(summary: Floats, slots: Indices, shifts: Floats, at: int) -> float:
 
 @internal
 def _log_product(summary: Floats, slots: Indices, shifts: Floats, extreme: bool) -> float:
-    """Of summary[slot] + shift. Exponents are added apart, so that one log serves them all."""
+    """The log of the product of summary[slot] + shift. Binary exponents are summed apart, so it takes only one log."""
     product, exponents, whole = 1.0, 0, 0 if extreme else slots.size - slots.size % 8
     for at in range(0, whole, 8):
         low = _pair(summary, slots, shifts, at) * _pair(summary, slots, shifts, at + 2)
@@ -70,7 +79,7 @@ def _log_product(summary: Floats, slots: Indices, shifts: Floats, extreme: bool)
 
 @internal
 def _gains(mixture: Mixture, pool: Pool, candidates: Indices, added: Floats) -> None:
-    """Leaves them at the start of `pool.gains`."""
+    """Put the log predictive density of the statistics `added`, in each candidate, at the start of `pool.gains`."""
     dense, count = (
         mixture.statistics.shape[1],
         (candidates.size + CLUSTERS_A_VECTOR - 1) // CLUSTERS_A_VECTOR * CLUSTERS_A_VECTOR,
@@ -80,7 +89,7 @@ def _gains(mixture: Mixture, pool: Pool, candidates: Indices, added: Floats) -> 
         for statistic in range(dense):
             pool.gains[(statistic + 1) * count + place] = pool.summaries[candidates[place], statistic]
     call_mixture_kernel(mixture.log_gain, mixture.context, count, pool.gains, added)
-    pool.ledger[WORK] += CALL + A_STATISTIC * dense * count
+    pool.ledger[WORK] += CALL_WORK + STATISTIC_WORK * dense * count
 
 
 @internal
@@ -110,15 +119,15 @@ def predict(mixture: Mixture, pool: Pool, row: int, candidates: Indices, out: Fl
             total += mixture.signs[slot - dense] * _rising(
                 prior[slot] + summary[slot], mixture.amounts[large]
             )
-        # Arithmetic that left the range of floats gives the row no place here.
+        # If the arithmetic left the range of floats, the row cannot join this cluster.
         out[place] = total if total < math.inf else -math.inf
-    each = (CALL + A_DRAW * slots.size if slots.size else 0.0) + A_LARGE_COUNT * (last - end)
-    pool.ledger[WORK] += CALL + A_DRAW * slots.size + candidates.size * each
+    each = (CALL_WORK + DRAW_WORK * slots.size if slots.size else 0.0) + LARGE_COUNT_WORK * (last - end)
+    pool.ledger[WORK] += CALL_WORK + DRAW_WORK * slots.size + candidates.size * each
 
 
 @entry(MIXTURE, POOL, INTEGER, INTEGER, INTEGER)
 def absorb(mixture: Mixture, pool: Pool, row: int, slot: int, sign: int) -> bool:
-    """Add a row, or with a sign of -1 take it away. Returns whether that cost the statistics their accuracy."""
+    """Add a row to a cluster or, with a sign of -1, remove it. Returns whether cancellation spoiled the statistics."""
     summary, end, dense = pool.summaries[slot], mixture.bounds[3 * row + 2], mixture.statistics.shape[1]
     singles, step = mixture.slots[mixture.bounds[3 * row] : end], float(sign)
     for i in range(singles.size):
@@ -126,7 +135,7 @@ def absorb(mixture: Mixture, pool: Pool, row: int, slot: int, sign: int) -> bool
     for large in range(end, mixture.bounds[3 * row + 3]):
         summary[mixture.slots[large]] += step * mixture.amounts[large]
     pool.sizes[slot] += step
-    pool.ledger[WORK] += CALL + 1.5 * A_DRAW * singles.size + 3 * dense
+    pool.ledger[WORK] += CALL_WORK + 1.5 * DRAW_WORK * singles.size + 3 * dense
     return (
         dense > 0
         and call_mixture_kernel(mixture.merge, mixture.context, sign, summary, mixture.statistics[row]) > 0.0
@@ -151,7 +160,7 @@ def _how_many_extreme(prior: Floats) -> int:
 
 @entry(MIXTURE, POOL, INTEGER)
 def evidence(mixture: Mixture, pool: Pool, slot: int) -> float:
-    """The log density of a cluster's rows, less the terms that no partition changes."""
+    """The log marginal likelihood of a cluster's rows, less the terms that no partition changes."""
     dense, summary, total = mixture.statistics.shape[1], pool.summaries[slot], 0.0
     prior, counts, signs = mixture.context.prior[dense:], summary[dense:], mixture.signs
     if math.isnan(pool.ledger[BASELINE]):
@@ -162,16 +171,16 @@ def evidence(mixture: Mixture, pool: Pool, slot: int) -> float:
     if dense:
         _gains(mixture, pool, pool.slots[:1], summary)
         total += pool.gains[0]
-    pool.ledger[WORK] += CALL + A_LOG_GAMMA * signs.size
+    pool.ledger[WORK] += CALL_WORK + LOG_GAMMA_WORK * signs.size
     return total if total < math.inf else -math.inf
 
 
 @entry(MIXTURE, POOL, INTEGER)
 def configure(mixture: Mixture, pool: Pool, reach: int) -> float:
-    """Take in new values of the parameters. Returns their log prior, or a fault."""
+    """Recompute what depends on the parameters, as far as `reach` says. Returns their log prior, or a fault."""
     context, dense, empty = mixture.context, mixture.statistics.shape[1], pool.summaries[0]
     log_prior = call_mixture_kernel(mixture.set_priors, context, 0, pool.ledger[LOG_PRIOR:], empty)
-    pool.ledger[WORK] += 4 * CALL + 1.5 * empty.size
+    pool.ledger[WORK] += 4 * CALL_WORK + 1.5 * empty.size
     if not log_prior > -math.inf:
         return log_prior
     if reach >= codes.REACHES_PRIORS and mixture.signs.size:
@@ -179,7 +188,7 @@ def configure(mixture: Mixture, pool: Pool, reach: int) -> float:
         baseline = _log_gammas(prior, empty[dense:], mixture.signs)
         pool.ledger[BASELINE] = baseline if largest(prior) < LARGE_CONCENTRATION else math.nan
         pool.ledger[EXTREME] = _how_many_extreme(prior)
-        pool.ledger[WORK] += A_LOG_GAMMA * prior.size
+        pool.ledger[WORK] += LOG_GAMMA_WORK * prior.size
     if reach >= codes.REACHES_ROWS:
         pool.ledger[REMAINDER] = 0.0
         for row in range(mixture.statistics.shape[0]):
@@ -188,18 +197,18 @@ def configure(mixture: Mixture, pool: Pool, reach: int) -> float:
             if math.isnan(remainder):
                 return remainder
             pool.ledger[REMAINDER] += remainder
-        pool.ledger[WORK] += mixture.statistics.shape[0] * (CALL + 5.0 * context.table.shape[1])
+        pool.ledger[WORK] += mixture.statistics.shape[0] * (CALL_WORK + 5.0 * context.table.shape[1])
     return log_prior
 
 
 @inline
 def open_slot(pool: Pool) -> int:
-    """The next free one, emptied. The caller has made sure that there is one."""
+    """Start an empty cluster in the next free slot, and return that slot. The caller ensures that there is one."""
     pool.used[0] += 1
     slot = pool.slots[pool.used[0]]
     fill(pool.summaries[slot], 0.0)
     pool.sizes[slot] = 0.0
-    pool.ledger[WORK] += A_COPY * pool.summaries.shape[1]
+    pool.ledger[WORK] += COPY_WORK * pool.summaries.shape[1]
     return slot
 
 
@@ -219,7 +228,7 @@ def concentration(mixture: Mixture) -> float:
 
 @inline
 def log_normaliser(mixture: Mixture) -> float:
-    """Of the CRP's weights over all the rows."""
+    """The Chinese restaurant process's log normalising constant for n rows, log Γ(α + n) - log Γ(α)."""
     return _rising(concentration(mixture), float(mixture.statistics.shape[0]))
 
 

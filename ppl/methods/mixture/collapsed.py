@@ -1,6 +1,15 @@
-"""Moves of one partition: collapsed Gibbs updates (Neal 2000, algorithm 3), and split-merge moves (Dahl 2005).
+"""Collapsed Gibbs sampling (Neal 2000, algorithm 3) and sequentially allocated split-merge moves (Dahl 2005).
 
-Here `labels` holds each row's slot in the pool.
+Both update the partition of a Dirichlet process mixture, with the clusters' parameters integrated out. A Gibbs
+update removes a row y, and puts it in cluster k with probability proportional to n_k p(y | the rows of k), or in a
+new cluster with probability proportional to α p(y).
+
+A split of a cluster into A and B is accepted with probability min(1, r / q), and their merge with min(1, q / r).
+Here q is the probability that allocating the rows one at a time gives that split, m is the marginal likelihood, and
+
+    r = α Γ(n_A) Γ(n_B) / Γ(n_A + n_B) × m(A) m(B) / m(A ∪ B).
+
+In this module, `labels` holds each row's slot in the pool.
 """
 
 import math
@@ -45,6 +54,7 @@ def _has_room(pool: Pool) -> bool:
 
 @internal
 def _take_out(mixture: Mixture, pool: Pool, labels: Indices, row: int) -> None:
+    """Remove a row from its cluster. If cancellation spoils the statistics, sum them again from the other rows."""
     slot = labels[row]
     if pool.sizes[slot] == 1.0:
         close_slot(pool, slot)
@@ -58,7 +68,10 @@ def _take_out(mixture: Mixture, pool: Pool, labels: Indices, row: int) -> None:
 
 @entry(MIXTURE, POOL, INDICES, VECTOR, VECTOR)
 def sweep(mixture: Mixture, pool: Pool, labels: Indices, chances: Floats, uncertainties: Floats) -> None:
-    """Update each row with its chance. To `doubts` is added each one's probability of leaving its likeliest place."""
+    """Give each row a Gibbs update, with its probability in `chances`.
+
+    Each update adds to the row's `uncertainties` its probability of not being in its likeliest cluster.
+    """
     stream = mixture.context.stream
     for row in range(chances.size):
         if (chances[row] < 1.0 and uniform(stream) >= chances[row]) or not _has_room(pool):
@@ -82,9 +95,10 @@ def sweep(mixture: Mixture, pool: Pool, labels: Indices, chances: Floats, uncert
 def _allocate(
     mixture: Mixture, pool: Pool, labels: Indices, rows: Indices, forced: int
 ) -> tuple[float, float]:
-    """Deal the rows, after one each, between the last two slots in use; or follow `labels`, if `forced` is a slot.
+    """Allocate the rows in turn to the last two slots in use. The first two rows start one cluster each.
 
-    Returns the log probability of the deal, and the two clusters' evidence. A row sent to the second is negated.
+    If `forced` is a slot, the allocation is not drawn: the rows with that label go to the first cluster. Returns log
+    q, and the sum of the two log marginal likelihoods. A row that goes to the second is replaced by ~row.
     """
     pair, scores = pool.slots[pool.used[0] - 1 : pool.used[0] + 1], pool.scores[:2]
     log_proposal = log_evidence = 0.0
@@ -108,7 +122,7 @@ def _allocate(
 
 @inline
 def _log_split_prior(mixture: Mixture, first: float, second: float) -> float:
-    """The CRP's odds of two clusters of these sizes against their union."""
+    """The log prior odds of two clusters of these sizes against their union, under the Chinese restaurant process."""
     return (
         math.log(concentration(mixture))
         + math.lgamma(first)
@@ -148,7 +162,7 @@ def split_or_merge(mixture: Mixture, pool: Pool, labels: Indices) -> bool:
         )
         odds -= _log_split_prior(mixture, pool.sizes[one], pool.sizes[other])
         pool.used[0] -= 1
-        # The chance of the reverse move is at most 1, so most merges can be refused without finding it.
+        # The reverse move's probability q is at most 1, so most merges can be rejected without computing it.
         if not threshold < odds:
             return False
 

@@ -1,8 +1,16 @@
-"""One chain's iterations on a mixture.
+"""Particle MCMC for a Dirichlet process mixture (Fearnhead and Meligkotsidou 2016): one chain's iterations.
 
-A new pseudo-observation, or a new order of the rows, changes what a likelihood estimate means. So the estimate
-that PMMH compares with is always made by a conditional filter after that change, and never kept or made afresh
-by an ordinary one: both of those are biased.
+The pseudo-observation z is the partition of a random subset of the rows. An iteration makes those of these moves
+that its `Moves` ask for:
+
+    1. Draw the subset and an order of the rows, and update the partition given z by conditional SMC.
+    2. Update the parameters and the partition together by PMMH.
+    3. Update the partition by collapsed Gibbs and split-merge moves.
+    4. Unless PMMH is used, update the parameters given the partition by slice sampling.
+
+A new z, or a new order of the rows, changes what a likelihood estimate means. So after such a change, the estimate
+that PMMH compares with must come from the conditional filter. Keeping the old estimate, or making a new one with an
+ordinary filter, would bias the draws.
 """
 
 import math
@@ -33,8 +41,8 @@ from ppl.runtime.resampling import copy
 from ppl.runtime.streams import uniform
 
 MOST_SHRINKS = 200
-# A slice's width is tuned until it is rejected about this often for each draw; more, if a try costs little.
-BEST_SHRINKS, CHEAP_SHRINKS = 2.0, 4.0
+# A slice's width is tuned so that it shrinks about this often for each draw; more often, if a try takes little work.
+TARGET_SHRINKS, CHEAP_SHRINKS = 2.0, 4.0
 WIDEST = 1e100
 
 _draw = linked(variates.draw)
@@ -49,7 +57,7 @@ def _is_mistake(result: float, pool: Pool, log_prior: float) -> bool:
 
 @internal
 def _log_likelihood(mixture: Mixture, pool: Pool) -> float:
-    """Given the partition in the pool."""
+    """The log-likelihood given the partition in the pool, with the clusters' parameters integrated out."""
     total = pool.ledger[REMAINDER]
     for slot in pool.slots[1 : pool.used[0] + 1]:
         total += call_evidence(mixture, pool, slot)
@@ -58,13 +66,16 @@ def _log_likelihood(mixture: Mixture, pool: Pool) -> float:
 
 @inline
 def _log_partition(mixture: Mixture, pool: Pool) -> float:
-    """The terms of the CRP's log probability that hold its concentration."""
+    """The terms of the partition's log prior that depend on the concentration α."""
     return pool.used[0] * math.log(concentration(mixture)) - log_normaliser(mixture)
 
 
 @internal
 def _update_parameters(mixture: Mixture, pool: Pool, moves: Moves, labels: Indices) -> float:
-    """Slice sampling (Neal 2003) of each in turn, given the partition. Returns the log-likelihood, or a fault."""
+    """Slice sample each parameter in turn, given the partition. Returns the log-likelihood, or a fault.
+
+    The interval is placed at random and shrunk, with no stepping out (Neal 2003).
+    """
     values, stream, coordinates = mixture.context.values, mixture.context.stream, moves.coordinates
     log_likelihood = _log_likelihood(mixture, pool)
     log_prior = call_configure(mixture, pool, codes.REACHES_LABELS) + _log_partition(mixture, pool)
@@ -74,7 +85,7 @@ def _update_parameters(mixture: Mixture, pool: Pool, moves: Moves, labels: Indic
         level = (
             log_prior + log_likelihood + to_value(coordinates, index, origin)[1] + math.log(uniform(stream))
         )
-        # Now and then a far wider interval, to cross a long tail.
+        # An occasional far wider interval lets the chain cross a long tail.
         width = moves.widths[index] * (8.0 if uniform(stream) < 0.03 else 1.0)
         lower = origin - width * uniform(stream)
         upper = lower + width
@@ -95,8 +106,8 @@ def _update_parameters(mixture: Mixture, pool: Pool, moves: Moves, labels: Indic
                 )
                 if new_prior + new_likelihood + log_jacobian > level:
                     log_prior, log_likelihood = new_prior, new_likelihood
-                    best = CHEAP_SHRINKS if reach == codes.REACHES_LABELS else BEST_SHRINKS
-                    change = moves.adaptation * (best - min(shrinks, 10))
+                    target = CHEAP_SHRINKS if reach == codes.REACHES_LABELS else TARGET_SHRINKS
+                    change = moves.adaptation * (target - min(shrinks, 10))
                     moves.widths[index] = min(moves.widths[index] * math.exp(change), WIDEST)
                     break
             lower, upper = (position, upper) if position < origin else (lower, position)
@@ -104,7 +115,7 @@ def _update_parameters(mixture: Mixture, pool: Pool, moves: Moves, labels: Indic
 
 
 @internal
-def _metropolis(
+def _pmmh_step(
     mixture: Mixture,
     pool: Pool,
     cloud: Cloud,
@@ -116,7 +127,7 @@ def _metropolis(
     estimate: Floats,
     scratch: Floats,
 ) -> float:
-    """A PMMH move of the parameters, against `estimate`. Returns 1 if it is accepted, 0 if not, or a fault."""
+    """One PMMH step from the log-likelihood in `estimate`. Returns 1 if it is accepted, 0 if not, or a fault."""
     values, stream, coordinates = mixture.context.values, mixture.context.stream, moves.coordinates
     position, candidate, saved, reach = scratch[0], scratch[1], scratch[3], codes.REACHES_LABELS
     log_prior, log_jacobian = call_configure(mixture, pool, reach), 0.0
@@ -141,8 +152,8 @@ def _metropolis(
 
 
 @inline
-def _arrange(mixture: Mixture, pool: Pool, mean: float) -> int:
-    """Order the rows for the filter. Returns the size of the subset, which is the first of them."""
+def _order_rows(mixture: Mixture, pool: Pool, mean: float) -> int:
+    """Order the rows for the filter. Returns the size of the pseudo-observed subset, whose rows come first."""
     for row in range(pool.order.size):
         pool.order[row] = row
     if mean < 0.0:
@@ -204,7 +215,7 @@ def run_chain(
     for draw in range(trace.accepted.size):
         for _ in range(thin):
             accepted = independent = False
-            subset = _arrange(mixture, pool, moves.subset) if moves.filtering else 0
+            subset = _order_rows(mixture, pool, moves.subset) if moves.filtering else 0
             if moves.filtering == records.PARTICLE_GIBBS or moves.filtering == records.CONDITIONAL_PMMH:
                 estimate[0] = call_filter(mixture, pool, cloud, labels, subset, True)
                 if estimate[0] == -math.inf:
@@ -212,7 +223,7 @@ def run_chain(
                 accepted = call_trace_back(pool, cloud, labels)
             if by_pmmh:
                 independent = uniform(stream) < proposal.independence
-                result = _metropolis(
+                result = _pmmh_step(
                     mixture, pool, cloud, moves, proposal, independent, labels, subset, estimate, scratch
                 )
                 if math.isnan(result):
@@ -220,7 +231,7 @@ def run_chain(
                 accepted = result == 1.0
             log_likelihood = estimate[0]
             if moves.chances.size or moves.split_merges or not by_pmmh:
-                # Rounding builds up in statistics, though not in counts.
+                # Rounding error builds up in real-valued statistics, though not in counts.
                 if stale or moves.filtering or mixture.merge:
                     call_rebuild(mixture, pool, labels)
                 stale = False

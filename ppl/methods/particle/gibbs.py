@@ -1,4 +1,12 @@
-"""Particle Gibbs. A sweep draws θ given the path, then z given θ, then everything else given z."""
+"""Particle Gibbs (Andrieu, Doucet and Holenstein 2010) with pseudo-observations (Fearnhead and Meligkotsidou 2016).
+
+For parameters θ, a path x and data y, a sweep draws in this order:
+
+    1. θ from p(θ | x, y), with z integrated out, by conjugate draws or Metropolis-within-Gibbs.
+    2. z from p(z | θ, x_0).
+    3. θ and x given z and y, by conditional SMC with the current values as the reference.
+    4. Optionally, x given θ, by conditional SMC with ancestor sampling (Lindsten, Jordan and Schön 2014).
+"""
 
 import math
 from typing import NamedTuple
@@ -16,17 +24,17 @@ from ppl.runtime.jit import FLOAT, INTEGER, INTEGERS, VECTOR, entry, inline, rec
 from ppl.runtime.streams import normal, uniform
 
 METROPOLIS_STEPS = 3
-BEST_ACCEPTANCE = 0.44
+TARGET_ACCEPTANCE = 0.44
 
 
 class Updates(NamedTuple):
-    """The moves made given the path."""
+    """The kernels and the settings for the updates that are made given the path."""
 
     observe: int
     log_joint: int
     draw_conjugate: int
     coordinates: Coordinates  # the parameters, and the first states that the filter holds fixed
-    scales: Floats  # (coordinates,): of the Metropolis steps
+    scales: Floats  # (coordinates,): the sd of each random-walk Metropolis step
     adaptation: float  # how fast the scales change; 0 after warm-up
 
 
@@ -35,7 +43,7 @@ UPDATES = record(Updates, INTEGER, INTEGER, INTEGER, COORDINATES, VECTOR, FLOAT)
 
 @inline
 def _metropolis(updates: Updates, context: Context, index: int) -> float:
-    """Returns the log joint density, which is a fault if the model has none at the current values."""
+    """Update one unknown by random-walk Metropolis steps. Returns the log joint density, or a fault."""
     coordinates, stream = updates.coordinates, context.stream
     unknown = coordinates.unknowns[index]
     current = call_path_kernel(updates.log_joint, context, unknown)
@@ -57,13 +65,13 @@ def _metropolis(updates: Updates, context: Context, index: int) -> float:
             position, current, log_jacobian = candidate, proposed, candidate_jacobian
         else:
             context.values[unknown] = previous
-        updates.scales[index] *= math.exp(updates.adaptation * (accepted - BEST_ACCEPTANCE))
+        updates.scales[index] *= math.exp(updates.adaptation * (accepted - TARGET_ACCEPTANCE))
     return current
 
 
 @inline
 def _update_given_path(updates: Updates, context: Context) -> float:
-    """Returns a fault, or 0."""
+    """Draw the parameters given the path, and then z given them. Returns a fault, or 0."""
     for index in range(updates.scales.size):
         unknown = updates.coordinates.unknowns[index]
         # Whether there is a draw depends on the other unknowns alone, so the fallback is valid.
@@ -83,10 +91,10 @@ def _update_given_path(updates: Updates, context: Context) -> float:
 
 
 class Rejuvenation(NamedTuple):
-    """A second conditional filter, at fixed parameters. It is not in use if it has no `follow` kernel."""
+    """A second conditional SMC pass, with ancestor sampling at fixed parameters. With no `follow` kernel it is off."""
 
     kernels: Kernels
-    context: Context  # with its own modes and z, and the chain's values and path
+    context: Context  # with its own roles and z, and the chain's values and path
     particles: Particles
 
 
@@ -95,7 +103,7 @@ REJUVENATION = record(Rejuvenation, KERNELS, CONTEXT, PARTICLES)
 
 @inline
 def _rejuvenate(second: Rejuvenation, z: Floats) -> Outcome:
-    """A Gibbs step on the path, given the parameters and what is known of the first states."""
+    """Update the path by conditional SMC, given the parameters and what is conditioned on of the first states."""
     context = second.context
     for unknown in range(z.size):
         context.z[unknown] = context.values[unknown] if context.roles[unknown] == codes.EXACT else z[unknown]
@@ -116,7 +124,7 @@ def run_gibbs(
     kept_steps: Integers,
     thin: int,
 ) -> Outcome:
-    """Fill the trace, unless the model is at fault or even the reference has no weight."""
+    """Fill the trace with particle Gibbs draws, stopping early at a fault or if even the reference has no weight."""
     for draw in range(trace.accepted.size):
         for _ in range(thin):
             fault = _update_given_path(updates, context)

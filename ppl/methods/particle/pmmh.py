@@ -1,4 +1,11 @@
-"""Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010), on whatever z holds."""
+"""Particle marginal Metropolis-Hastings, or PMMH (Andrieu, Doucet and Holenstein 2010).
+
+The chain moves on z, which is whatever the filter conditions on: parameters, first states, or pseudo-observations of
+them (Fearnhead and Meligkotsidou 2016). A filter at the proposal z' gives an unbiased estimate L' of p(y | z'), and
+z' is accepted with probability
+
+    min(1, L' p(z') q(z | z') / (L p(z) q(z' | z))).
+"""
 
 import math
 from typing import NamedTuple
@@ -30,12 +37,12 @@ from ppl.runtime.streams import uniform
 
 
 class Walker(NamedTuple):
-    """Where a chain stands. The estimate made there is part of its state, and is never made again."""
+    """A chain's current state. Its likelihood estimate is part of that state, and is never computed again."""
 
     position: Floats
     estimate: Floats  # indexed by LOG_TARGET and the rest
-    accepted: Particles  # the filter that made it
-    origin: Stream  # from which that filter can be run again
+    accepted: Particles  # the particles of the filter that made the estimate
+    origin: Stream  # the random stream as that filter began, so that it can be replayed
     trial: Stream
     candidate: Floats
     scratch: Floats
@@ -63,10 +70,10 @@ def run_pmmh(
     kept_steps: Integers,
     thin: int,
 ) -> Outcome:
-    """Fill the trace, unless the model is at fault.
+    """Fill the trace with PMMH draws, stopping early at a mistake in the model.
 
-    Each draw is made afresh from the accepted set of particles (Algorithm 4 of Fearnhead and Meligkotsidou).
-    The two workspaces change places at each acceptance; SWAPPED says if they have ended up so.
+    Each kept draw takes a new particle from the accepted filter (Algorithm 4 of Fearnhead and Meligkotsidou). The
+    two sets of particles change places at each acceptance, and the estimate's SWAPPED says if they end up exchanged.
     """
     estimate, held = walker.estimate, walker.accepted
     estimate[SWAPPED] = 0.0
