@@ -36,8 +36,10 @@ from ppl.runtime.resources import available_cores
 from ppl.storage import netcdf
 from ppl.storage.schema import Mismatch
 
-UNFINISHED = "This run stopped before its end, so its draws have not been checked. "
+UNFINISHED = (
+    "This run stopped before its end, so its draws have not been checked. "
     "Resume it, or add draws with extend()."
+)
 # Each use of a fit has random numbers of its own.
 FORECAST, REPLICATE, EVIDENCE, PRIOR, FILTER_ESS, CHECK = range(2, 8)
 FEWEST_PRIOR_DRAWS, MOST_PRIOR_DRAWS, MOST_PRIOR_NUMBERS = 1000, 20_000, 5_000_000
