@@ -1,15 +1,16 @@
-"""Ways to integrate the states out, as Python sees them. Each takes LANES values of the unknowns at once."""
+"""What the filters that integrate the states out share. Each takes a batch of unknowns, one in each SIMD lane."""
 
 import threading
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ppl.codegen.layout import Slots
 from ppl.codegen.marginal_kernels import MarginalKernels
+from ppl.likelihoods.interface import FilterState
 from ppl.likelihoods.kalman.records import Twist
 from ppl.mcmc.problem import Problem
 from ppl.runtime.arrays import Floats, Integers, aligned
@@ -24,13 +25,16 @@ def swarm_for(problem: Problem, count: int) -> Swarm:
 
 @dataclass(frozen=True, eq=False)
 class BatchFilter(ABC):
-    """The compiled engines are imported where they are used, so that a model waits only for its own."""
+    """A filter imports its compiled loops where it uses them, so that a model waits only for its own."""
+
+    resumable: ClassVar[bool] = True  # whether it has `filter_on`
 
     problem: Problem
     hold_first: bool = False
     paths: bool = True  # without them, it needs less memory
     particles: int = 1
     twist: Twist | None = None
+    moments: bool = False  # whether `filtered_moments` will be wanted
     _local: threading.local = field(default_factory=threading.local, init=False, repr=False)
 
     @property
@@ -40,11 +44,11 @@ class BatchFilter(ABC):
     @property
     @abstractmethod
     def work(self) -> float:
-        """For one lane."""
+        """The predicted work of a run, for one lane."""
 
     @property
     def bytes(self) -> float:
-        """Of a thread's workspace."""
+        """The size of a thread's workspace."""
         return 0.0
 
     @property
@@ -58,10 +62,44 @@ class BatchFilter(ABC):
 
     @abstractmethod
     def run(self, context: Context, batch: Swarm, out: Floats) -> None:
-        """The log-likelihood of each lane of the block, or its fault. It spends the block's weights and states."""
+        """Write each lane's log-likelihood, or its fault. It overwrites the batch's weights and states."""
+
+    def filter_on(
+        self, context: Context, batch: Swarm, out: Floats, start: FilterState | None
+    ) -> FilterState:
+        """As `run`, for the steps after `start` alone and with no paths. Returns the state after the last step.
+
+        The table must begin with the steps that `start` has seen, and each lane must have the same parameters as then.
+        The last axis of the state's arrays is the lanes. A lane's state means nothing unless its likelihood is finite.
+        """
+        if not self.resumable:
+            raise NotImplementedError(f"{type(self).__name__} cannot go on from a saved state.")
+        start, steps = start or FilterState(0, {}), len(context.table)
+        if not 0 <= start.steps <= steps:
+            raise ValueError(f"The saved state has seen {start.steps} steps, and the table has {steps}.")
+        return FilterState(steps, self._filter_on(context, batch, out, start))
+
+    @abstractmethod
+    def _filter_on(
+        self, context: Context, batch: Swarm, out: Floats, start: FilterState
+    ) -> dict[str, Floats]:
+        """Returns the arrays of the new state."""
+
+    def filtered_moments(self) -> dict[int, Floats]:
+        """The (steps, 2) filtered means and sds, by column of the states, for those where they are exact.
+
+        They are the first lane's in the last run in this thread, whose log-likelihood must be finite.
+        """
+        found = self._filtered_moments()
+        for column in found.keys() & self.unstarted:
+            found[column][0] = np.nan
+        return found
+
+    def _filtered_moments(self) -> dict[int, Floats]:
+        return {}
 
     def partial_faults(self) -> Floats | None:
-        """For each lane of the last run in this thread: a NaN if some particle overflowed."""
+        """A NaN for each lane in which some particle overflowed, in the last run in this thread."""
         return None
 
     def _trace(self, wanted: Integers, paths: Floats) -> None:  # noqa: B027
@@ -69,14 +107,14 @@ class BatchFilter(ABC):
 
     @cached_property
     def _places(self) -> Slots:
-        """Of the states, and after them of any first states that have symbols of their own."""
+        """The columns of the states, and after them of any first states that have symbols of their own."""
         program = self.problem.program
         firsts = ((item.symbol, item.shape) for item in program.first_states if item.random)
         return Slots([*self.problem.layout.states.shapes.items(), *firsts])
 
     @cached_property
     def _first_states(self) -> tuple[list[int], list[int]]:
-        """Where the random ones lie among the values, and among the places."""
+        """Where the random first states lie among the values, and among the columns."""
         drawn = [item.symbol for item in self.problem.program.first_states if item.random]
         values, places = (
             [index for symbol in drawn for index in range(slots.end)[slots.span(symbol)]]
@@ -86,7 +124,7 @@ class BatchFilter(ABC):
 
     @cached_property
     def unstarted(self) -> list[int]:
-        """The places of the states that have no value at the first step."""
+        """The columns of the states that have no value at the first step."""
         program, slots = self.problem.program, self.problem.layout.states
         started = {item.symbol for item in program.first_states}
         lacking = (item.symbol for item in program.transitions if item.symbol not in started)

@@ -1,4 +1,4 @@
-"""Fills a block of lanes: with proposed positions, and with the parameters that those stand for."""
+"""Fills a batch of SIMD lanes with the parameters that some proposed positions stand for."""
 
 import math
 

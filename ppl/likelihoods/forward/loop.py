@@ -1,9 +1,18 @@
-"""The forward algorithm, in logs. It draws a parent for each state as it goes, which gives an exact path."""
+"""Forward filtering with backward sampling, in logs (Baum and others 1970; Chib 1996).
+
+The joint probability of the state j and the rows up to t is
+
+    alpha[t, j] = sum over i of alpha[t-1, i] p(j | i) p(y[t] | i, j),
+
+and the likelihood is its sum at the last step. Given j, the state before is i in proportion to these terms. One such
+parent is drawn for each j as the sum is made, so the backward pass only follows them, and gives an exact path.
+"""
 
 import math
 from typing import NamedTuple
 
-from ppl.likelihoods.kalman.records import ANCESTORS
+from numba import types
+
 from ppl.runtime import faults
 from ppl.runtime.arrays import Floats, Indices, Integers
 from ppl.runtime.codes import LANES
@@ -14,29 +23,33 @@ from ppl.runtime.resampling import copy
 from ppl.runtime.streams import fill_uniform
 from ppl.runtime.vector_math import exp_of_negative, log
 
-TOP, TOTAL, PICKED, CHANCE, FAULT = range(5)
+TOP, TOTAL, PICKED, UNIFORM, FAULT = range(5)
 
 
 class Trellis(NamedTuple):
+    """The addresses of the kernels in `codegen.finite_kernels`, and the arrays of the recursion."""
+
     weigh_move: int
     weigh_row: int
-    varying: int
-    lagging: int
+    varying: int  # 1 if the transition differs from step to step
+    lagging: int  # 1 if the observations read the state before
     configurations: Floats  # (values, states), with NaN for the states that are not random
     moves: Floats  # (values, values before, lanes), in logs
-    masses: Floats  # (3, values, lanes), in logs: before the step and after it; and scratch
+    log_alpha: (
+        Floats  # (3, values, lanes): log alpha at the latest even step and at the latest odd one, and scratch
+    )
     rows: Floats  # (5, lanes) of scratch
     parents: Indices  # (steps + 1, or 1; values; lanes). The last step's first is the end of the path.
-    filtered: Floats  # (steps or 0, values): the first lane's log masses
+    filtered: Floats  # (steps or 0, values): the first lane's log alpha
 
 
-TRELLIS = record(Trellis, *[INTEGER] * 4, MATRIX, CUBE, CUBE, MATRIX, ANCESTORS, MATRIX)
+TRELLIS = record(Trellis, *[INTEGER] * 4, MATRIX, CUBE, CUBE, MATRIX, types.int32[:, :, ::1], MATRIX)
 
 
 @internal
 def _sum_and_pick(terms: Floats, count: int, rows: Floats, out: Floats, parents: Indices) -> None:
-    """The log of the sum of `count` rows of terms, and one of them in proportion."""
-    top, total, picked, chance = TOP * LANES, TOTAL * LANES, PICKED * LANES, CHANCE * LANES
+    """Sum `count` rows of terms in logs, and draw one of them in proportion. It overwrites the terms."""
+    top, total, picked, uniform = TOP * LANES, TOTAL * LANES, PICKED * LANES, UNIFORM * LANES
     for lane in range(LANES):
         rows[top + lane], rows[total + lane], rows[picked + lane] = -math.inf, 0.0, 0.0
     for index in range(count):
@@ -52,7 +65,7 @@ def _sum_and_pick(terms: Floats, count: int, rows: Floats, out: Floats, parents:
     for index in range(count - 1):
         own = terms[index * LANES :]
         for lane in range(LANES):
-            rows[picked + lane] += select(own[lane] < rows[chance + lane] * rows[total + lane], 1.0, 0.0)
+            rows[picked + lane] += select(own[lane] < rows[uniform + lane] * rows[total + lane], 1.0, 0.0)
     for lane in range(LANES):
         out[lane] = rows[top + lane] + log(rows[total + lane])
     for lane in range(LANES):
@@ -60,18 +73,18 @@ def _sum_and_pick(terms: Floats, count: int, rows: Floats, out: Floats, parents:
 
 
 @inline
-def _add(kernel: int, context: Context, swarm: Swarm, step: int, masses: Floats) -> None:
-    copy(masses, swarm.log_weights)
+def _add_log_density(kernel: int, context: Context, swarm: Swarm, step: int, terms: Floats) -> None:
+    copy(terms, swarm.log_weights)
     call_swarm_kernel(kernel, context, swarm, step)
-    copy(swarm.log_weights, masses)
+    copy(swarm.log_weights, terms)
 
 
 @inline
-def _note_faults(masses: Floats, noted: Floats) -> None:
-    """A fault leaves no mass."""
+def _note_faults(terms: Floats, noted: Floats) -> None:
+    """Record any faults, and give their terms no probability."""
     for lane in range(LANES):
-        noted[lane] = faults.graver(noted[lane], masses[lane])
-        masses[lane] = select(math.isnan(masses[lane]), -math.inf, masses[lane])
+        noted[lane] = faults.graver(noted[lane], terms[lane])
+        terms[lane] = select(math.isnan(terms[lane]), -math.inf, terms[lane])
 
 
 @inline
@@ -80,45 +93,46 @@ def _put(configuration: Floats, states: Floats) -> None:
         states[row, 0] = configuration[row]
 
 
-@entry(TRELLIS, CONTEXT, SWARM, VECTOR)
-def run_forward(trellis: Trellis, context: Context, swarm: Swarm, out: Floats) -> None:
-    """Each lane's log-likelihood, or its fault."""
+@entry(TRELLIS, CONTEXT, SWARM, INTEGER, VECTOR)
+def run_forward(trellis: Trellis, context: Context, swarm: Swarm, first_step: int, out: Floats) -> None:
+    """Filter from `first_step` on, and write the log of each lane's sum of alpha, or its fault."""
     steps, count, rows = context.table.shape[0], trellis.configurations.shape[0], trellis.rows
-    masses, moves, terms = lanes(trellis.masses), lanes(trellis.moves), trellis.masses[2]
+    log_alpha, moves, terms = lanes(trellis.log_alpha), lanes(trellis.moves), trellis.log_alpha[2]
     lanes(rows)[FAULT], last = 0.0, trellis.parents.shape[0] - 1
-    for step in range(steps):
-        fill_uniform(context.stream, rows[CHANCE])
+    for step in range(first_step, steps):
+        fill_uniform(context.stream, rows[UNIFORM])
         now = step % 2
         for value in range(count):
             _put(trellis.configurations[value], swarm.after)
             for before in range(count if step else 1):
                 _put(trellis.configurations[before], swarm.before)
-                if trellis.varying or step < 2:
+                if trellis.varying or step < 2 or step == first_step:
                     moves[value, before] = 0.0
-                    _add(trellis.weigh_move, context, swarm, step, trellis.moves[value, before])
+                    _add_log_density(trellis.weigh_move, context, swarm, step, trellis.moves[value, before])
                 # A move from where the states cannot be is no fault, whatever its arguments.
-                earlier = masses[1 - now, before] if step else everywhere(0.0)
-                masses[2, before] = if_less(-math.inf, earlier, moves[value, before] + earlier, earlier)
+                earlier = log_alpha[1 - now, before] if step else everywhere(0.0)
+                log_alpha[2, before] = if_less(-math.inf, earlier, moves[value, before] + earlier, earlier)
                 if trellis.lagging:
-                    _add(trellis.weigh_row, context, swarm, step, terms[before])
+                    _add_log_density(trellis.weigh_row, context, swarm, step, terms[before])
                 _note_faults(terms[before], rows[FAULT])
-            own = trellis.masses[now, value]
+            own = trellis.log_alpha[now, value]
             _sum_and_pick(
                 flat(terms), count if step else 1, flat(rows), own, trellis.parents[min(step, last), value]
             )
             if not trellis.lagging:
-                _add(trellis.weigh_row, context, swarm, step, own)
+                _add_log_density(trellis.weigh_row, context, swarm, step, own)
                 _note_faults(own, rows[FAULT])
             if trellis.filtered.shape[0]:
                 trellis.filtered[step, value] = own[0]
-    fill_uniform(context.stream, rows[CHANCE])
-    _sum_and_pick(flat(trellis.masses[(steps - 1) % 2]), count, flat(rows), out, trellis.parents[last, 0])
+    fill_uniform(context.stream, rows[UNIFORM])
+    copy(flat(trellis.log_alpha[(steps - 1) % 2]), flat(terms))
+    _sum_and_pick(flat(terms), count, flat(rows), out, trellis.parents[last, 0])
     for lane in range(LANES):
         out[lane] = select(math.isnan(rows[FAULT, lane]), rows[FAULT, lane], out[lane])
 
 
 @entry(TRELLIS, INTEGERS, CUBE)
-def trace_values(trellis: Trellis, wanted: Integers, paths: Floats) -> None:
+def sample_backward(trellis: Trellis, wanted: Integers, paths: Floats) -> None:
     for index in range(wanted.size):
         value = 0
         for step in range(paths.shape[1] - 1, -1, -1):

@@ -1,4 +1,9 @@
-"""The groups of arrays that the filters for linear Gaussian states take. The last axis is nearly always the lanes."""
+"""The groups of arrays that the filters for linear Gaussian states take. The last axis is usually the SIMD lanes.
+
+The state s has `size` elements, and follows s[t] = offset + A s[t-1] + B w[t] for standard Normal noises w. An
+observation sees it through a few scalar signals. A site is a Gaussian factor in one signal, which stands for the
+observation's density, and is exact if that is Gaussian.
+"""
 
 from typing import NamedTuple
 
@@ -16,60 +21,64 @@ class System(NamedTuple):
     move: int
     approximate: int
     weigh: int
-    first_noises: int
-    noises: int  # of each later step
-    varying: int  # 1 if the later steps differ
-    links: Integers  # (links, 2): the row and column of each
-    reach: Floats  # (signals,)
-    partners: (
-        Integers  # (signals,): for a spread or a shape, the signal of the same observation's centre; or -1
-    )
+    first_noises: int  # how many the first step has
+    noises: int  # how many each later step has
+    varying: int  # 1 if the later steps differ from one another
+    links: Integers  # (links, 2): the row and column of each entry of A that is not zero
+    reach: Floats  # (signals,): the radius of each one's trust region
+    # (signals,): for a spread or a shape, the signal of the same observation's centre; or -1
+    partners: Integers
 
 
 class Twist(NamedTuple):
-    """How the proposal is made. It is the same for every value of the parameters."""
+    """The settings of a twisted filter's proposal. They are the same for every value of the parameters."""
 
-    # (steps, components + signals, features): the first point and spreads, as sums over 1 and the positions of
-    # some unknowns. With no steps, the prior's serve.
+    # (steps, size + signals, features): where the Laplace approximation starts. Its first point and spreads are
+    # regressions on 1 and on some unconstrained unknowns. With no steps here, it starts from the prior.
     start: Floats
-    limits: Floats  # (5, features - 1): each of those unknowns, its two bounds, and the two of its position
-    passes: int  # the most that refine it
-    defensive_weight: float  # the chance that a particle takes a step by the model's own transition
-    interval: int  # steps between the chances to resample
-    antithetic: int  # 1 if the particles come in twos, with opposite noises
-    common_random_numbers: (
-        int  # 1 if all lanes have the same, fixed noises, which makes the estimate smooth, for a search
-    )
+    limits: Floats  # (5, features - 1): each of those unknowns, its two bounds, and the two of its feature
+    passes: int  # the most iterations of the Laplace approximation
+    defensive_weight: float  # the probability that a particle takes a step by the model's own transition
+    interval: int  # the steps between chances to resample
+    antithetic: int  # 1 if the particles come in pairs with opposite noises
+    # 1 if all lanes and runs share their noises, so that the estimate is smooth enough for a mode search
+    common_random_numbers: int
 
 
 def cold_twist(passes: int, common_random_numbers: bool = False) -> Twist:
+    """The settings that start from the prior, with no defensive mixture and no antithetic pairs."""
     return Twist(np.empty((0, 0, 1)), np.empty((5, 0)), passes, 0.0, 1, 0, int(common_random_numbers))
 
 
 class Algebra(NamedTuple):
-    fixed: Floats  # (rows, lanes)
-    move: Floats  # (rows, lanes)
-    # (steps or 1, components + 5 signals, lanes): a point; and for the signals their spreads, the slopes expected
-    # there, their sds, their variances without their own sites, and how far the last pass wanted to move them
+    """The arrays of the Gaussian recursions."""
+
+    fixed: Floats  # (rows, lanes): the values, and what depends on them alone
+    move: Floats  # (rows, lanes): one step's offset, the columns of B, and the entries of A
+    # (steps or 1, size + 5 signals, lanes): the point at which the sites are fitted. Then, for the signals: the
+    # spreads of that fit, the slopes expected there, their sds, their cavity variances, and their last Newton steps.
     moments: Floats
-    sites: Floats  # (steps or 1, signals * (components + SITE_ROWS), lanes)
-    # (noises of all steps, components + 2, lanes): a noise is Normal(shift - gain . s, variance)
+    sites: Floats  # (steps or 1, signals * (size + SITE_ROWS), lanes)
+    # (noises of all steps, size + 2, lanes): given the sites, a noise is Normal(shift - gain . s, variance)
     gains: Floats
-    squares: Floats  # (2 components, components, lanes)
-    vectors: Floats  # (3, components, lanes)
-    features: Floats  # (features, lanes)
-    # (2, lanes): in the sites at the last pass; and 1 if the point has far to go, or -1 if it has stopped
+    matrices: Floats  # (2 size, size, lanes): a covariance or an information matrix, and scratch
+    vectors: Floats  # (3, size, lanes): a mean or an information vector, and scratch
+    features: Floats  # (features, lanes): the regressors of `Twist.start`
+    # (2, lanes): the change in the sites at the last pass; and 1 if the trust region cut the point's move short,
+    # or -1 if the lane has converged
     change: Floats
 
 
 class Cloud(NamedTuple):
-    states: Floats  # ((steps or 2) * particles, components, lanes)
+    """The particles of each lane. The simulation smoother has one."""
+
+    states: Floats  # ((steps or 2) * particles, size, lanes)
     ancestors: Indices  # (steps or 2, particles, lanes): the parents of a step's particles
     resampled: Integers  # (steps or 2,)
     due: Integers  # (steps,): 1 where there is a chance to resample
-    parents: Floats  # (particles, components, lanes)
-    # (4, particles, lanes). In logs: the true ones, those that decide the resampling, and what those have yet to
-    # count. The last is scratch.
+    parents: Floats  # (particles, size, lanes)
+    # (4, particles, lanes), in logs: the importance weights, the auxiliary weights that decide the resampling, and
+    # what those have deferred to a later row. The last is scratch.
     weights: Floats
     randoms: Floats  # (2, rows, lanes): Normals and uniforms
     scales: Floats  # (3, noises, lanes): each noise's sd, its inverse, and a particle's standard Normal
@@ -77,32 +86,33 @@ class Cloud(NamedTuple):
     column: Floats  # (3, particles) of scratch
     marks: Indices  # (2, particles + 1) of scratch
     chosen: Integers  # (lanes,): the last particle of each lane's path
-    looks_ahead: int  # 1 if resampling favours the particles that the later sites favour
+    looks_ahead: int = 0  # 1 if resampling favours the particles that the later sites favour
 
 
-class Forks(NamedTuple):
-    """For `engines.lanes.forks`. In a model without heavy tails, no step is open and nothing else is read."""
+class ScaleMixture(NamedTuple):
+    """The proposal of `twisted.scale_mixture`. The defaults stand for none."""
 
-    find_peaks: int
-    redirect: int
-    weigh: int
-    delayed: int  # 1 if a step's noises first show in the next row
-    open: Integers  # (steps,): 1 if any lane has a plan
-    observed: Integers  # (steps,)
-    plans: Floats  # ((steps + 1) * signals, rows, lanes): the first step has two sets, for its own row and the next
-    ahead: Floats  # (signals, rows, lanes): the next row's signals, as seen from the step in hand
-    peaks: Floats  # (signals * PEAK_ROWS, lanes)
-    ladders: Floats  # (2 signals + 1, rows, lanes)
+    find_peaks: int = 0
+    draw: int = 0
+    log_ratio: int = 0
+    delayed: int = 0  # 1 if a step's noises first show in the next row
+    active: Integers = np.empty(0, np.int64)  # (steps,): 1 where any lane uses it
+    observed: Integers = np.empty(0, np.int64)  # (steps,): 1 where the row has any observation
+    # ((steps + 1) * signals, rows, lanes): the first step has two sets, for its own row and for the next
+    tilted: Floats = np.empty((0, 0, 0))
+    # (signals, rows, lanes): the next observed row's signals, as seen from the step in hand
+    pending: Floats = np.empty((0, 0, 0))
+    peaks: Floats = np.empty((0, 0))  # (signals * PEAK_ROWS, lanes)
+    components: Floats = np.empty((0, 0, 0))  # (2 signals + 1, rows, lanes)
 
 
 SYSTEM = record(System, *[INTEGER] * 7, types.int64[:, ::1], VECTOR, INTEGERS)
 TWIST = record(Twist, CUBE, MATRIX, INTEGER, FLOAT, *[INTEGER] * 3)
 ALGEBRA = record(Algebra, MATRIX, MATRIX, *[CUBE] * 5, MATRIX, MATRIX)
-ANCESTORS = types.int32[:, :, ::1]
 CLOUD = record(
     Cloud,
     CUBE,
-    ANCESTORS,
+    types.int32[:, :, ::1],
     INTEGERS,
     INTEGERS,
     *[CUBE] * 4,
@@ -112,5 +122,5 @@ CLOUD = record(
     INTEGERS,
     INTEGER,
 )
-FORKS = record(Forks, *[INTEGER] * 4, INTEGERS, INTEGERS, CUBE, CUBE, MATRIX, CUBE)
-FORK_ARGUMENTS = CUBE, MATRIX, MATRIX, CUBE
+SCALE_MIXTURE = record(ScaleMixture, *[INTEGER] * 4, INTEGERS, INTEGERS, CUBE, CUBE, MATRIX, CUBE)
+MIXTURE_ARGUMENTS = CUBE, MATRIX, MATRIX, CUBE

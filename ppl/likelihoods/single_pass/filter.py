@@ -1,13 +1,16 @@
-"""The likelihood of deterministic states, which one pass through the rows gives exactly."""
+"""The likelihood of deterministic states: the product of p(y[t] | s[t]) along the one path that they can take."""
 
 from functools import cached_property
 
 from ppl.likelihoods.batched.filter import BatchFilter
+from ppl.likelihoods.interface import FilterState
 from ppl.runtime.arrays import Floats
 from ppl.runtime.interface import Context, Swarm
 
 
 class SinglePass(BatchFilter):
+    """The exact likelihood, from the bootstrap filter's step with one particle for each lane."""
+
     @cached_property
     def work(self) -> float:
         return self.problem.steps * self.problem.kernels.costs(None, True).step
@@ -16,9 +19,21 @@ class SinglePass(BatchFilter):
     def _advance(self) -> int:
         return self.problem.kernels.address("advance_carrying")
 
-    def run(self, context: Context, batch: Swarm, out: Floats) -> None:
+    def _pass(self, context: Context, batch: Swarm, first_step: int, out: Floats) -> None:
         from ppl.likelihoods.single_pass.loop import run_pass
 
         batch.log_weights[:] = 0.0
-        run_pass(self._advance, context, batch)
+        run_pass(self._advance, context, batch, first_step)
         out[:] = batch.log_weights
+
+    def run(self, context: Context, batch: Swarm, out: Floats) -> None:
+        self._pass(context, batch, 0, out)
+
+    def _filter_on(
+        self, context: Context, batch: Swarm, out: Floats, start: FilterState
+    ) -> dict[str, Floats]:
+        if start.steps:
+            batch.before[:] = start.arrays["states"]
+        self._pass(context, batch, start.steps, out)
+        # The two arrays change places at each step.
+        return {"states": (batch.after if (len(context.table) - start.steps) % 2 else batch.before).copy()}

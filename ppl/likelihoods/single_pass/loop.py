@@ -5,16 +5,17 @@ from ppl.runtime.interface import CONTEXT, SWARM, Context, Swarm, call_path_kern
 from ppl.runtime.jit import CUBE, INTEGER, MATRIX, entry
 
 
-@entry(INTEGER, CONTEXT, SWARM)
-def run_pass(advance: int, context: Context, swarm: Swarm) -> None:
-    """From the first states in `swarm.after`."""
-    for step in range(context.table.shape[0]):
+@entry(INTEGER, CONTEXT, SWARM, INTEGER)
+def run_pass(advance: int, context: Context, swarm: Swarm, first_step: int) -> None:
+    """Add the steps' log densities to the weights. Step 0 finds its states in `after`, and a later one in `before`."""
+    for step in range(first_step, context.table.shape[0]):
         call_swarm_kernel(advance, context, swarm, step)
         swarm = Swarm(swarm.after, swarm.before, *swarm[2:])
 
 
 @entry(INTEGER, CONTEXT, MATRIX, CUBE)
 def complete_paths(complete: int, context: Context, values: Floats, paths: Floats) -> None:
+    """Fill in the deterministic states of each path."""
     for index in range(values.shape[0]):
         own = Context(*context[:6], values[index], paths[index], context.stream, context.scratch)
         call_path_kernel(complete, own, 0)

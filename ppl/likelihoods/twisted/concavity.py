@@ -1,7 +1,8 @@
-"""Whether the observations hide mass that a Gaussian approximation would miss.
+"""A test of log-concavity, for observations that could give the path a mode that the Laplace approximation misses.
 
-A concave log density hides none. One that levels off or rises again does, unless by then it has fallen far below its
-tangent at the mean path.
+The slope of each log density is followed along a grid to either side of the mean path. If it only falls, the density
+is log-concave there and adds no mode. One that levels off or rises again may add one, unless by then it is far below
+its tangent at the mean path.
 """
 
 from ppl.likelihoods.kalman.records import ALGEBRA, SYSTEM, Algebra, System
@@ -11,15 +12,15 @@ from ppl.runtime.interface import call_lane_kernel
 from ppl.runtime.jit import INTEGERS, MATRIX, entry, inline
 from ppl.runtime.lanes import any_positive, everywhere, flat, if_less, lanes
 
-# A stride is this share of a site's spread. The other two are in posterior sds.
-STRIDE, MOST_STRIDES, NEAR, FARTHEST = 0.5, 100, 4.0, 12.0
-# In logs: above a concave continuation, and below the tangent.
+# The grid's spacing is this share of a site's spread. NEAR and FARTHEST are in posterior sds.
+SPACING, MOST_POINTS, NEAR, FARTHEST = 0.5, 100, 4.0, 12.0
+# A log density is harmless if it rises less than this above a concave one, or has fallen this far below its tangent.
 HARMLESS_RISE, HARMLESS_FALL = 2.0, 3.0
 
 
 @inline
 def _slope_along(direction: Floats, sites: Floats, terms: Integers, term: int, out: Floats) -> None:
-    """Of one term's log density. Where the arithmetic overflows its sites are all zeros, and `out` is left alone."""
+    """The slope of one term's log density. Where it overflows, its sites are all zeros and `out` is left alone."""
     size, own, slope, usable = direction.shape[0], lanes(sites), everywhere(0.0), everywhere(0.0)
     for signal in range(terms.size):
         at = signal * (size + SITE_ROWS)
@@ -30,32 +31,29 @@ def _slope_along(direction: Floats, sites: Floats, terms: Integers, term: int, o
 
 
 @entry(SYSTEM, MATRIX, ALGEBRA, INTEGERS, MATRIX, MATRIX)
-def first_bulge(
+def first_nonconcave_step(
     system: System, table: Floats, algebra: Algebra, terms: Integers, given: Floats, out: Floats
 ) -> int:
-    """The first step that could hide some, in any lane of the last run, or -1.
+    """The first step that could add a mode, in any lane of the last run, or -1.
 
     `terms` numbers the observation of each signal that is to be examined, from 1: for the first step, and then for
-    the later ones. The rest is scratch.
+    the later ones. `given` and `out` are scratch.
     """
     size, signals = algebra.vectors.shape[1], system.reach.size
     direction, slope = lanes(algebra.vectors[0]), lanes(algebra.vectors[1])
     for step in range(table.shape[0]):
-        moments, sites, own = (
-            lanes(algebra.moments[step]),
-            lanes(algebra.sites[step]),
-            terms[signals * (step > 0) :][:signals],
-        )
+        moments, sites = lanes(algebra.moments[step]), lanes(algebra.sites[step])
+        own = terms[signals * (step > 0) :][:signals]
         for signal in range(signals):
             at, length = signal * (size + SITE_ROWS), everywhere(0.0)
             for i in range(size):
                 length += sites[at + i] * sites[at + i]
             for side in range(2 if own[signal] else 0):
                 for i in range(size):
-                    direction[i] = (2 * side - 1) * STRIDE * moments[size + signal] * sites[at + i] / length
+                    direction[i] = (2 * side - 1) * SPACING * moments[size + signal] * sites[at + i] / length
                 slope[0] = tangent = least = rise = fall = everywhere(0.0)
-                for count in range(MOST_STRIDES):
-                    distance = count * STRIDE * moments[size + signal] / moments[size + 2 * signals + signal]
+                for count in range(MOST_POINTS):
+                    distance = count * SPACING * moments[size + signal] / moments[size + 2 * signals + signal]
                     if not any_positive(if_less(0.0, length, FARTHEST - distance, 0.0)):
                         break
                     for i in range(size):

@@ -1,22 +1,34 @@
-"""The twisted filter as Python sees it: its workspace, its cost and its start."""
+"""The twisted particle filter (Guarniero, Johansen and Lee 2017; Vihola, Helske and Franks 2020).
+
+Particles move by the transition times psi[t](s), an approximation to the density of the rows from t on given the
+state s. Here psi is the backward message of a Laplace approximation. The better that is, the nearer the weights are to
+constant, and the estimate of the likelihood is unbiased for any psi.
+"""
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ppl.likelihoods.batched.filter import BatchFilter
 from ppl.likelihoods.kalman.filter import KalmanFilter
+from ppl.likelihoods.kalman.records import ScaleMixture, Twist
 from ppl.mcmc.records import Coordinates
-from ppl.runtime.arrays import Floats, Integers, Stream
+from ppl.runtime.arrays import Floats, Integers, aligned
+from ppl.runtime.codes import LANES, PEAK_ROWS
 from ppl.runtime.interface import Context, Swarm
+from ppl.runtime.jit import address_of
 from ppl.runtime.streams import new_stream
 
-COMMON_STREAM = new_stream(np.random.SeedSequence(0))
+# The work of one particle's draw from the scale mixture, in the units of `codegen.cost`.
+MIXTURE_DRAW = 15.0
+USUAL_PASSES = 2
+COMMON_RANDOM_NUMBERS = new_stream(np.random.SeedSequence(0))
 
 
 def features(limits: Floats, values: Floats) -> Floats:
-    """Of (values, lanes), for a twisted filter's start."""
+    """The regressors of a twist's start, for (values, lanes): 1, and some unknowns, unconstrained and clipped."""
     unknowns, lower, upper, least, most = limits[:, :, None]
     own = values[unknowns[:, 0].astype(int)]
     above, below = (np.log(np.where(abs(gap) < math.inf, gap, 1.0)) for gap in (own - lower, upper - own))
@@ -25,20 +37,26 @@ def features(limits: Floats, values: Floats) -> Floats:
 
 
 class TwistedFilter(KalmanFilter):
-    """Particles that move by the Kalman smoother of a Gaussian approximation to the observations."""
+    """An unbiased estimate of the likelihood, for linear Gaussian states with any smooth observations."""
+
+    # Its proposal depends on the later rows, so new rows would change the particles of the old ones.
+    resumable = False
+    _looks_ahead = True
 
     @cached_property
-    def _forking(self) -> bool:
-        """Not in a search, whose estimate has to be smooth."""
-        return (
-            self.kernels.linear.states.peaked
-            and self._looks_ahead
-            and bool(self.twist and not self.twist.common_random_numbers)
-        )
+    def _twist(self) -> Twist:
+        assert self.twist
+        return self.twist
+
+    @cached_property
+    def _uses_mixture(self) -> bool:
+        """Common random numbers are meant to make the estimate smooth, and a choice of component would not be."""
+        peaked = self.kernels.linear.states.peaked
+        return peaked and self._looks_ahead and not self._twist.common_random_numbers
 
     @cached_property
     def _delayed(self) -> bool:
-        return self._forking and self.kernels.linear.states.delayed
+        return self._uses_mixture and self.kernels.linear.states.delayed
 
     @cached_property
     def _observed(self) -> Integers:
@@ -48,34 +66,88 @@ class TwistedFilter(KalmanFilter):
 
     @cached_property
     def _due(self) -> Integers:
-        """A fork's particles must not be judged before they reach the row that they have set out for."""
+        """The steps that may resample. A particle that jumps must first reach the row that it jumps for."""
         due = np.zeros(self.problem.steps, np.int64)
-        chances = np.flatnonzero(self._observed[:-1]) + 1 if self._forking else np.arange(1, len(due))
+        chances = np.flatnonzero(self._observed[:-1]) + 1 if self._uses_mixture else np.arange(1, len(due))
         due[chances[self._twist.interval - 1 :: self._twist.interval]] = self.particles > 1
         due[: 2 * self._delayed] = 0
         return due
 
-    def _stream(self, context: Context) -> Stream:
-        return COMMON_STREAM.copy() if self._twist.common_random_numbers else context.stream
+    @cached_property
+    def work(self) -> float:
+        coupled = max(self.kernels.linear.partners, default=-1) >= 0
+        return self._work(
+            2 * USUAL_PASSES + 1, USUAL_PASSES * (1 + coupled) + 1, MIXTURE_DRAW * self._uses_mixture
+        )
+
+    @property
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        shapes, linear, steps = super()._shapes, self.kernels.linear, self.problem.steps
+        shapes |= {name: (steps, shapes[name][1]) for name in ("moments", "sites")}
+        shapes["features"] = self._twist.start.shape[2:]
+        if self._uses_mixture:
+            from ppl.likelihoods.twisted.scale_mixture import COMPONENT_ROWS, TILTED_ROWS
+
+            signals, rows = linear.signals, TILTED_ROWS + linear.size + linear.noises
+            shapes |= {
+                "tilted": ((steps + 1) * signals, rows),
+                "pending": (signals, rows),
+                "peaks": (signals * PEAK_ROWS,),
+                "components": (2 * signals + 1, COMPONENT_ROWS),
+            }
+        return shapes
+
+    def _allocate(self) -> Any:
+        (algebra, cloud), mixture = super()._allocate(), ScaleMixture()
+        if self._uses_mixture:
+            from ppl.likelihoods.twisted.scale_mixture import draw_mixture, mixture_log_ratio
+
+            mixture = ScaleMixture(
+                self.kernels.address("find_peaks"),
+                address_of(draw_mixture),
+                address_of(mixture_log_ratio),
+                int(self._delayed),
+                np.zeros_like(self._due),
+                self._observed,
+                **{
+                    name: aligned(*shape, LANES)
+                    for name, shape in self._shapes.items()
+                    if name in mixture._fields
+                },
+            )
+        return algebra, cloud._replace(due=self._due, looks_ahead=int(self._looks_ahead)), mixture
 
     def _approximate(self, context: Context, batch: Swarm) -> None:
-        algebra, _, forks = self.workspace
-        if len(algebra.features) > 1:
-            algebra.features[:] = features(self._twist.limits, batch.values)
-        super()._approximate(context, batch)
-        if self._forking:
-            from ppl.likelihoods.twisted.scale_mixture import plan_forks
+        """Build the proposal for these parameters."""
+        from ppl.likelihoods.twisted.laplace import laplace_approximation
 
-            self._local.stranded = plan_forks(self.system, context.table, algebra, forks)
+        algebra, _, mixture = self.workspace
+        algebra.fixed[: len(batch.values)] = batch.values
+        algebra.features[:] = features(self._twist.limits, batch.values) if len(algebra.features) > 1 else 1.0
+        laplace_approximation(self.system, self._twist, context.table, algebra)
+        if self._uses_mixture:
+            from ppl.likelihoods.twisted.scale_mixture import fit_mixture
+
+            self._local.uncovered = fit_mixture(self.system, context.table, algebra, mixture)
+
+    def run(self, context: Context, batch: Swarm, out: Floats) -> None:
+        from ppl.likelihoods.kalman.simulation import run_particles
+
+        self._approximate(context, batch)
+        stream = COMMON_RANDOM_NUMBERS.copy() if self._twist.common_random_numbers else context.stream
+        run_particles(self.system, self._twist, context.table, *self.workspace, stream, out)
 
     def partial_faults(self) -> Floats | None:
         from ppl.likelihoods.kalman.simulation import FAULT
 
         return self.workspace[1].rows[FAULT] if self.particles > 1 else None
 
+    def _filtered_moments(self) -> dict[int, Floats]:
+        return {}
+
     def may_miss_modes(self) -> bool:
         """Whether the last run in this thread may have missed a mode of the path."""
-        from ppl.likelihoods.twisted.concavity import first_bulge
+        from ppl.likelihoods.twisted.concavity import first_nonconcave_step
 
         algebra, linear = self.workspace[0], self.kernels.linear
         terms = np.zeros((2, linear.signals), np.int64)
@@ -85,11 +157,15 @@ class TwistedFilter(KalmanFilter):
                 for term, signal in phase.signals
             ]
         scratch = np.zeros_like(algebra.moments[0]), np.zeros_like(algebra.sites[0])
-        stranded = self._forking and self._local.stranded
-        return stranded or first_bulge(self.system, self.problem.table, algebra, terms.ravel(), *scratch) >= 0
+        if self._uses_mixture and self._local.uncovered:
+            return True
+        return first_nonconcave_step(self.system, self.problem.table, algebra, terms.ravel(), *scratch) >= 0
 
     def fitted_start(self, moved: Coordinates | None) -> dict[str, Floats]:
-        """Where the last run in this thread ended: in its first lane, or as a regression on these unknowns."""
+        """A twist's `start` and `limits`, from where the last run in this thread converged.
+
+        The start is the first lane's, or a regression of all lanes on the `moved` unknowns.
+        """
         algebra, linear = self.workspace[0], self.kernels.linear
         ends = np.nan_to_num(algebra.moments[:, : linear.size + linear.signals], posinf=0.0, neginf=0.0)
         if moved is None:
@@ -109,8 +185,8 @@ class TwistedFilter(KalmanFilter):
 class Witness(TwistedFilter):
     """A filter for the same states that does not rest on the Gaussian approximation, and so can test it.
 
-    It resamples at every step by the model's own weights, and half of the particles move by the model's transition.
-    So however wrong the approximation is, it does about as well as a bootstrap filter of half the size. The other half
+    It may resample at every step, by the importance weights, and its defensive weight is a half. So however wrong the
+    approximation is, it does about as well as a bootstrap filter of half the size. The other half of the particles
     let it follow precise observations and a diffuse start, where a bootstrap filter could not.
     """
 
@@ -128,6 +204,6 @@ class Witness(TwistedFilter):
         super()._approximate(context, batch)
         gains = self.workspace[0].gains
         # Where the approximation has overflowed, a noise keeps its own law.
-        ruined = ~(np.isfinite(gains).all(axis=1) & (gains[:, -1] > 0))
-        if ruined.any():
-            gains.transpose(0, 2, 1)[ruined] = np.eye(gains.shape[1])[-1]
+        overflowed = ~(np.isfinite(gains).all(axis=1) & (gains[:, -1] > 0))
+        if overflowed.any():
+            gains.transpose(0, 2, 1)[overflowed] = np.eye(gains.shape[1])[-1]

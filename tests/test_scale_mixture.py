@@ -1,4 +1,4 @@
-"""A precise observation with heavy tails, so far out that it could be either a jump of the state or an outlier."""
+"""The scale-mixture proposal, for a precise observation that could be either a jump of the state or an outlier."""
 
 import exact_grids
 import numpy as np
@@ -57,18 +57,18 @@ def solved(data, column, sd):
 def likelihoods(text, data, count, antithetic=0):
     """At s = 0.1."""
     problem, chain = problem_and_chain(text, data)
-    guided = TwistedFilter(
+    twisted = TwistedFilter(
         problem, twist=cold_twist(30)._replace(defensive_weight=0.1, antithetic=antithetic), particles=count
     )
     with np.errstate(all="ignore"):
         return np.exp(
-            BatchLikelihood(guided, moved_roles(guided)).scores(chain, np.zeros((60_000, 1))).log_likelihood
+            BatchLikelihood(twisted, moved_roles(twisted)).scores(chain, np.zeros((60_000, 1))).log_likelihood
         )
 
 
 @pytest.mark.kernels
 @pytest.mark.parametrize("name", DATA)
-@pytest.mark.parametrize(("count", "paired"), [(1, 0), (3, 0), (4, 1)])
+@pytest.mark.parametrize(("count", "antithetic"), [(1, 0), (3, 0), (4, 1)])
 def test_the_likelihood_is_unbiased_and_both_modes_are_found_often(name, count, antithetic):
     data = DATA[name]
     ratios = (
@@ -80,14 +80,14 @@ def test_the_likelihood_is_unbiased_and_both_modes_are_found_often(name, count, 
 
 @pytest.mark.kernels
 @pytest.mark.parametrize("name", DATA)
-def test_a_fork_is_taken_a_row_early_where_the_noise_is(name):
+def test_a_jump_is_proposed_a_row_early_where_the_noise_is_drawn(name):
     ratios = likelihoods(DELAYED, {"y": DATA[name]["y"]}, 3) / solved(DATA[name], "y", 0.1)[0]
     assert stats.sem(ratios) < 0.005
     assert abs(ratios.mean() - 1) < 5 * stats.sem(ratios)
 
 
 @pytest.mark.parametrize(("other", "expected"), [(NAN, "twisted"), (2.0, "bootstrap")])
-def test_auto_does_not_twist_where_other_observations_cut_a_fork_short(other, expected):
+def test_auto_does_not_twist_where_other_observations_leave_a_jump_too_few_noises(other, expected):
     data = {"y": [0.0, *[NAN] * 30, 0.5], "w": [other] * 32}
     assert (
         ppl.particle_filter(model(TEXT.replace("0.7 * ", "")), data, {"s": 0.1}, filter="auto").filter
