@@ -189,3 +189,22 @@ def test_moments_that_are_lost_to_rounding_are_refused():
     filter, _ = in_one_run(WALK + "Normal(x[t], 1e-30)", {"y": Y}, moments=True)
     with pytest.raises(ppl.InferenceError, match="lost to rounding"):
         filter.filtered_moments()
+
+
+def test_the_forward_recursion_keeps_its_digits_after_a_diffuse_start():
+    text, data = WALK.replace("Normal(0, 1)", "Normal(0, 1e9)") + "Normal(x[t], s)", {"y": Y}
+    assert resumed(text, data, 7, None)[0] == pytest.approx(in_one_run(text, data)[1])
+
+
+def test_the_forward_recursion_settles_in_an_explosive_system():
+    text = """dim K = 2
+    s ~ HalfNormal(1)
+    x[1, k] ~ Normal(0, 1) for k in K
+    x[t, k] ~ Normal(1.2 * x[t-1, k] + 0.3 * x[t-1, 3 - k] / k, s) for k in K
+    observe y[t] ~ Normal(x[t, 1], s)
+    observe w[t] ~ Normal(x[t, 1] + x[t, 2], 0.5)"""
+    data = {"y": np.tile(WHOLE, 100), "w": np.tile(U, 100)}
+    early, late = (
+        resumed(text, data, rows, resumed(text, data, rows - 7, None)[1])[0] for rows in (350, 700)
+    )
+    assert late == pytest.approx(early)

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from ppl.codegen.cost import cost_of_block
 from ppl.likelihoods.batched.filter import BatchFilter
@@ -84,7 +83,8 @@ class ForwardFilter(BatchFilter):
         return {"log_probabilities": last - np.nan_to_num(np.logaddexp.reduce(last), neginf=0.0)}
 
     def _filtered_moments(self) -> dict[int, Floats]:
-        probabilities, found = special.softmax(self.workspace.filtered, axis=1), {}
+        log_alpha, found = self.workspace.filtered, {}
+        probabilities = np.exp(log_alpha - np.logaddexp.reduce(log_alpha, axis=1, keepdims=True))
         for column, values in enumerate(self.workspace.configurations.T):
             if self.moments and not np.isnan(values).any():
                 mean = probabilities @ values

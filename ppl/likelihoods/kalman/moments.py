@@ -2,9 +2,10 @@
 
 An observation of d . s, with the innovation v and the noise variance R, updates the mean m and the covariance P by
 
-    F = d . P d + R,    m <- m + P d v / F,    P <- P - (P d)(P d)' / F.
+    F = d . P d + R,    K = P d / F,    m <- m + K v,    P <- (I - K d') P (I - K d')' + K R K'.
 
-Its predictive log density is the greatest value of its own log density, less (log(F / R) + v^2 / F) / 2. The code has
+The last is Joseph's form, in which rounding errors die away even after a diffuse start or in an explosive system. The
+predictive log density is the greatest value of the observation's own, less (log(F / R) + v^2 / F) / 2. The code has
 sites in place of observations, so 1 / R is a site's precision and v / R is its slope at the mean.
 """
 
@@ -41,8 +42,8 @@ def kalman_filter(
     lane's (steps, size, 2) means and sds. Returns that lane's greatest observed signal, in sds of its noise.
     """
     size, fixed = algebra.vectors.shape[1], flat(algebra.fixed)
-    mean, cross = lanes(algebra.vectors[0]), lanes(algebra.vectors[1])
-    covariance = lanes(algebra.matrices[:size])
+    covariance, mean = lanes(algebra.matrices[:size]), lanes(algebra.vectors[0])
+    right, left = lanes(algebra.vectors[1]), lanes(algebra.vectors[2])  # P d and d' P
     move, point, sites = lanes(algebra.move), lanes(algebra.moments[0]), lanes(algebra.sites[0])
     # Nothing iterates here, so the algebra's `change` is free to use as scratch.
     rows, scratch, fault = lanes(algebra.change), algebra.change[SCRATCH], algebra.change[FAULT]
@@ -58,11 +59,11 @@ def kalman_filter(
         for signal in range(system.reach.size):
             at, variance, offset = signal * (size + SITE_ROWS), everywhere(0.0), everywhere(0.0)
             for i in range(size):
-                total = everywhere(0.0)
+                right[i] = left[i] = 0.0
                 for j in range(size):
-                    total += covariance[i, j] * sites[at + j]
-                cross[i] = total
-                variance += total * sites[at + i]
+                    right[i] += covariance[i, j] * sites[at + j]
+                    left[i] += covariance[j, i] * sites[at + j]
+                variance += right[i] * sites[at + i]
                 offset += (mean[i] - point[i]) * sites[at + i]
             site = algebra.sites[0, at + size :]
             if site[PRECISION, 0] > 0.0:
@@ -71,10 +72,14 @@ def kalman_filter(
             precision = lanes(site)[PRECISION]
             slope, ratio = lanes(site)[SLOPE] - precision * offset, 1.0 + precision * variance
             for i in range(size):
-                gain = cross[i] / ratio
+                gain, remainder = right[i] / ratio, everywhere(0.0)
                 mean[i] += gain * slope
                 for j in range(size):
-                    covariance[i, j] -= gain * precision * cross[j]
+                    covariance[i, j] -= gain * precision * left[j]
+                    remainder += covariance[i, j] * sites[at + j]
+                correction = (remainder - gain) * (precision / ratio)
+                for j in range(size):
+                    covariance[i, j] -= correction * right[j]
             rows[SCRATCH] = ratio
             for lane in range(LANES):
                 scratch[lane] = log(scratch[lane])
