@@ -85,7 +85,7 @@ def regimes():
 
 
 GROUPS = """dim G
-time day step 0.5 start 0
+time day step 0.5 start -0.5
 m ~ Normal(0, 1)
 tau ~ Gamma(4, rate=4)
 effect[g] ~ Normal(m, 1) for g in G
@@ -98,7 +98,7 @@ TOTALS = np.array([[1.0, np.nan], [3.0, -1.0]])
 
 @functools.cache
 def groups():
-    taus, gaps = stats.gamma(4, scale=0.25).ppf((np.arange(2000) + 0.5) / 2000), np.array([1, 1.5, 1.5])
+    taus, gaps = stats.gamma(4, scale=0.25).ppf((np.arange(2000) + 0.5) / 2000), np.array([1.5, 1.5, 1.5])
     y, design = TOTALS[~np.isnan(TOTALS)], gaps[:, None] * [[0, 1, 0], [0, 1, 0], [0, 0, 1]]
     prior = np.ones((3, 3)) + np.diag([0, 1, 1])
     spreads = design @ prior @ design.T + np.eye(3) * (1 + gaps / taus[:, None])[:, None]

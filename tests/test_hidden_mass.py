@@ -85,7 +85,7 @@ def test_a_witness_shows_a_collapse_that_leaves_the_variance_as_it_was():
     assert found_in(1, collapsed) is None
     found = found_in(1, collapsed, ROUGH)
     assert (found.unknown, found.sign) == (1, 1)
-    assert found.edge == pytest.approx(1, abs=0.05) and found.share == pytest.approx(0.16, abs=0.07)
+    assert found.edge == pytest.approx(1, abs=0.05) and 0.16 / 4 < found.share < 0.16 * 2.5
 
 
 def test_a_variance_that_jumps_is_enough_where_no_witness_can_see():

@@ -15,7 +15,7 @@ NOISE = np.random.default_rng(1).normal(0, 0.2, 12)
 @pytest.mark.parametrize(
     ("text", "y", "expected"),
     [
-        (CEILING, 0.85 + NOISE, "bootstrap"),
+        (CEILING, 0.7 + NOISE, "bootstrap"),
         (CEILING, -3 + NOISE, "twisted"),
         (OUTBREAK, [5, np.nan, 35, 4], "bootstrap"),
         (WALK + "Normal(0.3 * exp(x[t]), exp(x[t] / 2))", 5 * NOISE, "twisted"),
@@ -26,6 +26,15 @@ def test_auto_twists_only_where_no_plateau_or_second_peak_is_in_reach(text, y, e
     run = ppl.particle_filter(model(text), y, {"s": 0.2}, seed=1, filter="auto")
     assert run.filter == expected
     assert any("several modes" in note for note in run.notes) == (expected == "bootstrap")
+
+
+@pytest.mark.parametrize("level", [0.85, 1.0])
+def test_a_run_at_a_ceiling_agrees_with_the_bootstrap_filter(level):
+    automatic, large = (
+        ppl.particle_filter(model(CEILING), level + NOISE, {"s": 0.2}, count, seed=1, filter=filter)
+        for filter, count in (("auto", 4000), ("bootstrap", 100_000))
+    )
+    assert automatic.log_likelihood == pytest.approx(large.log_likelihood, abs=0.7)
 
 
 def test_a_fit_near_a_ceiling_is_left_to_the_bootstrap_filter():

@@ -2,6 +2,7 @@
 
 import _thread
 import inspect
+import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -49,7 +50,10 @@ def stuck():
         task.timed_out = not released.wait(5)
 
     task.timed_out = False
+    # A process that was started in the background ignores the signal.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield task
+    signal.signal(signal.SIGINT, handler)
     released.set()
 
 
