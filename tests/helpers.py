@@ -2,8 +2,10 @@
 
 import functools
 import warnings
+from pathlib import Path
 
 import numpy as np
+import xarray as xr
 from references import draws_of
 
 import ppl
@@ -11,6 +13,7 @@ from ppl.mcmc.problem import Chain, Problem
 from ppl.models.binding import bind
 from ppl.results.diagnostics import diagnose
 
+ROOT = Path(__file__).parents[1]
 model = functools.cache(ppl.parse)
 
 
@@ -39,3 +42,9 @@ def assert_moments(fit, exact, most_error=0.04):
         for moment, residual in (("mean", standard), ("variance", standard**2 - 1)):
             errors = residual.mean() / diagnose(residual).mcse
             assert abs(errors) < 5, f"the {moment} of {name} is off by {errors:.1f} Monte Carlo errors"
+
+
+def assert_same(first, second):
+    xr.testing.assert_identical(first.posterior, second.posterior)
+    xr.testing.assert_identical(first.sample_stats, second.sample_stats)
+    assert repr(first) == repr(second)

@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from helpers import ROOT
 from saved import interface, make
 
 import ppl
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl.ConvergenceWarning")
 
-RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("saved/*/recorded.json"))
+RELEASES = sorted(path.parent for path in ROOT.glob("tests/saved/*/recorded.json"))
 SAVED = sorted(path for release in RELEASES for path in release.glob("*.nc.xz"))
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
@@ -107,6 +108,6 @@ def test_a_released_checkpoint_is_resumed_by_the_call_that_made_it(path, tmp_pat
     with pytest.warns(ppl.ConvergenceWarning, match="stopped before its end"):
         before = ppl.open(copy := unpacked(path, tmp_path))
     fit = make.fitted(name_of(path), tmp_path, checkpoint=copy)
-    assert fit.plan.draws > before.plan.draws and fit._run.record["progress"]["finished"]
+    assert fit.plan.draws > before.plan.draws and fit._run.record.progress.finished
     xr.testing.assert_identical(fit.posterior.isel(draw=slice(before.plan.draws)), before.posterior)
     xr.testing.assert_identical(ppl.open(copy).posterior, fit.posterior)

@@ -1,9 +1,8 @@
 """The tutorials run in a real kernel. Each one's metadata holds `quick`: code that follows its settings cell."""
 
-from pathlib import Path
-
 import nbformat
 import pytest
+from helpers import ROOT
 from IPython.core.error import UsageError
 from IPython.core.interactiveshell import InteractiveShell
 from nbclient import NotebookClient
@@ -11,7 +10,7 @@ from traitlets.config import Config
 
 import ppl
 
-TUTORIALS = sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb"))
+TUTORIALS = sorted((ROOT / "tutorials").glob("*.ipynb"))
 
 
 def outputs_of(notebook):

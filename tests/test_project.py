@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 import shlex
 from pathlib import Path
@@ -8,6 +9,7 @@ from click.testing import CliRunner
 
 import ppl
 from ppl.cli.commands import main
+from ppl.runtime import cache
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -60,13 +62,56 @@ def imported_stages(source):
 
 def test_imports_run_one_way():
     assert sorted(STAGES) == sorted(path.parent.name for path in ROOT.glob("ppl/*/__init__.py"))
-    assert [*imported_stages("import ppl.cli.commands\ndef f():\n from ppl import tuning")] == [
-        "front",
-        "tuning",
+    assert [*imported_stages("import ppl.cli.commands\ndef f():\n from ppl import methods")] == [
+        "cli",
+        "methods",
     ]
     for place, stage in enumerate(STAGES):
         for file in (ROOT / "ppl" / stage).rglob("*.py"):
             assert {*imported_stages(file.read_text(encoding="utf-8"))} <= {*STAGES[: place + 1]}, file
+
+
+MODULES = {
+    ".".join(file.relative_to(ROOT).with_suffix("").parts): file
+    for file in ROOT.glob("ppl/**/*.py")
+    if file.stem != "__init__"
+}
+
+
+def imported_modules(file):
+    """Also those that a function imports, or that only the type checker does."""
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from {node.module, *(f"{node.module}.{name.name}" for name in node.names)} & MODULES.keys()
+        elif isinstance(node, ast.Import):
+            yield from {name.name for name in node.names} & MODULES.keys()
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {name: {*imported_modules(file)} for name, file in MODULES.items()}
+    assert "ppl.execution.cluster" in graph["ppl.execution.run"]
+    assert {*graphlib.TopologicalSorter(graph).static_order()} == MODULES.keys()
+
+
+def test_the_cache_covers_every_file_that_compiled_code_reads():
+    covered = {file.resolve() for file in cache.compiled_sources()}
+    assert MODULES["ppl.likelihoods.bootstrap.loop"].resolve() in covered
+    for file in covered:
+        assert {MODULES[name].resolve() for name in {*imported_modules(file)} - {"ppl.errors"}} <= covered, (
+            file
+        )
+
+
+def test_only_one_place_in_the_inference_half_asks_for_the_kind_of_model():
+    shared = [
+        file for name, file in MODULES.items() if name.split(".")[1] in STAGES[STAGES.index("storage") :]
+    ]
+    asking = [
+        file
+        for file in shared
+        if re.search(r"(if|and|or|not) [\w.]*(program\.labels|of_mixture)", file.read_text("utf-8"))
+    ]
+    assert [file.name for file in asking] == ["kinds.py"]
 
 
 @pytest.mark.parametrize("name", ppl.__all__)

@@ -19,22 +19,23 @@ def filter(task: dict[str, Any]) -> dict[int, Any]:
     """As its samplers call it, once the data have been read and checked."""
     import numpy as np
 
-    from ppl.api import options
     from ppl.likelihoods.bootstrap.filter import Filter
     from ppl.mcmc.problem import Chain, Problem
+    from ppl.mcmc.schemes import roles_given
     from ppl.models.binding import bind
+    from ppl.models.unknowns import values_for
     from ppl.runtime.resources import available_cores
 
     bound = bind(ppl.parse(task["text"]), data_of(task))
     problem, given = (
         Problem(bound.kernels, bound.table),
-        options.values_for(bound.program, "params", task["values"]),
+        values_for(bound.program, "params", task["values"]),
     )
     chain = Chain(problem, np.random.SeedSequence(1))
     chain.z[list(given)] = list(given.values())
 
     def timed(count: int) -> dict[str, Any]:
-        engine = Filter(problem, options.roles_given(bound.program, given), count, paths=False)
+        engine = Filter(problem, roles_given(bound.program, given), count, paths=False)
         return timed_filter(lambda: engine.run(chain, threads=available_cores()).log_likelihood)
 
     return {count: timed(count) for count in task["particles"]}

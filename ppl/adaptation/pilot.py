@@ -15,7 +15,7 @@ from ppl.analysis.structure.algebra import Unsuited
 from ppl.likelihoods.batched.likelihood import is_mistake
 from ppl.likelihoods.posterior import Posterior
 from ppl.mcmc.batch_proposals import log_densities, propose_batch
-from ppl.mcmc.proposing import ABSURD
+from ppl.mcmc.proposing import NEGLIGIBLE_PRIOR
 from ppl.mcmc.records import Proposal
 from ppl.runtime.arrays import Floats, Integers
 from ppl.runtime.codes import LANES
@@ -154,7 +154,7 @@ class Population:
 
     def _move(self, candidates: Floats, correction: Floats | float) -> Floats:
         scores = self.posterior(candidates)
-        plausible = ~(scores.log_prior < self._priors - ABSURD)
+        plausible = ~(scores.log_prior < self._priors - NEGLIGIBLE_PRIOR)
         if (is_mistake(scores.fault) & plausible).any():
             raise Unsuited("the model has no value at some plausible parameters")
         if np.mean(((scores.fault >= 0) & plausible)[: self.cold]) > OVERFLOWS_TOLERATED:

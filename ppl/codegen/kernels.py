@@ -16,12 +16,12 @@ from ppl.analysis.structure.adapted import Adaptation, adaptation
 from ppl.analysis.structure.states import Structure, structure_of
 from ppl.codegen import parameter_kernels, path_kernels, step_kernels
 from ppl.codegen.conjugate_kernel import JointConditional, draw_conjugate, scratch_size
-from ppl.codegen.cost import Costs, costs_of
 from ppl.codegen.layout import Layout
 from ppl.codegen.loading import HEADER, load_kernel, with_constants
 from ppl.codegen.marginal_kernels import MarginalKernels
 from ppl.codegen.prediction_kernel import predict
 from ppl.codegen.step import Step
+from ppl.codegen.work import StepWork, work_of_step
 from ppl.language.program import Program
 from ppl.runtime import codes
 
@@ -50,8 +50,8 @@ class ModelKernels:
         self._source = cache(lambda name, learning: with_constants(program, self._generators[name](learning)))
         self._learning = cache(lambda roles: learning_for(program, roles))
         self.step: Callable[[Learning | None], Step] = cache(fresh)
-        self.costs: Callable[[Learning | None, bool], Costs] = cache(
-            lambda learning, carrying: costs_of(self.step(learning), carrying)
+        self.step_work: Callable[[Learning | None, bool], StepWork] = cache(
+            lambda learning, carrying: work_of_step(self.step(learning), carrying)
         )
         self.structure: Callable[[bool], Structure] = cache(partial(structure_of, program))
         self.marginal: Callable[[bool], MarginalKernels] = cache(

@@ -24,10 +24,10 @@ from ppl.analysis.structure.algebra import derivative
 from ppl.analysis.structure.linear import LinearStates, Phase
 from ppl.analysis.structure.signals import Signal, Term
 from ppl.codegen.blocks import Hoister, Line, assign, indent, loads, needs, render
-from ppl.codegen.cost import cost_of_lines
 from ppl.codegen.homes import Home, Homes
 from ppl.codegen.layout import Layout
 from ppl.codegen.printer import Names
+from ppl.codegen.work import work_of_lines
 from ppl.distributions.functions import absolute, both, choose, less, maximum, minimum
 from ppl.language.program import plain_symbol, symbols_in
 from ppl.runtime.codes import LANES, PEAK_ROWS, SITE_ROWS
@@ -108,10 +108,10 @@ class LinearKernels:
         found = [-1 if signal.centres else centres.get(id(term), -1) for term, signal in signals]
         return found + [-1] * (self.signals - len(found))
 
-    def cost(self, name: str) -> float:
+    def work(self, name: str) -> float:
         """The work of a kernel for one lane at one step."""
         lines = self._bodies[name][1]
-        return 0.1 * len(lines) + cost_of_lines(lines, {*self._now})
+        return 0.1 * len(lines) + work_of_lines(lines, {*self._now})
 
     @cached_property
     def sources(self) -> dict[str, list[str]]:

@@ -112,7 +112,7 @@ class _Start:
         for test, lines in _by_role(definition, self._pseudos[definition], slot):
             inner += [test, *indent(self.lines(lines))]
         pin = Line(f"select(i == swarm.pinned, context.values[{slot}], {{}})", (target,), target)
-        settle = Line(f"log_prior += select(context.settled[{slot}] == 1, {{}}, 0.0)", (TERM,))
+        settle = Line(f"log_prior += select(context.parents_fixed[{slot}] == 1, {{}}, 0.0)", (TERM,))
         inner += self.lines(
             [pin, settle, *add_term(layout, definition), *check_value(layout, definition), *stores]
         )

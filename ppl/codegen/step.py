@@ -62,7 +62,7 @@ class Step:
         self.carried = Slots()
         for item in (item for item in program.parameters if item.random and learning):
             self.carried.add(item.symbol if item.indices else carrier.hoist(item.symbol), item.shape)
-        self.riding = self.carried.end
+        self.parameter_rows = self.carried.end
         self.moves = [block.map(carrier.over) for block in self._move_blocks()]
         self.scores = {
             item: [

@@ -56,7 +56,7 @@ def fault_error(problem: BaseProblem, code: int, step: int, values: Floats) -> I
     fault = problem.layout.faults[code]
     definition = fault.definition
     # Hazards of the parameters alone are found before the step that would meet them.
-    step = max(step, 1) if definition in problem.program.transitions and not problem.program.labels else step
+    step = max(step, 1) if definition in problem.program.transitions and problem.has_first_step else step
     step = max(step, 1 - problem.program.first_index) if definition in problem.program.observations else step
     if fault.hazard:
         reason = fault.hazard.reason

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -30,6 +30,8 @@ class BaseProblem(ABC):
 
     kernels: Any
     table: Floats
+
+    has_first_step: ClassVar[bool] = True  # whether step 0 holds first states, and no transition
 
     @property
     def program(self) -> Program:
@@ -76,10 +78,10 @@ class Problem(BaseProblem):
         program, slots = self.program, self.layout.values
         given = [role in (codes.EXACT, codes.GIVEN) for role in roles]
         known = {prior: all(given[slots.span(prior.symbol)]) for prior in program.priors}
-        settled = {prior: all(known[parent] for parent in program.parents(prior)) for prior in known}
+        parents_fixed = {prior: all(known[parent] for parent in program.parents(prior)) for prior in known}
         return (
             np.array(roles, np.int64),
-            np.array([settled[item.definition] for item in program.unknowns], np.int64),
+            np.array([parents_fixed[item.definition] for item in program.unknowns], np.int64),
             np.ones(len(roles)) if noise is None else np.array(noise, np.float64),
             np.zeros(len(roles)) if centre is None else np.array(centre, np.float64),
         )

@@ -18,7 +18,7 @@ from ppl.runtime.streams import normal, uniform
 
 # A heavy-tailed proposal can land where the model is undefined. If the log prior there is this much below the
 # current one, the proposal is rejected, and no mistake is reported.
-ABSURD = 25.0
+NEGLIGIBLE_PRIOR = 25.0
 
 
 @internal

@@ -37,8 +37,8 @@ class Proposal(NamedTuple):
     shares: Floats  # (components,)
     centres: Floats  # (components, coordinates)
     factors: Floats  # (components, coordinates, coordinates), lower triangular
-    power: float = 1.0  # of the target. Only tuning uses another than 1.
-    degrees_of_freedom: int = 5  # the t's degrees of it
+    power: float = 1.0  # tempers the target; only tuning sets it
+    degrees_of_freedom: int = 5  # of each t
 
 
 class Trace(NamedTuple):

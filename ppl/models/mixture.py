@@ -114,7 +114,7 @@ class BoundMixture(Bound):
         """Each co-clustering probability must also be as precise as `ess` tosses of a fair coin would make it."""
         from ppl.likelihoods.mixture.pairs import sample_of_rows, spaced, together_with_error
 
-        features = {"clusters": trace.clusters, "the share of pairs in one cluster": trace.togetherness}
+        features = {"clusters": trace.clusters, "the share of pairs in one cluster": trace.paired_share}
         watched = [Watched(name, draws.astype(float), False) for name, draws in features.items()]
         verdict, (chains, draws) = (
             judge(watched_values(self.program, trace.values) + watched, ess, tails),

@@ -68,7 +68,7 @@ def _no_such(program: Program, option: str, key: Any) -> InferenceError:
         hint = "Set a constant with constants= when loading the model. "
     elif any(key == item.name for item in program.derived):
         hint = "It is derived from the parameters. "
-    elif program.labels and any(key == item.name for item in (program.labels, *program.cluster_parameters)):
+    elif any(key == item.name for item in filter(None, (program.labels, *program.cluster_parameters))):
         hint = "The labels, and the parameters of the clusters, cannot be given. "
     return InferenceError(
         f"{option} names {key}, which is not a parameter or a random first state. {hint}"
@@ -177,12 +177,16 @@ def tightness_for(program: Program, scheme: str, tightness: Any) -> list[float |
     return chosen
 
 
+def _shape(value: Any) -> tuple[int, ...]:
+    return () if isinstance(value, float) else np.array(value, object).shape
+
+
 class ValueReader:
     """Reads many mappings that have the names and shapes of a first one, without looking the names up again."""
 
     def __init__(self, program: Program, params: Any) -> None:
         _spread(program, "params", params)
-        self._program, self._shapes = program, {key: np.shape(value) for key, value in params.items()}
+        self._program, self._shapes = program, {key: _shape(value) for key, value in params.items()}
         # Numbering the cells, and spreading those numbers, shows where each unknown's value lies.
         cells = itertools.count()
         numbered = {
@@ -205,10 +209,7 @@ class ValueReader:
         return (
             hasattr(params, "items")
             and [*params.keys()] == [*shapes]
-            and all(
-                (() if isinstance(value, float) else np.shape(value)) == shapes[key]
-                for key, value in params.items()
-            )
+            and all(_shape(value) == shapes[key] for key, value in params.items())
         )
 
     def read(self, params: Any) -> Floats | None:

@@ -15,7 +15,7 @@ class Context(NamedTuple):
 
     table: Floats  # (steps, columns): the row, times, observations and inputs, NaN where missing
     roles: Integers  # (unknowns,): how the filter conditions on each; see `codes`
-    settled: Integers  # (unknowns,): 1 if every particle agrees on the unknown's parents
+    parents_fixed: Integers  # (unknowns,): 1 if every particle agrees on the unknown's parents
     noise: Floats  # (unknowns,): each pseudo-observation's variance, Gamma shape or number of trials
     centre: Floats  # (unknowns,): a value near each posterior mean, about which sums of squares are taken
     z: Floats  # (unknowns,): each pseudo-observation, or the value itself if EXACT or GIVEN

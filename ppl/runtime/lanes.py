@@ -132,7 +132,7 @@ def flat(_: Any, matrix: Any) -> Any:
 
 
 @intrinsic
-def everywhere(_: Any, number: Any) -> Any:
+def broadcast(_: Any, number: Any) -> Any:
     """Broadcast a number to every lane."""
     return PACKED(number), lambda *arguments: _operands(*arguments)[0]
 

@@ -38,4 +38,6 @@ TIME_CODE = Keys("per_year scale decimal")
 CHAIN = Keys("stream z values path position scales origin estimate")
 TRACE = Keys("values z positions paths log_likelihood accepted independent overflow")
 MIXTURE_CHAIN = Keys("values stream labels estimate widths")
-MIXTURE_TRACE = Keys("values positions labels clusters togetherness log_likelihood accepted independent")
+MIXTURE_TRACE = Keys(
+    "values positions labels clusters log_likelihood accepted independent", togetherness="paired_share"
+)

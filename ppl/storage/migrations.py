@@ -29,7 +29,8 @@ def _from_version_2(record: Stored) -> Stored:
     plan = config.pop("plan")
     method = "mixture" if "sampler" in config else "batched" if "blocks" in config else "particle"
     if method == "batched":
-        config = {"doubtful_path": False, "proposal": config["proposal"]} | config.pop("blocks") | config
+        config = {"doubtful_path": False} | config.pop("blocks") | config
+        del config["separate_modes"]
     if method == "particle":
         config["rejuvenate"] = plan["rejuvenate"]
     record["plan"] = {"subset": None, "sweep": 0.0, "split_merges": 0} | record["plan"]

@@ -119,7 +119,7 @@ def _forcing(name):
     def only_once(self):
         if self.snapshot.progress.done:
             raise KeyboardInterrupt
-        with mock.patch.object(sampling, "SEGMENT_WORK", 5 * self._job.work):
+        with mock.patch.object(sampling, "SEGMENT_WORK", 5 * self._job.sampler.work):
             segment(self)
 
     return mock.patch.object(sampling.Sampling, "_segment", only_once if name in CHECKPOINTS else segment)

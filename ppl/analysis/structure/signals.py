@@ -56,7 +56,7 @@ class Term:
     def present(self) -> Expr:
         return seen(self.target)
 
-    def forks_on(self, signal: Signal) -> bool:
+    def has_scale_mixture(self, signal: Signal) -> bool:
         """Whether the scale-mixture proposal for Student-t observations applies to this signal.
 
         The law must be an untruncated Student's t whose location is linear or exponential in the signal.

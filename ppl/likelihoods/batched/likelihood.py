@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ppl.codegen.cost import start_cost
+from ppl.codegen.work import start_work
 from ppl.errors import InferenceError
 from ppl.likelihoods.batched.filter import BatchFilter, swarm_for
 from ppl.likelihoods.batched.placing import place_batch
@@ -27,7 +27,7 @@ from ppl.runtime.arrays import Floats, Integers
 from ppl.runtime.codes import LANES
 from ppl.runtime.interface import Context, Swarm
 
-# In the units of `codegen.cost`: what a lane costs outside its filter, most of it in Python.
+# In the units of `codegen.work`: what a lane costs outside its filter, most of it in Python.
 LANE_OVERHEAD = 3000.0
 FINDING_PARTICLES = 2000
 MANY_PARTICLES = 16
@@ -88,7 +88,7 @@ class BatchLikelihood(Likelihood):
     def work(self) -> float:
         starts = zip(self.problem.program.unknowns, self.problem.pseudos, self.roles, strict=True)
         return (
-            LANES / self.size * (LANE_OVERHEAD + sum(start_cost(*each) for each in starts) + self.filter.work)
+            LANES / self.size * (LANE_OVERHEAD + sum(start_work(*each) for each in starts) + self.filter.work)
         )
 
     @cached_property

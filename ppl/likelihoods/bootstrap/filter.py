@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ppl.analysis.augmentation.learning import Learning
-from ppl.codegen.cost import start_cost
+from ppl.codegen.work import start_work
 from ppl.errors import InferenceError
 from ppl.likelihoods.bootstrap import loop
 from ppl.likelihoods.bootstrap.correlated import joint_matrices
@@ -34,7 +34,7 @@ LONG_ANCESTOR_DRAWS = 6
 REDRAW_INTERVAL = 32
 # The fewest particles that are worth a thread.
 SECTION, MOST_SECTIONS = 1024, 128
-# In the units of `codegen.cost`: a step's fixed cost, and a run's.
+# In the units of `codegen.work`: a step's fixed cost, and a run's.
 STEP_OVERHEAD, RUN_OVERHEAD = 170.0, 2000.0
 
 
@@ -120,7 +120,7 @@ class Filter(Likelihood):
             redraw=model.address("redraw", learning) if learning else 0,
             complete=model.address("complete") if learning else 0,
             schedule=self._schedule,
-            riding=step.riding,
+            parameter_rows=step.parameter_rows,
             fixed=step.carried.end,
             follow=model.address("follow") if self.ancestors else 0,
             horizon=steps if horizon is None else horizon,
@@ -132,16 +132,16 @@ class Filter(Likelihood):
     @cached_property
     def work(self) -> float:
         problem = self.problem
-        costs = problem.kernels.costs(self.learning, self.carrying)
+        each_step = problem.kernels.step_work(self.learning, self.carrying)
         starts = zip(problem.program.unknowns, problem.pseudos, self.roles, strict=True)
         start = sum(
-            start_cost(*each) / (self.particles if each[0].is_parameter and not self.carrying else 1)
+            start_work(*each) / (self.particles if each[0].is_parameter and not self.carrying else 1)
             for each in starts
         )
-        steps = problem.steps * (STEP_OVERHEAD + self.particles * costs.step)
+        steps = problem.steps * (STEP_OVERHEAD + self.particles * each_step.step)
         if self.ancestors:
             steps *= 1.0 + 0.5 * (problem.kernels.memory.steps or 2)
-        redraws = int(self._schedule.sum()) * (3 * STEP_OVERHEAD + self.particles * costs.redraw)
+        redraws = int(self._schedule.sum()) * (3 * STEP_OVERHEAD + self.particles * each_step.redraw)
         return RUN_OVERHEAD + self.particles * start + steps + redraws
 
     @cached_property

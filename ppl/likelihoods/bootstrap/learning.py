@@ -53,7 +53,7 @@ def plan_reference(kernels: Kernels, context: Context, particles: Particles) -> 
         call_swarm_kernel(kernels.redraw, context, swarm, -1)
         for row in range(kernels.fixed):
             history[later - 1, row] = carried[row, 0]
-    for row in range(kernels.riding):
+    for row in range(kernels.parameter_rows):
         context.values[row] = carried[row, 0]
 
 

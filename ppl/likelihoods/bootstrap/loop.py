@@ -76,7 +76,7 @@ def _blame(kernels: Kernels, particles: Particles, step: int, particle: int) -> 
         for earlier in range(step, 0, -1):
             if particles.resampled[earlier]:
                 origin = particles.ancestors[earlier, origin]
-    for row in range(kernels.riding):
+    for row in range(kernels.parameter_rows):
         particles.values[row, origin] = particles.carried[row, particle]
     return origin
 
@@ -175,7 +175,7 @@ def draw_path(kernels: Kernels, context: Context, particles: Particles) -> int:
             particle = particles.ancestors[step, particle]
     for row in range(context.values.size):
         context.values[row] = (
-            particles.carried[row, last] if row < kernels.riding else particles.values[row, particle]
+            particles.carried[row, last] if row < kernels.parameter_rows else particles.values[row, particle]
         )
     if kernels.redraw:
         # What was computed along the way used parameters that have since been redrawn.

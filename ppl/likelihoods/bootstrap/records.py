@@ -21,7 +21,7 @@ class Kernels(NamedTuple):
     redraw: int
     complete: int
     schedule: Integers  # (steps,): 1 where the parameters are redrawn before the step
-    riding: int  # this many first rows of `carried` are the parameters
+    parameter_rows: int  # this many first rows of `carried` are the parameters
     fixed: int  # this many first rows are the parameters or functions of them
     # Ancestor sampling.
     follow: int

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ppl.codegen.cost import cost_of_block
+from ppl.codegen.work import work_of_block
 from ppl.likelihoods.batched.filter import BatchFilter
 from ppl.likelihoods.interface import FilterState
 from ppl.runtime.arrays import Floats, Integers, aligned
 from ppl.runtime.codes import LANES
 from ppl.runtime.interface import Context, Swarm
 
-# The work of one term of a sum in logs, for one lane, in the units of `codegen.cost`.
+# The work of one term of a sum in logs, for one lane, in the units of `codegen.work`.
 SUMMAND = 1.5
 
 
@@ -25,7 +25,7 @@ class ForwardFilter(BatchFilter):
         finite, step = self.kernels.structure.finite, self.problem.kernels.step(None)
         assert finite
         count, own = len(finite.configurations), {*step.homes(carrying=True)[0]}
-        row = 2.0 + sum(cost_of_block(block, own) for blocks in step.scores.values() for block in blocks)
+        row = 2.0 + sum(work_of_block(block, own) for blocks in step.scores.values() for block in blocks)
         pair = SUMMAND + 3.0 * finite.varying + row * finite.lagging
         return self.problem.steps * count * (count * pair + row + SUMMAND)
 

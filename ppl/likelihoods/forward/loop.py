@@ -18,7 +18,7 @@ from ppl.runtime.arrays import Floats, Indices, Integers
 from ppl.runtime.codes import LANES
 from ppl.runtime.interface import CONTEXT, SWARM, Context, Swarm, call_swarm_kernel
 from ppl.runtime.jit import CUBE, INTEGER, INTEGERS, MATRIX, VECTOR, entry, inline, internal, record, select
-from ppl.runtime.lanes import everywhere, flat, if_less, lanes
+from ppl.runtime.lanes import broadcast, flat, if_less, lanes
 from ppl.runtime.resampling import copy
 from ppl.runtime.streams import fill_uniform
 from ppl.runtime.vector_math import exp_of_negative, log
@@ -110,7 +110,7 @@ def run_forward(trellis: Trellis, context: Context, swarm: Swarm, first_step: in
                     moves[value, before] = 0.0
                     _add_log_density(trellis.weigh_move, context, swarm, step, trellis.moves[value, before])
                 # A move from where the states cannot be is no fault, whatever its arguments.
-                earlier = log_alpha[1 - now, before] if step else everywhere(0.0)
+                earlier = log_alpha[1 - now, before] if step else broadcast(0.0)
                 log_alpha[2, before] = if_less(-math.inf, earlier, moves[value, before] + earlier, earlier)
                 if trellis.lagging:
                     _add_log_density(trellis.weigh_row, context, swarm, step, terms[before])

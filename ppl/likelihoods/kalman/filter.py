@@ -19,7 +19,7 @@ from ppl.runtime.arrays import Floats, Integers, aligned
 from ppl.runtime.codes import LANES, SITE_ROWS
 from ppl.runtime.interface import Context, Swarm
 
-# The work of a multiply-add in memory and of a particle's step, for one lane, in the units of `codegen.cost`.
+# The work of a multiply-add in memory and of a particle's step, for one lane, in the units of `codegen.work`.
 PRODUCT, PARTICLE_STEP = 0.25, 6.0
 RANDOM_ROWS = 64
 MOST_ROUNDING = 0.1
@@ -69,9 +69,9 @@ class KalmanFilter(BatchFilter):
         linear = self.kernels.linear
         size, noises, links = linear.size, len(linear.states.later.noises), len(linear.links)
         sweep = PRODUCT * size * (size * (linear.signals + 2 * noises + 3) + 2 * links + 8)
-        building = sweeps * sweep + site_fits * linear.cost("approximate")
+        building = sweeps * sweep + site_fits * linear.work("approximate")
         particle = PARTICLE_STEP * max(noises, 1) + PRODUCT * (2 * size * noises + links)
-        particle = particle + linear.cost("weigh_states") + extra
+        particle = particle + linear.work("weigh_states") + extra
         return self.problem.steps * (building + self.particles * particle)
 
     @property

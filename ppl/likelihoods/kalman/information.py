@@ -15,7 +15,7 @@ from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import CENTRE, PRECISION, SITE_ROWS, SLOPE
 from ppl.runtime.interface import call_lane_kernel
 from ppl.runtime.jit import CUBE, FLOAT, MATRIX, entry, internal
-from ppl.runtime.lanes import everywhere, flat, if_less, lanes, root
+from ppl.runtime.lanes import broadcast, flat, if_less, lanes, root
 
 
 @internal
@@ -49,7 +49,7 @@ def information_filter(
     information, product = lanes(algebra.matrices[:size]), lanes(algebra.matrices[size:])
     shift, projected = lanes(algebra.vectors[0]), lanes(algebra.vectors[1])
     move, gains, fixed = lanes(algebra.move), lanes(algebra.gains), flat(algebra.fixed)
-    first_link, change = algebra.move.shape[0] - system.links.shape[0], everywhere(0.0)
+    first_link, change = algebra.move.shape[0] - system.links.shape[0], broadcast(0.0)
     if first_pass:
         call_lane_kernel(system.prepare, 0, table[0], fixed, fixed, fixed)
     coupled = False
@@ -63,7 +63,7 @@ def information_filter(
         slot = min(step, algebra.sites.shape[0] - 1)
         moments, sites = lanes(algebra.moments[slot]), lanes(algebra.sites[slot])
         for i in range(size + signals if first_pass else 0):
-            total = everywhere(0.0)
+            total = broadcast(0.0)
             for feature in range(start.shape[2] if start.shape[0] else 0):
                 total += start[step, i, feature] * lanes(algebra.features)[feature]
             moments[i] = total
@@ -90,9 +90,9 @@ def information_filter(
             call_lane_kernel(system.move, step, table[step], fixed, fixed, flat(algebra.move))
         first = system.first_noises + (step - 1) * system.noises if step else 0
         for noise in range((system.noises if step else system.first_noises) - 1, -1, -1):
-            loadings, noise_precision, noise_shift = (noise + 1) * size, everywhere(0.0), everywhere(0.0)
+            loadings, noise_precision, noise_shift = (noise + 1) * size, broadcast(0.0), broadcast(0.0)
             for i in range(size):
-                total = everywhere(0.0)
+                total = broadcast(0.0)
                 for j in range(size):
                     total += information[i, j] * move[loadings + j]
                 projected[i] = total
@@ -126,4 +126,8 @@ def information_filter(
             row, column, value = system.links[link, 0], system.links[link, 1], move[first_link + link]
             for i in range(size):
                 information[i, column] += value * product[i, row]
+        # Rounding leaves the matrix slightly asymmetric, and an explosive transition would amplify that at every step.
+        for i in range(size):
+            for j in range(i):
+                information[i, j] = information[j, i] = 0.5 * (information[i, j] + information[j, i])
     lanes(algebra.change)[0] = change

@@ -18,7 +18,7 @@ from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import CENTRE, LANES, PRECISION, SITE_ROWS, SLOPE
 from ppl.runtime.interface import call_lane_kernel
 from ppl.runtime.jit import CUBE, INTEGER, MATRIX, VECTOR, entry, inline, select
-from ppl.runtime.lanes import everywhere, flat, if_less, lanes
+from ppl.runtime.lanes import broadcast, flat, if_less, lanes
 from ppl.runtime.vector_math import log
 
 SCRATCH, FAULT = range(2)
@@ -47,7 +47,7 @@ def kalman_filter(
     move, point, sites = lanes(algebra.move), lanes(algebra.moments[0]), lanes(algebra.sites[0])
     # Nothing iterates here, so the algebra's `change` is free to use as scratch.
     rows, scratch, fault = lanes(algebra.change), algebra.change[SCRATCH], algebra.change[FAULT]
-    rows[FAULT], log_likelihood, sharpest = 0.0, everywhere(0.0), 0.0
+    rows[FAULT], log_likelihood, sharpest = 0.0, broadcast(0.0), 0.0
     call_lane_kernel(system.prepare, 0, table[0], fixed, fixed, fixed)
     for step in range(first_step, table.shape[0]):
         predict(system, table, algebra, step, first_step)
@@ -57,7 +57,7 @@ def kalman_filter(
                     covariance[i, j] += move[(noise + 1) * size + i] * move[(noise + 1) * size + j]
         _fit_sites_at_mean(system, table, algebra, step)
         for signal in range(system.reach.size):
-            at, variance, offset = signal * (size + SITE_ROWS), everywhere(0.0), everywhere(0.0)
+            at, variance, offset = signal * (size + SITE_ROWS), broadcast(0.0), broadcast(0.0)
             for i in range(size):
                 right[i] = left[i] = 0.0
                 for j in range(size):
@@ -72,7 +72,7 @@ def kalman_filter(
             precision = lanes(site)[PRECISION]
             slope, ratio = lanes(site)[SLOPE] - precision * offset, 1.0 + precision * variance
             for i in range(size):
-                gain, remainder = right[i] / ratio, everywhere(0.0)
+                gain, remainder = right[i] / ratio, broadcast(0.0)
                 mean[i] += gain * slope
                 for j in range(size):
                     covariance[i, j] -= gain * precision * left[j]

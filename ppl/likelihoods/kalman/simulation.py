@@ -33,7 +33,7 @@ from ppl.runtime.arrays import Floats, Integers, Stream
 from ppl.runtime.codes import CENTRE, LANES, PRECISION, SITE_ROWS, SLOPE
 from ppl.runtime.interface import call_lane_kernel
 from ppl.runtime.jit import CUBE, INTEGERS, MATRIX, STREAM, VECTOR, caller, entry, inline, internal, select
-from ppl.runtime.lanes import everywhere, flat, if_less, lanes, root
+from ppl.runtime.lanes import broadcast, flat, if_less, lanes, root
 from ppl.runtime.resampling import pick, systematic
 from ppl.runtime.streams import fill_normal, fill_uniform, uniform
 from ppl.runtime.vector_math import exp_of_negative, log_of_normal
@@ -75,7 +75,7 @@ def _resample(cloud: Cloud, states: Floats, slot: int, antithetic: int, stream: 
     importance, auxiliary = cloud.weights[0], cloud.weights[1]
     weights, inherited = cloud.column[0], cloud.column[1]
     count, relative, sums = weights.size, lanes(cloud.weights[3]), lanes(cloud.rows)
-    picked, top = cloud.marks[1, :count], everywhere(-math.inf)
+    picked, top = cloud.marks[1, :count], broadcast(-math.inf)
     for particle in range(count):
         top = if_less(top, lanes(auxiliary)[particle], lanes(auxiliary)[particle], top)
         for i in range(states.shape[1]):
@@ -165,7 +165,7 @@ def run_particles(
         if cloud.resampled[slot]:
             _resample(cloud, before, slot, twist.antithetic, stream)
             before = cloud.parents
-        first, jacobian = system.first_noises + (step - 1) * system.noises if step else 0, everywhere(1.0)
+        first, jacobian = system.first_noises + (step - 1) * system.noises if step else 0, broadcast(1.0)
         for noise in range(noises):
             scales[0, noise] = root(gains[first + noise, size + 1])
             scales[1, noise] = 1.0 / scales[0, noise]
@@ -183,7 +183,7 @@ def run_particles(
                 for row in range(available * twist.common_random_numbers):
                     randoms[0, row] = cloud.randoms[0, row, 0]
                 used = 0
-            state, parent, exponent = lanes(after[particle]), lanes(before[particle]), everywhere(0.0)
+            state, parent, exponent = lanes(after[particle]), lanes(before[particle]), broadcast(0.0)
             for i in range(size):
                 state[i] = move[i]
             for link in range(system.links.shape[0] if step else 0):
@@ -232,7 +232,7 @@ def run_particles(
                 if mixture.delayed:
                     # A jump is improbable until the row that calls for it, so its ratio is deferred to that row.
                     log_ratio = rows[RATIO] + exponent - rows[DENSITY]
-                    due = weights[2, particle] if mixture.observed[step] else everywhere(0.0)
+                    due = weights[2, particle] if mixture.observed[step] else broadcast(0.0)
                     residual += due - log_ratio
                     weights[2, particle] += log_ratio - due
                 weights[1, particle] += if_less(residual, math.inf, residual, -math.inf)

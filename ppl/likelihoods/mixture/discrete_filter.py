@@ -94,7 +94,7 @@ def _update_particles(
             cloud.lists[1 - side, child],
         )
         if joined == new.size:
-            pool.ledger[EXHAUSTED] = 1.0
+            pool.totals[EXHAUSTED] = 1.0
             return
         for cluster in range(length):
             new[cluster] = old[cluster]
@@ -115,13 +115,13 @@ def _update_particles(
             continue
         if holders[slot] > 0 or slot == 0:
             if pool.used[0] + 1 == pool.slots.size:
-                pool.ledger[EXHAUSTED] = 1.0
+                pool.totals[EXHAUSTED] = 1.0
                 return
             pool.used[0] += 1
             successor = pool.slots[pool.used[0]]
             copy(pool.summaries[slot], pool.summaries[successor])
             pool.sizes[successor] = pool.sizes[slot]
-            pool.ledger[WORK] += 2 * COPY_WORK * pool.summaries.shape[1]
+            pool.totals[WORK] += 2 * COPY_WORK * pool.summaries.shape[1]
         call_absorb(mixture, pool, pool.order[step], successor, 1)
         successors[slot] = successor
     for child in range(survivors):
@@ -186,7 +186,7 @@ def run_filter(
             return -math.inf
         if cloud.moments.shape[0]:
             _record_moments(cloud, side, count, cloud.moments[step])
-        pool.ledger[WORK] += 300.0 + CHILD_WORK * count
+        pool.totals[WORK] += 300.0 + CHILD_WORK * count
         if step == rows - 1:
             top = largest(log_weights)
             log_total = top + math.log(exponentiate(log_weights, top, weights)[0])
@@ -203,9 +203,9 @@ def run_filter(
             )
             reference = particle if child == followed else reference
         _update_particles(mixture, pool, cloud, side, particles, step)
-        if pool.ledger[EXHAUSTED]:
+        if pool.totals[EXHAUSTED]:
             return -math.inf
-    return log_total - log_normaliser(mixture) + pool.ledger[REMAINDER]
+    return log_total - log_normaliser(mixture) + pool.totals[REMAINDER]
 
 
 @entry(POOL, CLOUD, INDICES)

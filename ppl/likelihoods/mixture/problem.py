@@ -28,6 +28,7 @@ NUMBERS_AT_ONCE = 1_000_000
 @dataclass(frozen=True, eq=False)
 class MixtureProblem(BaseProblem):
     kernels: MixtureKernels
+    has_first_step = False
 
     def new_chain(self, seed: np.random.SeedSequence) -> "MixtureChain":
         return MixtureChain(self, seed)

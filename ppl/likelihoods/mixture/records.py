@@ -9,10 +9,10 @@ from ppl.runtime.arrays import Floats, Indices, Integers
 from ppl.runtime.interface import MIXTURE_CONTEXT, MixtureContext
 from ppl.runtime.jit import FLOAT, INTEGER, INTEGERS, MATRIX, VECTOR, record
 
-# The entries of `Pool.ledger`: the work done; the terms of the log-likelihood that no partition changes; the prior's
+# The entries of `Pool.totals`: the work done; the terms of the log-likelihood that no partition changes; the prior's
 # log Gamma terms in a cluster's marginal likelihood; 1 once the pool or a particle's list is full; 1 if a Dirichlet
 # concentration is so far from 1 that products could overflow; and the log prior, up to any fault.
-WORK, REMAINDER, BASELINE, EXHAUSTED, EXTREME, LOG_PRIOR = LEDGER = range(6)
+WORK, REMAINDER, BASELINE, EXHAUSTED, EXTREME, LOG_PRIOR = TOTALS = range(6)
 # The kernel `log_gain` takes clusters in SIMD vectors of this many.
 CLUSTERS_A_VECTOR = 8
 # What an iteration does with the filter.
@@ -47,7 +47,7 @@ class Pool(NamedTuple):
     shifts: Floats  # scratch, as long as a row's single draws
     gains: Floats  # scratch for the kernel `log_gain`
     order: Indices  # (rows,), scratch
-    ledger: Floats
+    totals: Floats
 
 
 class Cloud(NamedTuple):
@@ -86,7 +86,7 @@ class MixtureTrace(NamedTuple):
     positions: Floats
     labels: Indices  # (draws, rows): from 1, in order of first appearance
     clusters: Integers
-    togetherness: Floats  # the probability that two rows picked at random share a cluster
+    paired_share: Floats  # the probability that two rows picked at random share a cluster
     log_likelihood: Floats
     accepted: Integers
     independent: Integers

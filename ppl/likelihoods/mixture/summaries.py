@@ -5,7 +5,7 @@ Counts n_j under a Dirichlet(a) prior have the Dirichlet-multinomial marginal li
     Γ(Σ a_j) / Γ(Σ a_j + Σ n_j) × Π Γ(a_j + n_j) / Γ(a_j),
 
 and one more draw is of category j with probability (a_j + n_j) / Σ (a_i + n_i). The other conjugate pairs use the
-generated kernel `log_gain`. Operations add their work to the pool's ledger, in units of about a nanosecond.
+generated kernel `log_gain`. Operations add their work to the pool's totals, in units of about a nanosecond.
 """
 
 import math
@@ -89,7 +89,7 @@ def _gains(mixture: Mixture, pool: Pool, candidates: Indices, added: Floats) -> 
         for statistic in range(dense):
             pool.gains[(statistic + 1) * count + place] = pool.summaries[candidates[place], statistic]
     call_mixture_kernel(mixture.log_gain, mixture.context, count, pool.gains, added)
-    pool.ledger[WORK] += CALL_WORK + STATISTIC_WORK * dense * count
+    pool.totals[WORK] += CALL_WORK + STATISTIC_WORK * dense * count
 
 
 @internal
@@ -108,7 +108,7 @@ def predict(mixture: Mixture, pool: Pool, row: int, candidates: Indices, out: Fl
         shifts[i] = prior[np.uint32(slots[i])] + earlier[i]
     if dense:
         _gains(mixture, pool, candidates, mixture.statistics[row])
-    extreme = pool.ledger[EXTREME] > 0.0
+    extreme = pool.totals[EXTREME] > 0.0
     for place in range(candidates.size):
         summary, total = pool.summaries[candidates[place]], pool.gains[place] if dense else 0.0
         if slots.size:
@@ -122,7 +122,7 @@ def predict(mixture: Mixture, pool: Pool, row: int, candidates: Indices, out: Fl
         # If the arithmetic left the range of floats, the row cannot join this cluster.
         out[place] = total if total < math.inf else -math.inf
     each = (CALL_WORK + DRAW_WORK * slots.size if slots.size else 0.0) + LARGE_COUNT_WORK * (last - end)
-    pool.ledger[WORK] += CALL_WORK + DRAW_WORK * slots.size + candidates.size * each
+    pool.totals[WORK] += CALL_WORK + DRAW_WORK * slots.size + candidates.size * each
 
 
 @entry(MIXTURE, POOL, INTEGER, INTEGER, INTEGER)
@@ -135,7 +135,7 @@ def absorb(mixture: Mixture, pool: Pool, row: int, slot: int, sign: int) -> bool
     for large in range(end, mixture.bounds[3 * row + 3]):
         summary[mixture.slots[large]] += step * mixture.amounts[large]
     pool.sizes[slot] += step
-    pool.ledger[WORK] += CALL_WORK + 1.5 * DRAW_WORK * singles.size + 3 * dense
+    pool.totals[WORK] += CALL_WORK + 1.5 * DRAW_WORK * singles.size + 3 * dense
     return (
         dense > 0
         and call_mixture_kernel(mixture.merge, mixture.context, sign, summary, mixture.statistics[row]) > 0.0
@@ -163,15 +163,15 @@ def evidence(mixture: Mixture, pool: Pool, slot: int) -> float:
     """The log marginal likelihood of a cluster's rows, less the terms that no partition changes."""
     dense, summary, total = mixture.statistics.shape[1], pool.summaries[slot], 0.0
     prior, counts, signs = mixture.context.prior[dense:], summary[dense:], mixture.signs
-    if math.isnan(pool.ledger[BASELINE]):
+    if math.isnan(pool.totals[BASELINE]):
         for i in range(signs.size):
             total += signs[i] * _rising(prior[i], counts[i])
     else:
-        total = _log_gammas(prior, counts, signs) - pool.ledger[BASELINE]
+        total = _log_gammas(prior, counts, signs) - pool.totals[BASELINE]
     if dense:
         _gains(mixture, pool, pool.slots[:1], summary)
         total += pool.gains[0]
-    pool.ledger[WORK] += CALL_WORK + LOG_GAMMA_WORK * signs.size
+    pool.totals[WORK] += CALL_WORK + LOG_GAMMA_WORK * signs.size
     return total if total < math.inf else -math.inf
 
 
@@ -179,25 +179,25 @@ def evidence(mixture: Mixture, pool: Pool, slot: int) -> float:
 def configure(mixture: Mixture, pool: Pool, reach: int) -> float:
     """Recompute what depends on the parameters, as far as `reach` says. Returns their log prior, or a fault."""
     context, dense, empty = mixture.context, mixture.statistics.shape[1], pool.summaries[0]
-    log_prior = call_mixture_kernel(mixture.set_priors, context, 0, pool.ledger[LOG_PRIOR:], empty)
-    pool.ledger[WORK] += 4 * CALL_WORK + 1.5 * empty.size
+    log_prior = call_mixture_kernel(mixture.set_priors, context, 0, pool.totals[LOG_PRIOR:], empty)
+    pool.totals[WORK] += 4 * CALL_WORK + 1.5 * empty.size
     if not log_prior > -math.inf:
         return log_prior
     if reach >= codes.REACHES_PRIORS and mixture.signs.size:
         prior = context.prior[dense : empty.size]
         baseline = _log_gammas(prior, empty[dense:], mixture.signs)
-        pool.ledger[BASELINE] = baseline if largest(prior) < LARGE_CONCENTRATION else math.nan
-        pool.ledger[EXTREME] = _how_many_extreme(prior)
-        pool.ledger[WORK] += LOG_GAMMA_WORK * prior.size
+        pool.totals[BASELINE] = baseline if largest(prior) < LARGE_CONCENTRATION else math.nan
+        pool.totals[EXTREME] = _how_many_extreme(prior)
+        pool.totals[WORK] += LOG_GAMMA_WORK * prior.size
     if reach >= codes.REACHES_ROWS:
-        pool.ledger[REMAINDER] = 0.0
+        pool.totals[REMAINDER] = 0.0
         for row in range(mixture.statistics.shape[0]):
             fill(mixture.statistics[row], 0.0)
             remainder = call_mixture_kernel(mixture.summarise, context, row, mixture.statistics[row], empty)
             if math.isnan(remainder):
                 return remainder
-            pool.ledger[REMAINDER] += remainder
-        pool.ledger[WORK] += mixture.statistics.shape[0] * (CALL_WORK + 5.0 * context.table.shape[1])
+            pool.totals[REMAINDER] += remainder
+        pool.totals[WORK] += mixture.statistics.shape[0] * (CALL_WORK + 5.0 * context.table.shape[1])
     return log_prior
 
 
@@ -208,7 +208,7 @@ def open_slot(pool: Pool) -> int:
     slot = pool.slots[pool.used[0]]
     fill(pool.summaries[slot], 0.0)
     pool.sizes[slot] = 0.0
-    pool.ledger[WORK] += COPY_WORK * pool.summaries.shape[1]
+    pool.totals[WORK] += COPY_WORK * pool.summaries.shape[1]
     return slot
 
 

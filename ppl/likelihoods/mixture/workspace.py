@@ -39,7 +39,7 @@ class Workspace:
                 shifts=aligned(int((bounds[2::3] - bounds[:-1:3]).max())),
                 gains=aligned((problem.kernels.statistics + 1) * (slots + records.CLUSTERS_A_VECTOR)),
                 order=np.arange(problem.rows, dtype=np.int32),
-                ledger=aligned(len(records.LEDGER)),
+                totals=aligned(len(records.TOTALS)),
             )
             self.cloud = Cloud(
                 lists=aligned(2, particles, clusters, dtype=np.int32),
@@ -64,15 +64,15 @@ class Workspace:
             pool, cloud = self.pool, self.cloud
             clusters, slots = cloud.lists.shape[2], len(pool.slots)
             if chain.labels.max() + SPARE_SLOTS < slots:
-                pool.ledger[:], pool.slots[:] = 0.0, np.arange(slots)
+                pool.totals[:], pool.slots[:] = 0.0, np.arange(slots)
                 log_prior = summaries.configure(chain.mixture, pool, codes.REACHES_ROWS)
                 result = task(pool, cloud) if log_prior > -math.inf else log_prior
-                if not pool.ledger[records.EXHAUSTED]:
-                    chain.work += pool.ledger[records.WORK]
+                if not pool.totals[records.EXHAUSTED]:
+                    chain.work += pool.totals[records.WORK]
                     return result
             for array, old in zip(chain.state, saved, strict=True):
                 array[:] = old
-            crowded = pool.used[0] + SPARE_SLOTS >= slots or not pool.ledger[records.EXHAUSTED]
+            crowded = pool.used[0] + SPARE_SLOTS >= slots or not pool.totals[records.EXHAUSTED]
             self._allocate(clusters if crowded else 2 * clusters, 2 * slots if crowded else slots)
 
     def filter(self, chain: MixtureChain, shuffled: bool = False) -> float:
@@ -90,7 +90,7 @@ class Workspace:
     @property
     def log_prior(self) -> float:
         """Of the parameters in the last run."""
-        return float(self.pool.ledger[records.LOG_PRIOR])
+        return float(self.pool.totals[records.LOG_PRIOR])
 
     def hold(self, chain: MixtureChain) -> Pool:
         """With the chain's clusters in the slots that their labels name."""

@@ -13,7 +13,7 @@ class SinglePass(BatchFilter):
 
     @cached_property
     def work(self) -> float:
-        return self.problem.steps * self.problem.kernels.costs(None, True).step
+        return self.problem.steps * self.problem.kernels.step_work(None, True).step
 
     @cached_property
     def _advance(self) -> int:

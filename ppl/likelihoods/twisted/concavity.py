@@ -10,7 +10,7 @@ from ppl.runtime.arrays import Floats, Integers
 from ppl.runtime.codes import SITE_ROWS, SLOPE
 from ppl.runtime.interface import call_lane_kernel
 from ppl.runtime.jit import INTEGERS, MATRIX, entry, inline
-from ppl.runtime.lanes import any_positive, everywhere, flat, if_less, lanes
+from ppl.runtime.lanes import any_positive, broadcast, flat, if_less, lanes
 
 # The grid's spacing is this share of a site's spread. NEAR and FARTHEST are in posterior sds.
 SPACING, MOST_POINTS, NEAR, FARTHEST = 0.5, 100, 4.0, 12.0
@@ -21,7 +21,7 @@ HARMLESS_RISE, HARMLESS_FALL = 2.0, 3.0
 @inline
 def _slope_along(direction: Floats, sites: Floats, terms: Integers, term: int, out: Floats) -> None:
     """The slope of one term's log density. Where it overflows, its sites are all zeros and `out` is left alone."""
-    size, own, slope, usable = direction.shape[0], lanes(sites), everywhere(0.0), everywhere(0.0)
+    size, own, slope, usable = direction.shape[0], lanes(sites), broadcast(0.0), broadcast(0.0)
     for signal in range(terms.size):
         at = signal * (size + SITE_ROWS)
         for i in range(size if terms[signal] == term else 0):
@@ -45,13 +45,13 @@ def first_nonconcave_step(
         moments, sites = lanes(algebra.moments[step]), lanes(algebra.sites[step])
         own = terms[signals * (step > 0) :][:signals]
         for signal in range(signals):
-            at, length = signal * (size + SITE_ROWS), everywhere(0.0)
+            at, length = signal * (size + SITE_ROWS), broadcast(0.0)
             for i in range(size):
                 length += sites[at + i] * sites[at + i]
             for side in range(2 if own[signal] else 0):
                 for i in range(size):
                     direction[i] = (2 * side - 1) * SPACING * moments[size + signal] * sites[at + i] / length
-                slope[0] = tangent = least = rise = fall = everywhere(0.0)
+                slope[0] = tangent = least = rise = fall = broadcast(0.0)
                 for count in range(MOST_POINTS):
                     distance = count * SPACING * moments[size + signal] / moments[size + 2 * signals + signal]
                     if not any_positive(if_less(0.0, length, FARTHEST - distance, 0.0)):

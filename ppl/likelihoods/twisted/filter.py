@@ -21,7 +21,7 @@ from ppl.runtime.interface import Context, Swarm
 from ppl.runtime.jit import address_of
 from ppl.runtime.streams import new_stream
 
-# The work of one particle's draw from the scale mixture, in the units of `codegen.cost`.
+# The work of one particle's draw from the scale mixture, in the units of `codegen.work`.
 MIXTURE_DRAW = 15.0
 USUAL_PASSES = 2
 COMMON_RANDOM_NUMBERS = new_stream(np.random.SeedSequence(0))
@@ -153,7 +153,7 @@ class TwistedFilter(KalmanFilter):
         terms = np.zeros((2, linear.signals), np.int64)
         for row, phase in zip(terms, (linear.states.first, linear.states.later), strict=True):
             row[: len(phase.signals)] = [
-                0 if term.gaussian or term.forks_on(signal) else phase.terms.index(term) + 1
+                0 if term.gaussian or term.has_scale_mixture(signal) else phase.terms.index(term) + 1
                 for term, signal in phase.signals
             ]
         scratch = np.zeros_like(algebra.moments[0]), np.zeros_like(algebra.sites[0])

@@ -15,7 +15,7 @@ from ppl.likelihoods.kalman.records import ALGEBRA, SYSTEM, TWIST, Algebra, Syst
 from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import CENTRE, LANES, PRECISION, SITE_ROWS, SLOPE
 from ppl.runtime.jit import MATRIX, entry, inline, internal
-from ppl.runtime.lanes import everywhere, if_less, lanes, root
+from ppl.runtime.lanes import broadcast, if_less, lanes, root
 
 # A lane converges when a pass has changed its sites by this little, times the root of the steps. The change measures
 # the error of the older sites, and that of the newer ones is about its square over the steps.
@@ -38,7 +38,7 @@ def _smooth(system: System, table: Floats, algebra: Algebra, damped: bool) -> No
     mean, cross = lanes(algebra.vectors[0]), lanes(algebra.vectors[1])
     covariance = lanes(algebra.matrices[:size])
     move, gains = lanes(algebra.move), lanes(algebra.gains)
-    change, cut_short = lanes(algebra.change)[0], everywhere(0.0)
+    change, cut_short = lanes(algebra.change)[0], broadcast(0.0)
     for step in range(table.shape[0]):
         predict(system, table, algebra, step, 0)
         first = system.first_noises + (step - 1) * system.noises if step else 0
@@ -46,7 +46,7 @@ def _smooth(system: System, table: Floats, algebra: Algebra, damped: bool) -> No
             loadings, at = (noise + 1) * size, first + noise
             expected, variance = gains[at, size], gains[at, size + 1]
             for i in range(size):
-                total = everywhere(0.0)
+                total = broadcast(0.0)
                 for j in range(size):
                     total += covariance[i, j] * gains[at, j]
                 cross[i] = total
@@ -58,11 +58,11 @@ def _smooth(system: System, table: Floats, algebra: Algebra, damped: bool) -> No
                 for j in range(size):
                     covariance[i, j] += lead * move[loadings + j] - move[loadings + i] * cross[j]
 
-        moments, sites, share = lanes(algebra.moments[step]), lanes(algebra.sites[step]), everywhere(1.0)
-        relaxation = everywhere(1.0)
+        moments, sites, share = lanes(algebra.moments[step]), lanes(algebra.sites[step]), broadcast(1.0)
+        relaxation = broadcast(1.0)
         for signal in range(signals):
             at, reach = signal * (size + SITE_ROWS), system.reach[signal]
-            newton_step, variance = 0.0 - sites[at + size + CENTRE], everywhere(0.0)
+            newton_step, variance = 0.0 - sites[at + size + CENTRE], broadcast(0.0)
             for i in range(size):
                 newton_step += sites[at + i] * mean[i]
                 for j in range(size):

@@ -27,7 +27,7 @@ from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import CENTRE, LANES, PEAK_ROWS, PRECISION, SITE_ROWS, SLOPE
 from ppl.runtime.interface import call_lane_kernel
 from ppl.runtime.jit import MATRIX, entry, inline, internal
-from ppl.runtime.lanes import any_positive, everywhere, flat, if_less, lanes, root
+from ppl.runtime.lanes import any_positive, broadcast, flat, if_less, lanes, root
 from ppl.runtime.vector_math import log_of_normal
 
 COMPONENTS = 8
@@ -82,11 +82,11 @@ def _step_back(system: System, algebra: Algebra, step: int, carried: Floats, out
     WEIGHT is 1 where that could have two modes, and 0 elsewhere.
     """
     size, move, gains = algebra.vectors.shape[1], lanes(algebra.move), lanes(algebra.gains)
-    pending, tilted, variance = lanes(carried), lanes(out), everywhere(0.0)
+    pending, tilted, variance = lanes(carried), lanes(out), broadcast(0.0)
     first = system.first_noises + (step - 1) * system.noises if step else 0
     noises, directions = system.noises if step else system.first_noises, TILTED_ROWS + size
     for noise in range(noises - 1, -1, -1):
-        loading = everywhere(0.0)
+        loading = broadcast(0.0)
         for i in range(size):
             loading += pending[TILTED_ROWS + i] * move[(noise + 1) * size + i]
         tilted[directions + noise] = loading * root(gains[first + noise, size + 1])
@@ -106,7 +106,7 @@ def _step_back(system: System, algebra: Algebra, step: int, carried: Floats, out
         tilted[TILTED_ROWS + i] = pending[TILTED_ROWS + i] * unit
     for noise in range(noises):
         tilted[directions + noise] /= root(variance)
-    squares = everywhere(0.0)
+    squares = broadcast(0.0)
     for row in range(directions + noises):
         squares += tilted[row] * tilted[row]
     # The distribution is dropped where the t is absent or wide, or where any of its rows has overflowed.
@@ -141,7 +141,7 @@ def fit_mixture(system: System, table: Floats, algebra: Algebra, mixture: ScaleM
             call_lane_kernel(
                 mixture.find_peaks, step, table[step], fixed, flat(algebra.moments[step]), flat(mixture.peaks)
             )
-        all_tilted, count = mixture.tilted[tilted_at(step, signals)], everywhere(0.0)
+        all_tilted, count = mixture.tilted[tilted_at(step, signals)], broadcast(0.0)
         for signal in range(signals):
             pending = mixture.pending[signal]
             if mixture.delayed or not mixture.observed[step]:
@@ -177,7 +177,7 @@ def _fill_components(distribution: Floats, state: Floats, out: Floats) -> None:
     spacing = parts[SCRATCH] / (COMPONENTS - 2)
     parts[SCRATCH] = 0.0 - spacing
     exponentiate_rows(out[SCRATCH])
-    factor, top = parts[SCRATCH], everywhere(-math.inf)
+    factor, top = parts[SCRATCH], broadcast(-math.inf)
     precision = 1.0 / factor
     for component in range(COMPONENTS):
         own = squared_scale / precision
@@ -192,7 +192,7 @@ def _fill_components(distribution: Floats, state: Floats, out: Floats) -> None:
     for component in range(COMPONENTS):
         parts[PROBABILITIES + component] -= top
     exponentiate_rows(flat(out[PROBABILITIES : PROBABILITIES + COMPONENTS]))
-    total = everywhere(0.0)
+    total = broadcast(0.0)
     for component in range(COMPONENTS):
         parts[PROBABILITIES + component] *= parts[SCRATCH + component]
         total += parts[PROBABILITIES + component]
@@ -213,7 +213,7 @@ def draw_mixture(all_tilted: Floats, state: Floats, normals: Floats, components:
         if not any_positive(tilted[WEIGHT]):
             continue
         _fill_components(all_tilted[signal], state, components[signal])
-        along, mean, variance = everywhere(0.0), everywhere(0.0), everywhere(1.0)
+        along, mean, variance = broadcast(0.0), broadcast(0.0), broadcast(1.0)
         for component in range(COMPONENTS):
             after = uniform - parts[PROBABILITIES + component]
             picked = if_less(uniform, 0.0, 0.0, if_less(after, 0.0, 1.0, 0.0))
@@ -230,9 +230,9 @@ def draw_mixture(all_tilted: Floats, state: Floats, normals: Floats, components:
 def mixture_log_ratio(all_tilted: Floats, state: Floats, normals: Floats, components: Floats) -> None:
     """The log of the mixture's density of these Normals over the standard one. It follows `draw_mixture`."""
     signals, directions = all_tilted.shape[0], TILTED_ROWS + state.shape[0]
-    result, top, gaussian_weight = lanes(components[signals]), everywhere(0.0), everywhere(1.0)
+    result, top, gaussian_weight = lanes(components[signals]), broadcast(0.0), broadcast(1.0)
     for signal in range(signals):
-        tilted, parts, along = lanes(all_tilted[signal]), lanes(components[signal]), everywhere(0.0)
+        tilted, parts, along = lanes(all_tilted[signal]), lanes(components[signal]), broadcast(0.0)
         gaussian_weight -= tilted[WEIGHT]
         for noise in range(normals.shape[0]):
             along += tilted[directions + noise] * lanes(normals)[noise]

@@ -14,7 +14,7 @@ from ppl.likelihoods.batched.likelihood import BatchLikelihood, is_mistake
 from ppl.likelihoods.interface import Scores
 from ppl.mcmc.batch_proposals import log_densities, propose_batch
 from ppl.mcmc.problem import Chain
-from ppl.mcmc.proposing import ABSURD
+from ppl.mcmc.proposing import NEGLIGIBLE_PRIOR
 from ppl.mcmc.records import LOG_LIKELIHOOD, LOG_PRIOR, LOG_TARGET, Proposal, Trace
 from ppl.mcmc.sampler import StateSpaceSampler
 from ppl.runtime import faults
@@ -62,7 +62,7 @@ class BatchedPMMH(StateSpaceSampler):
 
     def _check(self, chain: Chain, scores: Scores) -> None:
         if scores.fault.max() > 0:
-            plausible = ~(scores.log_prior < chain.estimate[LOG_PRIOR] - ABSURD)
+            plausible = ~(scores.log_prior < chain.estimate[LOG_PRIOR] - NEGLIGIBLE_PRIOR)
             for index in np.flatnonzero(is_mistake(scores.fault) & plausible):
                 raise self.likelihood.error(chain, int(index), int(scores.fault[index]))
 

@@ -48,8 +48,8 @@ def shuffle(stream: Stream, rows: Indices) -> None:
 @inline
 def _has_room(pool: Pool) -> bool:
     if pool.used[0] + SPARE_SLOTS > pool.slots.size:
-        pool.ledger[EXHAUSTED] = 1.0
-    return not pool.ledger[EXHAUSTED]
+        pool.totals[EXHAUSTED] = 1.0
+    return not pool.totals[EXHAUSTED]
 
 
 @internal
@@ -88,7 +88,7 @@ def sweep(mixture: Mixture, pool: Pool, labels: Indices, chances: Floats, uncert
         uncertainties[row] += 1.0 - most / total
         labels[row] = candidates[place] if place else open_slot(pool)
         call_absorb(mixture, pool, row, labels[row], 1)
-        pool.ledger[WORK] += 8.0 * weights.size
+        pool.totals[WORK] += 8.0 * weights.size
 
 
 @internal
@@ -116,7 +116,7 @@ def _allocate(
         log_evidence += scores[int(second)]
         call_absorb(mixture, pool, row, pair[int(second)], 1)
         rows[place] = ~row if second else row
-    pool.ledger[WORK] += 50.0 * rows.size
+    pool.totals[WORK] += 50.0 * rows.size
     return log_proposal, log_evidence
 
 

@@ -30,7 +30,7 @@ from ppl.likelihoods.mixture.records import (
 )
 from ppl.likelihoods.mixture.summaries import call_configure, call_evidence, concentration, log_normaliser
 from ppl.mcmc.coordinates import to_position, to_value
-from ppl.mcmc.proposing import ABSURD, place, propose
+from ppl.mcmc.proposing import NEGLIGIBLE_PRIOR, place, propose
 from ppl.mcmc.records import PROPOSAL, Proposal
 from ppl.methods.mixture.collapsed import call_rebuild, call_split_or_merge, call_sweep, shuffle
 from ppl.runtime import codes, faults, variates
@@ -52,13 +52,13 @@ _draw = linked(variates.draw)
 def _is_mistake(result: float, pool: Pool, log_prior: float) -> bool:
     """Whether a proposal failed because the model has no value there, though its prior is not absurdly low."""
     failed = math.isnan(result) and not faults.is_overflow(faults.code_of(result))
-    return failed and not pool.ledger[LOG_PRIOR] < log_prior - ABSURD
+    return failed and not pool.totals[LOG_PRIOR] < log_prior - NEGLIGIBLE_PRIOR
 
 
 @internal
 def _log_likelihood(mixture: Mixture, pool: Pool) -> float:
     """The log-likelihood given the partition in the pool, with the clusters' parameters integrated out."""
-    total = pool.ledger[REMAINDER]
+    total = pool.totals[REMAINDER]
     for slot in pool.slots[1 : pool.used[0] + 1]:
         total += call_evidence(mixture, pool, slot)
     return total
@@ -80,7 +80,7 @@ def _update_parameters(mixture: Mixture, pool: Pool, moves: Moves, labels: Indic
     log_likelihood = _log_likelihood(mixture, pool)
     log_prior = call_configure(mixture, pool, codes.REACHES_LABELS) + _log_partition(mixture, pool)
     for index in range(moves.widths.size):
-        reach, old, own_prior = moves.reaches[index], values[index], pool.ledger[LOG_PRIOR]
+        reach, old, own_prior = moves.reaches[index], values[index], pool.totals[LOG_PRIOR]
         origin = to_position(coordinates, index, old, uniform(stream))
         level = (
             log_prior + log_likelihood + to_value(coordinates, index, origin)[1] + math.log(uniform(stream))
@@ -180,7 +180,7 @@ def _keep(
     for row in range(kept.size):
         pairs += 2.0 * sizes[kept[row]] + 1.0
         sizes[kept[row]] += 1.0
-    trace.togetherness[draw] = pairs / kept.size**2
+    trace.paired_share[draw] = pairs / kept.size**2
 
 
 @entry(
@@ -240,7 +240,7 @@ def run_chain(
                     accepted |= call_split_or_merge(mixture, pool, labels) and not moves.filtering
             if not by_pmmh:
                 log_likelihood = _update_parameters(mixture, pool, moves, labels)
-            if pool.ledger[EXHAUSTED] or not log_likelihood > -math.inf:
+            if pool.totals[EXHAUSTED] or not log_likelihood > -math.inf:
                 return log_likelihood
             trace.accepted[draw], trace.independent[draw] = accepted, independent
             trace.log_likelihood[draw] = log_likelihood

@@ -40,7 +40,7 @@ class PilotResult:
 def watched(trace: MixtureTrace) -> Floats:
     """(chains, draws, quantities): the parameters, and two features of the partition."""
     return np.concatenate(
-        [trace.positions, trace.clusters[..., None], trace.togetherness[..., None]], axis=-1
+        [trace.positions, trace.clusters[..., None], trace.paired_share[..., None]], axis=-1
     )
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from ppl.likelihoods.bootstrap.evaluation import call_evaluate
 from ppl.likelihoods.bootstrap.loop import call_draw_path, keep
 from ppl.likelihoods.bootstrap.records import KERNELS, PARTICLES, Kernels, Particles
-from ppl.mcmc.proposing import ABSURD, place, propose
+from ppl.mcmc.proposing import NEGLIGIBLE_PRIOR, place, propose
 from ppl.mcmc.records import (
     COORDINATES,
     LOG_LIKELIHOOD,
@@ -36,7 +36,7 @@ from ppl.runtime.resampling import copy
 from ppl.runtime.streams import uniform
 
 
-class Walker(NamedTuple):
+class PMMHState(NamedTuple):
     """A chain's current state. Its likelihood estimate is part of that state, and is never computed again."""
 
     position: Floats
@@ -48,7 +48,7 @@ class Walker(NamedTuple):
     scratch: Floats
 
 
-WALKER = record(Walker, VECTOR, VECTOR, PARTICLES, STREAM, STREAM, VECTOR, VECTOR)
+PMMH_STATE = record(PMMHState, VECTOR, VECTOR, PARTICLES, STREAM, STREAM, VECTOR, VECTOR)
 
 
 @internal
@@ -58,14 +58,14 @@ def _copy_stream(source: Stream, out: Stream) -> None:
             out[row, lane] = source[row, lane]
 
 
-@entry(KERNELS, CONTEXT, PARTICLES, COORDINATES, PROPOSAL, WALKER, TRACE, INTEGERS, INTEGER)
+@entry(KERNELS, CONTEXT, PARTICLES, COORDINATES, PROPOSAL, PMMH_STATE, TRACE, INTEGERS, INTEGER)
 def run_pmmh(
     kernels: Kernels,
     context: Context,
     particles: Particles,
     coordinates: Coordinates,
     proposal: Proposal,
-    walker: Walker,
+    state: PMMHState,
     trace: Trace,
     kept_steps: Integers,
     thin: int,
@@ -75,31 +75,31 @@ def run_pmmh(
     Each kept draw takes a new particle from the accepted filter (Algorithm 4 of Fearnhead and Meligkotsidou). The
     two sets of particles change places at each acceptance, and the estimate's SWAPPED says if they end up exchanged.
     """
-    estimate, held = walker.estimate, walker.accepted
+    estimate, held = state.estimate, state.accepted
     estimate[SWAPPED] = 0.0
     for draw in range(trace.accepted.size):
         for _ in range(thin):
             independent = uniform(context.stream) < proposal.independence
             correction = propose(
-                context.stream, proposal, independent, walker.position, walker.candidate, walker.scratch
+                context.stream, proposal, independent, state.position, state.candidate, state.scratch
             )
-            _copy_stream(context.stream, walker.trial)
-            log_target, outcome = call_evaluate(kernels, context, particles, coordinates, walker.candidate)
-            if outcome.fault != NONE and not outcome.log_prior < estimate[LOG_PRIOR] - ABSURD:
+            _copy_stream(context.stream, state.trial)
+            log_target, outcome = call_evaluate(kernels, context, particles, coordinates, state.candidate)
+            if outcome.fault != NONE and not outcome.log_prior < estimate[LOG_PRIOR] - NEGLIGIBLE_PRIOR:
                 return outcome
             log_ratio = proposal.power * (log_target - estimate[LOG_TARGET]) + correction
             accepted = math.log(uniform(context.stream)) < log_ratio
             if accepted:
-                copy(walker.candidate, walker.position)
-                _copy_stream(walker.trial, walker.origin)
+                copy(state.candidate, state.position)
+                _copy_stream(state.trial, state.origin)
                 estimate[LOG_TARGET], estimate[LOG_LIKELIHOOD] = log_target, outcome.log_likelihood
                 estimate[LOG_PRIOR], estimate[OVERFLOW] = outcome.log_prior, outcome.overflow
                 held, particles = particles, held
                 estimate[SWAPPED] = 1.0 - estimate[SWAPPED]
             trace.accepted[draw], trace.independent[draw] = accepted, independent
-        place(coordinates, walker.position, context.z)
+        place(coordinates, state.position, context.z)
         call_draw_path(kernels, context, held)
         keep(context, kept_steps, trace, draw)
-        copy(walker.position, trace.positions[draw])
+        copy(state.position, trace.positions[draw])
         trace.log_likelihood[draw], trace.overflow[draw] = estimate[LOG_LIKELIHOOD], int(estimate[OVERFLOW])
     return Outcome(0.0, 0.0, 0, NONE, 0, NONE)

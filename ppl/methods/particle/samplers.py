@@ -17,7 +17,7 @@ from ppl.runtime.arrays import Floats, Integers, aligned
 
 REJUVENATING_PARTICLES = 32
 # A step along one path, in particle-steps: it does not vectorise.
-PATH_COST = 2.0
+PATH_WORK = 2.0
 ADAPTATION_RATE = 0.15
 REPLAYS = 200
 
@@ -63,7 +63,7 @@ class PMMH(FilterSampler):
     def fill(self, chain: Chain, trace: Trace, kept_steps: Integers, thin: int) -> None:
         filter, size = self.filter, len(chain.position)
         assert chain.accepted is not None
-        walker = pmmh.Walker(
+        state = pmmh.PMMHState(
             chain.position,
             chain.estimate,
             chain.accepted,
@@ -72,7 +72,7 @@ class PMMH(FilterSampler):
             aligned(size),
             aligned(size),
         )
-        arguments = (self.coordinates, self.proposal, walker, trace, kept_steps, thin)
+        arguments = (self.coordinates, self.proposal, state, trace, kept_steps, thin)
         with filter.helped(self.threads) as kernels:
             outcome = pmmh.run_pmmh(kernels, filter.context(chain), filter.workspace, *arguments)
         if chain.estimate[SWAPPED]:
@@ -117,7 +117,7 @@ class Gibbs(FilterSampler):
         passes = 2 * len(joint) + sum(
             each.get(unknowns[index].definition, 4) for index in self.coordinates.unknowns
         )
-        along_path = problem.steps * PATH_COST * problem.kernels.costs(None, False).step * passes
+        along_path = problem.steps * PATH_WORK * problem.kernels.step_work(None, False).step * passes
         reference = problem.steps * STEP_OVERHEAD if self.filter.learns else 0.0
         return self.filter.work + (self.second.work if self.second else 0.0) + along_path + reference
 

@@ -1,3 +1,4 @@
+import itertools
 import time
 
 import exact
@@ -102,14 +103,16 @@ def test_what_is_given_is_kept():
 
 
 @pytest.mark.parametrize(("filter", "samplers"), [("bootstrap", {"pmmh", "gibbs"}), ("auto", {"pmmh"})])
-def test_no_choice_reads_the_clock(filter, samplers, monkeypatch):
+def test_no_choice_reads_the_clock(filter, samplers, monkeypatch, tmp_path):
     data = ppl.simulate("local_level", 50, FLOW, seed=1)
     monkeypatch.setattr(selection, "WORTH_COMPILING", 0)
     first = ppl.infer("local_level", data, filter=filter, seed=1, threads=1)
     assert {item.method.split(",")[0] for item in first.plan.compared} == samplers
-    for clock in ("time", "perf_counter", "process_time"):
-        monkeypatch.setattr(time, clock, lambda: 0.0)
-    second = ppl.infer("local_level", data, filter=filter, seed=1, threads=2)
+    readings = itertools.count(0.0, 1000.0)
+    for clock in ("monotonic", "time", "perf_counter", "process_time"):
+        monkeypatch.setattr(time, clock, lambda: next(readings))
+    second = ppl.infer("local_level", data, filter=filter, seed=1, threads=2, checkpoint=tmp_path / "run.nc")
+    assert next(readings) > 0
     assert second.plan == first.plan
     assert second.posterior.identical(first.posterior)
 

@@ -1,6 +1,7 @@
 """The check that the draws leave no part of the posterior out, and what follows when it fails."""
 
 import json
+from types import SimpleNamespace
 
 import exact_grids
 import numpy as np
@@ -13,7 +14,6 @@ from references import MOST_ERRORS, MOST_SD_ERROR, discrepancies
 from scipy import stats
 
 import ppl
-from ppl.adaptation.estimators import Estimator
 from ppl.adaptation.hidden_mass import Filters, find_hidden_mass
 from ppl.adaptation.tails import Tail, edge_of, probes_beyond
 from ppl.api import inference
@@ -53,7 +53,11 @@ def found_in(cut, estimate, witness=None, bounds=(-np.inf, np.inf)):
     )
 
     def estimator(error):
-        return Estimator(coordinates, lambda x: -0.5 * (x**2).sum(axis=1) + error(x[:, 1], random), 1.0)
+        return SimpleNamespace(
+            coordinates=coordinates,
+            likelihood=SimpleNamespace(exact=False),
+            log_densities=lambda x: -0.5 * (x**2).sum(axis=-1) + error(x[..., 1], random),
+        )
 
     filters = Filters(estimator(estimate), witness and estimator(witness))
     return find_hidden_mass(draws, len(draws), lambda _: filters, random)

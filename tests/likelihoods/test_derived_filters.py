@@ -5,10 +5,10 @@ import exact
 import exact_grids
 import numpy as np
 import pytest
+from exact_arrays import REGRESSION, regression
 from helpers import assert_moments, model, problem_and_chain, unjudged
 from references import MOST_ERRORS, MOST_SD_ERROR, discrepancies
 from scipy import stats
-from test_array_samplers import REGRESSION, regression
 
 import ppl
 from ppl.codegen.loading import HEADER
@@ -23,7 +23,7 @@ TWISTED = list(exact_grids.OBSERVATIONS)
 
 @pytest.mark.kernels
 @pytest.mark.parametrize("name", TWISTED)
-@pytest.mark.parametrize(("count", "passes", "paired"), [(1, 30, 0), (2, 30, 1), (5, 2, 0), (6, 2, 1)])
+@pytest.mark.parametrize(("count", "passes", "antithetic"), [(1, 30, 0), (2, 30, 1), (5, 2, 0), (6, 2, 1)])
 def test_the_twisted_likelihood_is_unbiased_however_rough_the_approximation(name, count, passes, antithetic):
     law, _, y = exact_grids.OBSERVATIONS[name]
     problem, chain = problem_and_chain(exact_grids.AUTOREGRESSION + law, y)
@@ -99,7 +99,7 @@ def test_too_many_twisted_particles_are_refused():
 def test_either_kind_of_proposal_is_exact_alone(independence):
     text, data, posterior = exact.autoregression()
     fit = unjudged(text, data, scheme="initial", draws=1)
-    fit._run.record["recipe"]["proposal"]["independence"] = independence
+    fit._run.record.config["proposal"]["independence"] = independence
     del fit._run.job
     with pytest.warns(match="Do not trust"):
         fit.extend(20)

@@ -166,7 +166,7 @@ def test_a_file_that_stays_open_is_left_and_the_new_one_gets_another_name(fit, h
 @pytest.mark.parametrize(("refusals", "left"), [(10, ["run.nc"]), (10**6, ["run-1.nc"])])
 def test_a_run_outlives_a_checkpoint_that_is_open(refusals, left, held_open, tmp_path, monkeypatch, caplog):
     settings = {"draws": 40, "sampler": "gibbs"}
-    monkeypatch.setattr(sampling, "SEGMENT_WORK", 10 * unjudged(LEVEL, Y, **settings)._run.job.work)
+    monkeypatch.setattr(sampling, "SEGMENT_WORK", 10 * unjudged(LEVEL, Y, **settings)._run.job.sampler.work)
     monkeypatch.setattr(run, "SECONDS_BETWEEN_SAVES", 0)
     monkeypatch.setattr(run, "SAVING_SHARE", float("inf"))
     held_open[tmp_path / "run.nc"] = refusals

@@ -11,7 +11,8 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import model, unjudged
+from helpers import ROOT, assert_same, model, unjudged
+from saved.make import LEVEL, MIXTURE, Y
 
 import ppl
 from ppl.execution import run, sampling
@@ -24,16 +25,6 @@ def short_segments(monkeypatch):
     monkeypatch.setattr("ppl.methods.batched.sampler.BATCHES_A_CALL", 1)
 
 
-LEVEL = """
-tau ~ Gamma(3, rate=2)
-x[1] ~ Normal(0, sd=2)
-x[t] ~ Normal(0.8 * x[t-1], precision=tau)
-observe y[t] ~ Normal(x[t], sd=0.7)
-"""
-MIXTURE = (
-    "a ~ Gamma(2, rate=1)\nx[i] ~ CRP(a)\nm[k] ~ Normal(0, 2) for k in x\nobserve y[i] ~ Normal(m[x[i]], 1)"
-)
-Y = [2.0, 1.6, None, -0.6, 0.3, 2.4]
 SAMPLERS = [
     (LEVEL, {}),
     (LEVEL.replace("Normal(x[t], sd=0.7)", "Normal(0, sd=exp(x[t]))"), {"scheme": "pseudo"}),
@@ -53,12 +44,6 @@ each_sampler = pytest.mark.parametrize(
 )
 
 
-def assert_same(first, second):
-    xr.testing.assert_identical(first.posterior, second.posterior)
-    xr.testing.assert_identical(first.sample_stats, second.sample_stats)
-    assert repr(first) == repr(second)
-
-
 @each_sampler
 def test_a_saved_fit_opens_whole_and_goes_on_as_it_would_have(text, settings, tmp_path):
     fit = unjudged(text, Y, draws=30, **settings)
@@ -75,7 +60,9 @@ def test_a_saved_fit_opens_whole_and_goes_on_as_it_would_have(text, settings, tm
 def test_a_run_stopped_after_every_segment_gives_the_draws_of_an_unbroken_one(
     text, settings, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(sampling, "SEGMENT_WORK", 80 * unjudged(text, Y, draws=1, **settings)._run.job.work)
+    monkeypatch.setattr(
+        sampling, "SEGMENT_WORK", 80 * unjudged(text, Y, draws=1, **settings)._run.job.sampler.work
+    )
     whole, segment, calls = unjudged(text, Y, ess=150, **settings), sampling.Sampling._segment, []
 
     def only_once(self):
@@ -135,7 +122,9 @@ def test_a_run_killed_at_random_moments_resumes_to_the_same_draws(tmp_path):
 def test_an_interruption_inside_a_segment_leaves_a_state_that_goes_on_exactly(
     text, settings, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(sampling, "SEGMENT_WORK", 45 * unjudged(text, Y, draws=1, **settings)._run.job.work)
+    monkeypatch.setattr(
+        sampling, "SEGMENT_WORK", 45 * unjudged(text, Y, draws=1, **settings)._run.job.sampler.work
+    )
     whole, appended, calls = unjudged(text, Y, draws=100, **settings), sampling.Sampling._appended, []
 
     def after_the_chains_have_moved(*arguments):
@@ -206,12 +195,12 @@ def test_a_file_that_is_not_a_whole_fit_gets_a_clear_error(tmp_path):
     ],
 )
 def test_what_cannot_work_is_refused_before_tuning(settings, message, monkeypatch):
-    monkeypatch.setattr("ppl.api.inference.job_type", None)
+    monkeypatch.setattr("ppl.api.inference.tune_best", None)
     with pytest.raises(ppl.Error, match=message):
         unjudged(**{"text": LEVEL, "data": Y} | settings)
 
 
-@pytest.mark.parametrize("path", sorted(Path(__file__).parent.glob("saved/*.nc")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", sorted(ROOT.glob("tests/saved/*.nc")), ids=lambda path: path.name)
 def test_the_files_of_every_release_open_and_go_on(path):
     fit = ppl.open(path)
     with xr.open_dataset(path, group="posterior") as posterior:

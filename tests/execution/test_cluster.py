@@ -12,8 +12,8 @@ import psutil
 import pytest
 from click.testing import CliRunner
 from distributed import Client, LocalCluster
-from helpers import model, unjudged
-from test_long_runs import LEVEL, Y, assert_same
+from helpers import assert_same, model, unjudged
+from saved.make import LEVEL, Y
 
 import ppl
 from ppl.cli.commands import main
@@ -37,7 +37,7 @@ asyncio.run(serve())
 
 @pytest.fixture(autouse=True)
 def short_segments(monkeypatch):
-    monkeypatch.setattr(sampling, "SEGMENT_WORK", 50 * unjudged(LEVEL, Y, **SETTINGS)._run.job.work)
+    monkeypatch.setattr(sampling, "SEGMENT_WORK", 50 * unjudged(LEVEL, Y, **SETTINGS)._run.job.sampler.work)
 
 
 @pytest.fixture
@@ -106,7 +106,7 @@ def test_extend_keeps_what_it_added_and_a_closed_client_changes_nothing(local, m
     after_results(2, local.close, monkeypatch)
     with pytest.raises(ppl.InferenceError, match="client is closed") as caught:
         fit.extend(200, client=local)
-    assert 200 < fit.plan.draws < 400 and fit._run.record["asked"]["extended"]
+    assert 200 < fit.plan.draws < 400 and fit._run.record.extended
     assert_same(caught.value.fit, fit)
     with pytest.raises(ppl.InferenceError, match="client is closed"):
         other.extend(200, client=local)

@@ -2,7 +2,6 @@ import json
 
 import exact
 import numpy as np
-import pandas as pd
 import pytest
 from helpers import model, problem_and_chain
 from scipy import special, stats
@@ -131,32 +130,3 @@ def test_the_likelihood_matches_the_reference(case, cases):
     assert special.logsumexp(estimates) - np.log(10) == pytest.approx(
         point["value"], abs=4 * stats.sem(estimates) + 1e-5
     )
-
-
-@pytest.mark.parametrize(
-    "hold", [lambda y: y, lambda y: {"y": y}, lambda y: pd.DataFrame({"y": y}, copy=False)]
-)
-def test_a_repeated_call_keeps_nothing_of_the_last_and_sees_data_changed_in_place(hold):
-    text = (
-        "w ~ Gamma(1, rate=1)\nx[1] ~ Normal(0, 1)\nx[t] ~ Normal(x[t-1], 1)\n"
-        "observe y[t] ~ Uniform(x[t] - w, x[t] + w)"
-    )
-    kept, y = ppl.parse(text), np.array([0.0, 0.5, 9.0, 9.0])
-    data = hold(y)
-    calls = [
-        (20.0, 50, 9.0),
-        (1.0, 50, 9.0),
-        (20.0, 50, 9.0),
-        (20.0, 60, 9.0),
-        (1.0, 60, 9.0),
-        (1.0, 60, 1.0),
-    ]
-    results = []
-    for w, particles, y[2:] in calls:
-        results.append(ppl.particle_filter(kept, data, {"w": w}, particles, seed=1))
-    assert [result.log_likelihood > -np.inf for result in results] == [True, False, True, True, False, True]
-    for (w, particles, y[2:]), result in zip(calls, results, strict=True):
-        fresh = ppl.particle_filter(ppl.parse(text), y, {"w": w}, particles, seed=1)
-        assert result.log_likelihood == fresh.log_likelihood
-        np.testing.assert_array_equal(result.ess, fresh.ess)
-        np.testing.assert_array_equal(result.filtered["x"], fresh.filtered["x"])

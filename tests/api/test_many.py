@@ -6,8 +6,8 @@ import signal
 import pytest
 from click.testing import CliRunner
 from distributed import Client, LocalCluster
-from helpers import model, unjudged
-from test_long_runs import LEVEL, MIXTURE, Y, assert_same
+from helpers import assert_same, model, unjudged
+from saved.make import LEVEL, MIXTURE, Y
 
 import ppl
 from ppl.cli.commands import main

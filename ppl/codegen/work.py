@@ -34,28 +34,28 @@ FUNCTIONS = (
 
 
 @dataclass(frozen=True)
-class Costs:
+class StepWork:
     """The work for one particle of a filter's step, and of a redraw of its parameters in particle learning."""
 
     step: float
     redraw: float
 
 
-def cost_of_lines(lines: list[Line], varying: set[sympy.Symbol]) -> float:
+def work_of_lines(lines: list[Line], varying: set[sympy.Symbol]) -> float:
     calls = {call for line in lines for formula in line.formulas for call in formula.atoms(sympy.Function)}
     moving = [call for call in calls if not varying.isdisjoint(call.free_symbols)]
     draws = sum(line.template.startswith("draw(") for line in lines)
     work = SCALAR_DRAW * draws + COUNT_DRAW * sum(line.template.startswith(DRAW_FOR_ALL) for line in lines)
     for loop in (call for call in moving if isinstance(call, Binder)):
-        work += loop.args[1].axis.size * (TERM_OF_SUM + cost_of_lines([Line("", loop.args[:1])], varying))
+        work += loop.args[1].axis.size * (TERM_OF_SUM + work_of_lines([Line("", loop.args[:1])], varying))
     return work + sum(work for call in moving for kind, work in FUNCTIONS if isinstance(call, kind))
 
 
-def cost_of_block(block: Block, varying: set[sympy.Symbol]) -> float:
-    return math.prod(index.axis.size for index in block.indices) * cost_of_lines(block.lines, varying)
+def work_of_block(block: Block, varying: set[sympy.Symbol]) -> float:
+    return math.prod(index.axis.size for index in block.indices) * work_of_lines(block.lines, varying)
 
 
-def start_cost(unknown: Scalar, pseudo: PseudoObservation | None, role: int) -> float:
+def start_work(unknown: Scalar, pseudo: PseudoObservation | None, role: int) -> float:
     """The work of drawing or setting one unknown for one particle."""
     prior = unknown.definition.distribution
     if role in (codes.EXACT, codes.GIVEN) or (role == codes.JOINT and prior.has_plain_score):
@@ -65,18 +65,18 @@ def start_cost(unknown: Scalar, pseudo: PseudoObservation | None, role: int) -> 
     return SCALAR_DRAW
 
 
-def costs_of(step: Step, carrying: bool) -> Costs:
+def work_of_step(step: Step, carrying: bool) -> StepWork:
     own = {
         *step.homes(carrying)[0],
         *(symbol for state in step.program.states for symbol in (state.now, state.before)),
     }
     work = WEIGHING + NOISE * step.noise.end + STATE_ROW * step.program.state_count
     work += sum(
-        cost_of_block(block, own) for blocks in [step.moves, *step.scores.values()] for block in blocks
+        work_of_block(block, own) for blocks in [step.moves, *step.scores.values()] for block in blocks
     )
     if carrying:
         work += CARRIED_ROW * (2 * step.own_rows - step.carried.end)
     redraws = len(step.learning.redraws) if step.learning else 0
-    return Costs(
-        work, VECTOR_DRAW * redraws + cost_of_lines(step.stores(), step.parameters) if redraws else 0.0
+    return StepWork(
+        work, VECTOR_DRAW * redraws + work_of_lines(step.stores(), step.parameters) if redraws else 0.0
     )

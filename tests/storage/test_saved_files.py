@@ -7,26 +7,25 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Mapping
-from pathlib import Path
 
 import h5py
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import unjudged
+from helpers import ROOT, unjudged
 from hypothesis import given
 from hypothesis import strategies as st
 from saved import make
 from saved.make import LEVEL, MIXTURE, Y
 
 import ppl
-from ppl.storage import cf_times
-from ppl.storage import netcdf as storage
-from ppl.storage import schema as file_schema
+from ppl.execution.record import check_fit
+from ppl.storage import cf_times, netcdf
+from ppl.storage.schema import Mismatch
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl.ConvergenceWarning")
-RELEASED = Path(__file__).parent / "saved" / "0.1.0"
+RELEASED = ROOT / "tests" / "saved" / "0.1.0"
 
 
 def released(name, folder):
@@ -63,14 +62,42 @@ def alterations(array):
 def test_any_array_of_another_shape_or_type_is_refused(name, tmp_path):
     """The fit is made afresh, so that an array that a sampler gains cannot go without a field in the schema."""
     for fit in (ppl.open(released(name, tmp_path)), make.fitted(name, tmp_path)):
-        run = fit._run
-        file_schema.check_fit(run.record, run.datasets, run.bound)
-        parts = {key: run.record[key] for key in ("recipe", "chains", "trace")}
-        parts["problem"] = {key: run.record["problem"][key] for key in ("data", "categories")}
+        run, record = fit._run, fit._run.record.stored()
+        check_fit(record, run.datasets, run.bound)
+        parts = {key: record[key] for key in ("config", "chains", "trace")}
+        parts["problem"] = {key: record["problem"][key] for key in ("data", "categories")}
         for place, array in arrays_in(parts):
             for altered in alterations(array):
-                with pytest.raises(file_schema.Mismatch):
-                    file_schema.check_fit(with_part(run.record, place, altered), run.datasets, run.bound)
+                with pytest.raises(Mismatch):
+                    check_fit(with_part(record, place, altered), run.datasets, run.bound)
+
+
+def keys_in(item, place=()):
+    """Those that ppl chose, and not the names in a model."""
+    for key, part in item.items() if isinstance(item, Mapping) else enumerate(item):
+        if isinstance(item, Mapping):
+            yield (*place, key)
+        if isinstance(part, Mapping | list | tuple) and key not in ("tightness", "compared", "pilot"):
+            yield from keys_in(part, (*place, key))
+
+
+@pytest.mark.parametrize(
+    "name", ["twisted_pseudo", "learning_pmmh", "gibbs_pseudo", "mixture_pseudo_pmmh", "dates"]
+)
+def test_a_new_file_has_the_keys_that_a_released_one_migrates_to(name, tmp_path):
+    """A field that is renamed without its key in mind fails this."""
+    old = netcdf.read(released(name, tmp_path))[0]
+    make.fitted(name, tmp_path).save(tmp_path / "new.nc")
+    assert {*keys_in(netcdf.read(tmp_path / "new.nc")[0])} == {*keys_in(old)}
+
+
+def test_a_checkpoint_that_is_older_than_a_keyword_resumes_with_its_default_alone(tmp_path):
+    record, groups = netcdf.read(path := released("checkpoint_gibbs", tmp_path))
+    del record["settings"]["warmup"]
+    netcdf.write(path, record, groups)
+    with pytest.raises(ppl.InferenceError, match=r"other settings \(warmup\)"):
+        make.fitted("checkpoint_gibbs", tmp_path, checkpoint=path, warmup=7)
+    assert make.fitted("checkpoint_gibbs", tmp_path, checkpoint=path).plan.draws == 12
 
 
 @pytest.mark.parametrize(
@@ -84,18 +111,18 @@ def test_any_array_of_another_shape_or_type_is_refused(name, tmp_path):
         ),
         ("gibbs_pseudo", ("chains",), lambda chains: chains[:1], "chains has 1 entries"),
         ("gibbs_pseudo", ("chains", 0, "stream"), lambda _: None, "stream is missing"),
-        ("gibbs_pseudo", ("recipe", "filter", "particles"), lambda _: 0, "particles .* out of range"),
-        ("gibbs_pseudo", ("recipe", "filter", "modes"), lambda modes: modes[:1], "modes has 1 entries"),
-        ("gibbs_pseudo", ("recipe", "filter", "modes"), lambda _: [1, 7], "modes.* out of range"),
-        ("kalman", ("recipe", "blocks", "target", "group"), lambda _: 33, "group .* out of range"),
+        ("gibbs_pseudo", ("config", "filter", "particles"), lambda _: 0, "particles .* out of range"),
+        ("gibbs_pseudo", ("config", "filter", "modes"), lambda modes: modes[:1], "modes has 1 entries"),
+        ("gibbs_pseudo", ("config", "filter", "modes"), lambda _: [1, 7], "modes.* out of range"),
+        ("kalman", ("config", "target", "group"), lambda _: 33, "group .* out of range"),
         ("kalman", ("trace", "overflow"), lambda codes: codes + 999, "overflow .* out of range"),
         (
             "twisted",
-            ("recipe", "blocks", "twist", "limits"),
+            ("config", "twist", "limits"),
             lambda limits: limits + 2,
             "limits .* out of range",
         ),
-        ("twisted", ("recipe", "blocks", "particles"), lambda _: 3, "paired .* out of range"),
+        ("twisted", ("config", "particles"), lambda _: 3, "paired .* out of range"),
         ("mixture_collapsed", ("chains", 0, "labels"), lambda labels: labels - 1, "labels .* out of range"),
         (
             "mixture_collapsed",
@@ -112,11 +139,11 @@ def test_any_array_of_another_shape_or_type_is_refused(name, tmp_path):
     ],
 )
 def test_a_file_that_would_go_out_of_bounds_is_refused_on_opening(name, place, change, message, tmp_path):
-    record, groups = storage.read(path := released(name, tmp_path))
+    record, groups = netcdf.read(path := released(name, tmp_path))
     part = record
     for key in place:
         part = part[key]
-    storage.write(path, with_part(record, place, change(part)), groups)
+    netcdf.write(path, with_part(record, place, change(part)), groups)
     with pytest.raises(ppl.DataError, match=f"changed after ppl saved it: .*{message}"):
         ppl.open(path)
     with pytest.raises(ppl.DataError, match="changed after ppl saved it"):
@@ -133,15 +160,15 @@ def test_a_file_that_would_go_out_of_bounds_is_refused_on_opening(name, place, c
     ],
 )
 def test_a_posterior_that_was_edited_is_refused_on_opening(name, change, tmp_path):
-    record, groups = storage.read(path := released(name, tmp_path))
-    storage.write(path, record, groups | {"posterior": change(groups["posterior"])})
+    record, groups = netcdf.read(path := released(name, tmp_path))
+    netcdf.write(path, record, groups | {"posterior": change(groups["posterior"])})
     with pytest.raises(ppl.DataError, match="changed after ppl saved it: posterior"):
         ppl.open(path)
 
 
 def test_the_draws_of_a_model_that_is_now_refused_can_be_read_and_not_extended(tmp_path):
-    record, groups = storage.read(path := released("kalman", tmp_path))
-    storage.write(path, with_part(record, ("problem", "model"), "a ~ Gamma(1, 2)"), groups)
+    record, groups = netcdf.read(path := released("kalman", tmp_path))
+    netcdf.write(path, with_part(record, ("problem", "model"), "a ~ Gamma(1, 2)"), groups)
     fit = ppl.open(path)
     assert list(fit.summary().index) == ["tau"]
     with pytest.raises(ppl.ModelError):

@@ -1,10 +1,9 @@
 import random
 import re
-from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
-from helpers import model
+from helpers import ROOT, model
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -212,9 +211,7 @@ def test_a_long_chain_of_definitions_may_be_written_backwards():
 
 
 def test_the_docs_list_the_catalogue():
-    listed = re.findall(
-        r"^\| ([EW]\d+) \| (.*?) \|$", (Path(__file__).parents[1] / "docs/errors.md").read_text(), re.M
-    )
+    listed = re.findall(r"^\| ([EW]\d+) \| (.*?) \|$", (ROOT / "docs/errors.md").read_text(), re.M)
     assert listed == [mistake.value for mistake in Mistake]
 
 

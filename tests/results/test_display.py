@@ -10,7 +10,7 @@ import pytest
 from click.testing import CliRunner
 from helpers import model, unjudged
 from matplotlib import mathtext, pyplot, text
-from test_long_runs import LEVEL, MIXTURE, Y
+from saved.make import LEVEL, MIXTURE, Y
 
 import ppl
 from ppl.cli.commands import main

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import model, unjudged
+from scipy import stats
 
 import ppl
 
@@ -83,3 +84,32 @@ def test_rounding_is_noticed_in_a_tail_and_where_every_lane_rounds_alike():
         ppl.particle_filter(model(text), NOISE, {"v": 1e-60}, seed=1, filter="exact")
     with pytest.raises(ppl.InferenceError, match="lost to rounding"):
         ppl.infer(model(text), NOISE, seed=1)
+
+
+@pytest.mark.parametrize(("root", "rows"), [(1.02, 1000), (1.1, 300)])
+def test_an_explosive_pair_of_states_has_its_kalman_likelihood(root, rows):
+    text = f"""a[1] ~ Normal(0, 1)
+    b[1] ~ Normal(0, 1)
+    a[t] ~ Normal({root} * a[t-1] + 0.3 * b[t-1], 0.5)
+    b[t] ~ Normal({root} * b[t-1] - 0.2 * a[t-1], 0.4)
+    observe y[t] ~ Normal(a[t] + 0.5 * b[t], 1)"""
+    y, move, loading = (
+        np.random.default_rng(1).normal(size=rows),
+        np.array([[root, 0.3], [-0.2, root]]),
+        np.array([1, 0.5]),
+    )
+    mean, covariance, expected = np.zeros(2), np.eye(2), 0.0
+    for value in y:
+        variance = loading @ covariance @ loading + 1
+        expected += stats.norm.logpdf(value, loading @ mean, np.sqrt(variance))
+        gain = covariance @ loading / variance
+        mean, covariance = (
+            mean + gain * (value - loading @ mean),
+            covariance - np.outer(gain, gain) * variance,
+        )
+        mean, covariance = (
+            move @ mean,
+            move @ (covariance + covariance.T) @ move.T / 2 + np.diag([0.25, 0.16]),
+        )
+    run = ppl.particle_filter(model(text), y, seed=1, filter="exact")
+    assert run.filter == "exact" and run.log_likelihood == pytest.approx(expected, abs=1e-6)
