@@ -15,7 +15,7 @@ from ppl.mcmc.problem import Chain, Problem
 from ppl.mcmc.records import Trace
 from ppl.mcmc.request import Request
 from ppl.mcmc.traces import joined, stacked
-from ppl.methods.particle.pilot import Pilot
+from ppl.methods.particle.pilot import ParticlePilot
 from ppl.methods.particle.tuning import TunedSampler, tune_from
 from ppl.models.binding import bind
 from ppl.models.unknowns import tightness_for
@@ -33,7 +33,7 @@ class Bench:
         bound = bind(ppl.load(CASES / case / "model.ppl", constants), CASES / case / "data.csv")
         self.problem = Problem(bound.kernels, bound.table)
         self._seed = np.random.SeedSequence(seed)
-        self._pilot = Pilot(self.problem, self._request(), self._seed, WORKERS)
+        self._pilot = ParticlePilot(self.problem, self._request(), self._seed, WORKERS)
         self._pilot_result = self._pilot.run()
 
     def _request(

@@ -12,7 +12,7 @@ from filter_speed import PARAMETERS, median_seconds
 from harness import table
 
 import ppl
-from ppl.adaptation.proposals import Modes
+from ppl.adaptation.proposals import proposal_from
 from ppl.likelihoods.bootstrap.filter import Filter
 from ppl.mcmc.problem import Chain, Problem
 from ppl.methods.particle.samplers import PMMH, Gibbs
@@ -33,7 +33,9 @@ def iterations(rows: int, sampler: str, scheme: str, filter: str) -> Callable[[]
     roles = [NOISY] * 4 if scheme == "pseudo" else [EXACT] * 3 + [FREE]
     pmmh = PMMH(Filter(problem, roles, PARTICLES, noise, values, learns=filter == "learning"))
     position = pmmh.positions(z, chain.random)
-    pmmh.proposal = Modes(position[None], 1e-6 * np.eye(len(position))[None]).proposal(0.0)
+    pmmh.proposal = proposal_from([1], [position], [narrow := 1e-6 * np.eye(len(position))], narrow)._replace(
+        independence=0.0
+    )
     pmmh.restart(chain, position)
     chain.scales = np.ones(3)
     chosen = pmmh if sampler == "pmmh" else Gibbs(pmmh.filter, rejuvenate=True)

@@ -16,7 +16,7 @@ class PriorSampler(StateSpaceSampler):
         self.likelihood, self.work = likelihood, likelihood.work
 
     def step(self, chain):
-        estimate = self.likelihood.score(chain, np.empty((1, 0))).log_likelihood[0]
+        estimate = self.likelihood.scores(chain, np.empty((1, 0))).log_likelihood[0]
         # Only the chain's stream is saved, so every random number comes from it.
         accepted = np.random.default_rng(chain.stream[0]).exponential() > chain.estimate[0] - estimate
         if accepted:

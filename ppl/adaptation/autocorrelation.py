@@ -7,18 +7,9 @@ import math
 
 import numpy as np
 
+from ppl.adaptation import constants
 from ppl.runtime.arrays import Floats
 
-# The constants are fitted to the reference cases. With a proposal that suits the posterior, PMMH's
-# autocorrelation time is WELL_FITTED and grows by STICKINESS in logs for a unit of degeneracy. The best h is
-# then near 0.9, as Pitt et al. (2012) find of the variance. What a misfit adds grows more slowly, as it does
-# for a random walk (Sherlock et al. 2015).
-WELL_FITTED, STICKINESS, MISFIT_STICKINESS = 2.0, 1.3, 0.4
-BEST_DEGENERACY = 1.0
-# The share of the pilot's misfit that is left after warm-up, and the least misfit for a share of outskirts.
-MISFIT_KEPT, MISFIT_OF_TAILS = 0.7, 15.0
-# A loose z sometimes lies far out, where the filter does worse than on average and the chain sticks.
-LOOSENESS = 0.5
 LONGEST = 1e12
 
 
@@ -40,21 +31,26 @@ def _growth(rate: float, degeneracy: float) -> float:
     return math.exp(min(rate * degeneracy, math.log(LONGEST)))
 
 
-def misfits(pilot_times: Floats, degeneracy: float, tails: float) -> Floats:
-    """What the proposal adds to each autocorrelation time. `tails` is the share that the outskirts need."""
-    beyond = (pilot_times - WELL_FITTED * _growth(STICKINESS, degeneracy)) / _growth(
-        MISFIT_STICKINESS, degeneracy
-    )
-    return np.maximum(MISFIT_KEPT * beyond, MISFIT_OF_TAILS * tails)
+def noise_factor(degeneracy: float) -> float:
+    """How many times longer the estimate's noise makes PMMH's autocorrelation time."""
+    return _growth(constants.STICKINESS, degeneracy)
+
+
+def misfit(pilot_time: float, degeneracy: float) -> float:
+    """What the proposal's misfit adds to the autocorrelation time."""
+    beyond = pilot_time - constants.IDEAL_TIME * noise_factor(degeneracy)
+    return max(constants.MISFIT_KEPT * beyond / _growth(constants.MISFIT_STICKINESS, degeneracy), 0.0)
 
 
 def pmmh_times(misfits: Floats, unexplained: Floats, degeneracy: float) -> Floats:
     """What z leaves free is new at every acceptance. That does little for a misfit, which lies in the tails."""
     if (unexplained == 1).all():
-        return np.full(len(unexplained), _growth(STICKINESS, degeneracy))  # there is nothing to propose
-    degeneracy *= 1 + LOOSENESS * unexplained[unexplained < 1].mean()
-    fitted = (WELL_FITTED - unexplained) * _growth(STICKINESS, degeneracy)
-    return fitted + misfits * (1 - unexplained / 3) * _growth(MISFIT_STICKINESS, degeneracy)
+        return np.full(
+            len(unexplained), _growth(constants.STICKINESS, degeneracy)
+        )  # there is nothing to propose
+    degeneracy *= 1 + constants.LOOSENESS * unexplained[unexplained < 1].mean()
+    fitted = (constants.IDEAL_TIME - unexplained) * _growth(constants.STICKINESS, degeneracy)
+    return fitted + misfits * (1 - unexplained / 3) * _growth(constants.MISFIT_STICKINESS, degeneracy)
 
 
 def gibbs_times(relaxation: Floats, unexplained: Floats, degeneracy: float) -> Floats:

@@ -1,23 +1,19 @@
-"""Proposals fitted to warm-up draws, with a component for each mode that the chains have found."""
+"""Fits a proposal to draws: a mixture of Student t's for an independence sampler, and a random walk's step.
+
+Each mode gets a component of its own covariance, a few that follow its shape, and a few that follow draws of the
+tempered posterior. The last make it a defensive mixture (Hesterberg 1995), whose tails are heavier than the target's.
+"""
 
 import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ppl.adaptation import constants
 from ppl.mcmc.records import Proposal
 from ppl.runtime.arrays import Floats, Integers
-
-# Slices of a single hill lie under 3.5 of their own sds apart.
-DISTINCT = 4.0
-# Pieces of a funnel or a banana can lie further apart than that, but hardly this far.
-SEPARATE = 8.0
-# The best random walk on a Normal target (Roberts and Rosenthal 2001), a little shorter for safety.
-WALK_SCALE = 2.2
-LEAST_SHARE, MOST_SHARE = 0.15, 0.85
-LEAST_TAIL_SHARE, MOST_TAIL_SHARE = 0.05, 0.3
-PIECES, ROUNDS = 3, 25
 
 
 @dataclass(frozen=True)
@@ -48,7 +44,7 @@ class Modes:
         """How many groups have nothing near them."""
         group = np.arange(len(self.centres))
         for (first, second), gap in self.gaps.items():
-            if gap < SEPARATE**2:
+            if gap < constants.SEPARATE**2:
                 group[group == group[second]] = group[first]
         return len(set(group))
 
@@ -58,20 +54,6 @@ class Modes:
             for centre, covariance in zip(self.centres, self.covariances, strict=True)
         ]
         return np.argmin(distances, axis=0)
-
-    def proposal(self, independence: float, tempered: "Modes | None" = None, share: float = 0.0) -> Proposal:
-        """`share` of the independent proposals go to the `outskirts`."""
-        step = cholesky_of(self.within) * WALK_SCALE / np.sqrt(max(1, self.centres.shape[1]))
-        parts = [(self, 1.0)] if tempered is None else [(self, 1 - share), (tempered, share)]
-        return Proposal(
-            step,
-            independence,
-            np.concatenate(
-                [np.full(len(part.centres), weight / len(part.centres)) for part, weight in parts]
-            ),
-            np.concatenate([part.centres for part, _ in parts]),
-            np.array([cholesky_of(covariance) for part, _ in parts for covariance in part.covariances]),
-        )
 
 
 def cholesky_of(covariance: Floats) -> Floats:
@@ -108,7 +90,7 @@ def fit_modes(positions: Floats, labels: Integers, guess: Floats) -> Modes:
             np.array([covariance(group) for group in groups]),
         )
         gaps = modes.gaps
-        if not gaps or min(gaps.values()) > DISTINCT**2:
+        if not gaps or min(gaps.values()) > constants.DISTINCT**2:
             return modes
         first, second = min(gaps, key=gaps.__getitem__)
         groups[first] = np.concatenate([groups[first], groups.pop(second)])
@@ -117,16 +99,16 @@ def fit_modes(positions: Floats, labels: Integers, guess: Floats) -> Modes:
 def fit_mixture_by_em(positions: Floats, core: Floats) -> Modes:
     """A few overlapping Normals that follow the shape of (draws, coordinates), by EM.
 
-    They start as shells about the middle, so that one can settle on a far tail. No piece is allowed to get
+    They start as shells about the middle, so that one can settle on a far tail. No component is allowed to get
     much narrower than `core`.
     """
     size = positions.shape[1]
     factor, middle = cholesky_of(core), np.median(positions, axis=0)
     points = np.clip(np.linalg.solve(factor, (positions - middle).T).T, -1e6, 1e6)
     shells = np.argsort(np.argsort((points**2).sum(axis=1))) / len(points)
-    belonging = np.eye(PIECES)[(shells**2 * PIECES).astype(int)].T
+    belonging = np.eye(constants.EM_COMPONENTS)[(shells**2 * constants.EM_COMPONENTS).astype(int)].T
     prior_draws = 5.0 * (size + 1)
-    for _ in range(ROUNDS):
+    for _ in range(constants.EM_ROUNDS):
         counts = belonging.sum(axis=1) + 1e-9
         centres = belonging @ points / counts[:, None]
         offsets = points - centres[:, None]
@@ -139,14 +121,50 @@ def fit_mixture_by_em(positions: Floats, core: Floats) -> Modes:
     return Modes(middle + centres @ factor.T, factor @ covariances @ factor.T, counts)
 
 
-def tail_share(modes: Modes, outer: Floats) -> float:
-    """Grows with how many draws of the flattened posterior lie further out than a flattened Normal's would."""
-    if not outer.size:
-        return LEAST_TAIL_SHARE
-    size = outer.shape[1]
-    limit = 2.7 * (size + 3.5 * np.sqrt(2 * size))
-    beyond = (squared_distance(outer - modes.centres[0], modes.covariances[0]) > limit).mean()
-    return float(np.clip(3 * beyond, LEAST_TAIL_SHARE, MOST_TAIL_SHARE))
+def tempered_power(size: int) -> float:
+    return 1 - constants.TEMPERING * min(1.0, 2 / math.sqrt(max(size, 1)))
+
+
+def proposal_from(weights: Any, centres: Any, covariances: Any, within: Floats) -> Proposal:
+    """An independence proposal with these components, whose random walk has the shape `within`."""
+    size = len(within)
+    step, factors = (
+        cholesky_of(within) * constants.WALK_SCALE / math.sqrt(max(1, size)),
+        [*map(cholesky_of, covariances)],
+    )
+    return Proposal(step, 1.0, np.array(weights, float), np.array(centres), np.array(factors), 4 + size // 2)
+
+
+def fit_proposal(draws: Floats, modes: Modes, tempered: Floats | None = None) -> Proposal:
+    """For draws of the posterior, and any of the tempered posterior, each by (draws, coordinates)."""
+    size, tempered = draws.shape[1], draws[:0] if tempered is None else tempered
+    labels, outer, parts = modes.nearest(draws), modes.nearest(tempered), []
+    fewest = constants.EM_DRAWS * max(size, 1) * max(1, size / 6)
+    for label, (centre, covariance) in enumerate(zip(modes.centres, modes.covariances, strict=True)):
+        # A mode's share of the pilot's draws is rough, so none is left with too little.
+        share = 0.8 * np.mean(labels == label) + 0.2 / len(modes.centres)
+        parts.append((constants.WHOLE_WEIGHT * share, centre, covariance))
+        # A t is wider than the Normal of the same scale, which the components for the shape make up for.
+        for own, weight, needed, power, shrinkage in (
+            (draws[labels == label], constants.SHAPE_WEIGHT, fewest, 1.0, 0.8),
+            (tempered[outer == label], constants.TAILS_WEIGHT, fewest / 3, tempered_power(size), 1.0),
+        ):
+            if len(np.unique(own[:, :1])) < needed:
+                parts.append((weight * share, centre, covariance / power))
+                continue
+            fitted = fit_mixture_by_em(own, covariance)
+            assert fitted.counts is not None
+            evened = (0.9 * fitted.counts / len(own) + 0.1 / len(fitted.counts)) * weight * share
+            parts += zip(evened, fitted.centres, fitted.covariances * shrinkage, strict=True)
+    weights, centres, covariances = zip(*parts, strict=True)
+    return proposal_from(weights, centres, covariances, modes.within)
+
+
+def fit_groups(draws: Floats, labels: Integers | None = None) -> Modes:
+    """The modes of labelled draws, with no earlier guess of their covariance."""
+    labels = np.zeros(len(draws), np.int64) if labels is None else labels
+    variances = np.median([draws[labels == label].var(axis=0) for label in np.unique(labels)], axis=0)
+    return fit_modes(draws, labels, 2 * np.diag(variances))
 
 
 def best_share(trace: Any, covariance: Floats) -> float:
@@ -158,7 +176,11 @@ def best_share(trace: Any, covariance: Floats) -> float:
     kinds = trace.independent[:, 1:].ravel()
     walk, independent = (jumps[kinds == kind].mean() if (kinds == kind).any() else 0.0 for kind in (0, 1))
     return float(
-        np.clip(independent / (walk + independent) if walk + independent else 0.5, LEAST_SHARE, MOST_SHARE)
+        np.clip(
+            independent / (walk + independent) if walk + independent else 0.5,
+            constants.LEAST_INDEPENDENCE,
+            constants.MOST_INDEPENDENCE,
+        )
     )
 
 

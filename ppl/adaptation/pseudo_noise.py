@@ -17,7 +17,7 @@ from ppl.runtime.arrays import Floats, Integers
 LEAST_SHAPE, MOST_SHAPE, MOST_TRIALS = 0.1, 1e20, 1e9
 LEAST_VARIANCE, MOST_VARIANCE = 1e-200, 1e200
 # Keeps a correlation matrix that was estimated from few draws invertible.
-SHRINKAGE = 1e-6
+JITTER = 1e-6
 
 
 def observe(filter: Filter, chain: Chain, values: Floats) -> tuple[Floats, Floats]:
@@ -48,7 +48,7 @@ class Spreads:
         means = np.array([signals[self._labels == label].mean(axis=0) for label in np.unique(self._labels)])
         offsets = np.clip(signals - means[np.unique(self._labels, return_inverse=True)[1]], -1e100, 1e100)
         covariance = offsets.T @ offsets / len(offsets)
-        np.fill_diagonal(covariance, np.maximum(np.diag(covariance), LEAST_VARIANCE) * (1 + SHRINKAGE))
+        np.fill_diagonal(covariance, np.maximum(np.diag(covariance), LEAST_VARIANCE) * (1 + JITTER))
         return signals.mean(axis=0), covariance
 
     @cached_property

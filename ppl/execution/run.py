@@ -336,7 +336,11 @@ class Run:
         """Each parameter by (draws, its own axes). What rests on a Flat prior is NaN."""
         program, layout, centre = self.bound.program, self.bound.kernels.layout, self._centre
         count = max(FEWEST_PRIOR_DRAWS, min(MOST_PRIOR_DRAWS, MOST_PRIOR_NUMBERS // max(len(centre), 1)))
-        values = self.bound.prior_draws(centre, count, self._seed(None, PRIOR))
+        flat, problem = (
+            {at: centre[at] for at, item in enumerate(program.unknowns) if not item.proper},
+            self.bound.problem,
+        )
+        values = problem.prior_draws(problem.new_chain(self._seed(None, PRIOR)), flat, count)
         unfounded = {item.definition.symbol for item in program.unknowns if not item.proper}
         for item in program.parameters:
             if item.symbol in unfounded or not unfounded.isdisjoint(item.reads):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ppl.mcmc.failures import fault_error
 from ppl.mcmc.records import Coordinates
 from ppl.runtime.arrays import Floats, Integers
 
@@ -18,7 +19,8 @@ class Scores(NamedTuple):
     log_prior: Floats
     log_likelihood: Floats
     fault: Integers  # a code from `runtime.faults`
-    z: Floats  # (positions, unknowns): what the filter conditioned on
+    step: Integers  # the last one that the filter reached, if it can tell
+    values: Floats  # (positions, values): with a draw of those that the filter drew, or the ones at fault
 
 
 class FilterState(NamedTuple):
@@ -54,12 +56,12 @@ class Likelihood(ABC):
     def coordinates(self) -> Coordinates: ...
 
     @abstractmethod
-    def score(self, chain: Any, positions: Floats) -> Scores:
-        """Score exactly `size` positions, with the chain's random numbers."""
+    def scores(self, chain: Any, positions: Floats) -> Scores:
+        """Score (positions, coordinates), with the chain's random numbers."""
 
     @abstractmethod
     def draw_latents(self, chain: Any, chosen: Integers) -> tuple[Floats, Any]:
-        """Draw the values, and the path or the labels, at these of the positions that this thread scored last."""
+        """Draw the values, and the path or labels, at these of the last `size` positions that this thread scored."""
 
     @abstractmethod
     def log_likelihood(self, chain: Any, values: Floats) -> float:
@@ -68,6 +70,12 @@ class Likelihood(ABC):
         It raises an InferenceError if the model has no value there.
         """
 
+    def failure(self, scores: Scores, index: Any) -> Exception:
+        """What to raise for the model's mistake at one of the positions."""
+        return fault_error(
+            self.problem, int(scores.fault[index]), int(scores.step[index]), scores.values[index]
+        )
+
     def may_miss_modes(self) -> bool:
         """Whether this thread's last run may have missed a mode of the path."""
         return False
@@ -75,13 +83,6 @@ class Likelihood(ABC):
     def filter_on(self, chain: Any, values: Floats, start: FilterState | None) -> tuple[float, FilterState]:
         """The log-likelihood of the steps after `start`, and the state after them. Not every filter can go on so."""
         raise NotImplementedError(f"The {self.name} filter cannot go on from a saved state.")
-
-    def scores(self, chain: Any, positions: Floats) -> Scores:
-        """Score any number of positions."""
-        count = len(positions)
-        batches = np.arange(-(-count // self.size) * self.size).reshape(-1, self.size) % count
-        parts = zip(*(self.score(chain, positions[batch]) for batch in batches), strict=True)
-        return Scores(*(np.concatenate(arrays)[:count] for arrays in parts))
 
 
 def variances(estimates: Floats) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ppl.likelihoods.interface import Likelihood, Scores
 from ppl.mcmc.records import Coordinates
-from ppl.mcmc.traces import BATCH_WORK
+from ppl.mcmc.traces import BATCH_WORK, joined
 from ppl.mcmc.workers import Workers
 from ppl.runtime.arrays import Floats
 
@@ -73,7 +73,7 @@ class Posterior(Generic[Own]):
             else map(score, shares)
         )
         self._works[0] += work
-        return Scores(*map(np.concatenate, zip(*(part for parts in found for part in parts), strict=True)))
+        return joined([part for parts in found for part in parts])
 
     def log_densities(self, positions: Floats) -> Floats:
         """The log density at positions of any shape (..., coordinates)."""

@@ -10,6 +10,8 @@ the acceptance ratio, which is just the ratio of the target's densities at x' an
 
 import math
 
+import numpy as np
+
 from ppl.mcmc.proposing import displace, draw_independent, log_independent
 from ppl.mcmc.records import PROPOSAL, Proposal
 from ppl.runtime.arrays import Floats, Stream
@@ -43,3 +45,20 @@ def propose_batch(
 def log_densities(proposal: Proposal, positions: Floats, out: Floats, scratch: Floats) -> None:
     for index in range(out.size):
         out[index] = log_independent(proposal, positions[index], scratch)
+
+
+def independent_densities(proposal: Proposal, positions: Floats) -> Floats:
+    """The normalised log density of the independence proposal at (positions, coordinates)."""
+    out, size, degrees = np.empty(len(positions)), positions.shape[1], proposal.degrees_of_freedom
+    log_densities(proposal, positions, out, np.empty(size))
+    constant = (
+        math.lgamma((degrees + size) / 2) - math.lgamma(degrees / 2) - size / 2 * math.log(degrees * math.pi)
+    )
+    return out + constant - math.log(proposal.shares.sum())
+
+
+def independent_draws(proposal: Proposal, count: int, stream: Stream) -> tuple[Floats, Floats]:
+    """That many draws of the independence proposal, and their log densities."""
+    draws, size = np.empty((count, len(proposal.step_factor))), len(proposal.step_factor)
+    propose_batch(stream, proposal, np.zeros(size), 0, draws, np.empty(0), np.empty(size))
+    return draws, independent_densities(proposal, draws)

@@ -1,5 +1,6 @@
 """Errors that say where a run failed: the line, the row and the parameters."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +10,7 @@ from ppl.language.program import Definition
 from ppl.mcmc.problem import BaseProblem
 from ppl.mcmc.records import Outcome
 from ppl.runtime import faults
-from ppl.runtime.arrays import Floats
+from ppl.runtime.arrays import Floats, Integers
 
 OUT_OF_RANGE = "its arithmetic overflows, or its spread is zero"
 MOST_SHOWN = 24
@@ -86,3 +87,12 @@ def dead_end_error(
         "Check that row of the data. If it is right, widen the observation's distribution, "
         "give a start with init=, or use more particles."
     )
+
+
+def fault_codes(log_weights: Floats) -> Integers:
+    return np.where(log_weights < math.inf, faults.NONE, log_weights.view(np.int64) % 2**faults.CODE_BITS)
+
+
+def is_mistake(fault: Integers) -> Integers:
+    """Whether each fault is the model's own, and not an overflow. A NaN of the engine's own has the code 0."""
+    return (fault > 0) & (fault % 2 == 0)

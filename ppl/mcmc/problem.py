@@ -12,9 +12,10 @@ from ppl.analysis.augmentation.pseudo import PseudoObservation, pseudo_observati
 from ppl.codegen.kernels import ModelKernels
 from ppl.codegen.layout import Layout
 from ppl.language.program import Program
+from ppl.mcmc.schemes import roles_given
 from ppl.runtime import codes
 from ppl.runtime.arrays import Floats, Integers, aligned
-from ppl.runtime.interface import Context
+from ppl.runtime.interface import Context, Swarm
 from ppl.runtime.streams import new_stream
 from ppl.storage import keys
 
@@ -44,6 +45,10 @@ class BaseProblem(ABC):
     @abstractmethod
     def new_chain(self, seed: np.random.SeedSequence) -> Any: ...
 
+    @abstractmethod
+    def prior_draws(self, chain: Any, given: Mapping[int, float], count: int) -> Floats:
+        """Draw (count, values) from the priors, but for the `given` unknowns. A value that fails is NaN."""
+
     def by_label(self, items: Iterable[Any]) -> dict[str, Any]:
         """The items, of which there is one for each unknown, under the unknowns' labels."""
         return dict(zip((unknown.label for unknown in self.program.unknowns), items, strict=True))
@@ -66,6 +71,23 @@ class Problem(BaseProblem):
     def pseudos(self) -> tuple[PseudoObservation | None, ...]:
         by_prior = pseudo_observations(self.program)
         return tuple(by_prior[unknown.definition] for unknown in self.program.unknowns)
+
+    def swarm(self, count: int) -> Swarm:
+        """Room for the kernels to start that many particles."""
+        step, states = self.kernels.step(None), self.program.state_count
+        rows = (states, states, step.rows, len(self.program.values), 0, step.scratch_rows)
+        return Swarm._make([*(aligned(size, count) for size in rows), aligned(count), -1])
+
+    def prior_draws(self, chain: "Chain", given: Mapping[int, float], count: int) -> Floats:
+        from ppl.mcmc.priors import run_start
+
+        chain.z[list(given)], swarm = list(given.values()), self.swarm(count)
+        run_start(
+            self.kernels.address("start"),
+            chain.context(self, self.knowledge(roles_given(self.program, given))),
+            swarm,
+        )
+        return swarm.values.T.copy()
 
     def carrying(self, roles: Sequence[int]) -> bool:
         """Whether particles differ in their parameters."""

@@ -37,7 +37,6 @@ class Proposal(NamedTuple):
     shares: Floats  # (components,)
     centres: Floats  # (components, coordinates)
     factors: Floats  # (components, coordinates, coordinates), lower triangular
-    power: float = 1.0  # tempers the target; only tuning sets it
     degrees_of_freedom: int = 5  # of each t
 
 
@@ -55,5 +54,5 @@ class Trace(NamedTuple):
 
 
 COORDINATES = record(Coordinates, INTEGERS, VECTOR, VECTOR, INTEGERS)
-PROPOSAL = record(Proposal, MATRIX, FLOAT, VECTOR, MATRIX, CUBE, FLOAT, INTEGER)
+PROPOSAL = record(Proposal, MATRIX, FLOAT, VECTOR, MATRIX, CUBE, INTEGER)
 TRACE = record(Trace, MATRIX, MATRIX, MATRIX, CUBE, VECTOR, INTEGERS, INTEGERS, INTEGERS)

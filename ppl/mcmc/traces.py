@@ -14,7 +14,7 @@ BATCH_WORK = 1e8
 
 
 def joined(traces: Sequence[AnyTrace]) -> AnyTrace:
-    return traces[0]._make(map(np.concatenate, zip(*traces, strict=True)))
+    return traces[0] if len(traces) == 1 else traces[0]._make(map(np.concatenate, zip(*traces, strict=True)))
 
 
 def stacked(traces: Sequence[AnyTrace]) -> AnyTrace:

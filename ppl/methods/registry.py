@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from ppl.adaptation import constants
 from ppl.analysis.structure.algebra import Unsuited
 from ppl.errors import InferenceError
 from ppl.mcmc.request import Request
@@ -14,9 +15,6 @@ from ppl.methods.particle.method import ParticleMethod
 
 # In the order in which "auto" tries them: the likeliest to win comes first.
 METHODS: dict[str, Method] = {}
-# Tuning a method is costly, so the next is tried only if the best so far is slow. That means an autocorrelation time
-# above SLOW; or one above QUICK, in a run that would take over WORTH_COMPARING work.
-QUICK, SLOW, WORTH_COMPARING = 50.0, 400.0, 4e10
 
 
 def register(method: Method) -> None:
@@ -34,7 +32,11 @@ def sampler_names() -> list[str]:
 
 def _is_good_enough(tuned: Tuned, request: Request) -> bool:
     time, work = tuned.autocorrelation_time, tuned.cost * request.effective
-    return request.filter != "auto" or time <= QUICK or (time <= SLOW and work <= WORTH_COMPARING)
+    return (
+        request.filter != "auto"
+        or time <= constants.QUICK_TIME
+        or (time <= constants.SLOW_TIME and work <= constants.WORTH_COMPARING)
+    )
 
 
 def tune_best(kind: str, problem: Any, request: Request, seed: int, workers: Workers) -> tuple[Method, Tuned]:

@@ -133,10 +133,6 @@ class Bound(ABC):
         """What a saved `chain`, `trace` and `posterior` must hold, for that many chains and draws."""
 
     @abstractmethod
-    def prior_draws(self, values: Floats, count: int, seed: np.random.SeedSequence) -> Floats:
-        """Draws by (count, values). An unknown with a Flat prior keeps its place in `values`."""
-
-    @abstractmethod
     def replicate(self, trace: Any, states: bool, seed: np.random.SeedSequence) -> dict[str, Floats]:
         """The observations drawn afresh for each draw of the trace."""
 

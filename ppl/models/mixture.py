@@ -167,17 +167,6 @@ class BoundMixture(Bound):
             return {"chain": chain, "trace": trace, "posterior": {self._name: schema.labels(*lead, rows)}}
         return {"chain": chain, "trace": trace | {"labels": schema.labels(*lead, rows)}}
 
-    def prior_draws(self, values: Floats, count: int, seed: np.random.SeedSequence) -> Floats:
-        from ppl.likelihoods.mixture import calls
-
-        flat = [index for index, item in enumerate(self.program.unknowns) if not item.proper]
-        context, draws = self.problem.context(seed), np.empty((count, len(values)))
-        for row in draws:
-            context.values[:], context.values[flat] = np.nan, values[flat]
-            calls.call(self.kernels.address("set_priors"), context, 1, np.zeros(1), np.zeros(1))
-            row[:] = context.values
-        return draws
-
     def replicate(self, trace: MixtureTrace, states: bool, seed: np.random.SeedSequence) -> dict[str, Floats]:
         from ppl.models.mixture_draws import replicate_rows
 

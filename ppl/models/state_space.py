@@ -192,16 +192,6 @@ class BoundStateSpace(Bound):
         early = floats(*lead, 1 - program.first_index, states)
         return {"chain": chain, "trace": trace | {"early": early}, "posterior": posterior}
 
-    def prior_draws(self, values: Floats, count: int, seed: np.random.SeedSequence) -> Floats:
-        from ppl.likelihoods.bootstrap.filter import Filter
-
-        flat = [index for index, item in enumerate(self.program.unknowns) if not item.proper]
-        filter = Filter(Problem(self.kernels, self.table[:1]), roles_given(self.program, flat), count)
-        chain = filter.problem.new_chain(seed)
-        chain.z[:] = values[: len(chain.z)]
-        filter.run(chain)
-        return filter.workspace.values.T.copy()
-
     def filter_ess(self, values: Floats, seed: np.random.SeedSequence) -> tuple[xr.DataArray, int]:
         """A filter's ESS at these values, and its particles. It resamples always, so each row's ESS is its own."""
         from ppl.likelihoods.bootstrap.filter import Filter

@@ -8,59 +8,18 @@ import logging
 import math
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
-from ppl.adaptation.proposals import fit_mixture_by_em, fit_modes
+from ppl.adaptation.constants import MOST_FITTED
+from ppl.adaptation.proposals import fit_groups, fit_proposal
 from ppl.likelihoods.posterior import Posterior
+from ppl.mcmc.batch_proposals import independent_draws
 from ppl.mcmc.coordinates import positions_of
 from ppl.runtime.arrays import Floats
 
 FIRST_BATCH, MOST_DRAWS, MOST_WORK = 400, 200_000, 1e11
-FITTED_DRAWS, DEGREES_OF_FREEDOM = 4000, 5
 # Below this many effective weights, their error is itself unreliable.
 FEWEST_EFFECTIVE = 100
-
-
-class ImportanceDensity:
-    """Student t's that follow the posterior's draws, and a wide one that keeps the weights bounded."""
-
-    def __init__(self, positions: Floats) -> None:
-        self._size, self._parts, self._shares = positions.shape[1], [], np.ones(1)
-        if self._size:
-            whole = fit_modes(
-                positions, np.zeros(len(positions), np.int64), 2 * np.diag(positions.var(axis=0) + 1e-12)
-            )
-            self._scales = np.sqrt(np.diag(whole.within))
-            pieces, units = fit_mixture_by_em(positions, whole.within), np.outer(self._scales, self._scales)
-            shapes = [
-                *zip(pieces.centres, pieces.covariances, strict=True),
-                (whole.centres[0], whole.within),
-                (whole.centres[0], 4 * whole.within),
-            ]
-            self._parts = [
-                stats.multivariate_t(
-                    centre / self._scales, shape / units, DEGREES_OF_FREEDOM, allow_singular=True
-                )
-                for centre, shape in shapes
-            ]
-            self._shares = np.array([*[0.55 / len(pieces.centres)] * len(pieces.centres), 0.35, 0.1])
-
-    def draw(self, count: int, random: np.random.Generator) -> tuple[Floats, Floats]:
-        """Draw positions, and give their log densities."""
-        if not self._size:
-            return np.empty((count, 0)), np.zeros(count)
-        counts = random.multinomial(count, self._shares)
-        points = np.concatenate(
-            [
-                np.reshape(part.rvs(own, random), (own, self._size))
-                for part, own in zip(self._parts, counts, strict=True)
-                if own
-            ]
-        )
-        densities = [part.logpdf(points) for part in self._parts]
-        return points * self._scales, special.logsumexp(densities, axis=0, b=self._shares[:, None]) - np.log(
-            self._scales
-        ).sum()
 
 
 def log_evidence(
@@ -73,12 +32,13 @@ def log_evidence(
             ", ".join(improper),
         )
     positions = positions_of(
-        posterior.coordinates, values[random.permutation(len(values))[:FITTED_DRAWS]], random
+        posterior.coordinates, values[random.permutation(len(values))[:MOST_FITTED]], random
     )
-    proposal = ImportanceDensity(positions[np.isfinite(positions).all(axis=1)])
+    positions = positions[np.isfinite(positions).all(axis=1)]
+    proposal = fit_proposal(positions, fit_groups(positions))
     weights, batch = np.empty(0), FIRST_BATCH
     while True:
-        points, densities = proposal.draw(batch, random)
+        points, densities = independent_draws(proposal, batch, posterior.chains[0].stream)
         weights = np.concatenate([weights, posterior.log_densities(points) - densities])
         ratios = np.exp(weights - weights.max())
         error = float(ratios.std(ddof=1) / ratios.mean() / math.sqrt(len(ratios)))

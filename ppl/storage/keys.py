@@ -31,7 +31,7 @@ PLAN = Keys(
 CONTENDER = Keys("method particles autocorrelation_time cost")
 ABANDONED = Keys("filter particles finding")
 PROGRESS = Keys("thin done pending enough_at finished")
-PROPOSAL = Keys("step_factor independence shares centres factors power", freedom="degrees_of_freedom")
+PROPOSAL = Keys("step_factor independence shares centres factors", freedom="degrees_of_freedom")
 TIMES = Keys("days labels")
 TIME_CODE = Keys("per_year scale decimal")
 

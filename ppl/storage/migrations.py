@@ -28,6 +28,8 @@ def _from_version_2(record: Stored) -> Stored:
     config, settings = record.pop("recipe"), record.pop("asked")
     plan = config.pop("plan")
     method = "mixture" if "sampler" in config else "batched" if "blocks" in config else "particle"
+    if config["proposal"]:
+        del config["proposal"]["power"]  # it was 1 in every saved fit
     if method == "batched":
         config = {"doubtful_path": False} | config.pop("blocks") | config
         del config["separate_modes"]

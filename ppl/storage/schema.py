@@ -108,6 +108,5 @@ def proposal(found: Any, moved: int) -> Schema:
         "shares": floats(components),
         "centres": floats(components, moved),
         "factors": floats(components, moved, moved),
-        "power": Field(float),
         "freedom": count(1),
     }

@@ -10,9 +10,10 @@ from helpers import problem_and_chain
 from scipy import stats
 
 import ppl
-from ppl.likelihoods.batched.likelihood import BatchLikelihood, batch_filter_for, fault_codes, moved_roles
+from ppl.likelihoods.batched.likelihood import BatchLikelihood, batch_filter_for, moved_roles
 from ppl.likelihoods.interface import FilterState
 from ppl.likelihoods.kalman.records import cold_twist
+from ppl.mcmc.failures import fault_codes
 from ppl.runtime.codes import LANES
 
 pytestmark = pytest.mark.kernels

@@ -63,8 +63,8 @@ def test_a_ridge_gets_correlated_noise_and_the_plan_shows_the_comparison():
 
 
 def test_a_pilot_too_noisy_to_move_is_not_taken_to_show_modes(monkeypatch):
-    monkeypatch.setattr("ppl.methods.particle.particle_count.GENEALOGY_BYTES", 16 * 12 * 401)
-    monkeypatch.setattr("ppl.methods.particle.selection.WORTH_COMPILING", 0)
+    monkeypatch.setattr("ppl.adaptation.constants.GENEALOGY_BYTES", 16 * 12 * 401)
+    monkeypatch.setattr("ppl.adaptation.constants.WORTH_COMPILING", 0)
     data = ppl.simulate("local_level", 400, FLOW, seed=1)
     plan = ppl.infer("local_level", data, filter="bootstrap", seed=1, states=False).plan
     assert plan.sampler == "gibbs" and "had not agreed" in str(plan)
@@ -105,7 +105,7 @@ def test_what_is_given_is_kept():
 @pytest.mark.parametrize(("filter", "samplers"), [("bootstrap", {"pmmh", "gibbs"}), ("auto", {"pmmh"})])
 def test_no_choice_reads_the_clock(filter, samplers, monkeypatch, tmp_path):
     data = ppl.simulate("local_level", 50, FLOW, seed=1)
-    monkeypatch.setattr(selection, "WORTH_COMPILING", 0)
+    monkeypatch.setattr("ppl.adaptation.constants.WORTH_COMPILING", 0)
     first = ppl.infer("local_level", data, filter=filter, seed=1, threads=1)
     assert {item.method.split(",")[0] for item in first.plan.compared} == samplers
     readings = itertools.count(0.0, 1000.0)

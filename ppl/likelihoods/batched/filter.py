@@ -13,14 +13,8 @@ from ppl.codegen.marginal_kernels import MarginalKernels
 from ppl.likelihoods.interface import FilterState
 from ppl.likelihoods.kalman.records import Twist
 from ppl.mcmc.problem import Problem
-from ppl.runtime.arrays import Floats, Integers, aligned
+from ppl.runtime.arrays import Floats, Integers
 from ppl.runtime.interface import Context, Swarm
-
-
-def swarm_for(problem: Problem, count: int) -> Swarm:
-    step, states = problem.kernels.step(None), problem.program.state_count
-    rows = (states, states, step.rows, len(problem.program.values), 0, step.scratch_rows)
-    return Swarm._make([*(aligned(size, count) for size in rows), aligned(count), -1])
 
 
 @dataclass(frozen=True, eq=False)

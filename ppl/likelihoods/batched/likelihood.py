@@ -9,19 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from ppl.analysis.structure.algebra import Unsuited
 from ppl.codegen.work import start_work
 from ppl.errors import InferenceError
-from ppl.likelihoods.batched.filter import BatchFilter, swarm_for
+from ppl.likelihoods.batched.filter import BatchFilter
 from ppl.likelihoods.batched.placing import place_batch
 from ppl.likelihoods.forward.filter import ForwardFilter
 from ppl.likelihoods.interface import FilterState, Likelihood, Scores, variances
 from ppl.likelihoods.kalman.filter import KalmanFilter, require_precision
 from ppl.likelihoods.single_pass.filter import SinglePass
 from ppl.likelihoods.twisted.filter import TwistedFilter
-from ppl.mcmc.failures import fault_error
+from ppl.mcmc.failures import fault_codes, fault_error, is_mistake
 from ppl.mcmc.problem import Chain, Knowledge, Problem
 from ppl.mcmc.ranges import moved_by_pmmh
 from ppl.mcmc.records import Coordinates
+from ppl.mcmc.traces import joined, sliced
 from ppl.runtime import codes, faults
 from ppl.runtime.arrays import Floats, Integers
 from ppl.runtime.codes import LANES
@@ -47,15 +49,6 @@ def moved_roles(filter: BatchFilter, others: int = codes.GIVEN) -> list[int]:
     """The roles that condition on the unknowns themselves. One that is integrated out is GIVEN an unused value."""
     held = filter.kernels.structure.holds_first
     return [codes.EXACT if item.is_parameter or held else others for item in filter.problem.program.unknowns]
-
-
-def fault_codes(log_weights: Floats) -> Integers:
-    return np.where(log_weights < math.inf, faults.NONE, log_weights.view(np.int64) % 2**faults.CODE_BITS)
-
-
-def is_mistake(fault: Integers) -> Integers:
-    """Whether each fault is the model's own, and not an overflow. A NaN of the engine's own has the code 0."""
-    return (fault > 0) & (fault % 2 == 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +107,7 @@ class BatchLikelihood(Likelihood):
     @property
     def _swarms(self) -> tuple[Swarm, Swarm]:
         if not hasattr(self._local, "swarms"):
-            self._local.swarms = swarm_for(self.problem, self.group), swarm_for(self.problem, LANES)
+            self._local.swarms = self.problem.swarm(self.group), self.problem.swarm(LANES)
         return self._local.swarms
 
     def twisted(self, particles: int | None = None, **changes: Any) -> "BatchLikelihood":
@@ -164,12 +157,15 @@ class BatchLikelihood(Likelihood):
             carried[:] = carried[:, :: self.group].repeat(self.group, axis=1)
         return self._swarms[1], out[0], out[1], out[2]
 
-    def score(self, chain: Chain, positions: Floats) -> Scores:
-        return self.score_batch(self.context(chain), positions)
+    def scores(self, chain: Chain, positions: Floats) -> Scores:
+        context, count = self.context(chain), len(positions)
+        batches = np.arange(-(-count // self.size) * self.size).reshape(-1, self.size) % count
+        found = joined([self.score_batch(context, positions[batch]) for batch in batches])
+        return sliced(found, slice(count)) if count % self.size else found
 
     def score_batch(self, context: Context, positions: Floats) -> Scores:
-        """As `score`, for a caller that keeps its context."""
-        batch, z, log_jacobians, log_priors = self.place(context, positions)
+        """Score exactly `size` positions."""
+        batch, self._local.z, log_jacobians, log_priors = self.place(context, positions)
         used, likelihoods = self.size * self.group, np.empty(LANES)
         priors = batch.log_weights[:used].copy()
         self.filter.run(context, batch, likelihoods)
@@ -185,7 +181,17 @@ class BatchLikelihood(Likelihood):
         joint = (
             np.logaddexp.reduce(weights, axis=1) - math.log(self.group) if self.group > 1 else weights[:, 0]
         )
-        return Scores(joint + log_jacobians, log_priors, joint - log_priors, fault, z)
+        values = batch.values.T[: used : self.group].copy()
+        return Scores(joint + log_jacobians, log_priors, joint - log_priors, fault, 0 * fault, values)
+
+    @property
+    def last_z(self) -> Floats:
+        """What each position of this thread's last batch conditioned on, by (positions, unknowns)."""
+        return self._local.z
+
+    def failure(self, scores: Scores, index: Any) -> Exception:
+        """The bootstrap filter takes over, and names the row."""
+        return Unsuited("the model has no value at some plausible parameters")
 
     def draw_latents(self, chain: Chain, chosen: Integers) -> tuple[Floats, Floats]:
         return self.draw_in_groups(self.context(chain), chosen, chain.random.random(self.size))

@@ -207,11 +207,13 @@ class Filter(Likelihood):
 
         return evaluate(self.kernels, self.context(chain), self.workspace, self.coordinates, position)
 
-    def score(self, chain: Chain, positions: Floats) -> Scores:
-        log_density, outcome = self.evaluate(chain, positions[0])
-        fault = outcome.overflow if outcome.fault == faults.NONE else outcome.fault
-        found = log_density, outcome.log_prior, outcome.log_likelihood, fault, chain.z
-        return Scores(*(np.array([item]) for item in found))
+    def scores(self, chain: Chain, positions: Floats) -> Scores:
+        from ppl.likelihoods.bootstrap.evaluation import evaluate_all
+
+        found, values = np.empty((5, len(positions))), np.empty((len(positions), len(chain.values)))
+        own = self.kernels, self.context(chain), self.workspace, self.coordinates
+        evaluate_all(*own, np.ascontiguousarray(positions), self.paths, found, values)
+        return Scores._make([*found[:3], *found[3:].astype(np.int64), values])
 
     def draw_latents(self, chain: Chain, chosen: Integers) -> tuple[Floats, Floats]:
         self.draw_path(chain)

@@ -11,6 +11,7 @@ from ppl.likelihoods.mixture.discrete_filter import run_filter
 from ppl.likelihoods.mixture.problem import MixtureChain, MixtureProblem
 from ppl.likelihoods.mixture.workspace import Workspace
 from ppl.mcmc.coordinates import to_value
+from ppl.mcmc.failures import fault_codes
 from ppl.mcmc.records import Coordinates
 from ppl.runtime import faults
 from ppl.runtime.arrays import Floats, Indices, Integers
@@ -45,22 +46,24 @@ class DiscreteFilter(Likelihood):
             self._local.workspace = Workspace(self.problem, self.particles, self.moments)
         return self._local.workspace
 
-    def score(self, chain: MixtureChain, positions: Floats) -> Scores:
+    def scores(self, chain: MixtureChain, positions: Floats) -> Scores:
         """Each run takes the rows in a random order."""
-        log_jacobian, estimate, log_prior = 0.0, -math.inf, -math.inf
-        for index, position in enumerate(positions[0]):
-            chain.values[index], own = to_value.py_func(self.coordinates, index, min(position, 700.0))
-            log_jacobian += own
-        if log_jacobian > -math.inf and (result := self.workspace.filter(chain, shuffled=True)) > -math.inf:
-            estimate, log_prior = result, self.workspace.log_prior
-        found = (
-            estimate + log_prior + log_jacobian,
-            log_prior,
-            estimate,
-            faults.NONE,
-            chain.values[: positions.size],
+        found, values = np.full((3, len(positions)), -math.inf), np.empty((len(positions), len(chain.values)))
+        for index, position in enumerate(np.minimum(positions, 700.0)):
+            placed = [to_value.py_func(self.coordinates, *item) for item in enumerate(position)]
+            chain.values[: len(placed)] = [value for value, _ in placed]
+            if (log_jacobian := sum(own for _, own in placed)) > -math.inf:
+                found[:, index] = (
+                    self.workspace.filter(chain, shuffled=True),
+                    self.workspace.log_prior,
+                    log_jacobian,
+                )
+            values[index] = chain.values
+        estimates, steps = np.fmax(found[0], -math.inf), found[0].view(np.int64) % 2**51 >> faults.CODE_BITS
+        log_densities = np.where(estimates > -math.inf, found.sum(axis=0), -math.inf)
+        return Scores(
+            log_densities, found[1], estimates, fault_codes(found[0]), steps * np.isnan(found[0]), values
         )
-        return Scores(*(np.array([item]) for item in found))
 
     def draw_latents(self, chain: MixtureChain, chosen: Integers) -> tuple[Floats, Indices]:
         return chain.values[None].copy(), chain.labels[None].copy()

@@ -1,6 +1,7 @@
 """A mixture with its data, and the state of one chain on it."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,7 +15,6 @@ from ppl.mcmc.coordinates import coordinates_for
 from ppl.mcmc.problem import BaseProblem, ChainState
 from ppl.mcmc.ranges import value_range
 from ppl.mcmc.records import Coordinates
-from ppl.runtime import faults
 from ppl.runtime.arrays import Floats, Indices, Integers, aligned
 from ppl.runtime.interface import MixtureContext
 from ppl.runtime.streams import new_stream
@@ -105,14 +105,19 @@ class MixtureProblem(BaseProblem):
         set_priors, summarise = map(kernels.address, ("set_priors", "summarise"))
         return Mixture(context, set_priors, summarise, log_gain, merge, statistics, *self.counts, self.signs)
 
+    def prior_draws(self, chain: "MixtureChain", given: Mapping[int, float], count: int) -> Floats:
+        from ppl.likelihoods.mixture import calls
+
+        draws = np.empty((count, len(chain.values)))
+        for row in draws:
+            chain.values[:], chain.values[list(given)] = np.nan, list(given.values())
+            calls.call(self.kernels.address("set_priors"), chain.mixture.context, 1, np.zeros(1), np.zeros(1))
+            row[:] = chain.values
+        return draws
+
     def fault(self, result: float, values: Floats) -> InferenceError:
         """The error for the fault that a kernel's NaN encodes."""
         return failures.fault_error(self, *failures.code_and_step(result), values)
-
-    @staticmethod
-    def is_mistake(result: float) -> bool:
-        """Whether a kernel's result is a fault of the model, and not an overflow."""
-        return math.isnan(result) and not faults.is_overflow.py_func(failures.code_and_step(result)[0])
 
     def checked(self, result: float, values: Floats) -> float:
         if math.isnan(result):

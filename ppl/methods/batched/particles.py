@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ppl.adaptation import constants
 from ppl.adaptation.tails import outer_draws
 from ppl.analysis.structure.algebra import Unsuited
 from ppl.likelihoods.batched.likelihood import MANY_PARTICLES, PATIENT_PASSES, BatchLikelihood
@@ -14,17 +15,6 @@ from ppl.likelihoods.twisted.filter import TwistedFilter, Witness
 from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import LANES
 
-MOST_PARTICLES, FEWEST_FOR_HEAVY_TAILS = 512, 4
-# A thread's workspace may take this much. Four of them and the kept draws then stay under 2 GB.
-WORKSPACE_BYTES = 260_000_000
-# The autocorrelation time grows by this much in logs, for a unit of the estimate's variance.
-STICKINESS = 1.1
-HOPELESS_VARIANCE = 3.0
-# The estimate's variance grows towards the posterior's tails, and its own tail with it. A chain then visits them too
-# seldom for any run to make up. So unless the variance is slight, it is held down there too.
-SLIGHT_VARIANCE, MOST_OUTER_VARIANCE = 0.15, 1.0
-# A bootstrap filter's particle costs about a third of a twisted one.
-LEAST_GAIN = 3.0
 TOO_POOR = "the Gaussian approximation of the path is too poor"
 
 Twisted = Posterior[BatchLikelihood]
@@ -57,15 +47,18 @@ def best_particles(posterior: Twisted, positions: Floats) -> Twisted:
     own = posterior.likelihood
     linear = own.filter.kernels.structure.linear
     assert linear
-    best, least, count = None, math.inf, FEWEST_FOR_HEAVY_TAILS if linear.heavy_tailed else 1
-    while count <= MOST_PARTICLES and (trial := own.with_particles(count)).filter.bytes <= WORKSPACE_BYTES:
+    best, least, count = None, math.inf, constants.FEWEST_FOR_HEAVY_TAILS if linear.heavy_tailed else 1
+    while (
+        count <= constants.MOST_TWISTED
+        and (trial := own.with_particles(count)).filter.bytes <= constants.WORKSPACE_BYTES
+    ):
         if trial.work >= least:
             break
         variance = mean_variance(posterior.using(trial), positions)
-        cost = trial.work * math.exp(min(STICKINESS * variance, 100.0))
-        if cost < least and variance < HOPELESS_VARIANCE:
+        cost = trial.work * math.exp(min(constants.STICKINESS * variance, 100.0))
+        if cost < least and variance < constants.HOPELESS_VARIANCE:
             best, least = trial, cost
-        count *= 2 if variance < 4 * HOPELESS_VARIANCE else 4
+        count *= 2 if variance < 4 * constants.HOPELESS_VARIANCE else 4
     if best is None:
         raise Unsuited(TOO_POOR)
     return posterior.using(best)
@@ -76,18 +69,18 @@ def enough_for_tails(posterior: Twisted, draws: Floats, named: bool) -> Twisted:
 
     Unless the filter was `named`, it must also do clearly better there than one that ignores the approximation.
     """
-    if mean_variance(posterior, draws[:2]) < SLIGHT_VARIANCE:
+    if mean_variance(posterior, draws[:2]) < constants.SLIGHT_VARIANCE:
         return posterior
     own, outer = posterior.likelihood, outer_draws(draws, posterior.random)
     outer = outer[np.argsort(variances(posterior.log_likelihoods(outer, LANES)))[-3:]]
-    most = min(MOST_PARTICLES, 8 * own.filter.particles)
-    while (variance := mean_variance(posterior.using(own), outer)) > MOST_OUTER_VARIANCE:
+    most = min(constants.MOST_TWISTED, 8 * own.filter.particles)
+    while (variance := mean_variance(posterior.using(own), outer)) > constants.MOST_OUTER_VARIANCE:
         trial = own.with_particles(2 * own.filter.particles)
-        if trial.filter.particles > most or trial.filter.bytes > WORKSPACE_BYTES:
+        if trial.filter.particles > most or trial.filter.bytes > constants.WORKSPACE_BYTES:
             break
         own = trial
     if not named and own.filter.particles >= MANY_PARTICLES:
         witness = replace(own, filter=Witness.beside(own.filter, own.filter.particles))
-        if mean_variance(posterior.using(witness), outer) < LEAST_GAIN * variance:
+        if mean_variance(posterior.using(witness), outer) < constants.LEAST_TWISTED_GAIN * variance:
             raise Unsuited(TOO_POOR)
     return posterior.using(own)

@@ -10,9 +10,10 @@ import math
 
 import numpy as np
 
-from ppl.likelihoods.batched.likelihood import BatchLikelihood, is_mistake
+from ppl.likelihoods.batched.likelihood import BatchLikelihood
 from ppl.likelihoods.interface import Scores
 from ppl.mcmc.batch_proposals import log_densities, propose_batch
+from ppl.mcmc.failures import is_mistake
 from ppl.mcmc.problem import Chain
 from ppl.mcmc.proposing import NEGLIGIBLE_PRIOR
 from ppl.mcmc.records import LOG_LIKELIHOOD, LOG_PRIOR, LOG_TARGET, Proposal, Trace
@@ -44,16 +45,15 @@ class BatchedPMMH(StateSpaceSampler):
 
     def restart(self, chain: Chain, positions: Floats) -> bool:
         """Put the chain at the first of a batch of positions with an estimate above zero, if there is one."""
-        scores = self.likelihood.score(chain, positions)
+        scores = self.likelihood.scores(chain, positions)
         for index in np.flatnonzero(scores.log_density > -math.inf)[:1]:
             values, paths = self.likelihood.draw_latents(chain, index[None])
             chain.move_to(positions[index])
             self._settle(chain, scores, index, values[0], paths[0])
         return bool(scores.log_density.max() > -math.inf)
 
-    @staticmethod
-    def _settle(chain: Chain, scores: Scores, index: int, values: Floats, path: Floats) -> None:
-        chain.z[:], chain.values[:], chain.path[:] = scores.z[index], values, path
+    def _settle(self, chain: Chain, scores: Scores, index: int, values: Floats, path: Floats) -> None:
+        chain.z[:], chain.values[:], chain.path[:] = self.likelihood.last_z[index], values, path
         chain.estimate[LOG_TARGET], chain.estimate[LOG_PRIOR] = (
             scores.log_density[index],
             scores.log_prior[index],
@@ -110,7 +110,7 @@ class BatchedPMMH(StateSpaceSampler):
                 values, paths = likelihood.draw_in_groups(context, wanted, uniforms[size:])
                 trace.values[fresh], trace.paths[fresh] = values[:-1], paths[:-1, steps]
                 trace.z[fresh], trace.log_likelihood[fresh] = (
-                    scores.z[wanted[:-1]],
+                    likelihood.last_z[wanted[:-1]],
                     scores.log_likelihood[wanted[:-1]],
                 )
                 chain.position[:], moved_at = points[last], done + last - 1

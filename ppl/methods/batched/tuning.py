@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ppl.adaptation.pilot import Population
-from ppl.adaptation.proposals import Modes, squared_distance
-from ppl.adaptation.search import Search
+from ppl.adaptation import constants
+from ppl.adaptation.pilot import Pilot
+from ppl.adaptation.proposals import fit_groups, fit_proposal
+from ppl.adaptation.search import NoStart, Search
 from ppl.analysis.structure.algebra import Unsuited
 from ppl.analysis.structure.states import SEVERAL_MODES
 from ppl.errors import InferenceError
@@ -31,16 +32,6 @@ from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import LANES
 from ppl.storage.keys import PROPOSAL
 
-TYPICAL_POINTS, MOST_PASSES = 4, 8
-# An iteration is about one autocorrelation time, so that few draws are kept and judged in vain.
-LONGEST_STRIDE = 400
-WARMUP = 30
-MOST_BYTES = 2e9
-# Under pseudo-observations: the particles that carry parameters, and about the variance that they add.
-USUAL_GROUP, MOST_IN_GROUP, ADDED_VARIANCE = 2, 8, 0.15
-# The cost that an unsettled pilot predicts is too low, and counts as this much more.
-PENALTY_IF_UNSETTLED = 3.0
-
 Batched = Posterior[BatchLikelihood]
 
 
@@ -48,13 +39,17 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
     """It raises Unsuited if the bootstrap filter has to take over."""
     hold_first = request.scheme == "initial"
     twisted = integrating_filter(problem, request.filter, hold_first) == "twisted"
-    smooth = cold_twist(MOST_PASSES, common_random_numbers=True) if twisted else None
+    smooth = cold_twist(constants.MOST_PASSES, common_random_numbers=True) if twisted else None
     filter = batch_filter_for(problem, hold_first, twist=smooth)
-    if filter.bytes > particles.WORKSPACE_BYTES:
+    if filter.bytes > constants.WORKSPACE_BYTES:
         raise Unsuited("the series is too long for its workspace")
     posterior = Posterior.of(of_parameters(filter), seed, workers)
     group, inner = _split(request, twisted)
-    if twisted and inner and (needed := posterior.likelihood.with_particles(inner).filter.bytes) > MOST_BYTES:
+    if (
+        twisted
+        and inner
+        and (needed := posterior.likelihood.with_particles(inner).filter.bytes) > constants.MOST_NAMED_BYTES
+    ):
         raise InferenceError(
             f"{request.particles:,} particles would take {needed / 1e9:,.1f} GB in each thread. "
             "A twisted filter needs only a few: leave particles out."
@@ -75,31 +70,32 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
         return particles.best_particles(posterior, typical)
 
     positions = np.empty((1, 0))
-    proposal, time, settled, separate = Modes(positions, np.empty((1, 0, 0))).proposal(1.0), 1.0, True, 1
+    proposal, time, settled, separate = fit_proposal(positions, fit_groups(positions)), 1.0, True, 1
     if len(posterior.coordinates.unknowns):
         workers.phase("searching")
-        found = (search := Search(posterior, request.starts, particles.refitted if twisted else None)).run()
+        search = Search(posterior, request.starts, refit=particles.refitted if twisted else None)
+        try:
+            found = search.run()
+        except NoStart:
+            raise Unsuited("no start gave the data a likelihood above zero") from None
         workers.phase("pilot")
-        posterior = with_particles(search.posterior, found.centres[:1], found.positions[:TYPICAL_POINTS])
-        pilot = Population(posterior, found.positions, found.covariance, found.labels)
-        pilot.run(request.iterations * request.chains if request.iterations else request.effective)
-        positions, modes, settled, separate = (
-            pilot.positions,
-            pilot.modes,
-            pilot.settled,
-            pilot.separate_modes,
+        posterior = with_particles(
+            search.posterior, found.centres[:1], found.positions[: constants.TYPICAL_POINTS]
         )
-        main = np.bincount(modes.nearest(positions)).argmax()
-        centre = positions[
-            squared_distance(positions - modes.centres[main], modes.covariances[main]).argmin()
-        ]
+        pilot = Pilot(posterior, found.positions, found.covariance, found.labels)
+        pilot.run(request.iterations * request.chains if request.iterations else request.effective)
+        if pilot.overflows > constants.OVERFLOWS_TOLERATED:
+            raise Unsuited("its arithmetic overflows at some plausible parameters")
+        positions, settled, separate = pilot.positions, pilot.settled, pilot.separate_modes
         if kalman:
             # Rounding may have cut a tail short.
             ends = np.union1d(positions.argmin(axis=0), positions.argmax(axis=0))
             require_precision(posterior.log_likelihoods(positions[ends], LANES))
         # With more unknowns, a batch has too few lanes for a regression.
-        starts = pilot.spread_out if positions.shape[1] <= LANES // 3 else centre[None]
-        posterior = with_particles(posterior, starts, positions[:TYPICAL_POINTS])
+        starts = (
+            pilot.spread_out(LANES) if positions.shape[1] <= LANES // 3 else positions[None, pilot.central]
+        )
+        posterior = with_particles(posterior, starts, positions[: constants.TYPICAL_POINTS])
         if twisted and not inner:
             posterior = particles.enough_for_tails(posterior, positions, request.filter != "auto")
         if request.scheme == "pseudo":
@@ -116,9 +112,9 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
     workers.phase("warm-up")
     likelihood = posterior.likelihood
     variance = particles.mean_variance(posterior, positions[:2]) if twisted or likelihood.group > 1 else 0.0
-    sampler = BatchedPMMH(likelihood, proposal, min(max(round(time), 1), LONGEST_STRIDE))
+    sampler = BatchedPMMH(likelihood, proposal, min(max(round(time), 1), constants.LONGEST_STRIDE))
     chains = [Chain(problem, child) for child in seed.spawn(request.chains)]
-    warmup = WARMUP if request.warmup is None else request.warmup
+    warmup = constants.WARMUP if request.warmup is None else request.warmup
 
     def warm(chain: Chain) -> None:
         if not sampler.restart(chain, positions[chain.random.integers(len(positions), size=likelihood.size)]):
@@ -132,7 +128,7 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
         _config(sampler) | {"doubtful_path": doubtful, "overflowed": True},
         replace(plan, log_likelihood_variance=variance, warmup=warmup),
         [chain.saved() for chain in chains],
-        time * likelihood.work * (1.0 if settled else PENALTY_IF_UNSETTLED),
+        time * likelihood.work * (1.0 if settled else constants.PENALTY_IF_UNSETTLED),
         time,
         settled,
     )
@@ -180,24 +176,23 @@ def _split(request: Request, twisted: bool) -> tuple[int, int | None]:
     if request.scheme != "pseudo":
         return 1, given
     if given is None or not twisted:
-        return min(given or USUAL_GROUP, LANES), None
-    group = max(size for size in range(1, MOST_IN_GROUP + 1) if given % size == 0)
+        return min(given or constants.USUAL_GROUP, LANES), None
+    group = max(size for size in range(1, constants.MOST_IN_GROUP + 1) if given % size == 0)
     return group, given // group
 
 
 def _with_pseudo_observations(
-    pilot: Population, posterior: Batched, request: Request, group: int
-) -> tuple[Population, tuple[float, ...]]:
+    pilot: Pilot, posterior: Batched, request: Request, group: int
+) -> tuple[Pilot, tuple[float, ...]]:
     """A second pilot, of the pseudo-observations. The first one's draws, each given a z, are draws of z."""
     from ppl.adaptation.pseudo_noise import Spreads, observe
 
     own, chain, labels = posterior.likelihood, posterior.chains[0], pilot.modes.nearest(pilot.positions)
-    values = np.zeros((len(labels), len(chain.values)))
-    values[:, : len(chain.z)] = pilot.z
+    values = pilot.values[0]
     sds = np.sqrt(np.diag(pilot.modes.within))
     # Noise that is small beside a posterior sd may still be large beside the width of a ridge.
     inflation = np.trace(np.linalg.pinv(pilot.modes.within / np.outer(sds, sds)))
-    usual = float(f"{ADDED_VARIANCE * group / inflation:.2g}")
+    usual = float(f"{constants.ADDED_VARIANCE * group / inflation:.2g}")
     wanted = [
         usual if given is None else given if request.sets_tightness else 0.0 for given in request.tightness
     ]
@@ -216,6 +211,6 @@ def _with_pseudo_observations(
     if not positions.shape[1] or not usable.any():
         raise Unsuited("it needs a finite tightness for some parameter")
     positions = positions[usable]
-    second = Population(posterior.using(own), positions, np.diag(positions.var(axis=0)), labels[usable])
+    second = Pilot(posterior.using(own), positions, np.diag(positions.var(axis=0)), labels[usable])
     second.run(0.0, fewest=2)
     return second, tightness

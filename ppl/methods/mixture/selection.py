@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ppl.adaptation import constants
 from ppl.adaptation.autocorrelation import autocorrelation_times
-from ppl.adaptation.proposals import best_share, fit_modes
+from ppl.adaptation.proposals import best_share, fit_groups, fit_proposal
 from ppl.likelihoods.mixture import records
 from ppl.likelihoods.mixture.discrete_filter import run_filter
 from ppl.likelihoods.mixture.pairs import together_with_error
@@ -20,17 +21,6 @@ from ppl.methods.mixture.config import SAMPLER
 from ppl.methods.mixture.pilot import PilotResult, pilot, run, watched
 from ppl.methods.mixture.sampler import MixtureSampler
 from ppl.storage.keys import PROPOSAL
-
-# Fewer particles may do better in a short trial, but seldom split or merge a cluster.
-FEWEST_PARTICLES, MOST_PARTICLES, FIRST_SUBSET = 8, 2048, 5.0
-LADDER_GAIN = 1.25
-# A row is updated with a chance that grows as the root of its doubt.
-LEAST_CHANCE, CHANCE_AN_UNCERTAINTY = 1 / 16, 4.0
-MOST_SPLIT_MERGES = 64
-TRIAL_WORK, FEWEST_ITERATIONS, MOST_ITERATIONS = 4e7, 16, 400  # for each chain
-# All trials may take this much work, or this share of the run if that is more.
-BUDGET, BUDGET_SHARE = 1e9, 0.25
-VARIANCE_RUNS, MOST_FILTER_WORK = 16, 5e7
 
 
 @dataclass(frozen=True)
@@ -106,22 +96,25 @@ class Selection:
         self._trials: list[Trial] = []
         self._spent, self._variance = 0.0, math.nan
         positions = pilot_result.trace.positions.reshape(pilot_result.trace.accepted.size, -1)
-        self._modes = fit_modes(
-            positions, np.zeros(len(positions), np.int64), 2 * np.diag(positions.var(axis=0))
-        )
+        self._modes = fit_groups(positions)
+        self._proposal = fit_proposal(positions, self._modes)
 
     def tuned(self) -> TunedSampler:
         request, pilot_result = self._request, self._pilot_result
         self._workers.phase("comparing samplers")
         sampler = self._choose()
         self._workers.phase("warm-up")
-        chains, iterations = self._chains[: request.chains], 30 if request.warmup is None else request.warmup
+        chains, iterations = (
+            self._chains[: request.chains],
+            constants.WARMUP if request.warmup is None else request.warmup,
+        )
         self._prepare(sampler)
         if iterations:
             trace, sampler = run(sampler, chains, iterations, self._workers)
             if names_of(sampler)[1] == "pmmh":
                 sampler = replace(
-                    sampler, proposal=self._modes.proposal(best_share(trace, self._modes.within))
+                    sampler,
+                    proposal=self._proposal._replace(independence=best_share(trace, self._modes.within)),
                 )
         trials = sorted(self._trials, key=lambda trial: trial.cost)
         compared = tuple(
@@ -167,7 +160,9 @@ class Selection:
     def _collapsed(self) -> MixtureSampler:
         """Split-merge moves get a share of the work that grows with how often they are accepted."""
         pilot_result, chains = self._pilot_result, self._chains
-        chances = np.clip(CHANCE_AN_UNCERTAINTY * np.sqrt(pilot_result.uncertainties), LEAST_CHANCE, 1.0)
+        chances = np.clip(
+            constants.CHANCE_FACTOR * np.sqrt(pilot_result.uncertainties), constants.LEAST_CHANCE, 1.0
+        )
         sampler = replace(
             pilot_result.sampler, chances=chances if pilot_result.settled else np.ones(len(chances))
         )
@@ -177,22 +172,22 @@ class Selection:
             max(run(sampler, chains, 8, self._workers)[1].work - without, 0.01 * without)
             / sampler.split_merges
         )
-        count = int(np.clip(round(min(5 * accepted, 1.0) * without / each), 1, MOST_SPLIT_MERGES))
+        count = int(np.clip(round(min(5 * accepted, 1.0) * without / each), 1, constants.MOST_SPLIT_MERGES))
         count = count if pilot_result.settled else max(count, sampler.split_merges)
         return replace(sampler, split_merges=count, work=without + count * each)
 
     def _filtering(self, scheme: str, sampler: str) -> MixtureSampler:
         request, rows = self._request, self._problem.rows
         pmmh = records.CONDITIONAL_PMMH if scheme == "pseudo" else records.STANDARD_PMMH
-        particles = request.particles or FEWEST_PARTICLES
-        subset = min(FIRST_SUBSET, rows / 4) if request.subset is None else request.subset
+        particles = request.particles or constants.FEWEST_DISCRETE
+        subset = min(constants.FIRST_SUBSET, rows / 4) if request.subset is None else request.subset
         return MixtureSampler(
             self._problem,
             self._pilot_result.sampler.work * (1 + particles / 8),
             records.PARTICLE_GIBBS if sampler == "gibbs" else pmmh,
             particles,
             subset if scheme == "pseudo" else None,
-            proposal=self._modes.proposal(0.8),
+            proposal=self._proposal._replace(independence=0.8),
         )
 
     def _explore(self, sampler: MixtureSampler) -> None:
@@ -204,7 +199,7 @@ class Selection:
         def with_particles(old: MixtureSampler) -> MixtureSampler | None:
             return (
                 replace(old, particles=3 * old.particles, work=3 * old.work)
-                if old.particles < MOST_PARTICLES
+                if old.particles < constants.MOST_DISCRETE
                 else None
             )
 
@@ -228,7 +223,7 @@ class Selection:
                 if (setting := (changed.particles, changed.subset and round(changed.subset, 6))) in tried:
                     break
                 tried.add(setting)
-                if (trial := self._try(changed)).cost * LADDER_GAIN > best.cost:
+                if (trial := self._try(changed)).cost * constants.LEAST_MIXTURE_GAIN > best.cost:
                     if trial.cost < best.cost:
                         self._trials.remove(trial)  # a small gain may be noise
                     break
@@ -239,14 +234,20 @@ class Selection:
         chain = self._chains[0]
         labels = chain.labels.copy()
         while True:
-            before, estimates = chain.work, [sampler.workspace.filter(chain) for _ in range(VARIANCE_RUNS)]
-            work, self._variance = (chain.work - before) / VARIANCE_RUNS, float(np.var(estimates, ddof=1))
-            self._workers.tick(VARIANCE_RUNS, work)
+            before, estimates = (
+                chain.work,
+                [sampler.workspace.filter(chain) for _ in range(constants.VARIANCE_RUNS)],
+            )
+            work, self._variance = (
+                (chain.work - before) / constants.VARIANCE_RUNS,
+                float(np.var(estimates, ddof=1)),
+            )
+            self._workers.tick(constants.VARIANCE_RUNS, work)
             if (
                 self._request.particles
                 or self._variance < 1.2
-                or 3 * work > MOST_FILTER_WORK
-                or sampler.particles >= MOST_PARTICLES
+                or 3 * work > constants.MOST_FILTER_WORK
+                or sampler.particles >= constants.MOST_DISCRETE
             ):
                 chain.labels[:] = labels
                 return replace(sampler, work=work)
@@ -270,7 +271,13 @@ class Selection:
 
     def _try(self, sampler: MixtureSampler) -> Trial:
         self._prepare(sampler)
-        iterations = int(np.clip(TRIAL_WORK / sampler.work, FEWEST_ITERATIONS, MOST_ITERATIONS))
+        iterations = int(
+            np.clip(
+                constants.TRIAL_WORK / sampler.work,
+                constants.FEWEST_TRIAL_ITERATIONS,
+                constants.MOST_TRIAL_ITERATIONS,
+            )
+        )
         trace, sampler = run(sampler, self._chains, iterations, self._workers)
         self._spent += iterations * len(self._chains) * sampler.work
         seen = np.concatenate([watched(self._pilot_result.trace), watched(trace)], axis=1)
@@ -291,8 +298,10 @@ class Selection:
             if request.iterations
             else 2 * request.ess * best.cost
         )
-        needed = max(TRIAL_WORK, FEWEST_ITERATIONS * work) * len(self._chains)
-        return work < best.cost and self._spent + needed < max(BUDGET, BUDGET_SHARE * whole)
+        needed = max(constants.TRIAL_WORK, constants.FEWEST_TRIAL_ITERATIONS * work) * len(self._chains)
+        return work < best.cost and self._spent + needed < max(
+            constants.MIXTURE_BUDGET, constants.MIXTURE_SHARE * whole
+        )
 
 
 def _described(sampler: MixtureSampler) -> str:

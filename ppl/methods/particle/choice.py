@@ -3,12 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from ppl.adaptation import constants
 from ppl.mcmc.schemes import Conditioning
-
-# A prediction counts as this much worse where it is known to flatter. Those for particle Gibbs take the
-# posterior for a Normal; and first states drawn from their prior can strand a chain in its tails.
-PENALTIES = {"pmmh": 1.0, "gibbs": 1.7}
-PENALTY_FOR_FIRST_STATES = 1.2
 
 
 @dataclass(frozen=True)
@@ -23,7 +19,9 @@ class Choice:
     def cost(self) -> float:
         from_prior = self.conditioning.scheme == "parameters" and math.inf in self.conditioning.tightness
         penalty = (
-            PENALTY_FOR_FIRST_STATES if from_prior and self.sampler == "pmmh" else PENALTIES[self.sampler]
+            constants.PENALTY_FOR_FIRST_STATES
+            if from_prior and self.sampler == "pmmh"
+            else constants.PENALTIES[self.sampler]
         )
         return self.time * self.work * penalty
 

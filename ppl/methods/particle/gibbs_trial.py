@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ppl.adaptation import constants
 from ppl.adaptation.pseudo_noise import Spreads
 from ppl.errors import InferenceError
 from ppl.mcmc.request import Request
@@ -12,14 +13,10 @@ from ppl.mcmc.schemes import Conditioning, tightness_of
 from ppl.mcmc.traces import stacked
 from ppl.mcmc.workers import Workers
 from ppl.methods.particle.choice import Choice
-from ppl.methods.particle.particle_count import FEWEST_PARTICLES
 from ppl.methods.particle.pilot import PilotResult
 from ppl.methods.particle.samplers import Gibbs
 from ppl.methods.particle.warmup import warm_gibbs
 from ppl.runtime.arrays import Floats
-
-FEWEST_SWEEPS, MOST_SWEEPS = 64, 512
-GROWTH = 4
 
 
 @dataclass(frozen=True)
@@ -37,7 +34,7 @@ def try_gibbs(
     workers: Workers,
 ) -> Trial:
     """At fixed parameters, for about this much `work`. `forgets` says that a few particles renew the path."""
-    pilot, chains = pilot_result.sampler.filter, pilot_result.chains
+    pilot, chains = pilot_result.filter, pilot_result.chains
     program = pilot.problem.program
     proper = all(item.distribution.family.proper for item in program.first_states if item.random)
     scheme = "initial" if request.scheme == "initial" or not proper else "parameters"
@@ -46,7 +43,11 @@ def try_gibbs(
 
     def run(particles: int) -> tuple[Choice, Floats]:
         sampler = Gibbs(spreads.filter(conditioning, particles), request.rejuvenate)
-        sweeps = int(np.clip(work / sampler.work / len(chains), FEWEST_SWEEPS, MOST_SWEEPS))
+        sweeps = int(
+            np.clip(
+                work / sampler.work / len(chains), constants.FEWEST_TRIAL_SWEEPS, constants.MOST_TRIAL_SWEEPS
+            )
+        )
         saved = [(chain.values.copy(), chain.path.copy()) for chain in chains]
         try:
             warm_gibbs(sampler, pilot_result, sweeps // 4, workers)
@@ -58,7 +59,9 @@ def try_gibbs(
         times = pilot_result.autocorrelation_times(trace.values)
         return Choice(conditioning, "gibbs", particles, float(times.max(initial=1.0)), sampler.work), times
 
-    choice, times = run((allowed and request.particles) or (FEWEST_PARTICLES if forgets else pilot.particles))
+    choice, times = run(
+        (allowed and request.particles) or (constants.FEWEST_PARTICLES if forgets else pilot.particles)
+    )
     choices = [choice]
     # More particles help if the filter is what holds the chain back.
     while (
@@ -67,7 +70,7 @@ def try_gibbs(
         and not request.particles
         and choices[-1].particles < pilot.particles
     ):
-        larger = run(GROWTH * choices[-1].particles)[0]
+        larger = run(constants.TRIAL_GROWTH * choices[-1].particles)[0]
         if larger.cost > choices[-1].cost:
             break
         choices.append(larger)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ppl.adaptation import hidden_mass
+from ppl.adaptation import constants, hidden_mass
 from ppl.adaptation.proposals import central
 from ppl.errors import InferenceError
 from ppl.likelihoods.bootstrap.filter import Filter
@@ -14,11 +14,9 @@ from ppl.likelihoods.posterior import STREAMS
 from ppl.mcmc.problem import Chain
 from ppl.mcmc.workers import Workers
 from ppl.methods.interface import Draws
-from ppl.methods.particle.particle_count import FEWEST_PARTICLES, VarianceEstimator
+from ppl.methods.particle.particle_count import VarianceEstimator
 from ppl.runtime import codes
 
-# From this many on, it can cost less to draw the first states than to propose them.
-MANY_FIRST_STATES = 3
 MOST_CHECK_GROWTH = 8
 # The evidence wants this variance of the log-likelihood estimate, within this many particle-steps a run.
 WANTED_VARIANCE, PARTICLE_STEPS = 0.7, 2e7
@@ -28,7 +26,7 @@ def _filter(draws: Draws, particles: int) -> Filter:
     """It draws the first states if they are whole numbers, or are many and the fit's own filter drew them."""
     problem = draws.sampler.filter.problem
     unknowns = problem.program.unknowns
-    many = sum(not item.is_parameter for item in unknowns) >= MANY_FIRST_STATES
+    many = sum(not item.is_parameter for item in unknowns) >= constants.MANY_FIRST_STATES
     roles = [
         codes.FREE
         if not item.is_parameter and (item.range.whole or (many and own == math.inf))
@@ -62,7 +60,7 @@ def for_check(draws: Draws, seed: np.random.SeedSequence, workers: Workers) -> F
 
 
 def for_evidence(draws: Draws, seed: np.random.SeedSequence, workers: Workers) -> Filter:
-    filter = _filter(draws, FEWEST_PARTICLES)
+    filter = _filter(draws, constants.FEWEST_PARTICLES)
     estimator = VarianceEstimator([Chain(filter.problem, child) for child in seed.spawn(STREAMS)], workers)
     centre = central(draws.values)[: len(filter.roles)]
     while filter.particles * filter.problem.steps < PARTICLE_STEPS:

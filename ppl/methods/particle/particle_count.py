@@ -11,23 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ppl.adaptation import constants
 from ppl.likelihoods.bootstrap.filter import Filter
 from ppl.likelihoods.bootstrap.measurements import coalescence_probability
 from ppl.mcmc.problem import Chain, Problem
 from ppl.mcmc.workers import Workers
 from ppl.runtime.arrays import Floats
 
-RUNS = 32
-LEAST_RENEWAL = 0.25 / RUNS
-# h falls a little more slowly than 1/N.
-DECAY = 0.85
-# Whole vectors of particles cost no more than part-filled ones.
-FEWEST_PARTICLES, MULTIPLE, MOST_PARTICLES = 16, 32, 65_536
-# h is extrapolated over this factor of N at most.
-REACH = 2.0
-MOST_GROWTH = 6
-# Four chains on four threads hold eight sets. With the kept draws, that stays under 2 GB.
-GENEALOGY_BYTES = 130_000_000
+LEAST_RENEWAL = 0.25 / constants.MEASURING_RUNS
 
 
 @dataclass(frozen=True)
@@ -36,7 +27,7 @@ class Degeneracy:
     value: float
 
     def at(self, particles: int) -> float:
-        return self.value * (self.particles / particles) ** DECAY
+        return self.value * (self.particles / particles) ** constants.DEGENERACY_DECAY
 
     @property
     def collapsed(self) -> bool:
@@ -44,18 +35,28 @@ class Degeneracy:
         return self.value >= -math.log(LEAST_RENEWAL)
 
     def vouches_for(self, particles: int) -> bool:
-        return self.particles / REACH**2 <= particles <= self.particles * REACH
+        return (
+            self.particles / constants.DEGENERACY_REACH**2
+            <= particles
+            <= self.particles * constants.DEGENERACY_REACH
+        )
 
 
 def counts_up_to(most: int) -> list[int]:
-    multiples = {MULTIPLE * round(1.12**power) for power in range(70)}
-    return [count for count in sorted({FEWEST_PARTICLES, *multiples}) if count <= max(most, FEWEST_PARTICLES)]
+    multiples = {constants.PARTICLE_MULTIPLE * round(1.12**power) for power in range(70)}
+    return [
+        count
+        for count in sorted({constants.FEWEST_PARTICLES, *multiples})
+        if count <= max(most, constants.FEWEST_PARTICLES)
+    ]
 
 
 def most_particles(problem: Problem, particle_steps: float) -> int:
     """As many as a run of this size allows, or a few hundred, within the memory for paths."""
-    memory = GENEALOGY_BYTES / (problem.steps * (8 * problem.program.state_count + 4))
-    return counts_up_to(int(min(MOST_PARTICLES, max(particle_steps / problem.steps, 600), memory)))[-1]
+    memory = constants.GENEALOGY_BYTES / (problem.steps * (8 * problem.program.state_count + 4))
+    return counts_up_to(int(min(constants.MOST_PARTICLES, max(particle_steps / problem.steps, 600), memory)))[
+        -1
+    ]
 
 
 class VarianceEstimator:
@@ -76,7 +77,7 @@ class VarianceEstimator:
 
     def degeneracy(self, filter: Filter, z: Floats) -> Degeneracy:
         """Over the rows of z, or at a single z."""
-        z = np.broadcast_to(z, (RUNS, z.shape[-1]))
+        z = np.broadcast_to(z, (constants.MEASURING_RUNS, z.shape[-1]))
         kin = self._runs(
             filter,
             z,
@@ -87,7 +88,7 @@ class VarianceEstimator:
 
     def variance(self, filter: Filter, z: Floats) -> float:
         """Of the log-likelihood estimate at one z."""
-        estimates = self._runs(filter, np.broadcast_to(z, (RUNS, len(z))), float)
+        estimates = self._runs(filter, np.broadcast_to(z, (constants.MEASURING_RUNS, len(z))), float)
         finite = estimates[np.isfinite(estimates)]
         if len(finite) < 3:
             return math.inf

@@ -87,7 +87,7 @@ def run_pmmh(
             log_target, outcome = call_evaluate(kernels, context, particles, coordinates, state.candidate)
             if outcome.fault != NONE and not outcome.log_prior < estimate[LOG_PRIOR] - NEGLIGIBLE_PRIOR:
                 return outcome
-            log_ratio = proposal.power * (log_target - estimate[LOG_TARGET]) + correction
+            log_ratio = log_target - estimate[LOG_TARGET] + correction
             accepted = math.log(uniform(context.stream)) < log_ratio
             if accepted:
                 copy(state.candidate, state.position)

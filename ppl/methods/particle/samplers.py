@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ppl.adaptation import constants
 from ppl.likelihoods.bootstrap.filter import STEP_OVERHEAD, Filter
 from ppl.mcmc.coordinates import coordinates_for, positions_of
 from ppl.mcmc.problem import Chain
@@ -18,7 +19,6 @@ from ppl.runtime.arrays import Floats, Integers, aligned
 REJUVENATING_PARTICLES = 32
 # A step along one path, in particle-steps: it does not vectorise.
 PATH_WORK = 2.0
-ADAPTATION_RATE = 0.15
 REPLAYS = 200
 
 
@@ -131,7 +131,7 @@ class Gibbs(FilterSampler):
         )
         if len(chain.scratch) < filter.problem.kernels.conjugate_scratch:
             chain.scratch = aligned(filter.problem.kernels.conjugate_scratch)
-        rate = ADAPTATION_RATE if self.adapting else 0.0
+        rate = constants.STEP_ADAPTATION if self.adapting else 0.0
         updates = gibbs.Updates(observe, log_joint, draw_conjugate, self.coordinates, chain.scales, rate)
         second = gibbs.Rejuvenation(
             other.kernels if self.second else other.kernels._replace(follow=0),

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ppl.adaptation import autocorrelation as prediction
+from ppl.adaptation import constants
 from ppl.adaptation.pseudo_noise import Spreads, observe
 from ppl.errors import InferenceError
 from ppl.likelihoods.bootstrap.filter import Filter
@@ -17,31 +18,10 @@ from ppl.mcmc.schemes import Conditioning, roles_for, tightness_of
 from ppl.mcmc.workers import Workers
 from ppl.methods.particle.choice import Choice
 from ppl.methods.particle.gibbs_trial import try_gibbs
-from ppl.methods.particle.particle_count import (
-    FEWEST_PARTICLES,
-    MOST_GROWTH,
-    MULTIPLE,
-    RUNS,
-    Degeneracy,
-    VarianceEstimator,
-    counts_up_to,
-    most_particles,
-)
+from ppl.methods.particle.particle_count import Degeneracy, VarianceEstimator, counts_up_to, most_particles
 from ppl.methods.particle.pilot import PilotResult
 from ppl.methods.particle.samplers import Gibbs
 from ppl.runtime.arrays import Floats
-
-FIRST_TIGHTNESS, RUNG, LEAST_TIGHTNESS, MOST_TIGHTNESS = 0.125, 4.0, 0.02, 40.0
-LARGEST_RUN = 2e7  # particle-steps
-# A run shorter than this, about two seconds, cannot repay compiling more kernels.
-WORTH_COMPILING = 2e9
-WORTH_CORRELATING = 0.8
-# What a step on the ladder must gain, and a change to one name, since each measure errs by about 10%.
-LADDER_GAIN, NAME_GAIN = 1.05, 1.2
-# The most that a trial of particle Gibbs, or the changes to single names, may add to the run.
-BUDGET = 0.03
-MOST_ITERATIONS = 100_000
-COLLAPSE_FACTOR = 2.0
 
 
 class Selection:
@@ -50,18 +30,16 @@ class Selection:
         problem: Problem,
         request: Request,
         pilot_result: PilotResult,
-        tails: float,
         estimator: VarianceEstimator,
         workers: Workers,
     ) -> None:
-        """`tails` is the share of proposals that the outskirts need, beyond the least."""
         self._problem, self._request, self._pilot_result = problem, request, pilot_result
         self._estimator, self._workers = estimator, workers
         self.spreads = Spreads(
             problem,
             pilot_result.values,
             pilot_result.labels,
-            pilot_result.values[pilot_result.central],
+            pilot_result.values[pilot_result.pilot.central],
             estimator.spares[0],
         )
         self.notes: list[str] = []
@@ -69,21 +47,14 @@ class Selection:
         self._measured: dict[Conditioning, Degeneracy | None] = {}
         self._predicted: dict[tuple[Conditioning, Degeneracy | None], list[Choice]] = {}
         self._trials: list[Choice] = []
-        self._counts = counts_up_to(most_particles(problem, LARGEST_RUN))
-        self._typical = pilot_result.values[np.linspace(0, len(pilot_result.values) - 1, RUNS).astype(int)]
-        self._pilot = self._measure(
-            Conditioning("", pilot_result.tightness), pilot_result.sampler.filter.particles
-        )
+        self._counts = counts_up_to(most_particles(problem, constants.MOST_STEPS))
+        self._typical = pilot_result.values[
+            np.linspace(0, len(pilot_result.values) - 1, constants.MEASURING_RUNS).astype(int)
+        ]
+        self._pilot = self._measure(Conditioning("", pilot_result.tightness), pilot_result.filter.particles)
 
-        times = pilot_result.autocorrelation_times(
-            pilot_result.values.reshape(
-                len(pilot_result.values) // pilot_result.length,
-                pilot_result.length,
-                pilot_result.values.shape[1],
-            )
-        )
-        self._misfits = prediction.misfits(times, self._pilot.value, tails)
-        self._relaxation = np.zeros(len(times))
+        self._relaxation = np.zeros(len(pilot_result.tightness))
+        self._misfits = self._relaxation + prediction.misfit(pilot_result.pilot.time, self._pilot.value)
 
     def choose(self) -> Choice:
         request = self._request
@@ -95,7 +66,7 @@ class Selection:
             self._measure(next(iter(self._measured)), self._pilot.particles)
         run = self._run_work(self._best())
         untried = {"particle Gibbs": request.sampler == "auto", "particle learning": self._may_learn()}
-        if run > WORTH_COMPILING:
+        if run > constants.WORTH_COMPILING:
             if untried["particle Gibbs"]:
                 self._try_gibbs(run)
                 self._explore(learns=request.filter == "learning")
@@ -131,17 +102,17 @@ class Selection:
         request, program = self._request, self._problem.program
         if request.scheme in ("auto", "pseudo"):
             # Learning, particle Gibbs and correlated noise all do best with z far looser.
-            loose = FIRST_TIGHTNESS * RUNG**2
-            best = self._climb(
-                loose if learns or "gibbs" in self._samplers else FIRST_TIGHTNESS, learns, False
+            loose = constants.FIRST_TIGHTNESS * constants.TIGHTNESS_FACTOR**2
+            best = self._best_tightness(
+                loose if learns or "gibbs" in self._samplers else constants.FIRST_TIGHTNESS, learns, False
             )
             free = (
                 not learns
-                and self._pilot_result.modes.separate == 1
+                and self._pilot_result.pilot.modes.separate == 1
                 and {*request.tightness} <= {None, math.inf}
             )
-            if free and self.spreads.strongest_correlation(best) > WORTH_CORRELATING:
-                self._climb(loose, learns, correlated=True)
+            if free and self.spreads.strongest_correlation(best) > constants.WORTH_CORRELATING:
+                self._best_tightness(loose, learns, correlated=True)
         for scheme in ("none",) if learns else ("initial", "parameters", "none"):
             tightness = tightness_of(program, scheme)
             proper = all(item.proper or k == 0 for item, k in zip(program.unknowns, tightness, strict=True))
@@ -159,42 +130,48 @@ class Selection:
         possible = learns and self._problem.kernels.learning(roles_for(conditioning.tightness)).redraws
         return replace(conditioning, learns=bool(possible))
 
-    def _climb(self, start: float, learns: bool, correlated: bool) -> Conditioning:
-        """Up or down a ladder of one tightness for all the names that have none given."""
+    def _best_tightness(self, start: float, learns: bool, correlated: bool) -> Conditioning:
+        """Raise or lower one tightness, for all the names that have none given, while that lowers the cost."""
 
-        def rung(tightness: float) -> Conditioning:
+        def conditioning_at(tightness: float) -> Conditioning:
             each = tuple(tightness if given is None else given for given in self._request.tightness)
             return self._learning_if_any(Conditioning("pseudo", each, correlated=correlated), learns)
 
         best = start
-        for factor in (RUNG, 1 / RUNG):
-            while LEAST_TIGHTNESS <= best * factor <= MOST_TIGHTNESS:
-                here, there = self._cost(rung(best)), self._cost(rung(best * factor))
-                if not (there * LADDER_GAIN < here or (here == math.inf and factor < 1)):
+        for factor in (constants.TIGHTNESS_FACTOR, 1 / constants.TIGHTNESS_FACTOR):
+            while constants.LEAST_TIGHTNESS <= best * factor <= constants.MOST_TIGHTNESS:
+                here, there = self._cost(conditioning_at(best)), self._cost(conditioning_at(best * factor))
+                if not (there * constants.LEAST_GAIN < here or (here == math.inf and factor < 1)):
                     break
                 best *= factor
             if best != start:
                 break
-        return rung(best)
+        return conditioning_at(best)
 
     def _refine_names(self, run: float) -> None:
         """Loosen or tighten one pseudo-observation at a time, while the budget lasts."""
         best = self._best()
-        affordable = BUDGET * run / (RUNS * best.work)
+        affordable = constants.TRIAL_SHARE * run / (constants.MEASURING_RUNS * best.work)
         tuned = [index for index, given in enumerate(self._request.tightness) if given is None]
         changes = (
-            [(index, factor) for factor in (RUNG, 1 / RUNG) for index in tuned] if len(tuned) > 1 else []
+            [
+                (index, factor)
+                for factor in (constants.TIGHTNESS_FACTOR, 1 / constants.TIGHTNESS_FACTOR)
+                for index in tuned
+            ]
+            if len(tuned) > 1
+            else []
         )
         for index, factor in changes[: int(affordable)] if best.conditioning.scheme == "pseudo" else []:
             tightness = list(best.conditioning.tightness)
             tightness[index] *= factor
             changed = replace(best.conditioning, tightness=tuple(tightness))
-            if changed not in self._measured and self._cost(changed) > best.cost / NAME_GAIN:
+            if changed not in self._measured and self._cost(changed) > best.cost / constants.LEAST_NAME_GAIN:
                 del self._measured[changed]  # a small gain may be noise
             best = self._best()
 
     def _confirmed(self) -> Choice:
-        """The best choice whose degeneracy has been measured near the particles that it will use."""
+        """The best choice, once its degeneracy has been measured near the particles that it will use."""
         for _ in range(12):
             best = self._best()
             known = self._measured.get(best.conditioning)
@@ -205,7 +182,7 @@ class Selection:
                 or known.vouches_for(best.particles)
             ):
                 break
-            self._record(best.conditioning, min(best.particles, MOST_GROWTH * known.particles))
+            self._record(best.conditioning, min(best.particles, constants.MOST_GROWTH * known.particles))
         return self._best()
 
     def _measure(self, conditioning: Conditioning, particles: int) -> Degeneracy:
@@ -244,7 +221,7 @@ class Selection:
         return self._predicted[key]
 
     def _predict(self, conditioning: Conditioning) -> Iterator[Choice]:
-        """For each sampler, with its best number of particles."""
+        """A choice for each sampler, with its best number of particles."""
         if (degeneracy := self._measured[conditioning]) is None:
             return
         filter, unexplained = self.spreads.filter(conditioning, 1), self.spreads.unexplained(conditioning)
@@ -253,14 +230,18 @@ class Selection:
             # No more particles can be had, and it may be far worse than it measures.
             unexplained, degeneracy = (
                 0 * unexplained,
-                replace(degeneracy, value=COLLAPSE_FACTOR * degeneracy.value),
+                replace(degeneracy, value=constants.COLLAPSE_FACTOR * degeneracy.value),
             )
         for sampler in self._samplers:
             if sampler == "gibbs" and not filter.carrying and self._trials:
                 continue  # the trials speak for these
             work = self._work_model(filter, sampler)
             # Half a vector saves PMMH little, and its estimate's long tail then holds the chain up.
-            allowed = [count for count in counts if sampler != "pmmh" or count >= min(MULTIPLE, counts[-1])]
+            allowed = [
+                count
+                for count in counts
+                if sampler != "pmmh" or count >= min(constants.PARTICLE_MULTIPLE, counts[-1])
+            ]
             times = {count: self._time(sampler, unexplained, degeneracy.at(count)) for count in allowed}
             count = min(allowed, key=lambda count: times[count] * work(count))
             choice = Choice(conditioning, sampler, count, times[count], work(count))
@@ -274,7 +255,7 @@ class Selection:
             Gibbs(item, self._request.rejuvenate).work if sampler == "gibbs" else item.work
             for item in (few, many)
         )
-        return lambda count: low + (high - low) * (max(count, FEWEST_PARTICLES) - 100) / 100
+        return lambda count: low + (high - low) * (max(count, constants.FEWEST_PARTICLES) - 100) / 100
 
     def _time(self, sampler: str, unexplained: Floats, degeneracy: float) -> float:
         # The states are watched too, and do as an unknown that the filter draws afresh.
@@ -293,17 +274,22 @@ class Selection:
 
     def _can_finish(self, choice: Choice) -> bool:
         return (
-            self._request.iterations or MOST_ITERATIONS
+            self._request.iterations or constants.MOST_ITERATIONS
         ) * self._request.chains >= 2 * self._request.ess * choice.time
 
     def _try_gibbs(self, run: float) -> None:
         required = self._request.sampler == "gibbs"
-        if not required and self._pilot_result.separate_modes > 1:
+        if not required and self._pilot_result.pilot.separate_modes > 1:
             self.notes.append("not compared, as it may not move between the modes: particle Gibbs")
             return
         try:
             trial = try_gibbs(
-                self._request, self._pilot_result, self.spreads, self._forgets, BUDGET * run, self._workers
+                self._request,
+                self._pilot_result,
+                self.spreads,
+                self._forgets,
+                constants.TRIAL_SHARE * run,
+                self._workers,
             )
         except InferenceError:
             if required:

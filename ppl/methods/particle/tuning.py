@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ppl.adaptation.proposals import LEAST_TAIL_SHARE, tail_share
+from ppl.adaptation import constants
 from ppl.adaptation.pseudo_noise import observe
 from ppl.likelihoods.bootstrap.filter import LONG_ANCESTOR_DRAWS
 from ppl.mcmc.plan import Contender, Plan
@@ -16,12 +16,10 @@ from ppl.mcmc.workers import Workers
 from ppl.methods.interface import UNSETTLED, Tuned
 from ppl.methods.particle.choice import Choice
 from ppl.methods.particle.config import FILTER
-from ppl.methods.particle.of_parameters import MANY_FIRST_STATES
 from ppl.methods.particle.particle_count import VarianceEstimator
-from ppl.methods.particle.pilot import Pilot, PilotResult
+from ppl.methods.particle.pilot import ParticlePilot, PilotResult
 from ppl.methods.particle.samplers import PMMH, FilterSampler, Gibbs
 from ppl.methods.particle.selection import Selection
-from ppl.methods.particle.tempering import tempered_draws
 from ppl.methods.particle.warmup import warm_gibbs, warm_pmmh
 from ppl.storage.keys import PROPOSAL
 
@@ -37,7 +35,7 @@ class TunedSampler:
     notes: tuple[str, ...]
 
     def as_data(self, notes: list[str]) -> Tuned:
-        sampler, choice, pilot = self.sampler, self.choice, self.pilot_result
+        sampler, choice, pilot = self.sampler, self.choice, self.pilot_result.pilot
         filter, proposal = sampler.filter, getattr(sampler, "proposal", None)
         config = {
             "filter": FILTER.stored(filter),
@@ -45,7 +43,7 @@ class TunedSampler:
             "proposal": proposal and PROPOSAL.stored(proposal),
             "rejuvenate": sampler.rejuvenates,
             "separate_modes": pilot.separate_modes,
-            "overflowed": pilot.overflowed,
+            "overflowed": pilot.overflows > 0 and choice.conditioning.scheme != "none",
         }
         plan = Plan(
             choice.conditioning.scheme,
@@ -60,7 +58,7 @@ class TunedSampler:
             compared=self.compared,
             notes=(*notes, *self.notes),
         )
-        chains = [chain.saved() for chain in pilot.chains]
+        chains = [chain.saved() for chain in self.pilot_result.chains]
         return Tuned(
             config, plan, chains, choice.cost, choice.time, pilot.settled or choice.sampler == "gibbs"
         )
@@ -72,14 +70,14 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
     first = [
         index for index, (item, given) in pairs if not item.is_parameter and item.proper and given is None
     ]
-    if len(first) >= MANY_FIRST_STATES:
+    if len(first) >= constants.MANY_FIRST_STATES:
         freed = replace(
             request,
             tightness=[
                 math.inf if index in first else given for index, given in enumerate(request.tightness)
             ],
         )
-        pilot = Pilot(problem, freed, seed, workers)
+        pilot = ParticlePilot(problem, freed, seed, workers)
         if pilot.draws_cheaply(first):
             tuned = tune_from(pilot.run(), pilot.estimator, freed, workers)
             note = (
@@ -87,28 +85,21 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
                 "priors, for less than proposing them would cost"
             )
             return replace(tuned, notes=(note, *tuned.notes))
-    pilot = Pilot(problem, request, seed, workers)
+    pilot = ParticlePilot(problem, request, seed, workers)
     return tune_from(pilot.run(), pilot.estimator, request, workers)
 
 
 def tune_from(
     pilot_result: PilotResult, estimator: VarianceEstimator, request: Request, workers: Workers
 ) -> TunedSampler:
-    problem, spare = pilot_result.sampler.filter.problem, estimator.spares[0]
-    tempered = (
-        pilot_result.values[:0]
-        if request.sampler == "gibbs"
-        else tempered_draws(pilot_result, estimator.spares, workers)
-    )
-    tails = (
-        tail_share(pilot_result.modes, pilot_result.sampler.positions(tempered, spare.random))
-        - LEAST_TAIL_SHARE
-    )
+    problem, spare = pilot_result.filter.problem, estimator.spares[0]
     workers.phase("comparing samplers")
-    selection = Selection(problem, request, pilot_result, tails, estimator, workers)
+    selection = Selection(problem, request, pilot_result, estimator, workers)
     choice = selection.choose()
     filter = selection.spreads.filter(choice.conditioning, choice.particles)
-    around_centre = observe(filter, spare, np.tile(pilot_result.values[pilot_result.central], (101, 1)))[1]
+    around_centre = observe(
+        filter, spare, np.tile(pilot_result.values[pilot_result.pilot.central], (101, 1))
+    )[1]
     variance = estimator.variance(filter, np.sort(around_centre, axis=0)[50])
 
     workers.phase("warm-up")
@@ -118,7 +109,7 @@ def tune_from(
     if choice.sampler == "gibbs":
         sampler = warm_gibbs(Gibbs(filter, request.rejuvenate), pilot_result, iterations, workers)
     else:
-        sampler = warm_pmmh(PMMH(filter), pilot_result, tempered, spare, iterations, workers)
+        sampler = warm_pmmh(PMMH(filter), pilot_result, spare, iterations, workers)
     notes = (*_notes(request, pilot_result, sampler), *selection.notes)
     return TunedSampler(
         choice,
@@ -133,10 +124,10 @@ def tune_from(
 
 def _notes(request: Request, pilot_result: PilotResult, sampler: FilterSampler) -> Iterator[str]:
     filter, kernels = sampler.filter, sampler.filter.problem.kernels
-    if not pilot_result.settled:
+    if not pilot_result.pilot.settled:
         yield UNSETTLED
-    elif pilot_result.modes.separate > 1:
-        yield f"the pilot found {pilot_result.modes.separate} separate modes"
+    elif pilot_result.pilot.separate_modes > 1:
+        yield f"the pilot found {pilot_result.pilot.separate_modes} separate modes"
     if filter.learns or request.filter == "learning":
         learning = kernels.learning(filter.roles)
         learned = ", ".join(item.conditional.target.label for item in learning.redraws)

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from ppl.adaptation.proposals import best_share, fit_mixture_by_em, fit_modes, tail_share
+from ppl.adaptation.proposals import best_share, fit_groups, fit_modes, fit_proposal
 from ppl.adaptation.pseudo_noise import observe
 from ppl.mcmc.problem import Chain
 from ppl.mcmc.traces import stacked
@@ -27,47 +27,29 @@ def warm_gibbs(sampler: Gibbs, pilot_result: PilotResult, iterations: int, worke
 
 
 def warm_pmmh(
-    sampler: PMMH,
-    pilot_result: PilotResult,
-    tempered: Floats,
-    spare: Chain,
-    iterations: int,
-    workers: Workers,
+    sampler: PMMH, pilot_result: PilotResult, spare: Chain, iterations: int, workers: Workers
 ) -> PMMH:
+    """The pilot's draws, each given a z, are draws of z. They give the chains' starts and the proposal."""
+
     def positions_for(values: Floats, chain: Chain) -> Floats:
         return sampler.positions(observe(sampler.filter, chain, values)[1], chain.random)
 
-    def start(chain: Chain) -> None:
-        own, others = chain.values.copy(), chain.random.permutation(pilot_result.values)
-        restart(
-            sampler,
-            chain,
-            lambda attempt: positions_for((others[attempt % len(others)] if attempt else own)[None], chain)[
-                0
-            ],
-            workers,
-        )
-
-    workers.map(start, pilot_result.chains)
-    # The pilot's draws, each given a z, are draws of z.
-    positions = positions_for(pilot_result.values, spare)
-    usable = np.isfinite(positions).all(axis=1)
-    positions, labels = positions[usable], pilot_result.labels[usable]
-    guess = 2 * np.diag(
-        np.median([positions[labels == label].var(axis=0) for label in np.unique(labels)], axis=0)
+    chains, pilot = pilot_result.chains, pilot_result.pilot
+    restart(
+        sampler,
+        chains,
+        lambda chain: positions_for(chain.random.choice(pilot_result.values, 1), chain)[0],
+        workers,
     )
-    modes = fit_modes(positions, labels, guess)
-    outer = positions_for(tempered, spare)
-    outer = outer[np.isfinite(outer).all(axis=1)]
-    pieces, share = (
-        (fit_mixture_by_em(outer, modes.within), tail_share(modes, outer)) if outer.size else (None, 0.0)
-    )
-    sampler.proposal = modes.proposal(0.5, pieces, share)
+    draws, tempered = (positions_for(values, spare) for values in pilot.values)
+    usable, tempered = np.isfinite(draws).all(axis=1), tempered[np.isfinite(tempered).all(axis=1)]
+    draws, modes = draws[usable], fit_groups(draws[usable], pilot_result.labels[usable])
+    sampler.proposal = fit_proposal(draws, modes, tempered)._replace(independence=0.5)
     if iterations:
-        trace = stacked(
-            workers.map(partial(sampler.sample, draws=iterations, tick=workers.tick), pilot_result.chains)
+        trace = stacked(workers.map(partial(sampler.sample, draws=iterations, tick=workers.tick), chains))
+        draws = np.concatenate([draws, *trace.positions])
+        modes = fit_modes(draws, modes.nearest(draws), modes.within)
+        sampler.proposal = fit_proposal(draws, modes, tempered)._replace(
+            independence=best_share(trace, modes.within)
         )
-        positions = np.concatenate([positions, *trace.positions])
-        modes = fit_modes(positions, modes.nearest(positions), modes.within)
-        sampler.proposal = modes.proposal(best_share(trace, modes.within), pieces, share)
     return sampler
