@@ -13,7 +13,7 @@ from references import CASES
 
 from ppl.likelihoods.mixture.pairs import together
 from ppl.likelihoods.mixture.problem import MixtureProblem
-from ppl.likelihoods.mixture.records import MixtureTrace
+from ppl.mcmc.records import MixtureTrace
 from ppl.mcmc.request import Request
 from ppl.mcmc.traces import joined, stacked
 from ppl.methods.mixture.selection import TunedSampler, tune

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import cache, cached_property, partial
 
 from ppl.analysis.augmentation.conjugacy import FullConditional, full_conditionals
+from ppl.analysis.augmentation.explanation import explain
 from ppl.analysis.augmentation.joint_conditionals import (
     CountedDirichlet,
     counted_dirichlet,
@@ -89,6 +90,9 @@ class ModelKernels:
 
     def learning(self, roles: Sequence[int]) -> Learning:
         return self._learning(tuple(roles))
+
+    def explain(self) -> str:
+        return explain(self.program, self.structure(False), self.adapted.adaptation if self.adapted else None)
 
     def all_source(self) -> str:
         parts = [HEADER, *(self._source(name, None) for name in self._generators if name != "redraw")]

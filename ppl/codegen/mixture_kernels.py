@@ -12,6 +12,7 @@ from functools import cache, cached_property
 import numpy as np
 from sympy import Expr, S, Symbol
 
+from ppl.analysis.augmentation.cluster_explanation import explain_mixture
 from ppl.analysis.augmentation.clusters import Group, Use, collapse
 from ppl.analysis.augmentation.dependence import influenced_by
 from ppl.codegen.blocks import Line, assign, indent, loads, needs, nest, render, store
@@ -94,6 +95,9 @@ class MixtureKernels:
         writer = _Writer(self)
         code = ["log_weight = 0.0", *getattr(writer, name)(), "return log_weight"]
         return with_constants(self.program, [f"def {name}(context, step, first, second):", *indent(code)])
+
+    def explain(self) -> str:
+        return explain_mixture(self.program, self.collapsed)
 
     def all_source(self) -> str:
         names = (

@@ -101,7 +101,7 @@ def schemas_of(stored: Mapping[str, Any], bound: Bound) -> list[Schema]:
     if method := METHODS.get(stored["method"]):
         if method.kind != bound.kind:
             raise Mismatch(f"its method is not for a {bound.kind} model")
-        schemas.append(method.schema(bound.problem, stored))
+        schemas.append(method.schema(bound.kernels, len(bound.table), stored))
     return [{"chains": [schema.pop("chain", {})] * lead[0]} | schema for schema in schemas]
 
 

@@ -12,7 +12,6 @@ import numpy as np
 import xarray as xr
 
 from ppl import arguments
-from ppl.adaptation.hidden_mass import FEWEST_TO_CHECK, find_hidden_mass
 from ppl.adaptation.proposals import central
 from ppl.errors import ClusterError, ConvergenceWarning, DataError, InferenceError, ModelError
 from ppl.execution.cluster import on_cluster
@@ -200,6 +199,8 @@ class Run:
         return keep(verdict, finding)
 
     def _hidden_mass(self, snapshot: Snapshot, verdict: Verdict, threads: Threads) -> str | None:
+        from ppl.adaptation.hidden_mass import FEWEST_TO_CHECK, find_hidden_mass
+
         if verdict.ess < FEWEST_TO_CHECK:
             return None
         threads.phase("checking the tails")
@@ -297,9 +298,9 @@ class Run:
     def clustering(self) -> Any:
         return self.bound.clustering(self.trace(), self.record.plan.seed)
 
-    @explained_failures()
     def forecast(self, steps: Any, inputs: Any, times: Any, seed: Any) -> xr.Dataset:
-        return self.bound.forecast(self.trace(), self._seed(seed, FORECAST), steps, inputs, times)
+        with explained_failures():
+            return self.bound.forecast(self.trace(), self._seed(seed, FORECAST), steps, inputs, times)
 
     @explained_failures()
     def replicate(self, draws: Any, seed: Any) -> xr.Dataset:

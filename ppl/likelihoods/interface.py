@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ppl.mcmc.failures import fault_error
 from ppl.mcmc.records import Coordinates
 from ppl.runtime.arrays import Floats, Integers
 
@@ -72,6 +71,8 @@ class Likelihood(ABC):
 
     def failure(self, scores: Scores, index: Any) -> Exception:
         """What to raise for the model's mistake at one of the positions."""
+        from ppl.mcmc.failures import fault_error
+
         return fault_error(
             self.problem, int(scores.fault[index]), int(scores.step[index]), scores.values[index]
         )

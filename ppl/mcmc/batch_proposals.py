@@ -12,8 +12,9 @@ import math
 
 import numpy as np
 
+from ppl.mcmc.numba_types import PROPOSAL
 from ppl.mcmc.proposing import displace, draw_independent, log_independent
-from ppl.mcmc.records import PROPOSAL, Proposal
+from ppl.mcmc.records import Proposal
 from ppl.runtime.arrays import Floats, Stream
 from ppl.runtime.jit import INTEGER, MATRIX, STREAM, VECTOR, entry
 from ppl.runtime.streams import normal, uniform

@@ -1,10 +1,10 @@
-"""A model with its data, and the state of one chain on it."""
+"""A model with its data, and the state of one chain on it. numba is imported late, as opening a fit needs none."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -15,9 +15,10 @@ from ppl.language.program import Program
 from ppl.mcmc.schemes import roles_given
 from ppl.runtime import codes
 from ppl.runtime.arrays import Floats, Integers, aligned
-from ppl.runtime.interface import Context, Swarm
-from ppl.runtime.streams import new_stream
 from ppl.storage import keys
+
+if TYPE_CHECKING:
+    from ppl.runtime.interface import Context, Swarm
 
 # The fields of a `Context` from its roles to its centre.
 Knowledge = tuple[Integers, Integers, Floats, Floats]
@@ -72,8 +73,10 @@ class Problem(BaseProblem):
         by_prior = pseudo_observations(self.program)
         return tuple(by_prior[unknown.definition] for unknown in self.program.unknowns)
 
-    def swarm(self, count: int) -> Swarm:
+    def swarm(self, count: int) -> "Swarm":
         """Room for the kernels to start that many particles."""
+        from ppl.runtime.interface import Swarm
+
         step, states = self.kernels.step(None), self.program.state_count
         rows = (states, states, step.rows, len(self.program.values), 0, step.scratch_rows)
         return Swarm._make([*(aligned(size, count) for size in rows), aligned(count), -1])
@@ -113,6 +116,8 @@ class Chain:
     """All that one chain carries from an iteration to the next, its random numbers included."""
 
     def __init__(self, problem: Problem, seed: np.random.SeedSequence) -> None:
+        from ppl.runtime.streams import new_stream
+
         program = problem.program
         for_kernels, for_tuning = seed.spawn(2)
         self.stream = new_stream(for_kernels)
@@ -128,7 +133,9 @@ class Chain:
         self.origin = self.stream.copy()  # the stream as it was before the filter that made that estimate
         self.scales = aligned(0)
 
-    def context(self, problem: Problem, knowledge: Knowledge) -> Context:
+    def context(self, problem: Problem, knowledge: Knowledge) -> "Context":
+        from ppl.runtime.interface import Context
+
         return Context(problem.table, *knowledge, self.z, self.values, self.path, self.stream, self.scratch)
 
     def saved(self) -> ChainState:

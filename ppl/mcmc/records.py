@@ -1,9 +1,8 @@
-"""The groups of arrays that compiled engines take, and their numba types."""
+"""The groups of arrays that every sampler shares."""
 
 from typing import NamedTuple
 
-from ppl.runtime.arrays import Floats, Integers
-from ppl.runtime.jit import CUBE, FLOAT, INTEGER, INTEGERS, MATRIX, VECTOR, record
+from ppl.runtime.arrays import Floats, Indices, Integers
 
 # The entries of a PMMH chain's estimate.
 LOG_TARGET, LOG_LIKELIHOOD, LOG_PRIOR, OVERFLOW, SWAPPED = range(5)
@@ -53,6 +52,14 @@ class Trace(NamedTuple):
     overflow: Integers
 
 
-COORDINATES = record(Coordinates, INTEGERS, VECTOR, VECTOR, INTEGERS)
-PROPOSAL = record(Proposal, MATRIX, FLOAT, VECTOR, MATRIX, CUBE, INTEGER)
-TRACE = record(Trace, MATRIX, MATRIX, MATRIX, CUBE, VECTOR, INTEGERS, INTEGERS, INTEGERS)
+class MixtureTrace(NamedTuple):
+    """One chain's kept draws, along the first axis."""
+
+    values: Floats
+    positions: Floats
+    labels: Indices  # (draws, rows): from 1, in order of first appearance
+    clusters: Integers
+    paired_share: Floats  # the probability that two rows picked at random share a cluster
+    log_likelihood: Floats
+    accepted: Integers
+    independent: Integers

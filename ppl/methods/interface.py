@@ -78,7 +78,7 @@ class Method(ABC):
     @abstractmethod
     def build(self, problem: Any, config: Config) -> "Sampler": ...
 
-    def schema(self, problem: Any, record: Mapping[str, Any]) -> dict[str, Any]:
+    def schema(self, kernels: Any, steps: int, record: Mapping[str, Any]) -> dict[str, Any]:
         """What a saved `config`, and each of its `chain`s, must hold. Compiled code checks no bounds."""
         return {}
 

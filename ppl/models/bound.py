@@ -55,11 +55,6 @@ class Bound(ABC):
 
     kind: ClassVar[str]
     along: ClassVar[str]  # the name of the results' axis of rows
-    kernels_type: ClassVar[Any]
-
-    @staticmethod
-    @abstractmethod
-    def explain(kernels: Any) -> str: ...
 
     @staticmethod
     @abstractmethod

@@ -9,14 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from ppl.analysis.augmentation.cluster_explanation import explain_mixture
 from ppl.arguments import is_number
-from ppl.codegen.mixture_kernels import MixtureKernels
 from ppl.data.columns import Columns
 from ppl.errors import InferenceError
-from ppl.likelihoods.mixture.problem import MixtureProblem
-from ppl.likelihoods.mixture.records import MixtureTrace
 from ppl.mcmc.memory import require_bytes
+from ppl.mcmc.records import MixtureTrace
 from ppl.models.bound import Bound, Filtered, Simulated
 from ppl.results.assembly import PER_DRAW, Datasets, dataset, draw_axes, gathered, parameters_in, sample_stats
 from ppl.results.convergence import Verdict, Watched, judge, watched_values
@@ -26,6 +23,7 @@ from ppl.storage.schema import STREAM, Field, Schema, floats
 
 if TYPE_CHECKING:
     from ppl.likelihoods.mixture.filter import DiscreteFilter
+    from ppl.likelihoods.mixture.problem import MixtureProblem
 
 # The worst of thousands of noisy errors is about this much too large.
 WORST_OF_MANY = 1.5
@@ -33,11 +31,7 @@ DRAWS_FOR_PAIRS = 8  # for each effective sample wanted
 
 
 class BoundMixture(Bound):
-    kind, along, kernels_type = "mixture", "row", MixtureKernels
-
-    @staticmethod
-    def explain(kernels: MixtureKernels) -> str:
-        return explain_mixture(kernels.program, kernels.collapsed)
+    kind, along = "mixture", "row"
 
     @staticmethod
     def checked_scheme(
@@ -70,7 +64,7 @@ class BoundMixture(Bound):
         from ppl.models.mixture_draws import generate
 
         program = kernels.program
-        values, labels, parameters = generate(MixtureProblem(kernels, table), given, seed)
+        values, labels, parameters = generate(kernels, table, given, seed)
         clusters = gathered(program, program.cluster_parameters, kernels.cluster_slots, parameters)
         listed = {name: value.tolist() for name, value in clusters.items()}
         return Simulated(values, {program.labels.name: labels.astype(np.float64)}, {"clusters": listed})
@@ -84,7 +78,9 @@ class BoundMixture(Bound):
         yield "clusters", len(np.unique(truth.latent[self._name])), posterior["clusters"].to_numpy()
 
     @cached_property
-    def problem(self) -> MixtureProblem:
+    def problem(self) -> "MixtureProblem":
+        from ppl.likelihoods.mixture.problem import MixtureProblem
+
         return MixtureProblem(self.kernels, self.table)
 
     def likelihood(

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ppl.codegen.mixture_kernels import MixtureKernels
 from ppl.errors import InferenceError
 from ppl.likelihoods.mixture import calls
 from ppl.likelihoods.mixture.problem import MixtureChain, MixtureProblem
@@ -13,11 +14,12 @@ from ppl.runtime.arrays import Floats, Indices, Integers
 
 
 def generate(
-    problem: MixtureProblem, given: Mapping[int, float], seed: int
+    kernels: MixtureKernels, table: Floats, given: Mapping[int, float], seed: int
 ) -> tuple[Floats, Integers, Floats]:
     """Fills in the table. Returns the values, the labels, and the parameters by cluster."""
     for_kernels, for_labels = np.random.SeedSequence(seed).spawn(2)
-    kernels, context, empty = problem.kernels, problem.context(for_kernels), np.zeros(max(problem.width, 1))
+    problem = MixtureProblem(kernels, table)
+    context, empty = problem.context(for_kernels), np.zeros(max(problem.width, 1))
     context.values[:] = np.nan
     context.values[list(given)] = list(given.values())
     if (

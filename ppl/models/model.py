@@ -15,7 +15,7 @@ from ppl.language.checker import check
 from ppl.language.program import Program, Sizes
 from ppl.language.syntax import MOST_CHARACTERS
 from ppl.language.typesetting import equations, plain_statements
-from ppl.models.kinds import kind_of
+from ppl.models.kinds import kernels_for
 from ppl.models.stdlib import bundled_models
 
 AnyKernels = ModelKernels | MixtureKernels
@@ -28,8 +28,7 @@ class Model:
     """
 
     def __init__(self, program: Program) -> None:
-        self._kind = kind_of(program)
-        self._kernels: AnyKernels = self._kind.kernels_type(program)
+        self._kernels = kernels_for(program)
         self._by_sizes: dict[str, AnyKernels] = {}
 
     def _sized(self, sizes: Sizes) -> AnyKernels:
@@ -44,14 +43,14 @@ class Model:
             )
         )
         if key not in self._by_sizes:
-            self._by_sizes[key] = self._kind.kernels_type(
+            self._by_sizes[key] = kernels_for(
                 check(program.source.text, program.source.filename, program.overrides, sizes)
             )
         return self._by_sizes[key]
 
     def explain(self) -> str:
         """Each pseudo-observation with p(z) and its conditional, each full conditional, and the filters that apply."""
-        return self._kind.explain(self._kernels)
+        return self._kernels.explain()
 
     def source(self) -> str:
         """The generated kernels, as Python text. Sizes that the data will give have stand-ins."""
@@ -65,9 +64,9 @@ class Model:
         groups = {
             "parameters": [item.name for item in program.parameters if item.random],
             "derived": [item.name for item in program.derived if not (item.hidden or item.written)],
-            "labels": [program.labels.name] if program.labels else [],
+            "labels": (labels := [item.name for item in filter(None, [program.labels])]),
             "in each cluster": [item.name for item in program.cluster_parameters],
-            "states" if self._kind.along == "time" else "in each row": [item.name for item in program.states],
+            "in each row" if labels else "states": [item.name for item in program.states],
             "observes": [item.name for item in program.observations],
             "inputs": [item.name for item in program.inputs],
         }

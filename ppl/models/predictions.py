@@ -14,8 +14,8 @@ from ppl.data.future import future_labels, future_times, times_among
 from ppl.data.steps import laid_out, read_inputs, row_steps, wanted_by
 from ppl.data.times import MOST_STEPS
 from ppl.errors import DataError
-from ppl.mcmc import failures
 from ppl.mcmc.memory import require_bytes
+from ppl.mcmc.problem import Chain, Problem
 from ppl.models.bound import Bound
 from ppl.results.assembly import gathered, states_in
 from ppl.runtime.arrays import Floats
@@ -25,7 +25,7 @@ def predict(
     bound: Bound, table: Floats, values: Floats, paths: Floats, moving: bool, seed: np.random.SeedSequence
 ) -> dict[str, Floats]:
     """The observations and, if `moving`, the states: by (chain, draw, row) and their own axes."""
-    from ppl.mcmc.problem import Chain, Problem
+    from ppl.mcmc import failures
     from ppl.models.prediction_loop import predict_draws
 
     program, problem, lead = bound.program, Problem(bound.kernels, table), values.shape[:2]

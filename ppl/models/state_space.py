@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ppl.analysis.augmentation.explanation import explain
 from ppl.codegen.kernels import ModelKernels
 from ppl.data.columns import Columns
 from ppl.data.steps import row_steps
@@ -31,13 +30,7 @@ ESS_PARTICLES = 1000
 
 
 class BoundStateSpace(Bound):
-    kind, along, kernels_type = "state-space", "time", ModelKernels
-
-    @staticmethod
-    def explain(kernels: ModelKernels) -> str:
-        return explain(
-            kernels.program, kernels.structure(False), kernels.adapted.adaptation if kernels.adapted else None
-        )
+    kind, along = "state-space", "time"
 
     @staticmethod
     def checked_scheme(

@@ -47,7 +47,9 @@ def compiled_sources() -> dict[Path, bytes]:
     package = Path(ppl.__file__).parent
     sources = {file: file.read_bytes() for file in sorted(package.rglob("*.py"))}
     return {
-        file: text for file, text in sources.items() if file.parent.name == "runtime" or COMPILED.search(text)
+        file: text
+        for file, text in sources.items()
+        if file.parent.name == "runtime" or file.stem == "records" or COMPILED.search(text)
     }
 
 

@@ -161,7 +161,9 @@ def _read_open(file: BinaryIO, path: Any) -> tuple[dict[str, Any], dict[str, xr.
             with xr.open_datatree(file, engine="h5netcdf", decode_times=False, decode_timedelta=True) as tree:
                 groups = {name: _loaded(node.to_dataset()) for name, node in tree.children.items()}
         own = groups.pop("ppl")
-        return migrated(_decoded(json.loads(own["record"].to_numpy().tobytes()), own), int(version)), groups
+        return migrated(
+            _decoded(json.loads(own["record"].to_numpy().tobytes()), own), int(np.squeeze(version))
+        ), groups
     except UNREADABLE as error:
         # The system's own errors are no fault of the file. But a damaged offset makes a seek invalid.
         if getattr(error, "errno", None) not in (None, errno.EINVAL):

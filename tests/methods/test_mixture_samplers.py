@@ -184,7 +184,7 @@ def test_two_hundred_points_in_two_hundred_clusters(scheme):
 def test_neither_threads_nor_the_workspaces_size_change_the_draws(settings, monkeypatch):
     y = np.repeat(50.0 * np.arange(12), 2) + 0.25 * np.arange(24) % 0.5
     first = unjudged(FAR_APART, y, draws=50, threads=1, **settings)
-    monkeypatch.setattr(samplers, "FIRST_CLUSTERS", 1)
+    monkeypatch.setattr("ppl.likelihoods.mixture.workspace.FIRST_CLUSTERS", 1)
     assert unjudged(FAR_APART, y, draws=50, threads=2, **settings).posterior.equals(first.posterior)
 
 

@@ -14,7 +14,7 @@ from saved.make import LEVEL, Y
 
 import ppl
 from ppl.cli.commands import main
-from ppl.execution import run, sampling
+from ppl.execution import sampling
 from ppl.runtime import cache, files
 from ppl.storage import netcdf as storage
 from ppl.storage import outputs
@@ -167,8 +167,8 @@ def test_a_file_that_stays_open_is_left_and_the_new_one_gets_another_name(fit, h
 def test_a_run_outlives_a_checkpoint_that_is_open(refusals, left, held_open, tmp_path, monkeypatch, caplog):
     settings = {"draws": 40, "sampler": "gibbs"}
     monkeypatch.setattr(sampling, "SEGMENT_WORK", 10 * unjudged(LEVEL, Y, **settings)._run.job.sampler.work)
-    monkeypatch.setattr(run, "SECONDS_BETWEEN_SAVES", 0)
-    monkeypatch.setattr(run, "SAVING_SHARE", float("inf"))
+    monkeypatch.setattr("ppl.execution.saving.SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr("ppl.execution.saving.SAVING_SHARE", float("inf"))
     held_open[tmp_path / "run.nc"] = refusals
     fit = unjudged(LEVEL, Y, checkpoint=tmp_path / "run.nc", **settings)
     assert caplog.text.count("The run goes on") == 1 and os.listdir(tmp_path) == left

@@ -2,8 +2,9 @@
 
 import math
 
+from ppl.mcmc.numba_types import COORDINATES
 from ppl.mcmc.proposing import place
-from ppl.mcmc.records import COORDINATES, Coordinates
+from ppl.mcmc.records import Coordinates
 from ppl.runtime.arrays import Floats
 from ppl.runtime.interface import CONTEXT, SWARM, Context, Swarm, call_swarm_kernel
 from ppl.runtime.jit import INTEGER, MATRIX, VECTOR, entry, inline

@@ -6,8 +6,9 @@ from numba import types
 
 from ppl.likelihoods.bootstrap.loop import call_draw_path, call_filter
 from ppl.likelihoods.bootstrap.records import KERNELS, PARTICLES, Kernels, Particles
+from ppl.mcmc.numba_types import COORDINATES
 from ppl.mcmc.proposing import place
-from ppl.mcmc.records import COORDINATES, Coordinates, Outcome
+from ppl.mcmc.records import Coordinates, Outcome
 from ppl.runtime.arrays import Floats
 from ppl.runtime.faults import NONE
 from ppl.runtime.interface import CONTEXT, Context

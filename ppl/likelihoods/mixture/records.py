@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from numba import types
 
-from ppl.mcmc.records import COORDINATES, Coordinates
+from ppl.mcmc.numba_types import COORDINATES
+from ppl.mcmc.records import Coordinates, MixtureTrace
 from ppl.runtime.arrays import Floats, Indices, Integers
 from ppl.runtime.interface import MIXTURE_CONTEXT, MixtureContext
 from ppl.runtime.jit import FLOAT, INTEGER, INTEGERS, MATRIX, VECTOR, record
@@ -77,19 +78,6 @@ class Moves(NamedTuple):
     reaches: Integers  # (coordinates,): what must be recomputed when each changes; see `codes`
     widths: Floats  # (coordinates,): the slice sampler's interval widths
     adaptation: float  # how fast the widths adapt; 0 after warm-up
-
-
-class MixtureTrace(NamedTuple):
-    """One chain's kept draws, along the first axis."""
-
-    values: Floats
-    positions: Floats
-    labels: Indices  # (draws, rows): from 1, in order of first appearance
-    clusters: Integers
-    paired_share: Floats  # the probability that two rows picked at random share a cluster
-    log_likelihood: Floats
-    accepted: Integers
-    independent: Integers
 
 
 INDICES, INDEX_MATRIX = types.int32[::1], types.int32[:, ::1]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ppl.mcmc.problem import Problem
+from ppl.codegen.kernels import ModelKernels
 from ppl.mcmc.schemes import MOVED
 from ppl.runtime import codes
 from ppl.storage import schema
@@ -23,12 +23,12 @@ TWIST = Keys(
 )
 
 
-def _twist_schema(problem: Problem, config: Mapping[str, Any]) -> Schema:
-    if not problem.kernels.structure(config["hold_first"]).linear:
+def _twist_schema(kernels: ModelKernels, steps: int, config: Mapping[str, Any]) -> Schema:
+    if not kernels.structure(config["hold_first"]).linear:
         raise Mismatch("it has a twisted filter, and the model has no linear Gaussian states")
-    found, linear = config["twist"], problem.kernels.marginal(config["hold_first"]).linear
-    features, last = length(found["limits"], 1), len(problem.program.unknowns) - 1
-    start = (problem.steps, linear.size + linear.signals) if length(found["start"]) else (0, 0)
+    found, linear = config["twist"], kernels.marginal(config["hold_first"]).linear
+    features, last = length(found["limits"], 1), len(kernels.program.unknowns) - 1
+    start = (steps, linear.size + linear.signals) if length(found["start"]) else (0, 0)
     # The first row of the limits holds the places of unknowns.
     within = np.array([[0, *[-math.inf] * 4], [last, *[math.inf] * 4]])[..., None]
     return {
@@ -42,15 +42,15 @@ def _twist_schema(problem: Problem, config: Mapping[str, Any]) -> Schema:
     }
 
 
-def schema_of(problem: Problem, config: Mapping[str, Any]) -> Schema:
+def schema_of(kernels: ModelKernels, steps: int, config: Mapping[str, Any]) -> Schema:
     twisted, moved = config["twist"] is not None, sum(role in MOVED for role in config["target"]["modes"])
     own = {
         "hold_first": FLAG,
         "particles": count(1, MOST_COUNTED if twisted else 1),
-        "target": schema.roles(config["target"], len(problem.program.unknowns))
+        "target": schema.roles(config["target"], len(kernels.program.unknowns))
         | {"group": count(1, codes.LANES)},
         "stride": count(1),
         "proposal": schema.proposal(config["proposal"], moved),
     }
-    twist = {"twist": _twist_schema(problem, config)} if twisted else {}
+    twist = {"twist": _twist_schema(kernels, steps, config)} if twisted else {}
     return {"config": own | twist, "chain": {"position": floats(moved)}}

@@ -73,8 +73,8 @@ class BatchedMethod(FilteringMethod):
         likelihood = BatchLikelihood(filter, **LIKELIHOOD.fields(config["target"]))
         return BatchedPMMH(likelihood, Proposal(**PROPOSAL.fields(config["proposal"])), config["stride"])
 
-    def schema(self, problem: Problem, record: Mapping[str, Any]) -> dict[str, Any]:
-        return schema_of(problem, record["config"])
+    def schema(self, kernels: Any, steps: int, record: Mapping[str, Any]) -> dict[str, Any]:
+        return schema_of(kernels, steps, record["config"])
 
     def advice(self, plan: Plan, acceptance: float) -> Iterator[str]:
         if plan.log_likelihood_variance > NOISY_ABOVE:

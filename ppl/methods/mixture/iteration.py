@@ -18,20 +18,12 @@ import math
 from ppl.likelihoods.mixture import records
 from ppl.likelihoods.mixture.discrete_filter import call_filter, call_trace_back
 from ppl.likelihoods.mixture.partitions import renumber
-from ppl.likelihoods.mixture.records import (
-    EXHAUSTED,
-    LOG_PRIOR,
-    REMAINDER,
-    Cloud,
-    Mixture,
-    MixtureTrace,
-    Moves,
-    Pool,
-)
+from ppl.likelihoods.mixture.records import EXHAUSTED, LOG_PRIOR, REMAINDER, Cloud, Mixture, Moves, Pool
 from ppl.likelihoods.mixture.summaries import call_configure, call_evidence, concentration, log_normaliser
 from ppl.mcmc.coordinates import to_position, to_value
+from ppl.mcmc.numba_types import PROPOSAL
 from ppl.mcmc.proposing import NEGLIGIBLE_PRIOR, place, propose
-from ppl.mcmc.records import PROPOSAL, Proposal
+from ppl.mcmc.records import MixtureTrace, Proposal
 from ppl.methods.mixture.collapsed import call_rebuild, call_split_or_merge, call_sweep, shuffle
 from ppl.runtime import codes, faults, variates
 from ppl.runtime.arrays import Floats, Indices

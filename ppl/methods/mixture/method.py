@@ -51,8 +51,8 @@ class MixtureMethod(Method):
         proposal = Proposal(**PROPOSAL.fields(config["proposal"]))
         return MixtureSampler(problem, **SAMPLER.fields(config["sampler"]), proposal=proposal)
 
-    def schema(self, problem: "MixtureProblem", record: Mapping[str, Any]) -> dict[str, Any]:
-        return schema_of(len(problem.table), len(problem.program.unknowns), record["config"])
+    def schema(self, kernels: Any, steps: int, record: Mapping[str, Any]) -> dict[str, Any]:
+        return schema_of(steps, len(kernels.program.unknowns), record["config"])
 
     def describe(self, plan: Plan) -> Iterator[tuple[str, str]]:
         lines = super().describe(plan)

@@ -13,8 +13,8 @@ from ppl.errors import InferenceError
 from ppl.likelihoods.mixture.filter import DiscreteFilter
 from ppl.likelihoods.mixture.pairs import together_with_error
 from ppl.likelihoods.mixture.problem import MixtureChain, MixtureProblem
-from ppl.likelihoods.mixture.records import MixtureTrace
 from ppl.likelihoods.posterior import Posterior
+from ppl.mcmc.records import MixtureTrace
 from ppl.mcmc.request import Request
 from ppl.mcmc.traces import stacked
 from ppl.mcmc.workers import Workers

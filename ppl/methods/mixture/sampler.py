@@ -9,9 +9,9 @@ import numpy as np
 from ppl.errors import InferenceError
 from ppl.likelihoods.mixture import records
 from ppl.likelihoods.mixture.problem import MixtureChain, MixtureProblem
-from ppl.likelihoods.mixture.records import Cloud, MixtureTrace, Moves, Pool
+from ppl.likelihoods.mixture.records import Cloud, Moves, Pool
 from ppl.likelihoods.mixture.workspace import Workspace
-from ppl.mcmc.records import Proposal
+from ppl.mcmc.records import MixtureTrace, Proposal
 from ppl.mcmc.sampler import NO_STEPS, Sampler
 from ppl.mcmc.traces import Tick, in_batches
 from ppl.methods.mixture.iteration import run_chain

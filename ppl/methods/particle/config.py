@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ppl.mcmc.problem import Problem
+from ppl.language.program import Program
 from ppl.mcmc.schemes import MOVED
 from ppl.runtime import codes
 from ppl.storage import schema
@@ -13,8 +13,8 @@ from ppl.storage.schema import FLAG, OrNone, Schema, count, floats
 FILTER = Keys("particles noise centre covariance learns", modes="roles")
 
 
-def schema_of(problem: Problem, config: Mapping[str, Any], by_pmmh: bool) -> Schema:
-    unknowns, roles = problem.program.unknowns, config["filter"]["modes"]
+def schema_of(program: Program, config: Mapping[str, Any], by_pmmh: bool) -> Schema:
+    unknowns, roles = program.unknowns, config["filter"]["modes"]
     covariance = floats(*[roles.count(codes.JOINT)] * 2)
     filter = schema.roles(config["filter"], len(unknowns)) | {
         "particles": count(1),

@@ -15,7 +15,8 @@ from ppl.likelihoods.bootstrap.correlated import add_noise
 from ppl.likelihoods.bootstrap.loop import call_draw_path, call_filter, keep
 from ppl.likelihoods.bootstrap.records import KERNELS, PARTICLES, Kernels, Particles
 from ppl.mcmc.coordinates import to_position, to_value
-from ppl.mcmc.records import COORDINATES, TRACE, Coordinates, Outcome, Trace
+from ppl.mcmc.numba_types import COORDINATES, TRACE
+from ppl.mcmc.records import Coordinates, Outcome, Trace
 from ppl.runtime import codes, faults
 from ppl.runtime.arrays import Floats, Integers
 from ppl.runtime.faults import NONE

@@ -47,8 +47,8 @@ class ParticleMethod(FilteringMethod):
             return PMMH(filter, Proposal(**PROPOSAL.fields(config["proposal"])))
         return Gibbs(filter, config["rejuvenate"])
 
-    def schema(self, problem: Problem, record: Mapping[str, Any]) -> dict[str, Any]:
-        return schema_of(problem, record["config"], record["plan"]["sampler"] == "pmmh")
+    def schema(self, kernels: Any, steps: int, record: Mapping[str, Any]) -> dict[str, Any]:
+        return schema_of(kernels.program, record["config"], record["plan"]["sampler"] == "pmmh")
 
     def doubts(self, draws: Draws, converged: bool, row_names: Sequence[Any]) -> Iterator[str]:
         if (modes := draws.config["separate_modes"]) > 1 and draws.plan.sampler == "gibbs":

@@ -13,16 +13,14 @@ from typing import NamedTuple
 from ppl.likelihoods.bootstrap.evaluation import call_evaluate
 from ppl.likelihoods.bootstrap.loop import call_draw_path, keep
 from ppl.likelihoods.bootstrap.records import KERNELS, PARTICLES, Kernels, Particles
+from ppl.mcmc.numba_types import COORDINATES, PROPOSAL, TRACE
 from ppl.mcmc.proposing import NEGLIGIBLE_PRIOR, place, propose
 from ppl.mcmc.records import (
-    COORDINATES,
     LOG_LIKELIHOOD,
     LOG_PRIOR,
     LOG_TARGET,
     OVERFLOW,
-    PROPOSAL,
     SWAPPED,
-    TRACE,
     Coordinates,
     Outcome,
     Proposal,
