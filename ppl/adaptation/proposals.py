@@ -128,10 +128,8 @@ def tempered_power(size: int) -> float:
 def proposal_from(weights: Any, centres: Any, covariances: Any, within: Floats) -> Proposal:
     """An independence proposal with these components, whose random walk has the shape `within`."""
     size = len(within)
-    step, factors = (
-        cholesky_of(within) * constants.WALK_SCALE / math.sqrt(max(1, size)),
-        [*map(cholesky_of, covariances)],
-    )
+    step = cholesky_of(within) * constants.WALK_SCALE / math.sqrt(max(1, size))
+    factors = [*map(cholesky_of, covariances)]
     return Proposal(step, 1.0, np.array(weights, float), np.array(centres), np.array(factors), 4 + size // 2)
 
 

@@ -87,10 +87,8 @@ class Search:
             if done or sweep - turned_at >= constants.SWEEPS_BETWEEN_TURNS or sweep == constants.MOST_SWEEPS:
                 # With noise there is no Hessian to correct the steps' sizes, so they are pooled.
                 scales = np.exp(log_scales[near].mean(axis=0) if self._noisy else log_scales[best])
-                (factor, flattest), turned_at = (
-                    self._curvature(self._points[best], scales / STEP_IN_SDS),
-                    sweep,
-                )
+                (factor, flattest) = self._curvature(self._points[best], scales / STEP_IN_SDS)
+                turned_at = sweep
                 if flattest < constants.RIDGE and turns < constants.MOST_TURNS:
                     self._axes, turns, self._scales[:] = factor, turns + 1, STEP_IN_SDS
                     recent.clear()
@@ -108,10 +106,8 @@ class Search:
             scores = self.posterior(positions)
         self._lost = scores.log_density.max() == -math.inf
         merits = _merits(scores) if self._lost else scores.log_density
-        chosen, spread = (
-            best_of(merits, self._count),
-            np.subtract(*np.quantile(positions, [0.75, 0.25], axis=0)),
-        )
+        chosen = best_of(merits, self._count)
+        spread = np.subtract(*np.quantile(positions, [0.75, 0.25], axis=0))
         self._points, self._densities = positions[chosen], merits[chosen]
         self._scales = np.minimum(
             np.where(spread > 0, spread / 4, 0.1 * np.maximum(abs(self._points), 1.0)), WIDEST_STEP

@@ -88,10 +88,8 @@ def calibrate(
     )
     checked = settings_for("calibrate", program, settings)
     checked.request(program)
-    count, workers = (
-        arguments.whole("simulations", simulations, least=FEWEST_FITS),
-        checked_workers(threads, client),
-    )
+    count = arguments.whole("simulations", simulations, least=FEWEST_FITS)
+    workers = checked_workers(threads, client)
     seeds = (
         np.random.SeedSequence(arguments.chosen_seed(seed))
         .generate_state(3 * count)

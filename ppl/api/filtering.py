@@ -65,10 +65,8 @@ def particle_filter(
     >>> result = ppl.particle_filter("local_level", flow, {"beta_x": 7e-4, "beta_y": 7e-5}, seed=1)
     >>> result.log_likelihood, result.filtered["x"].sel(statistic="mean"), result.ess
     """
-    threads, seed = (
-        arguments.optional_whole("threads", threads) or available_cores(),
-        arguments.chosen_seed(seed),
-    )
+    threads = arguments.optional_whole("threads", threads) or available_cores()
+    seed = arguments.chosen_seed(seed)
     bound, particles = bound_for_filter(model, data, columns, filter, particles)
     given = values_for(bound.program, "params", {} if params is None else params)
     require_parameters(bound.program, given, bound.learned(given) if filter == "learning" else [])
@@ -81,10 +79,8 @@ def bound_for_filter(
 ) -> tuple[Bound, int]:
     """The model with its data, and the particles, once the filter's settings have been checked."""
     arguments.one_of("filter", filter, FILTERS)
-    particles, bound = (
-        arguments.whole("particles", particles, most=arguments.MOST_PARTICLES),
-        bind(model, data, columns),
-    )
+    particles = arguments.whole("particles", particles, most=arguments.MOST_PARTICLES)
+    bound = bind(model, data, columns)
     bound.checked_scheme("auto", "auto", filter, particles, None, None)
     return bound, particles
 

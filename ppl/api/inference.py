@@ -51,10 +51,8 @@ class Settings:
     def checked(self, program: Program) -> "Settings":
         """The settings, checked as far as that needs no data."""
         scheme = arguments.one_of("scheme", self.scheme, SCHEMES)
-        sampler, filter = (
-            arguments.one_of("sampler", self.sampler, sampler_names()),
-            arguments.one_of("filter", self.filter, FILTERS),
-        )
+        sampler = arguments.one_of("sampler", self.sampler, sampler_names())
+        filter = arguments.one_of("filter", self.filter, FILTERS)
         scheme = kind_of(program).checked_scheme(
             scheme, sampler, filter, self.particles, self.tightness, self.subset
         )

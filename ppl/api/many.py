@@ -73,10 +73,8 @@ def infer_many(
                 'frame.groupby("site").'
             )
         datasets = list(datasets)
-    checked, count = (
-        settings_for("infer_many", kernels_of(model).program, settings),
-        checked_workers(threads, client),
-    )
+    checked = settings_for("infer_many", kernels_of(model).program, settings)
+    count = checked_workers(threads, client)
     seed = None if seed is None else arguments.chosen_seed(seed)
     if checkpoint is not None:
         try:

@@ -57,10 +57,8 @@ class Record:
 
     def stored(self) -> dict[str, Any]:
         plan = keys.PLAN.stored(self.plan) | {"compared": [*map(keys.CONTENDER.stored, self.plan.compared)]}
-        abandoned, progress = (
-            [*map(keys.ABANDONED.stored, self.abandoned)],
-            keys.PROGRESS.stored(self.progress),
-        )
+        abandoned = [*map(keys.ABANDONED.stored, self.abandoned)]
+        progress = keys.PROGRESS.stored(self.progress)
         return keys.RECORD.stored(self) | {"plan": plan, "abandoned": abandoned, "progress": progress}
 
     @staticmethod

@@ -204,10 +204,8 @@ class Run:
         if verdict.ess < FEWEST_TO_CHECK:
             return None
         threads.phase("checking the tails")
-        draws, seed = (
-            self._draws(snapshot.trace, self._work_at(snapshot.progress.done)),
-            self._seed(None, CHECK),
-        )
+        draws = self._draws(snapshot.trace, self._work_at(snapshot.progress.done))
+        seed = self._seed(None, CHECK)
         filters = self.method.checking_filters(draws, seed, threads)
         found = filters and find_hidden_mass(draws.values, verdict.ess, filters, np.random.default_rng(seed))
         return found.describe([item.label for item in self.bound.program.unknowns]) if found else None
@@ -216,12 +214,10 @@ class Run:
         self, snapshot: Snapshot, verdict: Verdict | None, length: Length, finding: str | None = None
     ) -> "Run":
         """The run as it stands at a snapshot. Without a verdict, it is unfinished."""
-        trace, record, bound, work = (
-            snapshot.trace,
-            self.record,
-            self.bound,
-            self._work_at(snapshot.progress.done),
-        )
+        trace = snapshot.trace
+        record = self.record
+        bound = self.bound
+        work = self._work_at(snapshot.progress.done)
         share, doubts = record.tuning_work / work, [UNFINISHED]
         plan = replace(
             record.plan, tuning_share=share, draws=trace.accepted.shape[1], thin=snapshot.progress.thin
@@ -337,10 +333,8 @@ class Run:
         """Each parameter by (draws, its own axes). What rests on a Flat prior is NaN."""
         program, layout, centre = self.bound.program, self.bound.kernels.layout, self._centre
         count = max(FEWEST_PRIOR_DRAWS, min(MOST_PRIOR_DRAWS, MOST_PRIOR_NUMBERS // max(len(centre), 1)))
-        flat, problem = (
-            {at: centre[at] for at, item in enumerate(program.unknowns) if not item.proper},
-            self.bound.problem,
-        )
+        flat = {at: centre[at] for at, item in enumerate(program.unknowns) if not item.proper}
+        problem = self.bound.problem
         values = problem.prior_draws(problem.new_chain(self._seed(None, PRIOR)), flat, count)
         unfounded = {item.definition.symbol for item in program.unknowns if not item.proper}
         for item in program.parameters:

@@ -112,10 +112,8 @@ class BoundMixture(Bound):
 
         features = {"clusters": trace.clusters, "the share of pairs in one cluster": trace.paired_share}
         watched = [Watched(name, draws.astype(float), False) for name, draws in features.items()]
-        verdict, (chains, draws) = (
-            judge(watched_values(self.program, trace.values) + watched, ess, tails),
-            trace.clusters.shape,
-        )
+        verdict = judge(watched_values(self.program, trace.values) + watched, ess, tails)
+        (chains, draws) = trace.clusters.shape
         errors = together_with_error(trace.labels[:, spaced(draws, int(DRAWS_FOR_PAIRS * ess / chains) + 8)])[
             1
         ]

@@ -34,10 +34,8 @@ def predict(
         16 * count * len(rows) * (table.shape[1] + moving * program.state_count),
         "Ask for fewer steps or draws.",
     )
-    states, tables = (
-        np.empty((count * moving, len(rows), program.state_count)),
-        np.empty((count, len(rows), table.shape[1])),
-    )
+    states = np.empty((count * moving, len(rows), program.state_count))
+    tables = np.empty((count, len(rows), table.shape[1]))
     chain = Chain(problem, seed)
     context = chain.context(problem, problem.knowledge([0] * len(program.unknowns)))
     flat = (np.ascontiguousarray(array.reshape(count, *array.shape[2:])) for array in (values, paths))

@@ -47,10 +47,8 @@ def _spread(program: Program, option: str, given: Any) -> dict[str, dict[tuple[i
             or not all(1 <= index <= size for index, size in zip(at, shape, strict=False))
         ):
             raise _no_such(program, option, key)
-        cells, rest = (
-            np.array(value.tolist() if hasattr(value, "tolist") else value, dtype=object),
-            shape[len(at) :],
-        )
+        cells = np.array(value.tolist() if hasattr(value, "tolist") else value, dtype=object)
+        rest = shape[len(at) :]
         if cells.shape not in (rest, ()):
             raise InferenceError(
                 f"{option} gives {key} the shape {cells.shape}, and the model gives it {rest or 'one number'}."

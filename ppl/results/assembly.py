@@ -38,10 +38,8 @@ def gathered(
     variables: dict[str, Floats] = {}
     lead = flat.shape[:-1]
     for piece in pieces:
-        symbol, shape = (
-            piece.symbol if isinstance(piece, Definition) else piece.now,
-            program.sizes_of(piece.name),
-        )
+        symbol = piece.symbol if isinstance(piece, Definition) else piece.now
+        shape = program.sizes_of(piece.name)
         own = flat[..., slots.span(symbol)].reshape((*lead, *piece.shape))
         if not piece.place:
             variables[piece.name] = own

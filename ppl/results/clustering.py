@@ -135,10 +135,8 @@ class Clustering:
                 [levels.index(value) + 1 if value in levels else np.nan for value in values]
             )
         if values is None:
-            seen, bounds = (
-                self.problem.table[:, self.problem.layout.columns[observation.symbol]],
-                observation.distribution.range,
-            )
+            seen = self.problem.table[:, self.problem.layout.columns[observation.symbol]]
+            bounds = observation.distribution.range
             low, high = (np.nanmin(seen), np.nanmax(seen)) if not np.isnan(seen).all() else (0.0, 1.0)
             margin = 0.2 * (high - low) or 1.0
             values = np.linspace(

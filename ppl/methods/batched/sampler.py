@@ -54,10 +54,8 @@ class BatchedPMMH(StateSpaceSampler):
 
     def _settle(self, chain: Chain, scores: Scores, index: int, values: Floats, path: Floats) -> None:
         chain.z[:], chain.values[:], chain.path[:] = self.likelihood.last_z[index], values, path
-        chain.estimate[LOG_TARGET], chain.estimate[LOG_PRIOR] = (
-            scores.log_density[index],
-            scores.log_prior[index],
-        )
+        chain.estimate[LOG_TARGET] = scores.log_density[index]
+        chain.estimate[LOG_PRIOR] = scores.log_prior[index]
         chain.estimate[LOG_LIKELIHOOD] = scores.log_likelihood[index]
 
     def _check(self, chain: Chain, scores: Scores) -> None:
@@ -98,20 +96,16 @@ class BatchedPMMH(StateSpaceSampler):
             # Those that are still where the batch began come first.
             waiting = slice(drawn, drawn + len(kept) - np.count_nonzero(kept))
             if waiting.stop > drawn:
-                trace.values[waiting], trace.z[waiting], trace.paths[waiting] = (
-                    chain.values,
-                    chain.z,
-                    chain.path[steps],
-                )
+                trace.values[waiting] = chain.values
+                trace.z[waiting] = chain.z
+                trace.paths[waiting] = chain.path[steps]
                 trace.log_likelihood[waiting] = chain.estimate[LOG_LIKELIHOOD]
             drawn += len(ends)
             if last:
                 wanted, fresh = np.append(kept[kept > 0], last) - 1, slice(waiting.stop, drawn)
                 values, paths = likelihood.draw_in_groups(context, wanted, uniforms[size:])
                 trace.values[fresh], trace.paths[fresh] = values[:-1], paths[:-1, steps]
-                trace.z[fresh], trace.log_likelihood[fresh] = (
-                    likelihood.last_z[wanted[:-1]],
-                    scores.log_likelihood[wanted[:-1]],
-                )
+                trace.z[fresh] = likelihood.last_z[wanted[:-1]]
+                trace.log_likelihood[fresh] = scores.log_likelihood[wanted[:-1]]
                 chain.position[:], moved_at = points[last], done + last - 1
                 self._settle(chain, scores, last - 1, values[-1], paths[-1])

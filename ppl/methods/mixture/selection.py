@@ -104,10 +104,8 @@ class Selection:
         self._workers.phase("comparing samplers")
         sampler = self._choose()
         self._workers.phase("warm-up")
-        chains, iterations = (
-            self._chains[: request.chains],
-            constants.WARMUP if request.warmup is None else request.warmup,
-        )
+        chains = self._chains[: request.chains]
+        iterations = constants.WARMUP if request.warmup is None else request.warmup
         self._prepare(sampler)
         if iterations:
             trace, sampler = run(sampler, chains, iterations, self._workers)
@@ -234,14 +232,10 @@ class Selection:
         chain = self._chains[0]
         labels = chain.labels.copy()
         while True:
-            before, estimates = (
-                chain.work,
-                [sampler.workspace.filter(chain) for _ in range(constants.VARIANCE_RUNS)],
-            )
-            work, self._variance = (
-                (chain.work - before) / constants.VARIANCE_RUNS,
-                float(np.var(estimates, ddof=1)),
-            )
+            before = chain.work
+            estimates = [sampler.workspace.filter(chain) for _ in range(constants.VARIANCE_RUNS)]
+            work = (chain.work - before) / constants.VARIANCE_RUNS
+            self._variance = float(np.var(estimates, ddof=1))
             self._workers.tick(constants.VARIANCE_RUNS, work)
             if (
                 self._request.particles

@@ -106,10 +106,8 @@ class ParticlePilot:
     def _retuned(self, particles: int, position: Floats) -> tuple[Posterior[Filter], float]:
         """The particles that suit this position are raised in stages, as far as the pilot affords."""
         self._with(particles).likelihood.evaluate(spare := self._posterior.chains[0], position)
-        z, counts = (
-            spare.z.copy(),
-            counts_up_to(max(most_particles(self._problem, constants.PILOT_STEPS), particles)),
-        )
+        z = spare.z.copy()
+        counts = counts_up_to(max(most_particles(self._problem, constants.PILOT_STEPS), particles))
         while True:
             found = self.estimator.degeneracy(self._with(particles).likelihood, z)
             wanted = next(

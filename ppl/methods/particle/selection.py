@@ -228,10 +228,8 @@ class Selection:
         counts = [self._request.particles] if self._request.particles else self._counts
         if degeneracy.collapsed and degeneracy.vouches_for(counts[-1]):
             # No more particles can be had, and it may be far worse than it measures.
-            unexplained, degeneracy = (
-                0 * unexplained,
-                replace(degeneracy, value=constants.COLLAPSE_FACTOR * degeneracy.value),
-            )
+            unexplained = 0 * unexplained
+            degeneracy = replace(degeneracy, value=constants.COLLAPSE_FACTOR * degeneracy.value)
         for sampler in self._samplers:
             if sampler == "gibbs" and not filter.carrying and self._trials:
                 continue  # the trials speak for these
