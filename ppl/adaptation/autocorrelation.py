@@ -1,6 +1,8 @@
-"""Predicts a sampler's autocorrelation times from what is cheap to measure.
+"""Predicts a sampler's integrated autocorrelation times from quantities that are cheap to measure.
 
-Trying each sampler for long enough to estimate its ESS would cost more than the run itself.
+Running each sampler for long enough to estimate its ESS would cost more than the fit itself. Particle Gibbs and short
+trials are treated as AR(1) processes, whose time for a coefficient r is (1 + r) / (1 - r). PMMH's time is an empirical
+formula, exponential in the degeneracy that `particle_count` defines.
 """
 
 import math
@@ -14,9 +16,10 @@ LONGEST = 1e12
 
 
 def autocorrelation_times(draws: Floats, variances: Floats) -> Floats:
-    """For short runs (chains, draws, unknowns) that start in a posterior with these variances.
+    """Each unknown's autocorrelation time, from short runs that start in a posterior with these variances.
 
-    It is that of the autoregression through the longest lag at which the correlation still stands out.
+    `draws` is (chains, draws, unknowns). An AR(1) process is matched to the autocorrelation at the longest of the lags
+    1, 2, 4, ... at which that is still well above zero.
     """
     slopes, visible = np.zeros(len(variances)), variances > 0
     for lag in 2 ** np.arange(int(math.log2(max(draws.shape[1], 1)))):
@@ -32,18 +35,22 @@ def _growth(rate: float, degeneracy: float) -> float:
 
 
 def noise_factor(degeneracy: float) -> float:
-    """How many times longer the estimate's noise makes PMMH's autocorrelation time."""
+    """The factor by which the noise of the likelihood estimate lengthens PMMH's autocorrelation time."""
     return _growth(constants.STICKINESS, degeneracy)
 
 
 def misfit(pilot_time: float, degeneracy: float) -> float:
-    """What the proposal's misfit adds to the autocorrelation time."""
+    """The part of the pilot's autocorrelation time that is due to an imperfect proposal, scaled to zero degeneracy."""
     beyond = pilot_time - constants.IDEAL_TIME * noise_factor(degeneracy)
     return max(constants.MISFIT_KEPT * beyond / _growth(constants.MISFIT_STICKINESS, degeneracy), 0.0)
 
 
 def pmmh_times(misfits: Floats, unexplained: Floats, degeneracy: float) -> Floats:
-    """What z leaves free is new at every acceptance. That does little for a misfit, which lies in the tails."""
+    """Each unknown's predicted autocorrelation time under PMMH.
+
+    `unexplained` is the share of its posterior variance that is left given z. That share is redrawn at every
+    acceptance, which does little for a proposal that fits the tails badly.
+    """
     if (unexplained == 1).all():
         return np.full(
             len(unexplained), _growth(constants.STICKINESS, degeneracy)
@@ -54,6 +61,10 @@ def pmmh_times(misfits: Floats, unexplained: Floats, degeneracy: float) -> Float
 
 
 def gibbs_times(relaxation: Floats, unexplained: Floats, degeneracy: float) -> Floats:
-    """A sweep forgets the share `relaxation` given the path, and `freedom` when the whole path is renewed."""
+    """Each unknown's predicted autocorrelation time under particle Gibbs.
+
+    The update given the path removes the share `relaxation` of the autocorrelation. The conditional filter removes the
+    share `unexplained` of the rest when it replaces the whole path, which has probability exp(-degeneracy).
+    """
     kept = (1 - relaxation) * (1 - unexplained * math.exp(-degeneracy))
     return (1 + kept) / np.maximum(1 - kept, 1 / LONGEST)

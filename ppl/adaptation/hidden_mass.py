@@ -4,9 +4,9 @@ A pseudo-marginal chain is exact in the limit. But where its estimate of the lik
 estimate is nearly always far too low, so the chain never goes there, and R-hat and ESS look perfect. The check
 measures the posterior's mass beyond each end of each parameter's draws, by the importance sampling in `tails`.
 
-Any unbiased estimate is a stochastic lower bound on the truth (Markov's inequality). So a witness, which is a second
-filter with other weaknesses, can show that mass is missing even if it is noisy itself. A finding has to survive
-stages of growing effort, which keeps false alarms rare and the usual cost low.
+By Markov's inequality, a non-negative unbiased estimate is seldom far above the truth. So a second filter with other
+weaknesses (`witness`) can show that mass is missing, even if it is noisy itself. A finding must be confirmed in stages
+with more and more particles, which keeps false alarms rare and the usual cost low.
 """
 
 import math
@@ -32,26 +32,26 @@ from ppl.mcmc.coordinates import positions_of, to_value
 from ppl.runtime.arrays import Floats
 
 # The mass beyond an edge that fails the check. Less would move a mean by under 0.04 sds, and an sd by about 4%.
-# Sound draws leave about 1 / ESS beyond their last, so a short run is allowed more.
+# A correct sampler leaves a mass of about 1 / ESS beyond its most extreme draw, so a short run is allowed more.
 MOST_HIDDEN, MOST_DRAWS_HIDDEN = 0.015, 8.0
-# A witness's estimate replaces the first one where it is higher by this much, in logs. Less could be its own noise.
+# The second filter's log estimate replaces the first's where it is higher by this much. Less could be noise.
 CLEAR_LEAD = 2.5
-# In logs: by how much the estimates may fall short of the witness's at the draws themselves.
+# At the draws themselves, the first filter's log estimate may fall this far below the second's.
 MOST_SHORTFALL = 0.2
 RUNS_AT_SOURCES, RUNS_AT_PROBES, RUNS_TO_RANK, HARDEST_DRAWS = 2, 3, 8, 4
-# A zero among other estimates counts as this far below the highest, in logs.
+# In a variance of log estimates, an estimate of zero counts as this far below the highest.
 ZERO = 4.0
 
 
 class Stage(NamedTuple):
     probes: int  # in each direction of a tail
     effort: int  # a multiple of the first stage's particles
-    suspicion: float  # the share of the limit above which a finding goes on
+    suspicion: float  # the share of the limit above which a finding passes to the next stage
 
 
 # The first stage gets this share of the work of the fit, unless the fewest particles cost more.
 BUDGET, FEWEST_PARTICLES = 0.05, 32
-# With fewer effective draws there is no edge to look beyond.
+# With fewer effective draws than this, the tails are too poorly located to check.
 FEWEST_TO_CHECK = 50
 STAGES = (Stage(4, 1, 0.5), Stage(16, 2, 0.7), Stage(64, 4, 1.0))
 
@@ -68,7 +68,7 @@ class Filters(NamedTuple):
 @dataclass(frozen=True)
 class HiddenMass:
     share: float  # of the posterior
-    # Where it lies: beyond a value of one unknown, or else in paths that are missed at the draws themselves.
+    # The mass lies beyond a value of one unknown, or else in paths that the filter misses at the draws themselves.
     unknown: int | None = None
     sign: int = 0
     edge: float = math.nan
@@ -87,7 +87,7 @@ class HiddenMass:
 
 
 def first_stage_runs(coordinates: int) -> tuple[int, int]:
-    """How often the first stage runs the first estimator, and how often a witness."""
+    """How many times the first stage runs the first filter, and how many times the second."""
     probes = 2 * coordinates * STAGES[0].probes
     return (
         probes * (RUNS_AT_SOURCES + DIRECTIONS * RUNS_AT_PROBES),
@@ -98,7 +98,10 @@ def first_stage_runs(coordinates: int) -> tuple[int, int]:
 def find_hidden_mass(
     values: Floats, ess: float, filters: Callable[[int], Filters], random: np.random.Generator
 ) -> HiddenMass | None:
-    """The mass that a fit's (draws, values) leave out, if any. `filters` gives the estimators for a stage's effort."""
+    """The posterior mass that a fit's draws leave out, if any.
+
+    `values` is (draws, values). `filters` gives the estimators for a multiple of the first stage's particles.
+    """
     first = filters(1)
     coordinates = first.first.coordinates
     draws = positions_of(coordinates, values, random)
@@ -130,7 +133,7 @@ def find_hidden_mass(
     if suspects:
         tail = list(suspects)[masses.argmax()]
         edge = to_value.py_func(coordinates, tail.coordinate, edge_of(draws, tail))[0]
-        # A coordinate with an upper bound alone runs against its value.
+        # With only an upper bound, the unconstrained coordinate falls as the value rises.
         falling = coordinates.lower[tail.coordinate] == -math.inf < -coordinates.upper[tail.coordinate]
         sign = -tail.sign if falling and not coordinates.whole[tail.coordinate] else tail.sign
         return HiddenMass(1 - 1 / (1 + masses.max()), int(coordinates.unknowns[tail.coordinate]), sign, edge)
@@ -138,7 +141,7 @@ def find_hidden_mass(
 
 
 def _repeated(posterior: Posterior, positions: Floats, runs: int) -> Floats:
-    """Log estimates by (..., runs), for positions by (..., coordinates)."""
+    """Repeated estimates of the log density, as (..., runs), at positions of shape (..., coordinates)."""
     found = posterior.log_densities(np.repeat(positions[..., None, :], runs, axis=-2))
     return np.where(found < math.inf, found, -math.inf)
 
@@ -155,7 +158,7 @@ def _variance(estimates: Floats) -> Floats:
 
 
 def _hardest_draws(posterior: Posterior, draws: Floats, random: np.random.Generator) -> Floats:
-    """The outer draws at which the estimate is noisiest. A tail can be thinned there without being cut off."""
+    """The outer draws at which the estimate is noisiest. A tail can be undersampled there without being cut off."""
     outer = outer_draws(draws, random)
     noisiest = np.argsort(-_variance(_repeated(posterior, outer, RUNS_TO_RANK)))[: HARDEST_DRAWS // 2]
     return outer[np.resize(noisiest, HARDEST_DRAWS)]
@@ -170,7 +173,7 @@ def _masses(filters: Filters, probes: Probes) -> Floats:
     log_factors = (probes.log_factors - _log_mean(at_sources) - inflation)[:, None]
     log_factors = np.where(log_factors < math.inf, log_factors, -math.inf)
     found = _log_mean(at_probes)
-    # Where the estimates scatter widely, the truth may lie far above them all, and no witness need do better.
+    # Where the estimates scatter widely, the truth may lie far above them all, and the second filter may miss it too.
     # The mass there is taken to be what the trend of the draws implies, as far as the scatter allows.
     log_masses = np.maximum(
         found + log_factors,
@@ -185,9 +188,10 @@ def _masses(filters: Filters, probes: Probes) -> Floats:
 
 
 def _gap(estimates: Floats, witnessed: Floats) -> tuple[float, float]:
-    """How far the first falls short of the witness, in logs, and the standard error. Each is (positions, runs).
+    """The log of the second filter's mean estimate over the first's, and its standard error.
 
-    Both are unbiased, so one that is usually lower owes the rest to paths that it seldom finds.
+    Each array is (positions, runs). Both filters are unbiased, so if one is usually lower, the rest of its mean comes
+    from paths that it seldom finds.
     """
     means = [_log_mean(each) for each in (estimates, witnessed)]
     squares = sum(
@@ -200,7 +204,7 @@ def _gap(estimates: Floats, witnessed: Floats) -> tuple[float, float]:
 
 
 def _shortfall(filters: Filters, draws: Floats, stage: Stage) -> float:
-    """The first estimate's shortfall at the draws, or 0 if it is too small or too uncertain to go on with."""
+    """How far the first filter's log estimate is below the second's at the draws, or 0 if that is not significant."""
     assert filters.witness
     gap, error = _gap(
         _repeated(filters.first, draws, 4 * stage.probes),

@@ -1,4 +1,8 @@
-"""From a choice of scheme and tightness to a filter, with each pseudo-observation's noise."""
+"""Sets the noise of each pseudo-observation z (Fearnhead and Meligkotsidou 2016), and builds the filter for it.
+
+The signal is the function of an unknown that z measures. For tightness k, and a signal with posterior mean m and
+variance v, a Normal z has variance k v, a Gamma z has shape 1 / (k v), and a Binomial z has m (1 - m) / (k v) trials.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -32,7 +36,7 @@ def observe(filter: Filter, chain: Chain, values: Floats) -> tuple[Floats, Float
 
 
 class Spreads:
-    """The posterior's variances as the pilot saw them: within its modes, so that z tells those apart."""
+    """The pilot's estimates of the posterior variances. They are taken within modes, so that z separates those."""
 
     def __init__(
         self, problem: Problem, values: Floats, labels: Integers, centre: Floats, chain: Chain
@@ -72,7 +76,7 @@ class Spreads:
         return covariance / sds / sds[:, None]
 
     def strongest_correlation(self, conditioning: Conditioning) -> float:
-        """Between two unknowns that could share a correlated pseudo-observation."""
+        """The largest absolute correlation between two unknowns that could share a correlated pseudo-observation."""
         noisy = np.flatnonzero(np.equal(roles_for(conditioning.tightness), codes.NOISY) & self._proper)
         return float(abs(np.triu(self._correlation(noisy), 1)).max(initial=0.0))
 
@@ -86,7 +90,7 @@ class Spreads:
         return shares
 
     def filter(self, conditioning: Conditioning, particles: int) -> Filter:
-        """Each z alone would leave `tightness` times its signal's posterior variance."""
+        """The filter in which each z's noise variance is about `tightness` times its signal's posterior variance."""
         roles, noise, covariance = self._roles(conditioning), np.ones(len(self._centre)), None
         for index in np.flatnonzero(np.equal(roles, codes.NOISY)):
             noise[index] = self._noise(int(index), conditioning.tightness[index])

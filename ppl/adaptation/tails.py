@@ -1,14 +1,15 @@
 """Importance sampling of the posterior just beyond a set of draws, one tail of one coordinate at a time.
 
-A draw θ from a slab near the end of coordinate k is moved past the draws' edge, to a probe θ'. Its coordinate k is
-drawn afresh from a density g, and the others keep their residuals from a regression on it. That map keeps volumes, so
+In coordinate k, the slab is the interval between two high quantiles of the draws, and the edge is a higher quantile.
+A draw θ from the slab is moved past the edge, to a probe θ'. Its coordinate k is drawn afresh from a density g, and the
+others keep their residuals from a regression on it. That map preserves volume, so
 
     E[ π(θ') / π(θ) · P(slab) / (width of the slab · g(θ'_k)) ] = P(beyond the edge).
 
 The posterior π is needed only up to a constant, and an unbiased estimate of π(θ') serves as well.
 
-How the regression goes on beyond the draws is a guess. A poor guess leaves the estimate unbiased but nearly always too
-low. So there are three guesses, each with probes of its own, and the highest estimate counts.
+The regression has to be extrapolated beyond the draws. A poor extrapolation leaves the estimate unbiased but nearly
+always too low. So three directions are tried, each with probes of its own, and the highest estimate is used.
 """
 
 import math
@@ -36,9 +37,7 @@ class Probes(NamedTuple):
     sources: Floats  # (tails, probes, coordinates)
     points: Floats  # (tails, DIRECTIONS, probes, coordinates)
     log_factors: Floats  # (tails, probes): a probe's share of the mass is this times π(point) / π(source)
-    log_extrapolated: (
-        Floats  # (tails, probes): what that share would be if the draws went on as a Normal does
-    )
+    log_extrapolated: Floats  # (tails, probes): what that share would be if the tail were Normal
 
 
 def all_tails(coordinates: int) -> list[Tail]:
@@ -59,7 +58,7 @@ def outer_draws(draws: Floats, random: np.random.Generator) -> Floats:
 
 
 def probes_beyond(draws: Floats, tails: Sequence[Tail], count: int, random: np.random.Generator) -> Probes:
-    """For (draws, coordinates) on an unconstrained scale."""
+    """Draw `count` probes in each direction of each tail. `draws` is (draws, coordinates), and unconstrained."""
     return Probes(*map(np.array, zip(*(_probe(draws, tail, count, random) for tail in tails), strict=True)))
 
 
@@ -68,13 +67,13 @@ def covering(draws: Floats, tail: Tail, points: Floats, log_masses: Floats) -> t
     along = tail.sign * draws[:, tail.coordinate]
     outer = along >= np.quantile(along, SLAB_START, method="higher")
     residuals = draws[outer] - np.outer(along[outer], _slopes(draws[outer], along[outer]))
-    # The root of the mass favours the far probes, where a chain would stay the longest.
+    # The square root of the mass favours the far probes, where a chain would stay the longest.
     weights, places = special.softmax(log_masses / 2), tail.sign * points[:, tail.coordinate]
     place, direction = weights @ places, _slopes(points, places)
     variance = max(weights @ (places - tail.sign * edge_of(draws, tail)) ** 2, along[outer].var())
     centre = points.mean(axis=0) + (place - places.mean()) * direction
     across = np.atleast_2d(np.cov(residuals, rowvar=False))
-    # Few outer draws may leave that singular.
+    # With few outer draws the covariance may be singular.
     across += np.diag(np.diag(across)) * len(across) / outer.sum()
     return centre, across + variance * np.outer(direction, direction)
 

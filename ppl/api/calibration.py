@@ -1,4 +1,7 @@
-"""`calibrate`: simulates from a model, fits each simulation, and ranks the truth among the draws."""
+"""Simulation-based calibration (Cook, Gelman and Rubin 2006; Talts and others 2018).
+
+Draw θ from the prior and y given θ, and fit y. The rank of θ among independent draws of p(θ | y) is uniform.
+"""
 
 import threading
 from collections.abc import Iterator, Mapping
@@ -23,7 +26,7 @@ from ppl.models.unknowns import require_proper
 from ppl.results.assembly import Labels, elements, parameters_in
 from ppl.results.calibration import FEWEST_FITS, Calibration, rank_of
 
-# So few of a fit's draws are nearly independent.
+# A fit is thinned to this many draws, so that they are nearly independent.
 RANKED_DRAWS = 99
 
 

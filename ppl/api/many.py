@@ -108,7 +108,7 @@ def infer_many(
 
 def _groups(grouped: Any) -> dict[Any, Any]:
     if type(grouped).__module__.startswith("polars"):
-        # Its groups come in no fixed order, and a fit's seed rests on its place.
+        # Its groups come in no fixed order, and a fit's seed depends on its position.
         pairs = sorted(grouped, key=lambda pair: str(pair[0]))
         return {key[0] if len(key) == 1 else key: group for key, group in pairs}
     groups = {key: group for key, group in grouped if len(group)}
@@ -122,7 +122,7 @@ def _groups(grouped: Any) -> dict[Any, Any]:
 
 
 def _summarised(doubts: Mapping[Any, str]) -> str:
-    """One warning for all the data sets that have a kind of doubt."""
+    """One warning for all the data sets that have the same kind of warning."""
     (name, doubt), *others = doubts.items()
     listed = ", ".join(repr(other) for other, _ in others[:MOST_LISTED]) + ", ..." * (
         len(others) > MOST_LISTED

@@ -29,7 +29,7 @@ from ppl.runtime.arrays import Floats
 
 @dataclass(frozen=True)
 class Design:
-    """What data would tell of a model, and the table that a simulation fills in."""
+    """The sizes and times that data would otherwise supply, and the table that a simulation fills in."""
 
     kernels: Any
     sizes: Sizes
@@ -175,7 +175,7 @@ def _sizes(program: Program, columns: Columns, given: Mapping[str, Any]) -> Size
 
 
 def _frame(program: Program, variables: Mapping[str, Floats]) -> pd.DataFrame:
-    """A variable whose draws are all counts gets integers."""
+    """The variables as a DataFrame, with a column for each element. Discrete variables get integer columns."""
     drawn = (*program.transitions, *program.observations, *filter(None, [program.labels]))
     continuous = {item.name for item in drawn if not (item.random and item.distribution.family.discrete)}
     columns: dict[str, Any] = {}

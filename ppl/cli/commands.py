@@ -220,9 +220,10 @@ def summary(file: str, as_json: bool, report: str | None) -> None:
 
 @contextmanager
 def _showing_warnings() -> Iterator[None]:
-    """Each once, on one line. One about the data comes at once, since the user may want to stop a long run.
+    """Print each distinct warning once, on one line.
 
-    The others come after the results, where they are seen.
+    A warning about the data is printed at once, since the user may want to stop a long run. The others come after the
+    results, where they are seen.
     """
     seen: set[str] = set()
     deferred: list[str] = []
@@ -319,7 +320,7 @@ def simulate(
         # An escape would change a column's name, so CSV is in UTF-8 whatever the stream's own encoding.
         click.echo(text.encode() if hasattr(sys.stdout, "buffer") else text, nl=False)
         return
-    if output.exists() and not output.is_file():  # a pipe or a device, which cannot be replaced
+    if output.exists() and not output.is_file():  # a pipe or a device cannot be replaced
         output.write_text(text, encoding="utf-8")
         return
     with replacing(output) as partial:

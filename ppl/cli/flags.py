@@ -1,4 +1,4 @@
-"""The values of the command line's options."""
+"""Parses the values of the command line's options."""
 
 import functools
 import json
@@ -9,7 +9,7 @@ import click
 
 
 def as_pairs(_: Any, __: Any, values: tuple[str, ...]) -> dict[str, Any] | None:
-    """NAME=VALUE, with commas between. What follows a comma and has no = continues a list."""
+    """Parse NAME=VALUE pairs, separated by commas. A part with no = is a further value of the name before it."""
     pairs: dict[str, list[str]] = {}
     for value in values:
         name = None
@@ -38,11 +38,11 @@ def as_numbers(context: Any, option: Any, values: tuple[str, ...]) -> dict[str, 
 
 
 def as_options(*known: str) -> Any:
-    """For the keywords of a reader."""
+    """A callback that parses OPTION=VALUE pairs into the keywords of a data reader."""
     words = {"true": True, "yes": True, "false": False, "no": False, "tab": "\t", "space": " "}
 
     def convert(context: Any, option: Any, values: tuple[str, ...]) -> dict[str, Any] | None:
-        # A lone comma is a value, and not the gap between two.
+        # A lone comma is a value, and not a separator.
         commas = {value[:-2]: "," for value in values if re.fullmatch(r"\w+=,", value)}
         given = as_pairs(context, option, tuple(value for value in values if value[:-2] not in commas)) or {}
         found = {}
@@ -69,5 +69,5 @@ def numbers_option(*names: str, help: str) -> Any:
 
 
 def together(*options: Any) -> Any:
-    """Several options as one decorator."""
+    """Combine several options into one decorator."""
     return lambda command: functools.reduce(lambda inner, option: option(inner), reversed(options), command)

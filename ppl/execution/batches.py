@@ -1,4 +1,4 @@
-"""Runs whole fits side by side, on threads or on Dask. One that fails does not cost the others."""
+"""Runs whole fits side by side, on threads or on Dask. A fit that fails does not stop the others."""
 
 import contextlib
 import queue
@@ -16,7 +16,7 @@ from ppl.runtime.resources import available_cores
 from ppl.runtime.waiting import POLL_SECONDS
 
 INTERRUPTED = "It was interrupted."
-# It takes its parcel and, on a thread, an event that asks it to stop.
+# A task takes its parcel and, on a thread, an event that asks it to stop.
 Task = Callable[..., Any]
 
 
@@ -29,7 +29,7 @@ def checked_workers(threads: Any, client: Any) -> int:
 def run_all(
     task: Task, parcels: Mapping[Any, Parcel], threads: int, client: Any, progress: bool
 ) -> dict[Any, Any]:
-    """Each one's result or its Error. After Ctrl-C, those that had not ended are left out."""
+    """Run the task on each parcel, and return each result or Error. After Ctrl-C, unfinished tasks are left out."""
     outcomes: dict[Any, Any] = {}
     futures: dict[Any, Any] = {}
     pool, stop = ThreadPoolExecutor(threads, thread_name_prefix="ppl-series"), threading.Event()
@@ -40,7 +40,7 @@ def run_all(
                     pool.submit(task, parcel, stop) if client is None else submit(client, task, parcel)
                 )
             shown.phase("fitting", 0, len(futures))
-            # Each is fetched as soon as it ends, since a scheduler that is lost takes the rest with it.
+            # Each result is fetched at once, since losing the scheduler loses all that have not been.
             for name in _as_completed(futures, client):
                 outcomes[name] = _outcome(futures[name], client)
                 shown.tick(1, 0.0)
@@ -82,7 +82,7 @@ def _outcome(future: Any, client: Any) -> Any:
         raise
     except Error as error:
         return error
-    except Exception as error:  # a fault of ppl's own must not cost the other series either
+    except Exception as error:  # a bug in ppl must not lose the other fits either
         failure = InferenceError(f"It failed unexpectedly: {error!r}. Fit it alone to see where.")
         failure.__cause__ = error
         return failure

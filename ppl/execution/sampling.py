@@ -1,7 +1,7 @@
-"""Samples in rounds until the draws are enough. Every decision rests on the draws alone.
+"""The sampling loop, which runs in rounds until the diagnostics pass. Its decisions depend only on the draws.
 
-A round is cut into segments by its work, whoever runs it and whether or not it is saved. Between two segments a
-run is a `Snapshot`, from which it goes on to the same draws in any process.
+A round is cut into segments by predicted work, wherever it runs and whether or not it is saved. Between two segments a
+run is a `Snapshot`, from which any process continues to the same draws.
 """
 
 import math
@@ -23,11 +23,11 @@ from ppl.results.diagnostics import spread_ess
 from ppl.runtime.arrays import Floats
 from ppl.runtime.resources import cpu_limit
 
-# The cap on a chain's iterations is what this much work buys, within these limits, for an ESS of 400.
+# For an ESS of 400, a chain is capped at the iterations that take this much work, within these limits.
 CAP_WORK, LEAST_CAP, MOST_CAP, USUAL_ESS = 2e11, 4_000, 200_000, 400
 # Before the cap, give up on a run whose ESS would not come to this share of what is wanted.
 HOPELESS = 0.25
-# A long tail leaves an sd uncertain when the ESS is reached. Go on for up to this many times as long.
+# A long tail leaves an sd uncertain when the ESS is reached. The run may then grow to this many times its length.
 # The sd of this many independent Normal draws errs by 2%, which is enough whatever the ESS.
 MOST_EXTENSION, ENOUGH_FOR_SPREAD = 3.0, 1000
 PATH_BYTES = 256_000_000
@@ -59,7 +59,7 @@ class Job:
         return self.bound.judge(trace, self.states, ess, tails)
 
 
-# Takes the chains' states, the draws and the thinning. Gives each chain's trace and new state.
+# This takes the chains' states, the number of draws and the thinning, and returns each chain's trace and new state.
 Segments = Callable[[Sequence[ChainState], int, int], list[tuple[Any, ChainState]]]
 
 
@@ -94,7 +94,7 @@ class Sampling:
         self, job: Job, length: Length, snapshot: Snapshot, segments: Segments, threads: Threads
     ) -> None:
         self._job, self._length, self._segments, self._threads = job, length, segments, threads
-        # It is only ever replaced whole, so an interruption leaves it sound.
+        # The snapshot is only ever replaced whole, so an interruption leaves it consistent.
         self.snapshot = snapshot
         self._room: list[Any] | None = None
         self._chains, self._status, self._reported = len(snapshot.chains), "sampling", time.monotonic()
@@ -146,9 +146,9 @@ class Sampling:
         self.snapshot = Snapshot(chains, progress, self._appended(snapshot, traces))
 
     def _appended(self, snapshot: Snapshot, traces: Sequence[Any]) -> Any:
-        """The longer trace, as the start of arrays with room for the whole round.
+        """The trace with a segment appended, as views of arrays that are allocated once for the whole round.
 
-        What an earlier snapshot sees is never written to.
+        The part that an earlier snapshot refers to is never overwritten.
         """
         kept = snapshot.trace.accepted.shape[1] if snapshot.trace else 0
         if self._room is None:
@@ -170,7 +170,7 @@ class Sampling:
             )
 
     def _aim_for(self, goal: float) -> None:
-        """Set the next round, to end at this many iterations. Thin what there is, if it would grow too large."""
+        """Plan the next round to end at `goal` iterations, and thin the trace if it would grow too large."""
         progress, trace, ess = self.snapshot.progress, self.snapshot.trace, self._length.ess
         most_kept = (
             max(min(PATH_BYTES / self._job.bound.draw_bytes(True), MOST_KEPT), 4 * ess, 100 * self._chains)

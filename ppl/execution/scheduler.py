@@ -1,4 +1,4 @@
-"""Talks to a Dask scheduler so that Ctrl-C always works, and a scheduler that is lost or silent cannot hang a run."""
+"""Calls to a Dask scheduler. Ctrl-C can always interrupt them, and a lost or silent scheduler cannot hang them."""
 
 import asyncio
 import concurrent.futures
@@ -17,7 +17,7 @@ CANCELLED = (concurrent.futures.CancelledError, asyncio.CancelledError)
 
 
 def _in_background(call: Callable[[], Any]) -> concurrent.futures.Future[Any]:
-    """Dask's calls block for seconds at a time, or for ever. A daemon thread that makes one can be abandoned."""
+    """Make a call on a daemon thread, which can be abandoned. Dask's calls can block for seconds, or for ever."""
     outcome: concurrent.futures.Future[Any] = concurrent.futures.Future()
 
     def run() -> None:
@@ -110,14 +110,14 @@ class Watchdog:
             self._ping = _in_background(lambda: self._client.nthreads())
 
     def _note_workers(self, workers: Sized) -> None:
-        """Having none is no error, since they may be in a batch system's queue."""
+        """Warn if the scheduler stays without workers. That is no error, since they may be in a batch queue."""
         self._pings_without_workers = 0 if len(workers) else self._pings_without_workers + 1
         if self._pings_without_workers == QUIET_PINGS:
             logging.getLogger("ppl").warning("The Dask scheduler has no workers. ppl is waiting for one.")
 
 
 def submit(client: Any, task: Callable[..., Any], *arguments: Any) -> Any:
-    """A Dask future. The caller releases it, which also cancels a task that has not ended."""
+    """Submit a task, and return its future. The caller releases that, which also cancels an unfinished task."""
     _require_connection(client)
     try:
         return client.submit(task, *arguments, pure=False)
@@ -150,7 +150,7 @@ def result_of(future: Any) -> Any:
     except ImportError as error:
         raise ClusterError(f"A worker cannot run ppl ({error}). Install it on every worker.") from None
     except Exception as error:
-        if future.status == "error":  # the task's own
+        if future.status == "error":  # the task itself raised it
             raise
         _require_connection(future.client)
         if isinstance(error, OSError):

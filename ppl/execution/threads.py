@@ -17,13 +17,13 @@ KNOWN_LENGTH = "{desc}: {percentage:3.0f}%|{bar}| [{elapsed}, {remaining} left]"
 
 
 def _in_notebook() -> bool:
-    """A kernel must be running: plain scripts import ipykernel too, through other packages."""
+    """Whether an IPython kernel is running. Plain scripts import ipykernel too, so its import proves nothing."""
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     return getattr(shell, "kernel", None) is not None
 
 
 def _progress_bar() -> Any:
-    """On stderr, if someone is there to see it."""
+    """A progress bar on stderr, or None outside a terminal or a notebook."""
     if not (_in_notebook() or (sys.stderr is not None and sys.stderr.isatty())):
         return None
     from tqdm import tqdm
@@ -44,7 +44,7 @@ class Threads:
         self._bar = _progress_bar() if progress else None
         self._lock = threading.Lock()
         self._stopped, self._outer = False, stopped or threading.Event()
-        self.work = 0  # whole, so that the order of the threads cannot change it
+        self.work = 0  # an integer, so that the sum does not depend on the order of the threads
 
     def __enter__(self) -> Self:
         return self
@@ -54,7 +54,7 @@ class Threads:
         return self._bar is not None
 
     def stop(self) -> None:
-        """Each thread ends at its next tick, and nothing waits for that."""
+        """Ask each thread to end at its next tick, without waiting for it."""
         self._stopped = True
 
     def __exit__(self, kind: object, *_: object) -> None:

@@ -48,7 +48,7 @@ def _headline(definition: Definition, problem: str) -> str:
 
 
 def code_and_step(fault: float) -> tuple[int, int]:
-    """From a kernel's NaN."""
+    """The fault code and the step that a kernel has packed into the payload of a NaN."""
     step, code = divmod(int(np.float64(fault).view(np.uint64)) % 2**51, 2**faults.CODE_BITS)
     return code, step
 
@@ -94,5 +94,5 @@ def fault_codes(log_weights: Floats) -> Integers:
 
 
 def is_mistake(fault: Integers) -> Integers:
-    """Whether each fault is the model's own, and not an overflow. A NaN of the engine's own has the code 0."""
+    """Whether each fault is a mistake in the model, and not an overflow. A NaN with no payload has the code 0."""
     return (fault > 0) & (fault % 2 == 0)

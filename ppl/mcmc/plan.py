@@ -1,4 +1,4 @@
-"""What a fit ran, as it is printed."""
+"""The plan of a fit: the record of what was run and why, and its printed form."""
 
 import math
 from collections.abc import Mapping
@@ -25,12 +25,12 @@ MOST_COMPARED = 10
 
 @dataclass(frozen=True)
 class Contender:
-    """One way to sample that tuning weighed."""
+    """One sampler configuration that tuning compared."""
 
     method: str
     particles: int
-    autocorrelation_time: float  # of the worst unknown, as predicted
-    cost: float  # of an effective sample, with the winner's as 1
+    autocorrelation_time: float  # the longest predicted for any unknown
+    cost: float  # the predicted work for one effective sample, relative to the winner's
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,7 +73,7 @@ class Plan:
 
     @property
     def tightness_text(self) -> str:
-        """The elements of an array are shown as one, if they agree."""
+        """The tightnesses as text. The elements of an array are shown as one if they agree."""
         by_name: dict[str, dict[str, float]] = {}
         for label, value in self.tightness.items():
             by_name.setdefault(label.partition("[")[0], {})[label] = value

@@ -27,12 +27,12 @@ class Request:
     filter: str
     rejuvenate: bool
     particles: int | None
-    tightness: Sequence[float | None]  # for each unknown; under "auto", as "pseudo" would have it
+    tightness: Sequence[float | None]  # one for each unknown; the scheme "auto" has those of "pseudo"
     warmup: int | None
     chains: int
     starts: Sequence[Mapping[int, float]]  # the values given to unknowns; the chains take them in turn
     ess: float
-    iterations: int | None  # of each chain, if they are fixed
+    iterations: int | None  # the length of each chain, if it is fixed
     subset: float | None = None
     sets_tightness: bool = False
     abandoned: tuple[Abandoned, ...] = ()

@@ -1,4 +1,4 @@
-"""Brings a model and its data together: the data may size the model, which then lays the data out."""
+"""Binds a model to its data. The data may set the model's sizes, and the model sets the layout of the data's table."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -36,7 +36,7 @@ def from_stored(record: Mapping[str, Any]) -> Bound:
 
 
 def bind(model: ModelLike, data: Any, renamed: Mapping[str, Any] | None = None) -> Bound:
-    """The model with its data. It warns of any that were probably not read as meant."""
+    """Bind the model to its data, and warn of data that were probably not read as meant."""
     bound = bind_quietly(model, data, renamed)
     warn_of(bound.doubts.values())
     return bound

@@ -1,4 +1,4 @@
-"""Draws a mixture from its prior, or its rows again from its posterior."""
+"""Prior and posterior predictive draws from a Dirichlet process mixture."""
 
 import math
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from ppl.runtime.arrays import Floats, Indices, Integers
 def generate(
     kernels: MixtureKernels, table: Floats, given: Mapping[int, float], seed: int
 ) -> tuple[Floats, Integers, Floats]:
-    """Fills in the table. Returns the values, the labels, and the parameters by cluster."""
+    """Fill in the table with a prior predictive draw. Return the values, the labels and each cluster's parameters."""
     for_kernels, for_labels = np.random.SeedSequence(seed).spawn(2)
     problem = MixtureProblem(kernels, table)
     context, empty = problem.context(for_kernels), np.zeros(max(problem.width, 1))
@@ -32,7 +32,7 @@ def generate(
             "The priors give no weight to these params. Check the bounds that depend on other parameters."
         )
 
-    # A row opens a cluster, or else copies the label of an earlier row.
+    # In the Chinese restaurant process, a row opens a cluster or else copies the label of an earlier row.
     labels, count = np.zeros(problem.rows, np.int64), 0
     places = np.random.default_rng(for_labels).random(problem.rows) * (
         np.arange(problem.rows) + context.prior[-1]
@@ -53,7 +53,7 @@ def generate(
 def replicate_rows(
     problem: MixtureProblem, values: Floats, labels: Indices, seed: np.random.SeedSequence
 ) -> Floats:
-    """A table for each draw, given its parameters and its partition of the real rows."""
+    """A posterior predictive table for each draw, given its parameters and its partition of the observed rows."""
     chain, workspace, kernels = MixtureChain(problem, seed), Workspace(problem, 1), problem.kernels
     tables = np.empty((*values.shape[:-1], *problem.table.shape))
     for at in np.ndindex(values.shape[:-1]):
@@ -70,6 +70,6 @@ def replicate_rows(
 
 
 def _clear_observations(problem: MixtureProblem, table: Floats) -> None:
-    """A row that is drawn is whole, so what asks whether an element is missing must find a number there."""
+    """Set the observations to zero, so that the kernels treat no element of a simulated row as missing."""
     for item in problem.program.observations:
         table[:, problem.layout.columns.span(item.symbol)] = 0.0

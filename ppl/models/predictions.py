@@ -24,7 +24,7 @@ from ppl.runtime.arrays import Floats
 def predict(
     bound: Bound, table: Floats, values: Floats, paths: Floats, moving: bool, seed: np.random.SeedSequence
 ) -> dict[str, Floats]:
-    """The observations and, if `moving`, the states: by (chain, draw, row) and their own axes."""
+    """Draw the observations and, if `moving`, the states. Each has the axes (chain, draw, row) and then its own."""
     from ppl.mcmc import failures
     from ppl.models.prediction_loop import predict_draws
 

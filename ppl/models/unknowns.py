@@ -1,4 +1,4 @@
-"""From the names and arrays that a caller gives, to the program's row of unknowns; and back."""
+"""Converts the names and arrays that a caller gives to values for the program's scalar unknowns."""
 
 import itertools
 import math
@@ -14,7 +14,7 @@ from ppl.language.program import Program, Scalar
 from ppl.mcmc.schemes import tightness_of
 from ppl.runtime.arrays import Floats
 
-# A Dirichlet's draw that is given may miss a sum of 1 by this much.
+# The probabilities given for a Dirichlet may miss a sum of 1 by this much.
 ROUNDING = 1e-6
 
 
@@ -75,7 +75,7 @@ def _no_such(program: Program, option: str, key: Any) -> InferenceError:
 
 
 def by_unknown(program: Program, option: str, given: Any) -> dict[int, Any]:
-    """A setting's value by the index of each unknown. The shares of a Dirichlet answer to their own labels too."""
+    """A setting's value by the index of each unknown. A Dirichlet's stick-breaking fractions can be named too."""
     shares = {item.label: index for index, item in enumerate(program.unknowns) if item.definition.hidden}
     spread = _spread(program, option, {key: value for key, value in given.items() if key not in shares})
     named = {
@@ -140,7 +140,7 @@ def require_proper(program: Program, drawn: Iterable[int], who: str, remedy: str
 
 
 def tightness_for(program: Program, scheme: str, tightness: Any) -> list[float | None]:
-    """For each unknown: 0 to condition on it, inf not to, and None for a pseudo-observation to be tuned."""
+    """Each unknown's tightness: 0 to condition on it exactly, inf to leave it free, and None to have it tuned."""
     unknowns = program.unknowns
     chosen: list[float | None]
     if scheme in ("auto", "pseudo"):
@@ -185,7 +185,7 @@ class ValueReader:
     def __init__(self, program: Program, params: Any) -> None:
         _spread(program, "params", params)
         self._program, self._shapes = program, {key: _shape(value) for key, value in params.items()}
-        # Numbering the cells, and spreading those numbers, shows where each unknown's value lies.
+        # Passing each cell's index through `_spread` shows which cell holds each unknown's value.
         cells = itertools.count()
         numbered = {
             key: np.fromiter(cells, int, math.prod(shape)).reshape(shape)

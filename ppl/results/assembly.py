@@ -1,4 +1,4 @@
-"""From the chains' arrays to labelled datasets."""
+"""Assembles the chains' arrays into labelled xarray datasets."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -17,11 +17,11 @@ PER_DRAW = ("chain", "draw")
 
 @dataclass(frozen=True)
 class Labels:
-    """What the data call things."""
+    """The data's labels for rows, axes and categories."""
 
-    rows: Any  # each one's time; or in a mixture, its name
+    rows: Any  # each row's time, or in a mixture its name
     axes: Mapping[str, Any] = field(default_factory=dict)
-    levels: Mapping[str, Any] = field(default_factory=dict)  # of each column whose categories were coded
+    levels: Mapping[str, Any] = field(default_factory=dict)  # the categories of each coded column
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Datasets:
 def gathered(
     program: Program, pieces: Iterable[Definition | Series], slots: Slots, flat: Floats
 ) -> dict[str, Floats]:
-    """Each variable whole, by the leading axes of `flat` and then its own. A piece that is absent is NaN."""
+    """Assemble each variable from its pieces, with the leading axes of `flat` and then its own. Gaps are NaN."""
     variables: dict[str, Floats] = {}
     lead = flat.shape[:-1]
     for piece in pieces:
@@ -51,7 +51,7 @@ def gathered(
 
 
 def parameters_in(layout: Layout, values: Floats) -> dict[str, Floats]:
-    """In the order in which they were written."""
+    """The parameters by name, in the order in which the model declares them."""
     shown = sorted(
         (item for item in layout.program.parameters if not item.hidden), key=lambda item: item.span.begin
     )
@@ -72,7 +72,10 @@ def dataset(
     coordinates: Mapping[str, Any],
     labels: Labels,
 ) -> xr.Dataset:
-    """`variables` gives each one's leading dimensions. The rest are named for its axes, and count from 1."""
+    """A Dataset of `variables`, which maps each name to its leading dimensions and its values.
+
+    The other dimensions are named for the variable's axes, and count from 1 unless the data label them.
+    """
     arrays, coordinates = {}, dict(coordinates)
     for name, (lead, values) in variables.items():
         stem, dimensions = name.partition("[")[0], list(lead)
@@ -104,7 +107,7 @@ def sample_stats(trace: Any, **more: Floats) -> xr.Dataset:
 def assemble(
     layout: Layout, trace: Any, tightness: Mapping[str, float], labels: Labels, states: bool
 ) -> Datasets:
-    """`trace` has the chains stacked and, if `states`, holds every row, after any state at [0]."""
+    """The datasets of a trace with stacked chains. With `states`, its paths hold any state at [0] and every row."""
     program, coordinates = layout.program, draw_axes(trace.accepted)
     parameters = parameters_in(layout, trace.values)
     variables: dict[str, Any] = {name: (PER_DRAW, values) for name, values in parameters.items()}

@@ -1,4 +1,4 @@
-"""What a mixture's draws say that does not depend on how the clusters are labelled."""
+"""Summaries of a mixture's posterior that are invariant to label switching."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -46,7 +46,7 @@ class Clustering:
 
     @cached_property
     def _representative(self) -> int:
-        """The draw with the least expected number of pairs wrongly joined or parted (Dahl 2006)."""
+        """The draw with the least expected Binder loss, which counts the pairs wrongly joined or parted (Dahl 2006)."""
         labels = self.labels[:, sample_of_rows(self.problem.rows, SCORED_ROWS)]
         costs, candidates = 1 - 2 * together(labels), spaced(len(labels), CANDIDATES)
         return int(min(candidates, key=lambda draw: costs[labels[draw, :, None] == labels[draw]].sum()))
@@ -65,7 +65,7 @@ class Clustering:
             raise InferenceError(f"draws must be a whole number, at least 1, and is {draws!r}.")
         chain = MixtureChain(problem, np.random.SeedSequence([self.seed, 1]))
         chain.values[:], chain.labels[:] = self.values[self._representative], partition
-        # With no move of the partition, this draws the parameters that the clusters share, given it.
+        # This sampler never moves the partition, so it draws the shared parameters given the partition.
         sampler = MixtureSampler(problem, work=100.0 * problem.width + 1e4)
         replace(sampler, adaptation=0.1).sample(chain, 100, lambda *_: None)
         slots = chain.labels[np.unique(partition, return_index=True)[1]]
@@ -126,7 +126,7 @@ class Clustering:
         return pd.DataFrame(columns, pd.Index(values, name=observation.name))
 
     def _grid(self, values: Any) -> tuple[Any, Floats]:
-        """The values as the caller knows them, and as the kernels do."""
+        """The values at which to evaluate the density, as the caller writes them and as the kernels code them."""
         observation = self.problem.program.observations[0]
         if observation.name in self.names.levels:
             levels = self.names.levels[observation.name][()]
@@ -166,7 +166,10 @@ class Clustering:
         return table_for(program, columns, rows=len(codes))
 
     def _densities(self, table: Floats, draws: Any) -> Floats:
-        """The new rows join the problem, so that they are summarised as the others are, but no cluster takes them."""
+        """The predictive density of each row of `table` under each draw.
+
+        The new rows are appended to the data so that they get sufficient statistics, but they join no cluster.
+        """
         rows, kernels = self.problem.rows, self.problem.kernels
         extended = MixtureProblem(kernels, np.concatenate([self.problem.table, table]))
         chain, workspace = MixtureChain(extended, np.random.SeedSequence(0)), Workspace(extended, 1)

@@ -1,4 +1,4 @@
-"""Whether the draws are enough, and what to change if they are not."""
+"""Judges convergence by ESS and R-hat, and says what to change if a fit falls short."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -19,18 +19,21 @@ SMALLEST_ORDINARY = 1e-290
 class Watched:
     name: str
     draws: Floats  # (chains, draws)
-    must_move: bool  # a continuous unknown that never changes is stuck; anything else may be certain
+    must_move: bool  # a continuous unknown that never changes is stuck; anything else may truly be constant
 
 
 @dataclass(frozen=True)
 class Verdict:
-    ess: float  # the least
-    r_hat: float  # the greatest
-    shortfalls: tuple[str, ...]  # the worst first
+    ess: float  # the least over all quantities
+    r_hat: float  # the greatest over all quantities
+    shortfalls: tuple[str, ...]  # a description of each failure, with the worst first
 
 
 def judge(watched: Sequence[Watched], ess: float, tails: bool) -> Verdict:
-    """With `tails`, the 5% and 95% quantiles of continuous unknowns must reach `ess` too."""
+    """Compare each quantity's bulk ESS and R-hat with their targets.
+
+    With `tails`, the tail ESS of continuous parameters, at the 5% and 95% quantiles, must reach `ess` too.
+    """
     findings: list[tuple[float, float, str]] = []
     for item in watched:
         found = diagnose(item.draws)
@@ -65,7 +68,10 @@ def complaint(verdict: Verdict, ess: float, advice: list[str], fixed_length: boo
 
 
 def watched_values(program: Program, values: Floats) -> list[Watched]:
-    """What to judge among (chains, draws, values). A Dirichlet is judged by its elements, and not by its shares."""
+    """The quantities to judge in `values`, which is (chains, draws, values).
+
+    A Dirichlet is judged by its elements, and not by its stick-breaking fractions.
+    """
     return [
         Watched(
             item.label,

@@ -15,7 +15,7 @@ from ppl.results.assembly import elements
 
 MOST_PARAMETERS, MOST_SERIES = 24, 12
 OVERVIEW_PARAMETERS, OVERVIEW_SERIES = 6, 3
-PREDICTIVE_DRAWS = 100  # of each chain
+PREDICTIVE_DRAWS = 100  # from each chain
 
 # The module of `Fit` imports this one, which therefore cannot import it.
 Fit = Any

@@ -35,7 +35,7 @@ UNREADABLE = (
 
 
 def _encoded(item: Any, arrays: dict[str, Any]) -> Any:
-    """As JSON allows, with each array's numbers put among `arrays`."""
+    """The item in a form that JSON allows. The contents of numeric arrays are moved to `arrays`."""
     if isinstance(item, Mapping):
         return {"fields": {key: _encoded(value, arrays) for key, value in item.items()}}
     if isinstance(item, list | tuple):
@@ -70,7 +70,7 @@ def _decoded(item: Any, arrays: xr.Dataset) -> Any:
 
 
 def _storable(text: str) -> str:
-    """HDF5's text is UTF-8 with no null. The record keeps the original."""
+    """The text as HDF5 can store it, in UTF-8 with no null. The JSON record keeps the original."""
     return text.replace("\0", " ").encode(errors="replace").decode()
 
 
@@ -202,7 +202,7 @@ def _is_damaged(file: BinaryIO) -> bool:
 
 
 def not_understood(path: Any, error: Exception) -> DataError:
-    """The error for a file that passes its checksums, and still cannot be taken for a fit."""
+    """The error for a file that passes its checksums, but cannot be read as a fit."""
     reason = f"it has no part {error}" if isinstance(error, KeyError) else f"{type(error).__name__}: {error}"
     return DataError(
         f"{path} is whole, but ppl cannot make a fit of it ({reason}). If another program has rewritten it, open "

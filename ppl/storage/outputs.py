@@ -14,7 +14,7 @@ from ppl.errors import DataError
 from ppl.runtime.files import is_held_open, move_into_place
 
 SECONDS_TO_WAIT = 2.0
-# What a file system that cannot flush on demand says.
+# The error codes of a file system that does not support fsync.
 CANNOT_FLUSH = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
 
 
@@ -37,13 +37,13 @@ def _beside(target: Path) -> Path:
 
 
 def _refusal(path: Any, error: OSError) -> DataError:
-    # HDF5 puts a page of its own state in place of the system's words.
+    # HDF5 replaces the system's message with a long dump of its own state.
     reason = os.strerror(error.errno) if error.errno else error.strerror or error
     return DataError(f"Cannot write {path}: {reason}. Choose another path.")
 
 
 def require_writable(path: Any, *inputs: Any) -> None:
-    """And not one of the `inputs`, which it would destroy."""
+    """Raise unless `path` can be written and is none of the `inputs`, which writing would destroy."""
     target = _target(path)
     if any(
         isinstance(other, str | os.PathLike) and os.path.realpath(os.path.expanduser(other)) == str(target)
@@ -103,9 +103,10 @@ def _move(partial: Path, target: Path, path: Any, spare: bool) -> None:
 
 @contextlib.contextmanager
 def replacing(path: Any, spare: bool = True) -> Iterator[Path]:
-    """Gives a path to write to, which then takes the place of `path` in one step, with its permissions.
+    """Yield a temporary path, which then replaces `path` atomically and takes its permissions.
 
-    Windows cannot replace a file that is open. With `spare`, the error then gives another name that the new one has.
+    Windows cannot replace a file that is open. With `spare`, the new file is then kept under another name, which the
+    error gives.
     """
     import psutil
 
@@ -122,7 +123,7 @@ def replacing(path: Any, spare: bool = True) -> Iterator[Path]:
     except OSError as error:
         raise _refusal(path, error) from None
     finally:
-        # Its own, and those of runs that were killed.
+        # Remove this run's temporary file, and those of runs that were killed.
         for other in target.parent.glob(f".{glob.escape(target.name)}.*.partial"):
             process = other.name.split(".")[-2]
             if other == partial or (process.isdecimal() and not psutil.pid_exists(int(process))):

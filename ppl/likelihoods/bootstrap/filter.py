@@ -29,12 +29,13 @@ from ppl.runtime.streams import WIDTH
 RESAMPLE_BELOW = 0.5
 # Ancestors are drawn only where the filter resamples, so with them it resamples sooner.
 RESAMPLE_BELOW_WITH_ANCESTORS = 0.8
-# Where a parent is felt for ever, its weight costs a pass over the future. About this many steps try.
+# If a state affects all later steps, an ancestor's weight takes a pass over all of them. Ancestor sampling is then
+# tried at no more than about this many steps of a sweep.
 LONG_ANCESTOR_DRAWS = 6
 REDRAW_INTERVAL = 32
-# The fewest particles that are worth a thread.
+# Threads share the particles in sections. A section smaller than this is not worth a thread.
 SECTION, MOST_SECTIONS = 1024, 128
-# In the units of `codegen.work`: a step's fixed cost, and a run's.
+# The fixed work of a step and of a run, in the units of `codegen.work`.
 STEP_OVERHEAD, RUN_OVERHEAD = 170.0, 2000.0
 
 
@@ -47,11 +48,11 @@ class Filter(Likelihood):
     centre: Floats | None = None
     covariance: Floats | None = None  # of the noise of the JOINT unknowns
     learns: bool = False
-    ancestors: bool = False  # whether the conditional form samples them; it needs shared parameters
-    kernel: str | None = None  # to use in place of the one that the roles call for
+    ancestors: bool = False  # whether conditional SMC uses ancestor sampling, which needs shared parameters
+    kernel: str | None = None  # overrides the kernel that the roles select
     threshold: float | None = None
-    paths: bool = True  # without them, memory does not grow with the steps
-    moments: bool = False  # whether to note those of each step
+    paths: bool = True  # whether to store the genealogy, whose memory grows with the steps
+    moments: bool = False  # whether to record the filtering moments of each step
     _local: threading.local = field(default_factory=threading.local, init=False, repr=False)
 
     @property
@@ -87,7 +88,7 @@ class Filter(Likelihood):
 
     @cached_property
     def _section(self) -> int:
-        """The particles in each section. Those that learn share some sufficient statistics, so they stay together."""
+        """The size of a section. Particle learning shares some sufficient statistics, so it has only one section."""
         sections = 1 if self.learns else min(max(self.particles // SECTION, 1), MOST_SECTIONS)
         return 64 * math.ceil(self.particles / sections / 64)
 
@@ -164,14 +165,14 @@ class Filter(Likelihood):
         return self._local.particles
 
     def exchange(self, other: Particles | None) -> Particles:
-        """Give up this thread's workspace, for another of this filter's or for a new one."""
+        """Return this thread's workspace, and replace it with `other`. With None, a new one is allocated later."""
         own, self._local.particles = self.workspace, other
         return own
 
     def _allocate(self) -> Particles:
         program, step, count = self.problem.program, self.problem.kernels.step(self.learning), self.particles
         states, depth = program.state_count, self.problem.steps if self.paths else 2
-        # Rows start on a cache line, and never a whole number of pages apart, which would make them collide.
+        # Rows start on a cache line, and never a whole number of pages apart, which causes cache conflicts.
         width = (-(-count // 8) | 1) * 8 if count > 8 else count
         return Particles(
             states=aligned(depth, states, width),
@@ -224,7 +225,10 @@ class Filter(Likelihood):
         return self.check(chain, self.run(chain)).log_likelihood
 
     def filter_on(self, chain: Chain, values: Floats, start: FilterState | None) -> tuple[float, FilterState]:
-        """The state is the weighted particles of the last step, whose weights have a mean of 1."""
+        """Filter on from `start`, and return the log-likelihood estimate and the new state.
+
+        The state is the particles of the last step, with their weights scaled to a mean of 1.
+        """
         chain.z[:], own = values, self.workspace
 
         def arrays_after(steps: int) -> dict[str, Floats]:

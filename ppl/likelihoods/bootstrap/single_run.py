@@ -1,4 +1,4 @@
-"""One run of a filter at given values, as `particle_filter` and `simulate` make."""
+"""One run of the bootstrap filter at given values, for `particle_filter` and `simulate`."""
 
 import math
 from collections.abc import Mapping
@@ -22,13 +22,13 @@ def run_once(
     threads: int = 1,
     **settings: Any,
 ) -> tuple[Filter, Chain, Outcome]:
-    """Run a new filter once. It raises the model's fault, and an overflow too if that left no particle."""
+    """Run a new filter once. A fault of the model is raised, and so is an overflow that made every weight zero."""
     roles = roles_given(problem.program, given)
     filter = Filter(problem, roles, particles, **settings)
     chain = Chain(problem, np.random.SeedSequence(seed))
     chain.z[list(given)] = list(given.values())
     if filter.learns:
-        # Any draw from the priors will do to take sums of squares about.
+        # Particle learning centres its sums of squares, and any draw from the priors will do as the centre.
         scout = Filter(Problem(problem.kernels, problem.table[:1]), roles, 1)
         scout.run(chain)
         filter = replace(filter, centre=np.nan_to_num(scout.workspace.values[: len(roles), 0]))

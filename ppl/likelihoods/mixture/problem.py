@@ -39,7 +39,7 @@ class MixtureProblem(BaseProblem):
 
     @property
     def width(self) -> int:
-        """The length of a summary."""
+        """The length of a cluster's vector of sufficient statistics."""
         return int(self.kernels.starts[-1])
 
     def context(self, seed: np.random.SeedSequence) -> MixtureContext:
@@ -62,7 +62,7 @@ class MixtureProblem(BaseProblem):
 
     @cached_property
     def counts(self) -> tuple[Integers, Indices, Floats]:
-        """The bounds, slots and amounts of `Mixture`. No parameter enters them."""
+        """The rows' sparse counts: the `bounds`, `slots` and `amounts` of `Mixture`. No parameter affects them."""
         from ppl.likelihoods.mixture import calls
 
         context, dense = self.context(np.random.SeedSequence(0)), self.kernels.statistics
@@ -134,7 +134,7 @@ class MixtureChain:
         self.random = np.random.default_rng(for_tuning)
         self.values, self.stream = self.mixture.context.values, self.mixture.context.stream
         self.labels = np.ones(problem.rows, np.int32)
-        self.estimate = aligned(1)  # of the likelihood, for the standard PMMH
+        self.estimate = aligned(1)  # the log-likelihood estimate of standard PMMH
         self.widths = np.ones(len(problem.program.unknowns))
         self.uncertainties = aligned(problem.rows)
         self.work = 0.0

@@ -18,7 +18,10 @@ FIRST_CLUSTERS = 16
 
 
 class Workspace:
-    """Work that outgrows it is done again from the same random numbers, so its size changes nothing."""
+    """The arrays of the clusters and the particles.
+
+    A task that outgrows them is repeated from the same random numbers, so their size does not affect the draws.
+    """
 
     def __init__(self, problem: MixtureProblem, particles: int, moments: bool = False) -> None:
         self._problem, self._particles, self._moments = problem, particles, moments
@@ -58,7 +61,7 @@ class Workspace:
             ) from None
 
     def run(self, chain: MixtureChain, task: Callable[[Pool, Cloud], float]) -> float:
-        """The task finds the pool set up for the chain's parameters. If they have no density, it is not run."""
+        """Run a task with the pool set up for the chain's parameters. It is skipped if their prior density is zero."""
         saved = [array.copy() for array in chain.state]
         while True:
             pool, cloud = self.pool, self.cloud
@@ -76,7 +79,10 @@ class Workspace:
             self._allocate(clusters if crowded else 2 * clusters, 2 * slots if crowded else slots)
 
     def filter(self, chain: MixtureChain, shuffled: bool = False) -> float:
-        """An ordinary filter's log-likelihood estimate, or a fault. If it is finite, the chain takes its labels."""
+        """Run an unconditional filter, and return its log-likelihood estimate or a fault.
+
+        If the estimate is finite, the chain takes the labels of one particle.
+        """
         order = chain.random.permutation(len(chain.labels)) if shuffled else np.arange(len(chain.labels))
 
         def task(pool: Pool, cloud: Cloud) -> float:
@@ -89,11 +95,11 @@ class Workspace:
 
     @property
     def log_prior(self) -> float:
-        """Of the parameters in the last run."""
+        """The log prior density of the parameters in the last run."""
         return float(self.pool.totals[records.LOG_PRIOR])
 
     def hold(self, chain: MixtureChain) -> Pool:
-        """With the chain's clusters in the slots that their labels name."""
+        """The pool, rebuilt so that each of the chain's clusters is in the slot that its label names."""
         self._problem.checked(
             self.run(chain, lambda pool, _: rebuild(chain.mixture, pool, chain.labels) or 0.0), chain.values
         )

@@ -25,7 +25,7 @@ BATCHES_A_CALL = 4
 
 
 def _decide(posteriors: list[float], densities: list[float], thresholds: list[float], local: int) -> Integers:
-    """Where the chain stands after each proposal. It starts at 0, and the proposals are numbered from 1."""
+    """The chain's index after each Metropolis-Hastings decision. Its start is 0, and the proposals count from 1."""
     standing, current = [], 0
     for index, threshold in enumerate(thresholds, 1):
         ratio = posteriors[index] - posteriors[current]
@@ -93,7 +93,7 @@ class BatchedPMMH(StateSpaceSampler):
                 scores.fault[0] if scores.fault[0] % 2 else faults.NONE
             )
             trace.positions[drawn : drawn + len(ends)] = points[kept]
-            # Those that are still where the batch began come first.
+            # The draws before the batch's first acceptance repeat the chain's current state.
             waiting = slice(drawn, drawn + len(kept) - np.count_nonzero(kept))
             if waiting.stop > drawn:
                 trace.values[waiting] = chain.values

@@ -1,4 +1,4 @@
-"""The samplers for mixtures as Python sees them: they take a chain, and give its next draws."""
+"""The Python interface to the compiled mixture samplers, which takes a chain and returns its next draws."""
 
 import math
 import threading
@@ -23,7 +23,7 @@ NO_PROPOSAL = Proposal(np.zeros((0, 0)), 0.0, np.zeros(0), np.zeros((0, 0)), np.
 @dataclass(eq=False)
 class MixtureSampler(Sampler):
     problem: MixtureProblem
-    work: float  # of an iteration, as far as it is known
+    work: float  # the work of one iteration, predicted or measured
     filtering: int = records.NO_FILTER
     particles: int = 1
     subset: float | None = None

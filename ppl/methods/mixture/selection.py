@@ -1,4 +1,4 @@
-"""Chooses a mixture's moves by short trials, for the least work an effective sample."""
+"""Chooses a mixture's moves by short trials, for the least work for each effective sample."""
 
 import math
 from collections.abc import Callable
@@ -37,7 +37,7 @@ class Trial:
 class TunedSampler:
     sampler: MixtureSampler
     pilot_result: PilotResult
-    variance: float  # of the standard PMMH's log-likelihood estimate
+    variance: float  # the variance of standard PMMH's log-likelihood estimate
     warmup: int
     compared: tuple[Contender, ...]
     notes: tuple[str, ...]
@@ -85,7 +85,7 @@ def names_of(sampler: MixtureSampler) -> tuple[str, str]:
 def tune(
     problem: MixtureProblem, request: Request, seed: np.random.SeedSequence, workers: Workers
 ) -> TunedSampler:
-    """Nothing adapts once this returns."""
+    """Run the pilot, choose the moves and warm the chains up. Nothing adapts once this returns."""
     return Selection(request, pilot(problem, request, seed, workers), workers).tuned()
 
 
@@ -156,7 +156,7 @@ class Selection:
         return self._best().sampler
 
     def _collapsed(self) -> MixtureSampler:
-        """Split-merge moves get a share of the work that grows with how often they are accepted."""
+        """The collapsed Gibbs sampler. The share of work for split-merge moves grows with their acceptance rate."""
         pilot_result, chains = self._pilot_result, self._chains
         chances = np.clip(
             constants.CHANCE_FACTOR * np.sqrt(pilot_result.uncertainties), constants.LEAST_CHANCE, 1.0
@@ -228,7 +228,7 @@ class Selection:
                 best = trial
 
     def _with_steady_estimate(self, sampler: MixtureSampler) -> MixtureSampler:
-        """Enough particles for a log-likelihood variance near 1, if a filter of ordinary cost can have that."""
+        """The sampler with enough particles for a log-likelihood variance near 1, within the limits on its work."""
         chain = self._chains[0]
         labels = chain.labels.copy()
         while True:
@@ -248,9 +248,9 @@ class Selection:
             sampler = replace(sampler, particles=3 * sampler.particles)
 
     def _prepare(self, sampler: MixtureSampler) -> None:
-        """The standard PMMH starts from a conditional filter, so it is in equilibrium if the pilot was.
+        """Start standard PMMH's estimate from a conditional filter, so that it is in equilibrium if the pilot was.
 
-        From an ordinary one it could look sound, while every run of the filter missed the same mode.
+        Started from an unconditional filter, the chain could seem to converge while every run missed the same mode.
         """
 
         def estimate(chain: MixtureChain) -> None:
@@ -276,7 +276,7 @@ class Selection:
         self._spent += iterations * len(self._chains) * sampler.work
         seen = np.concatenate([watched(self._pilot_result.trace), watched(trace)], axis=1)
         variances = np.where(np.ptp(seen, axis=(0, 1)) > 0, seen.var(axis=(0, 1)), 0.0)
-        # A feature that seldom changes may not do so in a short trial, so no trial counts as worse than its length.
+        # A quantity that seldom changes may not do so in a short trial, so the trial's length caps its time.
         times = np.minimum(autocorrelation_times(watched(trace), variances), 4.0 * iterations)
         self._trials.append(Trial(sampler, float(times.max(initial=1.0))))
         return self._trials[-1]

@@ -1,4 +1,4 @@
-"""One way to sample, with what it is expected to cost."""
+"""One configuration of PMMH or particle Gibbs, with its predicted cost."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ class Choice:
     sampler: str
     particles: int
     time: float  # the worst unknown's autocorrelation time
-    work: float  # of an iteration
+    work: float  # the work of one iteration
 
     @property
     def cost(self) -> float:

@@ -1,4 +1,4 @@
-"""How fast the unknowns move given the path cannot be predicted, so particle Gibbs is run for a while."""
+"""A trial run of particle Gibbs, which measures how fast the unknowns mix given the path. No formula predicts that."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -21,7 +21,7 @@ from ppl.runtime.arrays import Floats
 
 @dataclass(frozen=True)
 class Trial:
-    relaxation: Floats  # the share of each unknown that a sweep forgets
+    relaxation: Floats  # for each unknown, 1 minus the AR(1) coefficient of a sweep
     choices: list[Choice]  # the runs made, if the request allows them as they are
 
 
@@ -33,7 +33,10 @@ def try_gibbs(
     work: float,
     workers: Workers,
 ) -> Trial:
-    """At fixed parameters, for about this much `work`. `forgets` says that a few particles renew the path."""
+    """Run particle Gibbs, with the filter conditioned on the parameters, for about this much `work`.
+
+    `forgets` says that ancestor sampling renews the whole path even with few particles.
+    """
     pilot, chains = pilot_result.filter, pilot_result.chains
     program = pilot.problem.program
     proper = all(item.distribution.family.proper for item in program.first_states if item.random)

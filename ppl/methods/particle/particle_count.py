@@ -1,8 +1,9 @@
-"""Measures how hard a filter's task is, and so how many particles it needs.
+"""Measures a filter's path degeneracy, which sets how many particles it needs.
 
-The measure is the degeneracy h = -log(1 - kinship). While small it is the variance of the log-likelihood
-estimate (Lee and Whiteley 2018), and exp(-h) is how often a conditional filter renews its whole path. One
-run estimates it, where a variance takes dozens, so it can be averaged over the posterior.
+Let c be the coalescence probability: the chance that two distinct final particles, drawn by weight, have the same
+ancestor at step 0. The degeneracy is h = -log(1 - c). While small, h approximates the variance of the log-likelihood
+estimate (compare Lee and Whiteley 2018), and exp(-h) is about how often a conditional filter renews its whole path. One
+run estimates h, where a sample variance takes dozens, so h can be averaged over the posterior.
 """
 
 import math
@@ -31,7 +32,7 @@ class Degeneracy:
 
     @property
     def collapsed(self) -> bool:
-        """Every run ended with one ancestor, so the value is only a lower bound."""
+        """Whether nearly every run coalesced to one ancestor, so that the value is only a lower bound."""
         return self.value >= -math.log(LEAST_RENEWAL)
 
     def vouches_for(self, particles: int) -> bool:
@@ -52,7 +53,7 @@ def counts_up_to(most: int) -> list[int]:
 
 
 def most_particles(problem: Problem, particle_steps: float) -> int:
-    """As many as a run of this size allows, or a few hundred, within the memory for paths."""
+    """The most particles that `particle_steps` allows, but at least a few hundred, within the memory for paths."""
     memory = constants.GENEALOGY_BYTES / (problem.steps * (8 * problem.program.state_count + 4))
     return counts_up_to(int(min(constants.MOST_PARTICLES, max(particle_steps / problem.steps, 600), memory)))[
         -1
@@ -60,7 +61,7 @@ def most_particles(problem: Problem, particle_steps: float) -> int:
 
 
 class VarianceEstimator:
-    """Runs filters on spare chains, which lend their random numbers."""
+    """Measures the noise of filters. It runs them on spare chains, which supply the random numbers."""
 
     def __init__(self, spares: Sequence[Chain], workers: Workers) -> None:
         self.spares, self._workers = spares, workers
@@ -76,7 +77,7 @@ class VarianceEstimator:
         return np.concatenate(self._workers.map(run, range(len(self.spares))))
 
     def degeneracy(self, filter: Filter, z: Floats) -> Degeneracy:
-        """Over the rows of z, or at a single z."""
+        """The filter's degeneracy, averaged over the rows of z or over repeated runs at a single z."""
         z = np.broadcast_to(z, (constants.MEASURING_RUNS, z.shape[-1]))
         kin = self._runs(
             filter,
@@ -87,7 +88,7 @@ class VarianceEstimator:
         return Degeneracy(filter.particles, -math.log(min(max(renewal, LEAST_RENEWAL), 1.0)))
 
     def variance(self, filter: Filter, z: Floats) -> float:
-        """Of the log-likelihood estimate at one z."""
+        """The variance of the log-likelihood estimate at one z."""
         estimates = self._runs(filter, np.broadcast_to(z, (constants.MEASURING_RUNS, len(z))), float)
         finite = estimates[np.isfinite(estimates)]
         if len(finite) < 3:

@@ -1,4 +1,4 @@
-"""PMMH and particle Gibbs as Python sees them: they take a chain, and give its next draws."""
+"""The Python interface to compiled PMMH and particle Gibbs, which takes a chain and returns its next draws."""
 
 import math
 from dataclasses import replace
@@ -17,7 +17,7 @@ from ppl.runtime import codes
 from ppl.runtime.arrays import Floats, Integers, aligned
 
 REJUVENATING_PARTICLES = 32
-# A step along one path, in particle-steps: it does not vectorise.
+# A step along a single path does not vectorise, so it takes the work of this many particles.
 PATH_WORK = 2.0
 REPLAYS = 200
 
@@ -49,9 +49,10 @@ class PMMH(FilterSampler):
         return outcome
 
     def resume(self, chain: Chain) -> None:
-        """Make the accepted particles and their estimate again, from the same random numbers, which are far smaller.
+        """Recompute the accepted particles and their estimate from the saved random state, which is far smaller.
 
-        Another processor may round differently. If that leaves an estimate of zero, the numbers that follow serve.
+        Another processor may round differently. If the estimate is then zero, the filter is run again with the random
+        numbers that follow.
         """
         stream, chain.stream[:] = chain.stream.copy(), chain.origin
         for _ in range(REPLAYS):
@@ -82,7 +83,7 @@ class PMMH(FilterSampler):
 
 class Gibbs(FilterSampler):
     def __init__(self, filter: Filter, rejuvenate: bool) -> None:
-        """With `rejuvenate`, ancestors are sampled: in a second filter, if the first carries parameters."""
+        """`rejuvenate` turns on ancestor sampling. That needs a second filter if the particles carry parameters."""
         problem, program = filter.problem, filter.problem.program
         rejuvenate = rejuvenate and any(item.random for item in program.transitions)
         self.rejuvenates = rejuvenate

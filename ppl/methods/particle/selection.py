@@ -1,4 +1,4 @@
-"""Chooses the scheme, sampler, filter, tightness and particles with the least work an effective sample."""
+"""Chooses the scheme, sampler, filter, tightness and particles with the least work for each effective sample."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -62,7 +62,7 @@ class Selection:
             self._try_gibbs(0.0)
         self._explore(learns=request.filter == "learning")
         if not self._choices():
-            # The model failed under each of them. Let the first say how.
+            # The model failed under every conditioning. Run the first again to raise its error.
             self._measure(next(iter(self._measured)), self._pilot.particles)
         run = self._run_work(self._best())
         untried = {"particle Gibbs": request.sampler == "auto", "particle learning": self._may_learn()}
@@ -195,7 +195,7 @@ class Selection:
         try:
             self._measured[conditioning] = self._measure(conditioning, particles)
         except InferenceError:
-            # Its particles reach values, far from the posterior, at which the model has none.
+            # The particles reached values, far from the posterior, at which the model is undefined.
             known, self._measured[conditioning] = self._measured.get(conditioning), None
             if known and not self._choices():
                 raise
@@ -227,14 +227,14 @@ class Selection:
         filter, unexplained = self.spreads.filter(conditioning, 1), self.spreads.unexplained(conditioning)
         counts = [self._request.particles] if self._request.particles else self._counts
         if degeneracy.collapsed and degeneracy.vouches_for(counts[-1]):
-            # No more particles can be had, and it may be far worse than it measures.
+            # The particles are at their limit, and the measured degeneracy is only a lower bound.
             unexplained = 0 * unexplained
             degeneracy = replace(degeneracy, value=constants.COLLAPSE_FACTOR * degeneracy.value)
         for sampler in self._samplers:
             if sampler == "gibbs" and not filter.carrying and self._trials:
-                continue  # the trials speak for these
+                continue  # the trial runs have measured these
             work = self._work_model(filter, sampler)
-            # Half a vector saves PMMH little, and its estimate's long tail then holds the chain up.
+            # Half a SIMD vector of particles saves PMMH little, and the noisier estimate makes the chain stick.
             allowed = [
                 count
                 for count in counts
@@ -247,7 +247,7 @@ class Selection:
                 yield choice
 
     def _work_model(self, filter: Filter, sampler: str) -> Callable[[int], float]:
-        """Work is linear in the particles, once there are enough to fill a vector."""
+        """An iteration's work as a function of the particles. It is linear once they fill a SIMD vector."""
         few, many = (replace(filter, particles=count) for count in (100, 200))
         low, high = (
             Gibbs(item, self._request.rejuvenate).work if sampler == "gibbs" else item.work
@@ -256,7 +256,7 @@ class Selection:
         return lambda count: low + (high - low) * (max(count, constants.FEWEST_PARTICLES) - 100) / 100
 
     def _time(self, sampler: str, unexplained: Floats, degeneracy: float) -> float:
-        # The states are watched too, and do as an unknown that the filter draws afresh.
+        # The states must converge too. They mix like an unknown that the filter draws afresh.
         unexplained = np.append(unexplained, 1.0)
         if sampler == "pmmh":
             return float(prediction.pmmh_times(np.append(self._misfits, 0.0), unexplained, degeneracy).max())

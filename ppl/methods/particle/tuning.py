@@ -28,7 +28,7 @@ from ppl.storage.keys import PROPOSAL
 class TunedSampler:
     choice: Choice
     sampler: FilterSampler
-    variance: float  # of the log-likelihood estimate, at a central value
+    variance: float  # the variance of the log-likelihood estimate, at a central value
     warmup: int
     pilot_result: PilotResult
     compared: tuple[Contender, ...]
@@ -65,7 +65,7 @@ class TunedSampler:
 
 
 def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, workers: Workers) -> TunedSampler:
-    """Nothing adapts once this returns."""
+    """Run the pilot, choose the sampler and warm the chains up. Nothing adapts once this returns."""
     pairs = enumerate(zip(problem.program.unknowns, request.tightness, strict=True))
     first = [
         index for index, (item, given) in pairs if not item.is_parameter and item.proper and given is None

@@ -1,4 +1,4 @@
-"""Brings a chosen sampler from the pilot's draws to where it can be trusted: its start, and its proposals."""
+"""The warm-up of the chosen sampler, which starts its chains from the pilot and adapts its proposals."""
 
 from functools import partial
 
@@ -29,7 +29,10 @@ def warm_gibbs(sampler: Gibbs, pilot_result: PilotResult, iterations: int, worke
 def warm_pmmh(
     sampler: PMMH, pilot_result: PilotResult, spare: Chain, iterations: int, workers: Workers
 ) -> PMMH:
-    """The pilot's draws, each given a z, are draws of z. They give the chains' starts and the proposal."""
+    """Start the chains and fit the proposal, from the pilot's draws and then from the warm-up's.
+
+    Drawing z given each of the pilot's draws gives a sample from the posterior of z, which is PMMH's target.
+    """
 
     def positions_for(values: Floats, chain: Chain) -> Floats:
         return sampler.positions(observe(sampler.filter, chain, values)[1], chain.random)
