@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-long lint tutorials
+.PHONY: demo test test-slow test-long lint tutorials
 
 demo: $(VENV)/installed
 	$(BIN)/ppl infer stochastic_volatility tutorials/returns.csv --scheme pseudo --seed 1
 
 test: $(VENV)/installed-test
-	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m "not slow and not long"
+
+test-slow: $(VENV)/installed-test
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m "slow and not long"
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -q -n 2 --dist loadfile -m "kernels and not long"
 
 test-long: $(VENV)/installed-test

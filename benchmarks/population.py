@@ -56,7 +56,8 @@ class Run:
     def go(self, iterations: int) -> None:
         start = time.process_time()
         new = WORKERS.map(
-            partial(self.tuned.sampler.sample, draws=iterations, tick=WORKERS.tick), self.tuned.pilot_result.chains
+            partial(self.tuned.sampler.sample, draws=iterations, tick=WORKERS.tick),
+            self.tuned.pilot_result.chains,
         )
         self.seconds += time.process_time() - start
         self.traces = [joined(pair) for pair in zip(self.traces, new, strict=True)] if self.traces else new

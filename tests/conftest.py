@@ -13,7 +13,7 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """The slow files go first, so that no worker is left with one at the end."""
-    slow = ("test_samplers", "test_notebooks", "test_selection", "test_derived_filters", "test_learning")
+    slow = ("test_samplers", "test_notebooks", "test_derived_filters", "test_learning", "test_compatibility")
     items.sort(key=lambda item: item.path.stem not in slow)
 
 

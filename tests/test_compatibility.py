@@ -33,6 +33,7 @@ def unpacked(path, folder):
 
 
 @each_release
+@pytest.mark.slow
 def test_a_program_that_uses_everything_in_a_release_still_runs(release, tmp_path):
     environment = os.environ | {"PYTHONPATH": str(Path(ppl.__file__).parents[1])}
     done = subprocess.run(

@@ -23,6 +23,7 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_examples_in_the_docs_run(page, monkeypatch, capsys, tmp_path):
     monkeypatch.chdir(tmp_path)
     names = {}

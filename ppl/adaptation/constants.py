@@ -137,6 +137,8 @@ MEASURING_RUNS = 32
 # It falls a little more slowly than 1 / particles, which can be trusted over a factor of 2. A measurement that is far
 # off may be a lower bound, so the particles grow by stages.
 DEGENERACY_DECAY, DEGENERACY_REACH, MOST_GROWTH = 0.85, 2.0, 6
+# A long tail may reach past the pilot's draws, but most of a filter's draws cannot lie this many of their ranges away.
+PLAUSIBLE_RANGES = 2.0
 # From this many on, it can cost less to draw the first states than to propose them.
 MANY_FIRST_STATES = 3
 # The cost is flat over a factor of 4 in the tightness. Beyond these ends z tells nearly all, or nearly nothing.

@@ -35,6 +35,7 @@ class Population(NamedTuple):
     values: Floats
     log_densities: Floats
     log_priors: Floats
+    faults: Integers
 
 
 class Pilot:
@@ -52,7 +53,9 @@ class Pilot:
         self.modes = modes = fit_modes(positions, labels, 2 * guess)
         positions = positions[np.arange(len(self._powers)) % len(positions)]
         scores = posterior(positions)
-        self._history = [Population(positions, scores.values, scores.log_density, scores.log_prior)]
+        self._history = [
+            Population(positions, scores.values, scores.log_density, scores.log_prior, scores.fault)
+        ]
         # So few positions show little of a covariance in many coordinates, so the guess gets components too.
         covariances = np.vstack([modes.covariances, [guess] * len(modes.centres)])
         self.proposal = proposal_from(
@@ -76,20 +79,16 @@ class Pilot:
             self._fit(self._jump())
             earlier, latest = (self._history[at] for at in (len(self._history) // 2 - 1, -1))
             well_fitted = self.time < noise_factor * (constants.WELL_FITTED_TIME + self._size / 2)
-            self.settled = not self._size or (
-                done >= fewest + 2 * (not well_fitted)
-                and _alike(
-                    *(
-                        np.column_stack([each.positions, each.log_densities])[: self.chains]
-                        for each in (earlier, latest)
-                    )
-                )
-            )
             recent = np.array([each.log_densities[: self.chains] for each in self._history[-2 * steps - 2 :]])
             self.stuck = (
-                not (self.settled or likelihood.exact)
-                and np.mean(recent[1:] != recent[:-1]) < constants.STUCK_ACCEPTANCE
+                not likelihood.exact and np.mean(recent[1:] != recent[:-1]) < constants.STUCK_ACCEPTANCE
             )
+            both = (
+                np.column_stack([each.positions, each.log_densities])[: self.chains]
+                for each in (earlier, latest)
+            )
+            old_enough = done >= fewest + 2 * (not well_fitted)
+            self.settled = not self._size or (old_enough and not self.stuck and _alike(*both))
             work = self.posterior.work_done - before
             enough = work > share * wanted * self.time * likelihood.work
             if (
@@ -110,7 +109,8 @@ class Pilot:
             :: -math.ceil(len(recent) * self.chains / constants.MOST_FITTED / max(1, self._size / 8))
         ]
         found = np.array([getattr(each, field) for each in recent])
-        possible = np.array([each.log_densities for each in recent]) > -math.inf
+        densities = np.array([each.log_densities for each in recent])
+        possible = (densities > -math.inf) | (densities[:, : self.chains].max() == -math.inf)
         return found[possible & (self._powers == 1)], found[possible & (self._powers < 1)]
 
     @property
@@ -132,6 +132,11 @@ class Pilot:
             squared_distance(positions - self.modes.centres[main], self.modes.covariances[main]).argmin()
         )
 
+    @property
+    def overflowed(self) -> bool:
+        """Whether some particle's arithmetic overflowed at a draw of the posterior."""
+        return bool((self._pooled("faults")[0] >= 0).any())
+
     def spread_out(self, count: int) -> Floats:
         """That many of the chains' positions, half of them tempered."""
         return self._history[-1].positions[self.chains - count // 2 : self.chains + count // 2]
@@ -152,7 +157,7 @@ class Pilot:
         self.overflows = max(self.overflows, float(np.mean(((scores.fault >= 0) & plausible)[: self.chains])))
         ratios = self._powers * (scores.log_density - now.log_densities) + correction
         moved = ratios > -self._random.exponential(size=len(ratios))
-        proposed = candidates, scores.values, scores.log_density, scores.log_prior
+        proposed = candidates, scores.values, scores.log_density, scores.log_prior, scores.fault
         self._history.append(
             Population(
                 *(np.where(moved, new.T, old.T).T.copy() for new, old in zip(proposed, now, strict=True))

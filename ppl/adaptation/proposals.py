@@ -162,7 +162,7 @@ def fit_groups(draws: Floats, labels: Integers | None = None) -> Modes:
     """The modes of labelled draws, with no earlier guess of their covariance."""
     labels = np.zeros(len(draws), np.int64) if labels is None else labels
     variances = np.median([draws[labels == label].var(axis=0) for label in np.unique(labels)], axis=0)
-    return fit_modes(draws, labels, 2 * np.diag(variances))
+    return fit_modes(draws, labels, 2 * np.diag(np.where(variances > 0, variances, 1.0)))
 
 
 def best_share(trace: Any, covariance: Floats) -> float:

@@ -55,7 +55,7 @@ class Search:
         """If the density rests on an approximation, `refit` makes that anew at a position."""
         self.posterior, self._starts, self._noisy, self._refit = posterior, starts, noisy, refit
         self._random, self._whole = posterior.random, posterior.coordinates.whole.astype(bool)
-        self._count = max(posterior.likelihood.size, constants.FEWEST_SEARCHES)
+        self._count = max(posterior.likelihood.size, constants.FEWEST_SEARCHES, len(starts))
         self._size = len(self._whole)
         self._axes, self._refitted_at, self._noise, self._lost = np.eye(self._size), -math.inf, 0.0, False
         # A mode this far below the best holds no mass worth sampling, however wide it is.
@@ -99,7 +99,7 @@ class Search:
 
     def _begin(self, rounds: int) -> None:
         """Each search takes the best of its candidates. One that has none that is possible joins the best."""
-        positions, scores = scored_candidates(self.posterior, self._starts, rounds)
+        positions, scores = scored_candidates(self.posterior, self._starts, self._count, rounds)
         if self._refit and scores.log_density.max() == -math.inf:
             # The path may lie further from its prior than the approximation's usual passes reach.
             self.posterior = self._refit(self.posterior, positions[-1:])

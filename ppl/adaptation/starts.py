@@ -45,30 +45,31 @@ def _group(posterior: Posterior, start: Mapping[int, float]) -> tuple[Floats, li
     return values, [not flat] * (ORDINARY_EVERY - 1) + [not ranges]
 
 
-def scored_candidates(posterior: Posterior, starts: Starts, rounds: int) -> tuple[Floats, Scores]:
-    """That many rounds of CANDIDATES positions, with their scores. The given starts share each round out in order.
+def scored_candidates(posterior: Posterior, starts: Starts, count: int, rounds: int) -> tuple[Floats, Scores]:
+    """Positions in `count` equal shares, with their scores. The given starts take the shares in turn.
 
-    It raises the model's mistake if one of the draws from the priors meets it.
+    A round has about CANDIDATES in all. It raises the model's mistake if a draw from the priors meets it.
     """
-    groups, starts = CANDIDATES // ORDINARY_EVERY, starts or [{}]
-    places = [
-        (group * len(starts) // groups + turn * (len(starts) > groups)) % len(starts)
-        for turn in range(rounds)
-        for group in range(groups)
-    ]
-    values, drawn = map(
-        np.concatenate, zip(*(_group(posterior, starts[place]) for place in places), strict=True)
-    )
+    starts, width = starts or [{}], max(1, CANDIDATES // count)
+    values = np.empty((count, rounds, width, len(posterior.chains[0].values)))
+    drawn = np.empty(values.shape[:3], bool)
+    for place, start in enumerate(starts):
+        shape = rounds, len(values[place :: len(starts)]), width
+        groups = [_group(posterior, start) for _ in range(0, math.prod(shape), ORDINARY_EVERY)]
+        for out, found in zip((values, drawn), map(np.concatenate, zip(*groups, strict=True)), strict=True):
+            out[place :: len(starts)] = (
+                found[: math.prod(shape)].reshape(*shape, *found.shape[1:]).swapaxes(0, 1)
+            )
+    rows = values.reshape(drawn.size, values.shape[3])
     positions = np.nan_to_num(
-        positions_of(posterior.coordinates, values, posterior.random), posinf=30.0, neginf=-30.0
+        positions_of(posterior.coordinates, rows, posterior.random), posinf=30.0, neginf=-30.0
     )
     scores = posterior(positions)
-    for index in np.flatnonzero(is_mistake(scores.fault) & drawn):
+    for index in np.flatnonzero(is_mistake(scores.fault) & drawn.ravel()):
         raise posterior.likelihood.failure(scores, index)
     return positions, scores
 
 
 def best_of(merits: Floats, count: int) -> Integers:
-    """For each of `count` equal shares of the rounds, the index of its best candidate."""
-    indices = np.arange(len(merits)).reshape(-1, count, CANDIDATES // count).swapaxes(0, 1).reshape(count, -1)
-    return indices[np.arange(count), merits[indices].argmax(axis=1)]
+    """The index of the best candidate in each of `count` equal shares."""
+    return merits.reshape(count, -1).argmax(axis=1) + np.arange(0, len(merits), len(merits) // count)

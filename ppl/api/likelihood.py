@@ -1,6 +1,8 @@
 """`likelihood`: the log-likelihood as a function to call many times."""
 
 import math
+import uuid
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,8 +11,10 @@ import numpy as np
 from ppl import arguments
 from ppl.analysis.structure.states import SEVERAL_MODES, passed_over
 from ppl.api.filtering import bound_for_filter, require_parameters
-from ppl.errors import InferenceError
+from ppl.errors import ConvergenceWarning, InferenceError
+from ppl.models.binding import from_stored
 from ppl.models.bound import Bound
+from ppl.models.filtering import MOST_VARIANCE, TOO_NOISY
 from ppl.models.model import ModelLike
 from ppl.models.unknowns import ValueReader
 
@@ -18,7 +22,9 @@ USUAL_PARTICLES = 1000
 
 
 class LogLikelihood:
-    """The log-likelihood of a model's data, as `ppl.likelihood` returns it. Use one in each thread.
+    """The log-likelihood of a model's data, as `ppl.likelihood` returns it. Make one for each thread.
+
+    It can be pickled for another process, where it has random numbers of its own that no seed fixes.
 
     Attributes:
         filter: the one that runs.
@@ -28,6 +34,7 @@ class LogLikelihood:
     def __init__(self, bound: Bound, asked: str, particles: int, seed: int) -> None:
         self._bound, self._asked, self._particles = bound, asked, particles
         self._chain = bound.problem.new_chain(np.random.SeedSequence(seed))
+        self._key = uuid.uuid4().hex
         self._reader: ValueReader | None = None
         self._choose(asked, [index for index, item in enumerate(bound.program.unknowns) if item.is_parameter])
 
@@ -42,7 +49,7 @@ class LogLikelihood:
         return self._likelihood.exact
 
     def __call__(self, params: Mapping[str, Any]) -> float:
-        """The log-likelihood, or the log of an unbiased estimate of it. It is -inf outside a prior's range."""
+        """The log-likelihood, or the log of an unbiased estimate of it. It is -inf outside a prior's fixed bounds."""
         if self._reader is None or not self._reader.fits(params):
             reader = ValueReader(self._bound.program, params)
             require_parameters(self._bound.program, reader.given)
@@ -61,7 +68,19 @@ class LogLikelihood:
             self.notes += (
                 f'{SEVERAL_MODES}: compare with filter="bootstrap"',
             ) * self._likelihood.may_miss_modes()
+        if (
+            not self.exact
+            and TOO_NOISY not in self.notes
+            and self._likelihood.last_variance() > MOST_VARIANCE
+        ):
+            self.notes += (TOO_NOISY,)
+            warnings.warn(
+                f"At {dict(params)}, {TOO_NOISY}. This is said only once.", ConvergenceWarning, stacklevel=2
+            )
         return result
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _in_this_process, (self._key, self._bound.stored(), self._asked, self._particles)
 
     def __repr__(self) -> str:
         size = "" if self.exact else f" with {self._particles:,} particles"
@@ -69,6 +88,18 @@ class LogLikelihood:
             f"The log-likelihood of {self._bound.program.source.filename}, by the {self.filter} filter{size}"
         ]
         return "\n".join(lines + [f"note: {note}" for note in self.notes])
+
+
+# The last copy that came from a pickle. A pool of processes sends the same one again for every batch of calls.
+_copies: dict[str, LogLikelihood] = {}
+
+
+def _in_this_process(key: str, stored: Mapping[str, Any], asked: str, particles: int) -> LogLikelihood:
+    """A copy has random numbers of its own, or every process would repeat the same noise."""
+    if key not in _copies:
+        _copies.clear()
+        _copies[key] = LogLikelihood(from_stored(stored), asked, particles, arguments.chosen_seed(None))
+    return _copies[key]
 
 
 def likelihood(

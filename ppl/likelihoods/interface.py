@@ -77,6 +77,10 @@ class Likelihood(ABC):
             self.problem, int(scores.fault[index]), int(scores.step[index]), scores.values[index]
         )
 
+    def last_variance(self) -> float:
+        """Roughly the variance of this thread's last `log_likelihood`, if that is large and one run can tell."""
+        return 0.0
+
     def may_miss_modes(self) -> bool:
         """Whether this thread's last run may have missed a mode of the path."""
         return False

@@ -39,7 +39,10 @@ def run_filter(
         from ppl.likelihoods.bootstrap.single_run import run_once
 
         settings = {"learns": asked == "learning", "paths": False, "moments": True}
-        filter, _, outcome = run_once(problem, given, seed, particles, threads, **settings)
+        # A single pass has one path, which one particle follows.
+        structure = problem.kernels.structure(len(given) == len(problem.program.unknowns))
+        count = 1 if name == "exact" and not (structure.linear or structure.finite) else particles
+        filter, _, outcome = run_once(problem, given, seed, count, threads, **settings)
         moments, estimate = filter.workspace.moments, outcome.log_likelihood
         moments[outcome.step :, 1:] = np.nan
         if name == "twisted" and (lead := estimate - log_likelihood) > MOST_LEAD:

@@ -213,7 +213,7 @@ class ValueReader:
     def read(self, params: Any) -> Floats | None:
         """A value for every unknown; or None if one that is given lies outside its prior's range."""
         cells: list[Any] = []
-        for value in params.values():
+        for _, value in params.items():
             cells += [value] if isinstance(value, float) else np.ravel(value).tolist()
         for index, unknown, cell, bounds in self._places:
             value = cells[cell]

@@ -1,4 +1,4 @@
-"""Simulation-based calibration (Talts et al. 2018): the ranks of the true values, and tests of their uniformity.
+"""Simulation-based calibration (Talts and others 2018): the ranks of the true values, and tests of their uniformity.
 
 If θ is drawn from the prior and y given θ, then the rank of θ among draws from p(θ | y) is uniform. Each quantity's
 ranks get a z test of their normal scores' mean, a chi-squared test of those scores' variance, and a

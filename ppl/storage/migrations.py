@@ -26,7 +26,7 @@ def _from_version_1(record: Stored) -> Stored:
 def _from_version_2(record: Stored) -> Stored:
     """Version 3 names the method, keeps one plan, and has no optional key."""
     config, settings = record.pop("recipe"), record.pop("asked")
-    plan = config.pop("plan")
+    plan, _ = config.pop("plan"), record.pop("seed")  # the final plan has the seed too
     method = "mixture" if "sampler" in config else "batched" if "blocks" in config else "particle"
     if config["proposal"]:
         del config["proposal"]["power"]  # it was 1 in every saved fit
@@ -34,7 +34,7 @@ def _from_version_2(record: Stored) -> Stored:
         config = {"doubtful_path": False} | config.pop("blocks") | config
         del config["separate_modes"]
     if method == "particle":
-        config["rejuvenate"] = plan["rejuvenate"]
+        config |= {"rejuvenate": plan["rejuvenate"], "left_pilot": False}
     record["plan"] = {"subset": None, "sweep": 0.0, "split_merges": 0} | record["plan"]
     record["problem"].setdefault("time_code", None)
     moved = {"extended": settings.pop("extended", False), "abandoned": config.pop("abandoned", [])}

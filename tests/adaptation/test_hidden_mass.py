@@ -250,6 +250,7 @@ observe y[t] ~ Normal(x[t], sd=so)
 """
 
 
+@pytest.mark.slow
 def test_a_long_tail_that_the_pilot_misses_does_not_hold_the_chains_up(cases):
     plans = [
         unjudged(WEAK, cases.parent / "faults/weak.csv", seed, states=False).plan for seed in range(1, 13)

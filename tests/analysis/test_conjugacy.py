@@ -85,6 +85,7 @@ def over_values(kernel, context, values):
 
 
 @pytest.mark.parametrize(("family", "text"), CONJUGATE)
+@pytest.mark.slow
 def test_conjugate_draws_follow_the_joint_density(family, text):
     found = found_for(text)
     assert found.form.family.name == family

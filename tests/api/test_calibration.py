@@ -16,6 +16,7 @@ PRECISION = "tau ~ Gamma(2, rate=1)\nx[t] ~ Normal(0, precision=tau)\nobserve y[
 QUICK = {"draws": 100, "ess": 1, "chains": 1, "seed": 1}
 
 
+@pytest.mark.slow
 def test_a_sound_sampler_passes_and_one_that_drops_the_jacobian_fails(monkeypatch):
     result = ppl.calibrate(model(PRECISION), 3, simulations=50, **QUICK)
     assert result.passed and result.verdict.startswith("Passed") and not result.failures

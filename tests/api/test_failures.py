@@ -124,7 +124,9 @@ def test_too_many_draws_are_refused():
 @pytest.mark.parametrize("prior", ["Flat() in (0, inf)", "Gamma(0.001, rate=0.001)"])
 def test_a_posterior_beyond_the_range_of_floats_warns(prior):
     with pytest.warns(ppl.ConvergenceWarning) as caught:
-        ppl.infer(model(f"a ~ {prior}\nobserve y[t] ~ Normal(a, 1)"), [np.nan], scheme="pseudo", seed=1)
+        ppl.infer(
+            model(f"a ~ {prior}\nobserve y[t] ~ Normal(a, 1)"), [np.nan], scheme="pseudo", draws=500, seed=1
+        )
     assert any("a reaches the limits" in str(warning.message) for warning in caught)
 
 

@@ -138,6 +138,7 @@ LONG = [("sv_gbp", *method) for method in METHODS] + [
 @pytest.mark.parametrize(
     ("case", "sampler", "filter"), QUICK + [pytest.param(*row, marks=pytest.mark.long) for row in LONG]
 )
+@pytest.mark.slow
 def test_a_fit_matches_its_reference(case, sampler, filter, cases):
     fit = ppl.infer(
         cases / case / "model.ppl",

@@ -1,8 +1,10 @@
 """`ppl.likelihood`, and the filters that go on from a saved state."""
 
+import pickle
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import model
 from saved.make import LEVEL, MIXTURE, VOLATILITY, Y
@@ -152,3 +154,24 @@ def test_a_particle_filter_that_goes_on_from_a_saved_state_is_unbiased(given, pa
     taus = [0.7] if given else stats.gamma(3, scale=0.5).ppf((np.arange(200) + 0.5) / 200)
     ratios = np.exp(totals) / np.mean(np.exp([*map(exact, taus)]))
     assert stats.sem(ratios) < 0.06 and abs(ratios.mean() - 1) < 5 * stats.sem(ratios)
+
+
+def test_a_series_serves_as_params_and_a_copy_has_noise_of_its_own():
+    assert ppl.likelihood(model(LEVEL), Y)(pd.Series({"tau": 0.7})) == pytest.approx(exact(0.7))
+    loglik = ppl.likelihood(model(LEVEL), Y, "bootstrap", seed=1)
+    estimates = [each({"tau": 0.7}) for each in (pickle.loads(pickle.dumps(loglik)), loglik)]
+    assert estimates[0] != estimates[1] and estimates == pytest.approx([exact(0.7)] * 2, abs=1)
+
+
+def test_a_likelihood_that_is_lost_to_rounding_is_refused():
+    text = "r ~ HalfNormal(1)\nx[1] ~ Normal(0, 2)\nx[t] ~ Normal(x[t-1], 1)\nobserve y[t] ~ Normal(x[t], r)"
+    with pytest.raises(ppl.InferenceError, match="lost to rounding"):
+        ppl.likelihood(model(text), np.random.default_rng(0).normal(size=30).cumsum())({"r": 1e-30})
+
+
+def test_a_very_noisy_twisted_estimate_warns_once():
+    y = ppl.simulate(model(VOLATILITY), 3000, {"tau": 0.1}, seed=1)[["y"]]
+    loglik = ppl.likelihood(model(VOLATILITY), y, "twisted", particles=1, seed=1)
+    with pytest.warns(ppl.ConvergenceWarning, match="very noisy"):
+        loglik({"tau": 0.1})
+    assert loglik({"tau": 0.1}) < 0 and "very noisy" in loglik.notes[-1]

@@ -85,6 +85,7 @@ def after_results(count, action, monkeypatch, module=cluster):
 
 
 @pytest.mark.parametrize("fate", ["kill", "suspend"])
+@pytest.mark.slow
 def test_a_lost_scheduler_leaves_draws_that_go_on_exactly(fate, server, remote, tmp_path, monkeypatch):
     def lose():
         getattr(psutil.Process(server.pid), fate)()
@@ -130,6 +131,7 @@ def test_a_scheduler_that_answers_is_waited_for_though_it_has_no_workers(monkeyp
     assert caplog.text.count("has no workers") == 1
 
 
+@pytest.mark.slow
 def test_the_command_line_saves_the_draws_of_a_lost_scheduler(server, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("model.ppl").write_text(LEVEL, encoding="utf-8")
@@ -150,6 +152,7 @@ def test_infer_many_keeps_the_fits_that_had_ended(server, remote, monkeypatch):
     assert sorted(isinstance(fit, ppl.InferenceError) for fit in fits) == [False, True, True]
 
 
+@pytest.mark.slow
 def test_relative_paths_are_those_of_the_caller(remote, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (fit,) = ppl.infer_many(model(LEVEL), [Y], seed=1, client=remote, checkpoint="saved", draws=500)

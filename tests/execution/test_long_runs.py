@@ -57,6 +57,7 @@ def test_a_saved_fit_opens_whole_and_goes_on_as_it_would_have(text, settings, tm
 
 
 @each_sampler
+@pytest.mark.slow
 def test_a_run_stopped_after_every_segment_gives_the_draws_of_an_unbroken_one(
     text, settings, tmp_path, monkeypatch
 ):
@@ -99,6 +100,7 @@ def wait_for_a_save(path, process):
         time.sleep(0.01)
 
 
+@pytest.mark.slow
 def test_a_run_killed_at_random_moments_resumes_to_the_same_draws(tmp_path):
     arguments, statuses = ("--draws=3000", "--checkpoint=run.nc"), []
     for pause in np.random.default_rng(1).uniform(0, 0.6, 3):

@@ -360,6 +360,7 @@ def test_the_code_does_not_grow_with_an_axis():
 
 @pytest.mark.parametrize("scheme", ["pseudo", "parameters", "auto"])
 @pytest.mark.parametrize("case", ["flu", "hmm_example", "garch11"])
+@pytest.mark.slow
 def test_fits_match_the_references(case, scheme, cases):
     reference = json.loads((cases / case / "reference.json").read_text())["posterior"]
     fit = ppl.infer(

@@ -19,6 +19,7 @@ SEEN = "\nobserve y[t] ~ Normal(x[t], 1)"
         ("none", "learning", 3, 0.8),
     ],
 )
+@pytest.mark.slow
 def test_ancestor_sampling_matches_the_exact_posterior(
     case, scheme, filter, particles, threshold, monkeypatch
 ):

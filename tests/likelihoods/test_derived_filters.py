@@ -114,7 +114,7 @@ def test_either_kind_of_proposal_is_exact_alone(independence):
 def test_a_sampler_on_an_adapted_filter_with_two_particles_matches_the_exact_posterior(case, sampler, scheme):
     text, data, posterior = case()
     fit = unjudged(
-        text, data, sampler=sampler, scheme=scheme, filter="adapted", particles=2, draws=3000, thin=5
+        text, data, sampler=sampler, scheme=scheme, filter="adapted", particles=2, draws=4500, thin=5
     )
     assert fit.plan.filter == "adapted"
     assert_moments(fit, posterior)
@@ -269,6 +269,7 @@ def test_a_mistake_that_sampling_meets_is_reported_with_its_row():
 @pytest.mark.parametrize(
     "case", ["nile", "nile_gaps", "linear_gaussian", "sv_gbp", "sv_paper", "sv_paper_diffuse"]
 )
+@pytest.mark.slow
 def test_default_fits_match_the_references(case, cases):
     reference = json.loads((cases / case / "reference.json").read_text())
     fit = ppl.infer(cases / case / "model.ppl", cases / case / "data.csv", seed=1)

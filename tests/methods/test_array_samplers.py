@@ -92,6 +92,7 @@ SETTINGS = {
 
 @pytest.mark.parametrize("settings", SETTINGS)
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_samplers_match_the_exact_posterior(case, settings):
     text, exact = CASES[case]
     data, moments = exact()
@@ -148,6 +149,7 @@ def test_a_block_mixes_where_its_coefficients_are_nearly_collinear():
     ],
     ids=["counts that are partly missing", "rates by group", "ordered elements"],
 )
+@pytest.mark.slow
 def test_elements_drawn_one_at_a_time(text, data, exact):
     assert_moments(unjudged(text, data, sampler="gibbs", scheme="parameters", draws=3000), exact)
 

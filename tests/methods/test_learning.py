@@ -18,6 +18,7 @@ LEARNED = [exact.regression, exact.autoregression, exact.switching, exact.drifti
 @pytest.mark.parametrize(
     ("scheme", "particles", "threshold"), [("pseudo", 2, 2.0), ("pseudo", 4, 0.5), ("none", 3, 2.0)]
 )
+@pytest.mark.slow
 def test_learning_with_very_few_particles_matches_the_exact_posterior(
     case, sampler, scheme, particles, threshold, monkeypatch
 ):

@@ -53,6 +53,7 @@ def test_every_sampler_matches_enumeration(settings):
 
 
 @pytest.mark.parametrize("settings", WITH_FILTERS + COLLAPSED[:1], ids=named)
+@pytest.mark.slow
 def test_every_sampler_matches_the_small_reference(settings, cases):
     folder = cases / "genotypes_small"
     thin = 12 if settings.get("particles", 20) < 20 else 5

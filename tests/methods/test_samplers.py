@@ -40,6 +40,7 @@ def test_a_sampler_with_very_few_particles_matches_the_exact_posterior(
 @pytest.mark.parametrize(
     "tightness", [0.05, 5.0, {"phi": 0, "tau": np.inf, "x": 2}, {"mu": np.inf, "x[1]": 0}]
 )
+@pytest.mark.slow
 def test_any_tightness_gives_the_same_posterior(sampler, tightness):
     text, data, posterior = exact.autoregression()
     fit = unjudged(
@@ -50,6 +51,7 @@ def test_any_tightness_gives_the_same_posterior(sampler, tightness):
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.slow
 def test_with_no_data_a_sampler_returns_the_prior(sampler, scheme):
     text = """
     a ~ Gamma(0.1, rate=0.1)

@@ -19,6 +19,7 @@ FLOW = {"beta_x": 7e-4, "beta_y": 7e-5}
 
 @pytest.mark.parametrize(("sampler", "rejuvenate"), [("pmmh", False), ("gibbs", False), ("gibbs", True)])
 @pytest.mark.parametrize("case", [exact.regression, exact.autoregression, exact.triangle])
+@pytest.mark.slow
 def test_a_correlated_pseudo_observation_matches_the_exact_posterior(case, sampler, rejuvenate, monkeypatch):
     def correlated(self):
         conditioning = Conditioning("pseudo", (2.0,) * len(self._problem.pseudos), correlated=True)
@@ -70,6 +71,7 @@ def test_a_pilot_too_noisy_to_move_is_not_taken_to_show_modes(monkeypatch):
     assert plan.sampler == "gibbs" and "had not agreed" in str(plan)
 
 
+@pytest.mark.slow
 def test_a_long_series_gets_particle_gibbs():
     text = "tau ~ Gamma(2, rate=1)\nx[1] = 0\nx[t] ~ Normal(x[t-1] / 2, precision=tau)\n"
     text += "observe y[t] ~ Normal(x[t], 0.7)"

@@ -45,6 +45,7 @@ def folder(tmp_path):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_after_concurrent_writers_new_data_and_particles_compile_nothing(folder):
     results = [finish(process) for process in [launch(folder, first=1) for _ in range(3)]]
     assert len({likelihood for _, likelihood in results}) == 1
@@ -53,6 +54,7 @@ def test_after_concurrent_writers_new_data_and_particles_compile_nothing(folder)
     assert finish(launch(folder, first=2))[0] > 0
 
 
+@pytest.mark.slow
 def test_a_damaged_entry_is_compiled_again_and_mended(folder):
     _, likelihood = finish(launch(folder, first=1))
     (start,), (advance,) = folder.glob("*/start-*"), folder.glob("*/advance-*")
@@ -104,6 +106,7 @@ print(len(recorder.buffer), found.log_likelihood)
 """
 
 
+@pytest.mark.slow
 def test_kernels_with_a_large_constant_are_cached_and_right_in_the_next_process():
     command, pipes = (
         [sys.executable, "-c", LARGE_CONSTANT],

@@ -59,6 +59,7 @@ def alterations(array):
 
 
 @pytest.mark.parametrize("name", [*make.FITS, *make.CHECKPOINTS])
+@pytest.mark.slow
 def test_any_array_of_another_shape_or_type_is_refused(name, tmp_path):
     """The fit is made afresh, so that an array that a sampler gains cannot go without a field in the schema."""
     for fit in (ppl.open(released(name, tmp_path)), make.fitted(name, tmp_path)):

@@ -6,7 +6,7 @@ a'δ that is linear in the block's change δ. This is Bayesian linear regression
     δ ~ Normal(Q⁻¹ b, Q⁻¹),  with Q = Σ w a a' and b = Σ w r a.
 
 A Dirichlet(α) that gives the probabilities of Categorical or Multinomial draws has the full conditional Dirichlet(α
-+ counts). See Gelman et al. (2013), Bayesian Data Analysis.
++ counts). See Gelman and others (2013), Bayesian Data Analysis.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Particle learning (Storvik 2002; Carvalho et al. 2010): the sufficient statistics of a particle's path.
+"""Particle learning (Storvik 2002; Carvalho and others 2010): the sufficient statistics of a particle's path.
 
 The log density of the path and the data is expanded in all the learned parameters θ at once:
 

@@ -92,6 +92,9 @@ class BatchFilter(ABC):
     def _filtered_moments(self) -> dict[int, Floats]:
         return {}
 
+    def require_precision(self) -> None:  # noqa: B027
+        """Refuse an exact likelihood of this thread's last run if every lane has lost it to rounding alike."""
+
     def partial_faults(self) -> Floats | None:
         """A NaN for each lane in which some particle overflowed, in the last run in this thread."""
         return None

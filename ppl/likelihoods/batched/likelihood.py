@@ -205,16 +205,17 @@ class BatchLikelihood(Likelihood):
             lanes += (sums < uniforms[chosen, None] * sums[:, -1:]).sum(axis=1)
         return self.filter.draws(context, self._swarms[1], lanes)
 
+    @np.errstate(all="ignore")
     def log_likelihood(self, chain: Chain, values: Floats) -> float:
         scores = self.score_batch(self.context(chain, values), np.empty((LANES, 0)))
         for lane in np.flatnonzero(is_mistake(scores.fault)):
             raise self.error(chain, int(lane), int(scores.fault[lane]))
         if self.exact:
             require_precision(scores.log_likelihood[None])
+            self.filter.require_precision()
         return float(np.logaddexp.reduce(scores.log_likelihood[: self.averaged]) - math.log(self.averaged))
 
     def last_variance(self) -> float:
-        """Roughly the variance of this thread's last `log_likelihood`, if that is large."""
         return float(variances(self._local.weights.T)[0]) - 2 * math.log(self.averaged)
 
     def may_miss_modes(self) -> bool:

@@ -1,4 +1,4 @@
-"""Particle learning (Storvik 2002; Carvalho et al. 2010) within conditional SMC: the reference's parameters.
+"""Particle learning (Storvik 2002; Carvalho and others 2010) within conditional SMC: the reference's parameters.
 
 Redraws divide the steps into stretches 0, ..., K, and a particle has its own θ_k in each. The chain holds only the
 reference's last value θ_K, so the others are drawn backwards:

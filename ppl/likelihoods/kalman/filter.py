@@ -22,6 +22,7 @@ from ppl.runtime.interface import Context, Swarm
 # The work of a multiply-add in memory and of a particle's step, for one lane, in the units of `codegen.work`.
 PRODUCT, PARTICLE_STEP = 0.25, 6.0
 RANDOM_ROWS = 64
+NO_MOMENTS = np.empty((0, 0, 2))
 MOST_ROUNDING = 0.1
 # A noise this much smaller than its signal is under the last digit, where all lanes round alike.
 SHARPEST = 1e14
@@ -131,19 +132,23 @@ class KalmanFilter(BatchFilter):
         mean, covariance = algebra.vectors[0], algebra.matrices[: self.kernels.linear.size]
         if start.steps:
             mean[:], covariance[:] = start.arrays["mean"], start.arrays["covariance"]
-        kalman_filter(self.system, context.table, algebra, start.steps, np.empty((0, 0, 2)), out)
+        kalman_filter(self.system, context.table, algebra, start.steps, NO_MOMENTS, out)
         return {"mean": mean.copy(), "covariance": covariance.copy()}
 
-    def _filtered_moments(self) -> dict[int, Floats]:
+    def require_precision(self, moments: Floats = NO_MOMENTS) -> None:
+        """The forward recursion finds out, and fills in `moments` on its way."""
         from ppl.likelihoods.kalman.moments import kalman_filter
 
-        (columns, logged), problem = self.columns, self.problem
-        moments = np.empty((problem.steps, len(columns), 2))
         if (
-            kalman_filter(self.system, problem.table, self.workspace[0], 0, moments, np.empty(LANES))
+            kalman_filter(self.system, self.problem.table, self.workspace[0], 0, moments, np.empty(LANES))
             > SHARPEST
         ):
             raise InferenceError(LOST_TO_ROUNDING)
+
+    def _filtered_moments(self) -> dict[int, Floats]:
+        (columns, logged), problem = self.columns, self.problem
+        moments = np.empty((problem.steps, len(columns), 2))
+        self.require_precision(moments)
         found = {int(column): moments[:, index] for index, column in enumerate(columns)}
         for column in logged:
             log_mean, log_sd = found[column].T

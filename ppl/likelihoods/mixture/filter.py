@@ -49,7 +49,10 @@ class DiscreteFilter(Likelihood):
     def scores(self, chain: MixtureChain, positions: Floats) -> Scores:
         """Each run takes the rows in a random order."""
         found, values = np.full((3, len(positions)), -math.inf), np.empty((len(positions), len(chain.values)))
-        for index, position in enumerate(np.minimum(positions, 700.0)):
+        _, lower, upper, whole = self.coordinates
+        # The exponential of a larger log would overflow.
+        most = np.where((np.isinf(lower) != np.isinf(upper)) & (whole == 0), 700.0, math.inf)
+        for index, position in enumerate(np.minimum(positions, most)):
             placed = [to_value.py_func(self.coordinates, *item) for item in enumerate(position)]
             chain.values[: len(placed)] = [value for value, _ in placed]
             if (log_jacobian := sum(own for _, own in placed)) > -math.inf:

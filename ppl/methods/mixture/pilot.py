@@ -102,11 +102,14 @@ def _start(
     filter = DiscreteFilter(problem, 1, float(problem.rows * problem.width))
     for rounds in (1, constants.MIXTURE_ROUNDS):
         _, scores = scored_candidates(
-            Posterior(filter, chains[: constants.MIXTURE_CHAINS], workers), request.starts, rounds
+            Posterior(filter, chains[: constants.MIXTURE_CHAINS], workers),
+            request.starts,
+            len(chains),
+            rounds,
         )
         if possible := [
             index
-            for index in best_of(scores.log_density, constants.MIXTURE_CHAINS)
+            for index in best_of(scores.log_density, len(chains))
             if scores.log_density[index] > -math.inf
         ]:
             break

@@ -29,20 +29,20 @@ def try_gibbs(
     request: Request,
     pilot_result: PilotResult,
     spreads: Spreads,
-    forgets: bool,
+    renews_path: bool,
     work: float,
     workers: Workers,
 ) -> Trial:
     """Run particle Gibbs, with the filter conditioned on the parameters, for about this much `work`.
 
-    `forgets` says that ancestor sampling renews the whole path even with few particles.
+    `renews_path` says that ancestor sampling renews the whole path even with few particles.
     """
     pilot, chains = pilot_result.filter, pilot_result.chains
     program = pilot.problem.program
     proper = all(item.distribution.family.proper for item in program.first_states if item.random)
     scheme = "initial" if request.scheme == "initial" or not proper else "parameters"
     conditioning = Conditioning(scheme, tightness_of(program, scheme))
-    allowed = forgets and request.scheme in ("auto", scheme) and request.filter != "learning"
+    allowed = renews_path and request.scheme in ("auto", scheme) and request.filter != "learning"
 
     def run(particles: int) -> tuple[Choice, Floats]:
         sampler = Gibbs(spreads.filter(conditioning, particles), request.rejuvenate)
@@ -63,7 +63,7 @@ def try_gibbs(
         return Choice(conditioning, "gibbs", particles, float(times.max(initial=1.0)), sampler.work), times
 
     choice, times = run(
-        (allowed and request.particles) or (constants.FEWEST_PARTICLES if forgets else pilot.particles)
+        (allowed and request.particles) or (constants.FEWEST_PARTICLES if renews_path else pilot.particles)
     )
     choices = [choice]
     # More particles help if the filter is what holds the chain back.

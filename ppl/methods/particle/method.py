@@ -56,6 +56,11 @@ class ParticleMethod(FilteringMethod):
                 f"The pilot found {modes} separate modes, and particle Gibbs may not move between them. "
                 'Use sampler="pmmh", which does, or rule all but one out with the priors.'
             )
+        if draws.config["left_pilot"]:
+            yield (
+                "Do not trust this fit: its chains lie far from where the pilot found the posterior, so the particles "
+                'may be missing it. Use scheme="initial", or a lower tightness.'
+            )
         yield from super().doubts(draws, converged, row_names)
 
     def checking_filters(

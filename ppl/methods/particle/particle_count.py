@@ -35,7 +35,7 @@ class Degeneracy:
         """Whether nearly every run coalesced to one ancestor, so that the value is only a lower bound."""
         return self.value >= -math.log(LEAST_RENEWAL)
 
-    def vouches_for(self, particles: int) -> bool:
+    def extends_to(self, particles: int) -> bool:
         return (
             self.particles / constants.DEGENERACY_REACH**2
             <= particles
@@ -66,30 +66,45 @@ class VarianceEstimator:
     def __init__(self, spares: Sequence[Chain], workers: Workers) -> None:
         self.spares, self._workers = spares, workers
 
-    def _runs(self, filter: Filter, z: Floats, read: Callable[[float], float]) -> Floats:
+    def _runs(self, filter: Filter, z: Floats, read: Callable[[Chain, float], float]) -> Floats:
         def run(index: int) -> list[float]:
             chain, readings = self.spares[index], []
             for chain.z[:] in z[index :: len(self.spares)]:
-                readings.append(read(filter.check(chain, filter.run(chain)).log_likelihood))
+                readings.append(read(chain, filter.check(chain, filter.run(chain)).log_likelihood))
                 self._workers.tick(1, filter.work)
             return readings
 
         return np.concatenate(self._workers.map(run, range(len(self.spares))))
 
-    def degeneracy(self, filter: Filter, z: Floats) -> Degeneracy:
-        """The filter's degeneracy, averaged over the rows of z or over repeated runs at a single z."""
-        z = np.broadcast_to(z, (constants.MEASURING_RUNS, z.shape[-1]))
-        kin = self._runs(
-            filter,
-            z,
-            lambda estimate: coalescence_probability(filter.workspace) if estimate > -math.inf else 1.0,
-        )
-        renewal = (1 - kin.mean()) / (1 - 1 / filter.particles)
+    def degeneracy(
+        self, filter: Filter, z: Floats, plausible: Callable[[Floats], bool] | None = None
+    ) -> Degeneracy:
+        """The degeneracy over the rows of z, or at a single z.
+
+        Particles that draw their own parameters can have even weights and still all miss a narrow posterior. So a run
+        counts as collapsed if the values that it draws are not `plausible`.
+        """
+
+        def coalescence(chain: Chain, estimate: float) -> float:
+            if estimate == -math.inf:
+                return 1.0
+            if plausible:
+                filter.draw_path(chain)
+            return (
+                1.0
+                if plausible and not plausible(chain.values)
+                else coalescence_probability(filter.workspace)
+            )
+
+        runs = self._runs(filter, np.broadcast_to(z, (constants.MEASURING_RUNS, z.shape[-1])), coalescence)
+        renewal = (1 - runs.mean()) / (1 - 1 / filter.particles)
         return Degeneracy(filter.particles, -math.log(min(max(renewal, LEAST_RENEWAL), 1.0)))
 
     def variance(self, filter: Filter, z: Floats) -> float:
         """The variance of the log-likelihood estimate at one z."""
-        estimates = self._runs(filter, np.broadcast_to(z, (constants.MEASURING_RUNS, len(z))), float)
+        estimates = self._runs(
+            filter, np.broadcast_to(z, (constants.MEASURING_RUNS, len(z))), lambda _, estimate: estimate
+        )
         finite = estimates[np.isfinite(estimates)]
         if len(finite) < 3:
             return math.inf

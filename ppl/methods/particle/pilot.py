@@ -30,6 +30,7 @@ class PilotResult:
     filter: Filter
     tightness: tuple[float, ...]  # 0 for what the pilot moved, and inf for what its filter drew
     chains: Sequence[Chain]  # each at a draw of the posterior, with a path
+    overflowed: bool  # whether arithmetic overflowed for particles that had the posterior's parameters
 
     @cached_property
     def values(self) -> Floats:
@@ -39,6 +40,16 @@ class PilotResult:
     def labels(self) -> Integers:
         """The mode of each draw."""
         return self.pilot.modes.nearest(self.pilot.positions)
+
+    @cached_property
+    def _range(self) -> tuple[Floats, Floats]:
+        return self.values.min(axis=0), self.values.max(axis=0)
+
+    def is_plausible(self, values: Floats) -> bool:
+        """Whether the unknowns that a settled pilot moved lie within a few times the range of its draws."""
+        (least, most), moved = self._range, np.flatnonzero(np.equal(self.tightness, 0) & self.pilot.settled)
+        reach = np.where(most > least, constants.PLAUSIBLE_RANGES * (most - least), math.inf)
+        return not ((values < least - reach) | (values > most + reach))[moved].any()
 
     def autocorrelation_times(self, values: Floats) -> Floats:
         """Each unknown's time in short runs (chains, draws, values). It uses ranks, where a long tail has no pull."""
@@ -113,7 +124,7 @@ class ParticlePilot:
             wanted = next(
                 (count for count in counts if found.at(count) <= constants.BEST_DEGENERACY), counts[-1]
             )
-            if wanted <= particles or found.vouches_for(wanted):
+            if wanted <= particles or found.extends_to(wanted):
                 # Fewer than the search needed may not find the data possible.
                 return self._with(count := max(wanted, particles // 4)), found.at(count)
             particles = min(wanted, constants.MOST_GROWTH * particles)
@@ -159,4 +170,6 @@ class ParticlePilot:
             for child in self._seed.spawn(max(len(posterior.chains), request.chains))
         ]
         restart(PMMH(filter), chains, lambda chain: chain.random.choice(positions), self._workers)
-        return PilotResult(pilot, filter, self._tightness, chains)
+        return PilotResult(
+            pilot, filter, self._tightness, chains, request.scheme != "none" and pilot.overflowed
+        )

@@ -179,7 +179,7 @@ class Selection:
                 best in self._trials
                 or known is None
                 or self._request.particles
-                or known.vouches_for(best.particles)
+                or known.extends_to(best.particles)
             ):
                 break
             self._record(best.conditioning, min(best.particles, constants.MOST_GROWTH * known.particles))
@@ -187,9 +187,8 @@ class Selection:
 
     def _measure(self, conditioning: Conditioning, particles: int) -> Degeneracy:
         filter = self.spreads.filter(conditioning, particles)
-        return self._estimator.degeneracy(
-            filter, observe(filter, self._estimator.spares[0], self._typical)[1]
-        )
+        z = observe(filter, self._estimator.spares[0], self._typical)[1]
+        return self._estimator.degeneracy(filter, z, self._pilot_result.is_plausible)
 
     def _record(self, conditioning: Conditioning, particles: int) -> None:
         try:
@@ -226,7 +225,7 @@ class Selection:
             return
         filter, unexplained = self.spreads.filter(conditioning, 1), self.spreads.unexplained(conditioning)
         counts = [self._request.particles] if self._request.particles else self._counts
-        if degeneracy.collapsed and degeneracy.vouches_for(counts[-1]):
+        if degeneracy.collapsed and degeneracy.extends_to(counts[-1]):
             # The particles are at their limit, and the measured degeneracy is only a lower bound.
             unexplained = 0 * unexplained
             degeneracy = replace(degeneracy, value=constants.COLLAPSE_FACTOR * degeneracy.value)
@@ -261,12 +260,12 @@ class Selection:
         if sampler == "pmmh":
             return float(prediction.pmmh_times(np.append(self._misfits, 0.0), unexplained, degeneracy).max())
         # Without ancestor sampling, the parameters move only as fast as the path is renewed.
-        renewal = 1.0 if self._forgets else math.exp(min(self._pilot.value - degeneracy, 0.0))
-        relaxation = np.append(self._relaxation * renewal, 0.5 * self._forgets)
+        renewal = 1.0 if self._renews_path else math.exp(min(self._pilot.value - degeneracy, 0.0))
+        relaxation = np.append(self._relaxation * renewal, 0.5 * self._renews_path)
         return float(prediction.gibbs_times(relaxation, unexplained, degeneracy).max())
 
     @property
-    def _forgets(self) -> bool:
+    def _renews_path(self) -> bool:
         """Whether ancestor sampling renews the whole path, however few the particles."""
         return self._request.rejuvenate and self._problem.kernels.memory.steps is not None
 
@@ -285,7 +284,7 @@ class Selection:
                 self._request,
                 self._pilot_result,
                 self.spreads,
-                self._forgets,
+                self._renews_path,
                 constants.TRIAL_SHARE * run,
                 self._workers,
             )

@@ -43,7 +43,10 @@ class TunedSampler:
             "proposal": proposal and PROPOSAL.stored(proposal),
             "rejuvenate": sampler.rejuvenates,
             "separate_modes": pilot.separate_modes,
-            "overflowed": pilot.overflows > 0 and choice.conditioning.scheme != "none",
+            "left_pilot": not any(
+                self.pilot_result.is_plausible(chain.values) for chain in self.pilot_result.chains
+            ),
+            "overflowed": self.pilot_result.overflowed,
         }
         plan = Plan(
             choice.conditioning.scheme,
