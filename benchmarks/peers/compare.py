@@ -143,7 +143,7 @@ def starting(contenders: Contenders, task: Task) -> str:
 
 def filtering(contenders: Contenders, chosen: dict[str, Task]) -> str:
     rows = []
-    jobs = [("ppl", "filter"), ("ppl", "public_filter"), ("particles", "filter"), ("pypomp", "filter")]
+    jobs = [("ppl", "filter"), ("particles", "filter"), ("pypomp", "filter")]
     for name, steps in STEPS_A_ROW.items():
         answers = [contenders.ask(who, job=job, particles=PARTICLES, **chosen[name]) for who, job in jobs]
         estimates = [np.array(answer[str(PARTICLES[-1])]["estimates"]) for answer in answers]
@@ -156,9 +156,9 @@ def filtering(contenders: Contenders, chosen: dict[str, Task]) -> str:
                 answer[str(count)]["seconds"] * 1e9 / (count * steps * len(chosen[name]["y"]))
                 for answer in answers
             ]
-            rows.append([name, f"{count:,}", *costs, min(costs[2:]) / costs[0], min(costs[2:]) / costs[1]])
-    header = ["Model", "Particles", "ppl", "`particle_filter`", "particles", "pypomp", "Best peer over ppl"]
-    return table([*header, "Over `particle_filter`"], rows)
+            rows.append([name, f"{count:,}", *costs, min(costs[1:]) / costs[0]])
+    header = ["Model", "Particles", "ppl", "particles", "pypomp", "Best peer over ppl"]
+    return table(header, rows)
 
 
 def sampling(contenders: Contenders, chosen: dict[str, Task]) -> str:

@@ -41,16 +41,6 @@ def filter(task: dict[str, Any]) -> dict[int, Any]:
     return {count: timed(count) for count in task["particles"]}
 
 
-def public_filter(task: dict[str, Any]) -> dict[int, Any]:
-    model, data = ppl.parse(task["text"]), data_of(task)
-    return {
-        count: timed_filter(
-            lambda count=count: ppl.particle_filter(model, data, task["values"], count).log_likelihood
-        )
-        for count in task["particles"]
-    }
-
-
 def draw(task: dict[str, Any]) -> dict[str, Any]:
     """With `rehearse`, a tiny run comes first, so that the one that is timed compiles nothing."""
     model, data, start = ppl.parse(task["text"]), data_of(task), time.perf_counter()
