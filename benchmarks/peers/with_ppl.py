@@ -58,4 +58,4 @@ def draw(task: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-serve(filter=filter, public_filter=public_filter, sample=draw)
+serve(filter=filter, sample=draw)
