@@ -33,8 +33,8 @@ def test_a_tightness_that_loses_the_pilot_s_mode_warns():
 
 def test_data_that_no_draw_from_the_priors_makes_possible_are_reached_row_by_row():
     text = "a ~ Exponential(rate=1)\nobserve y[t] ~ Uniform(0, a)"
-    fit = unjudged(text, np.arange(1.0, 41), filter="bootstrap", scheme="parameters", draws=50)
-    assert fit.posterior["a"].min() > 40 and fit.posterior["a"].mean() < 42
+    fit = unjudged(text, np.arange(1.0, 401), filter="bootstrap", scheme="parameters", draws=50)
+    assert fit.posterior["a"].min() > 400 and fit.posterior["a"].mean() < 402
 
 
 @pytest.mark.filterwarnings("ignore:Do not trust")

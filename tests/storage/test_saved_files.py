@@ -94,10 +94,10 @@ def test_a_new_file_has_the_keys_that_a_released_one_migrates_to(name, tmp_path)
 
 def test_a_checkpoint_that_is_older_than_a_keyword_resumes_with_its_default_alone(tmp_path):
     record, groups = netcdf.read(path := released("checkpoint_gibbs", tmp_path))
-    del record["settings"]["warmup"]
+    del record["settings"]["ess"]
     netcdf.write(path, record, groups)
-    with pytest.raises(ppl.InferenceError, match=r"other settings \(warmup\)"):
-        make.fitted("checkpoint_gibbs", tmp_path, checkpoint=path, warmup=7)
+    with pytest.raises(ppl.InferenceError, match=r"other settings \(ess\)"):
+        make.fitted("checkpoint_gibbs", tmp_path, checkpoint=path, ess=7)
     assert make.fitted("checkpoint_gibbs", tmp_path, checkpoint=path).plan.draws == 12
 
 
