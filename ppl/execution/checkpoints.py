@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,7 @@ def resumed(
     elif differing:
         what = f"other settings ({', '.join(differing)})"
     else:
+        run.record = replace(run.record, settings=settings)
         return run
     raise InferenceError(
         f"The checkpoint {path} is of {what}, and has been left as it is. "

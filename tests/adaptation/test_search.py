@@ -31,7 +31,7 @@ def test_a_tightness_that_loses_the_pilot_s_mode_warns():
         )
 
 
-def test_data_that_no_draw_from_the_priors_makes_possible_are_reached_row_by_row():
+def test_data_that_no_draw_from_the_priors_makes_possible_are_reached():
     text = "a ~ Exponential(rate=1)\nobserve y[t] ~ Uniform(0, a)"
     fit = unjudged(text, np.arange(1.0, 401), filter="bootstrap", scheme="parameters", draws=50)
     assert fit.posterior["a"].min() > 400 and fit.posterior["a"].mean() < 402
