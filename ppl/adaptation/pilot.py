@@ -5,7 +5,7 @@ proposal gets components in the tails. With a noisy likelihood each keeps its es
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -141,12 +141,15 @@ class Pilot:
         """That many of the chains' positions, half of them tempered."""
         return self._history[-1].positions[self.chains - count // 2 : self.chains + count // 2]
 
-    @property
-    def separate_modes(self) -> int:
-        """Chains that are stuck stay apart whether or not the posterior has modes."""
+    def separate_modes(self, among: Any = slice(None)) -> int:
+        """How many modes lie apart in these coordinates. Chains that are stuck stay apart in any posterior."""
         labels = self.modes.nearest(self._history[-1].positions[: self.chains])
         large = np.bincount(labels, minlength=len(self.modes.centres)) > constants.LEAST_MODE * self.chains
-        return 1 if self.stuck else Modes(self.modes.centres[large], self.modes.covariances[large]).separate
+        centres, covariances = (
+            self.modes.centres[large][:, among],
+            self.modes.covariances[large][:, among][..., among],
+        )
+        return 1 if self.stuck else Modes(centres, covariances).separate
 
     def _move(self, candidates: Floats, correction: Floats | float) -> Floats:
         """One Metropolis-Hastings step of every chain. Returns the candidates' log densities."""

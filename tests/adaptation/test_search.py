@@ -48,3 +48,15 @@ def test_a_mixture_s_parameter_may_be_large():
 def test_the_evidence_from_one_draw_is_not_taken_for_certain():
     one, many = (unjudged(LEVEL, Y, draws=draws, chains=1).log_evidence() for draws in (1, 500))
     assert one[1] > 0 and one[0] == pytest.approx(many[0], abs=0.2)
+
+
+def test_modes_of_a_first_state_that_the_filter_draws_are_no_obstacle_to_particle_gibbs(monkeypatch):
+    monkeypatch.setattr("ppl.adaptation.constants.WORTH_COMPILING", 0)
+    text = "s ~ Uniform(0.2, 0.4)\nx[0] ~ Normal(0, 3)\nx[t] ~ Normal(abs(x[t-1]), s)\nobserve y[t] ~ Normal(x[t], 0.2)"
+    fit = ppl.infer(model(text), [4.0, 4.2], filter="bootstrap", seed=1)
+    assert "2 separate modes" in str(fit.plan)
+    assert any(item.method == "gibbs, parameters" for item in fit.plan.compared)
+    assert (fit.posterior["x[0]"] > 0).mean() == pytest.approx(0.5, abs=0.1)
+    with pytest.warns(ppl.ConvergenceWarning) as caught:
+        ppl.infer(model(text), [4.0, 4.2], sampler="gibbs", scheme="initial", draws=100, seed=1)
+    assert any("2 separate modes" in str(warning.message) for warning in caught)

@@ -86,7 +86,7 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
         pilot.run(request.iterations * request.chains if request.iterations else request.effective)
         if pilot.overflows > constants.OVERFLOWS_TOLERATED:
             raise Unsuited("its arithmetic overflows at some plausible parameters")
-        positions, settled, separate = pilot.positions, pilot.settled, pilot.separate_modes
+        positions, settled, separate = pilot.positions, pilot.settled, pilot.separate_modes()
         if kalman:
             # Rounding may have cut a tail short.
             ends = np.union1d(positions.argmin(axis=0), positions.argmax(axis=0))

@@ -14,6 +14,7 @@ from ppl.adaptation.search import LocalModes, NoStart, Search
 from ppl.errors import InferenceError
 from ppl.likelihoods.bootstrap.filter import Filter
 from ppl.likelihoods.posterior import Posterior
+from ppl.mcmc.coordinates import positions_of
 from ppl.mcmc.problem import Chain, Problem
 from ppl.mcmc.request import Request
 from ppl.mcmc.schemes import roles_for
@@ -51,12 +52,23 @@ class PilotResult:
         reach = np.where(most > least, constants.PLAUSIBLE_RANGES * (most - least), math.inf)
         return not ((values < least - reach) | (values > most + reach))[moved].any()
 
+    def modes_for_gibbs(self, tightness: Sequence[float]) -> int:
+        """How many modes particle Gibbs would have to cross. A first state that the filter draws adds none."""
+        unknowns = self.filter.problem.program.unknowns
+        held = [
+            unknowns[at].is_parameter or tightness[at] < math.inf for at in self.filter.coordinates.unknowns
+        ]
+        return self.pilot.separate_modes(np.array(held, bool))
+
     def autocorrelation_times(self, values: Floats) -> Floats:
         """Each unknown's time in short runs (chains, draws, values). It uses ranks, where a long tail has no pull."""
         unknowns = len(self.tightness)
         ranks, variances = np.empty((*values.shape[:2], unknowns)), np.empty(unknowns)
         for index in range(unknowns):
             ordered = np.sort(self.values[:, index])
+            if np.mean((values[..., index] < ordered[0]) | (values[..., index] > ordered[-1])) > 0.1:
+                # The runs have found a region that the pilot did not, where all their ranks would be equal.
+                ordered = np.sort(values[..., index], axis=None)
             ranks[..., index] = np.searchsorted(ordered, values[..., index])
             variances[index] = np.searchsorted(ordered, ordered).var()
         return autocorrelation_times(ranks, variances)
@@ -81,6 +93,32 @@ def restart(
         raise sampler.filter.dead_end(chain, max(failures, key=lambda outcome: outcome.step), context)
 
     workers.map(start, chains)
+
+
+def _with_drawn_first_states(found: LocalModes, posterior: Posterior[Filter]) -> tuple[Floats, Integers]:
+    """The search's end points and their labels, with more at which a filter has drawn the first states.
+
+    Particles try many first states at once, so they find modes of those that a search passes by.
+    """
+    filter, unknowns = posterior.likelihood, posterior.likelihood.problem.program.unknowns
+    roles = [
+        role if item.is_parameter or not item.proper else codes.FREE
+        for item, role in zip(unknowns, filter.roles, strict=True)
+    ]
+    if roles == list(filter.roles):
+        return found.positions, found.labels
+    kept = np.array([roles[at] != codes.FREE for at in filter.coordinates.unknowns])
+    starts = found.positions[np.arange(constants.FEWEST_SEARCHES) % len(found.positions)]
+    scores = posterior.using(replace(filter, roles=roles))(starts[:, kept])
+    drawn = positions_of(filter.coordinates, scores.values[scores.log_density > -math.inf], posterior.random)
+    densities = posterior.log_densities(np.vstack([found.positions, drawn]))
+    drawn = drawn[
+        densities[len(found.positions) :]
+        > np.median(densities[: len(found.positions)]) - constants.VALLEY_DEPTH
+    ]
+    return np.vstack([found.positions, drawn]), np.append(
+        found.labels, found.labels.max() + 1 + np.arange(len(drawn))
+    )
 
 
 class ParticlePilot:
@@ -153,7 +191,8 @@ class ParticlePilot:
         wanted = by_pmmh * (
             request.iterations * request.chains / 10 if request.iterations else request.effective
         )
-        pilot = Pilot(posterior, found.positions, found.covariance, found.labels, tails=by_pmmh)
+        positions, labels = _with_drawn_first_states(found, posterior)
+        pilot = Pilot(posterior, positions, found.covariance, labels, tails=by_pmmh)
         pilot.run(wanted, noise_factor(min(degeneracy, constants.BEST_DEGENERACY)))
         if pilot.stuck:
             # The estimate may be noisier across the posterior than at its mode.

@@ -270,13 +270,18 @@ class Selection:
         return self._request.rejuvenate and self._problem.kernels.memory.steps is not None
 
     def _can_finish(self, choice: Choice) -> bool:
+        if self._pilot_result.modes_for_gibbs(choice.conditioning.tightness) > 1:
+            return False
         return (
             self._request.iterations or constants.MOST_ITERATIONS
         ) * self._request.chains >= 2 * self._request.ess * choice.time
 
     def _try_gibbs(self, run: float) -> None:
         required = self._request.sampler == "gibbs"
-        if not required and self._pilot_result.pilot.separate_modes > 1:
+        if (
+            not required
+            and self._pilot_result.modes_for_gibbs(tightness_of(self._problem.program, "parameters")) > 1
+        ):
             self.notes.append("not compared, as it may not move between the modes: particle Gibbs")
             return
         try:

@@ -42,7 +42,7 @@ class TunedSampler:
             "adapted": filter.problem.kernels.adaptation is not None,
             "proposal": proposal and PROPOSAL.stored(proposal),
             "rejuvenate": sampler.rejuvenates,
-            "separate_modes": pilot.separate_modes,
+            "separate_modes": self.pilot_result.modes_for_gibbs(choice.conditioning.tightness),
             "left_pilot": not any(
                 self.pilot_result.is_plausible(chain.values) for chain in self.pilot_result.chains
             ),
@@ -129,8 +129,8 @@ def _notes(request: Request, pilot_result: PilotResult, sampler: FilterSampler) 
     filter, kernels = sampler.filter, sampler.filter.problem.kernels
     if not pilot_result.pilot.settled:
         yield UNSETTLED
-    elif pilot_result.pilot.separate_modes > 1:
-        yield f"the pilot found {pilot_result.pilot.separate_modes} separate modes"
+    elif (modes := pilot_result.pilot.separate_modes()) > 1:
+        yield f"the pilot found {modes} separate modes"
     if filter.learns or request.filter == "learning":
         learning = kernels.learning(filter.roles)
         learned = ", ".join(item.conditional.target.label for item in learning.redraws)
