@@ -153,6 +153,8 @@ WORTH_COMPILING = 2e9
 TRIAL_SHARE = 0.03
 # Fewer sweeps show no autocorrelation time, and more add little. The cost is flat over a factor of 4 in the particles.
 FEWEST_TRIAL_SWEEPS, MOST_TRIAL_SWEEPS, TRIAL_GROWTH = 64, 512, 4
+# Chains that started apart have mixed if the trial is this many of their own autocorrelation times long.
+TIMES_TO_MIX = 4
 # A sampler that needs more iterations of each chain would be stopped before it had enough draws.
 MOST_ITERATIONS = 100_000
 

@@ -61,17 +61,25 @@ class PilotResult:
         return self.pilot.separate_modes(np.array(held, bool))
 
     def autocorrelation_times(self, values: Floats) -> Floats:
-        """Each unknown's time in short runs (chains, draws, values). It uses ranks, where a long tail has no pull."""
-        unknowns = len(self.tightness)
-        ranks, variances = np.empty((*values.shape[:2], unknowns)), np.empty(unknowns)
-        for index in range(unknowns):
-            ordered = np.sort(self.values[:, index])
-            if np.mean((values[..., index] < ordered[0]) | (values[..., index] > ordered[-1])) > 0.1:
-                # The runs have found a region that the pilot did not, where all their ranks would be equal.
-                ordered = np.sort(values[..., index], axis=None)
-            ranks[..., index] = np.searchsorted(ordered, values[..., index])
-            variances[index] = np.searchsorted(ordered, ordered).var()
-        return autocorrelation_times(ranks, variances)
+        """Each unknown's time in short runs (chains, draws, values). It uses ranks, where a long tail has no pull.
+
+        Slow runs are measured against the pilot's draws. But a noisy pilot may be off, so runs that have plainly
+        mixed with one another are measured against their own.
+        """
+
+        def against(draws: Floats) -> Floats:
+            ranks, variances = (
+                np.empty((*values.shape[:2], len(self.tightness))),
+                np.empty(len(self.tightness)),
+            )
+            for index, ordered in enumerate(np.sort(draws, axis=0).T[: len(variances)]):
+                ranks[..., index] = np.searchsorted(ordered, values[..., index])
+                variances[index] = np.searchsorted(ordered, ordered).var()
+            return autocorrelation_times(ranks, variances)
+
+        own, by_pilot = against(np.concatenate(values)), against(self.values)
+        mixed = own.max(initial=1.0) * constants.TIMES_TO_MIX < values.shape[1]
+        return own if mixed and (np.ptp(values, axis=1)[:, : len(own)] > 0).all() else by_pilot
 
 
 def restart(
