@@ -53,7 +53,7 @@ class Stage(NamedTuple):
 BUDGET, FEWEST_PARTICLES = 0.05, 32
 # With fewer effective draws than this, the tails are too poorly located to check.
 FEWEST_TO_CHECK = 50
-STAGES = (Stage(4, 1, 0.5), Stage(16, 2, 0.7), Stage(64, 4, 1.0))
+STAGES = (Stage(4, 1, 0.5), Stage(16, 2, 0.7), Stage(64, 4, 1.0), Stage(64, 8, 1.0))
 
 
 class Filters(NamedTuple):
