@@ -25,6 +25,7 @@ from ppl.likelihoods.posterior import Posterior
 from ppl.mcmc.batch_proposals import independent_densities, independent_draws
 from ppl.mcmc.failures import is_mistake
 from ppl.mcmc.proposing import NEGLIGIBLE_PRIOR
+from ppl.mcmc.records import Proposal
 from ppl.runtime.arrays import Floats, Integers
 
 
@@ -43,7 +44,7 @@ class Pilot:
         self, posterior: Posterior, positions: Floats, guess: Floats, labels: Integers, tails: bool = True
     ) -> None:
         """The chains start at copies of the positions, which `labels` assigns to modes. `guess` is a covariance."""
-        self.posterior, self._random, self._tails = posterior, posterior.random, tails
+        self.posterior, self._random = posterior, posterior.random
         self._size = size = positions.shape[1]
         each, fewest, most = (
             constants.BATCHED_CHAINS if posterior.likelihood.size > 1 else constants.SERIAL_CHAINS
@@ -99,8 +100,12 @@ class Pilot:
                 break
             if not well_fitted:
                 steps = min(math.ceil(1.5 * steps), 4 * self._size)
-        if self._tails and self._size and not self.stuck:
-            self._cover_tails()
+
+    def cover_tails(self) -> None:
+        """Give the proposal components in the tails that need them."""
+        self.proposal = cover_tails(
+            self.posterior, self.proposal, self.positions, np.median(self._log_weights()), self.time
+        )
 
     def _pooled(self, field: str) -> tuple[Floats, Floats]:
         """The later half of the history, latest first: the draws of the posterior, and of the tempered posterior."""
@@ -209,33 +214,31 @@ class Pilot:
         )
         return float(np.mean(2 / (rates * (1 - share) + walks) - 1))
 
-    def _cover_tails(self) -> None:
-        """Give the proposal a component in each tail beyond the draws that would otherwise hold a chain up.
 
-        An independence sampler stays at a point for about as many proposals as its importance weight. So a tail
-        adds about its mass times that weight to the autocorrelation time.
-        """
-        positions, tails = self.positions, all_tails(self._size)
-        probes = probes_beyond(positions, tails, constants.PROBES, self._random)
-        at_sources, at_points = map(self.posterior.log_densities, (probes.sources, probes.points))
-        log_masses = at_points + (probes.log_factors - at_sources)[:, None]
-        log_masses = np.nan_to_num(log_masses, nan=-math.inf, posinf=-math.inf, neginf=-math.inf)
-        usual = np.median(self._log_weights())
-        for tail, points, masses, found in zip(tails, probes.points, log_masses, at_points, strict=True):
-            offered = independent_densities(self.proposal, points.reshape(-1, self._size)).reshape(
-                found.shape
+def cover_tails(posterior: Posterior, proposal: Proposal, draws: Floats, usual: Any, time: float) -> Proposal:
+    """Give the proposal a component in each tail beyond the draws that would otherwise hold a chain up.
+
+    An independence sampler stays at a point for about as many proposals as its importance weight over the `usual` one,
+    which is in logs. So a tail adds about its mass times that ratio to the autocorrelation `time`.
+    """
+    if not (tails := all_tails(draws.shape[1])):
+        return proposal
+    probes = probes_beyond(draws, tails, constants.PROBES, posterior.random)
+    at_sources, at_points = map(posterior.log_densities, (probes.sources, probes.points))
+    log_masses = at_points + (probes.log_factors - at_sources)[:, None]
+    log_masses = np.nan_to_num(log_masses, nan=-math.inf, posinf=-math.inf, neginf=-math.inf)
+    for tail, points, masses, found in zip(tails, probes.points, log_masses, at_points, strict=True):
+        offered = independent_densities(proposal, np.concatenate(points)).reshape(found.shape)
+        log_delays = np.logaddexp.reduce(masses + found - offered - usual, axis=1)
+        if log_delays[worst := log_delays.argmax()] > math.log(constants.NEGLECT * time):
+            centre, covariance = covering(draws, tail, points[worst], masses[worst])
+            weight = np.clip(np.exp(masses[worst]).sum(), constants.LEAST_TAIL_WEIGHT, constants.TAILS_WEIGHT)
+            proposal = proposal._replace(
+                shares=np.append(proposal.shares, weight),
+                centres=np.vstack([proposal.centres, centre]),
+                factors=np.vstack([proposal.factors, [cholesky_of(covariance)]]),
             )
-            log_delays = np.logaddexp.reduce(masses + found - offered - usual, axis=1)
-            if log_delays[worst := log_delays.argmax()] > math.log(constants.NEGLECT * self.time):
-                centre, covariance = covering(positions, tail, points[worst], masses[worst])
-                weight = np.clip(
-                    np.exp(masses[worst]).sum(), constants.LEAST_TAIL_WEIGHT, constants.TAILS_WEIGHT
-                )
-                self.proposal = self.proposal._replace(
-                    shares=np.append(self.proposal.shares, weight),
-                    centres=np.vstack([self.proposal.centres, centre]),
-                    factors=np.vstack([self.proposal.factors, [cholesky_of(covariance)]]),
-                )
+    return proposal
 
 
 def _alike(before: Floats, after: Floats) -> bool:

@@ -84,6 +84,7 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
         )
         pilot = Pilot(posterior, found.positions, found.covariance, found.labels)
         pilot.run(request.iterations * request.chains if request.iterations else request.effective)
+        pilot.cover_tails()
         if pilot.overflows > constants.OVERFLOWS_TOLERATED:
             raise Unsuited("its arithmetic overflows at some plausible parameters")
         positions, settled, separate = pilot.positions, pilot.settled, pilot.separate_modes()
@@ -213,4 +214,5 @@ def _with_pseudo_observations(
     positions = positions[usable]
     second = Pilot(posterior.using(own), positions, np.diag(positions.var(axis=0)), labels[usable])
     second.run(0.0, fewest=2)
+    second.cover_tails()
     return second, tightness

@@ -4,9 +4,12 @@ from functools import partial
 
 import numpy as np
 
+from ppl.adaptation.pilot import cover_tails
 from ppl.adaptation.proposals import best_share, fit_groups, fit_modes, fit_proposal
 from ppl.adaptation.pseudo_noise import observe
+from ppl.mcmc.batch_proposals import independent_densities
 from ppl.mcmc.problem import Chain
+from ppl.mcmc.records import LOG_TARGET
 from ppl.mcmc.traces import stacked
 from ppl.mcmc.workers import Workers
 from ppl.methods.particle.pilot import PilotResult, restart
@@ -55,4 +58,13 @@ def warm_pmmh(
         sampler.proposal = fit_proposal(draws, modes, tempered)._replace(
             independence=best_share(trace, modes.within)
         )
+        if not pilot.stuck:
+            usual = np.median(
+                [chain.estimate[LOG_TARGET] for chain in chains]
+                - independent_densities(sampler.proposal, trace.positions[:, -1].copy())
+            )
+            posterior = pilot.posterior.using(sampler.filter)
+            sampler.proposal = cover_tails(
+                posterior, sampler.proposal, draws, usual, 2 / max(trace.accepted.mean(), 0.01)
+            )
     return sampler
