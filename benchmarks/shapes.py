@@ -38,9 +38,9 @@ def above(y: Any, mean: Any, sd: Any, bound: Any) -> Any:
     return (y > bound) * exp(stats.norm.logpdf(y, mean, sd) - stats.norm.logsf(bound, mean, sd))
 
 
-def resolved(y: Any, mean: Any, sd: Any) -> Any:
+def resolved(y: Any, mean: Any, sd: Any, states: int = 2) -> Any:
     """A peak narrower than the grid would fall between its points. Beside the state's steps, this one is as sharp."""
-    return stats.norm.pdf(y, mean, np.maximum(sd, 0.6 * (GRIDS[2][1] - GRIDS[2][0])))
+    return stats.norm.pdf(y, mean, np.maximum(sd, 0.6 * (GRIDS[states][1] - GRIDS[states][0])))
 
 
 def counts(y: Any, mean: Any, size: Any) -> Any:
@@ -70,7 +70,7 @@ SHAPES = [
         lambda y, x, b: stats.binom.pmf(y, 30, b / 2 + 0.5 * expit(2 * x)),
     ),
     Shape("Poisson(5 * b + exp(2 * x))", lambda y, x, b: stats.poisson.pmf(y, 5 * b + exp(2 * x))),
-    Shape("LogNormal(x, b * expit(x))", lambda y, x, b: normal(np.log(y), x, b * expit(x))),
+    Shape("LogNormal(x, b * expit(x))", lambda y, x, b: resolved(np.log(y), x, b * expit(x), states=1)),
     Shape("Normal(sin(2 * x), b)", lambda y, x, b: normal(y, np.sin(2 * x), b)),
     Shape("Normal(exp(x), b * exp(x / 2))", lambda y, x, b: normal(y, exp(x), b * exp(x / 2))),
     Shape("StudentT(3, x, b / 2)", lambda y, x, b: student(y, 3, x, b / 2), series=2),
