@@ -89,6 +89,7 @@ def test_every_released_flag_means_the_same(release):
 
 
 @pytest.mark.parametrize("path", SAVED, ids=name_of)
+@pytest.mark.slow
 def test_a_released_fit_opens_whole_and_goes_on(path, tmp_path):
     recorded = json.loads((path.parent / "recorded.json").read_text())[name_of(path)]
     fit = ppl.open(copy := unpacked(path, tmp_path))

@@ -61,6 +61,7 @@ def test_csv_and_json_keep_every_name(charset):
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii:surrogateescape"])
+@pytest.mark.slow
 def test_a_script_prints_and_saves_greek_names_in_any_locale(encoding):
     script = """if True:
         import warnings, ppl
@@ -85,6 +86,7 @@ def test_importing_ppl_leaves_a_unicode_stream_alone():
     assert done.stdout.strip() == b"strict"
 
 
+@pytest.mark.slow
 def test_without_the_compiler_a_run_is_refused_and_the_rest_works():
     ppl.infer("model.ppl", "data.csv", seed=1).save("fit.nc")
     script = """if True:

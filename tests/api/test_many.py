@@ -43,6 +43,7 @@ def test_a_bad_setting_is_refused_once():
         ppl.infer_many(model(LEVEL), [Y], draw=5)
 
 
+@pytest.mark.slow
 def test_many_series_on_a_cluster_give_the_same_fits(client):
     there, here = many(client=client), many()
     assert_same(there["last"], here["last"])

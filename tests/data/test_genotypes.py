@@ -74,6 +74,7 @@ def fitted(data):
 
 
 @pytest.mark.parametrize("name", FILES)
+@pytest.mark.slow
 def test_every_format_gives_the_same_draws(name, file):
     fit, read = fitted(file(FILES[name])), ppl.read_genotypes(file(FILES[name]))
     np.testing.assert_array_equal(np.sort(read), np.sort(ALLELES) - 100 * (name == "genepop 2"))

@@ -68,6 +68,7 @@ def test_every_proper_family_is_covered():
 
 
 @each_variant
+@pytest.mark.slow
 def test_draws_follow_the_law(index):
     _, law, lower, upper = VARIANTS[index]
     x = simulated()[f"x{index}"].to_numpy()

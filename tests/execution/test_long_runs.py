@@ -121,6 +121,7 @@ def test_a_run_killed_at_random_moments_resumes_to_the_same_draws(tmp_path):
 
 
 @each_sampler
+@pytest.mark.slow
 def test_an_interruption_inside_a_segment_leaves_a_state_that_goes_on_exactly(
     text, settings, tmp_path, monkeypatch
 ):

@@ -228,6 +228,7 @@ def scored(law, rows):
 
 
 @pytest.mark.parametrize(("law", "exact"), VECTORS, ids=[law[:24] for law, _ in VECTORS])
+@pytest.mark.slow
 def test_vector_densities_and_draws_are_scipys(law, exact):
     theirs = exact.rvs(4000, random_state=1)
     density = exact.logpmf if hasattr(exact, "logpmf") else exact.logpdf

@@ -366,6 +366,7 @@ NAMES = st.from_regex(r"[a-zA-Zβ_][a-z0-9_]{0,3}", fullmatch=True).filter(
 
 @settings(max_examples=8)
 @given(st.lists(NAMES, min_size=7, max_size=7, unique=True), st.permutations(range(7)))
+@pytest.mark.slow
 def test_any_names_in_any_order_give_the_same_likelihood(names, order):
     def likelihood(names, order):
         named = dict(zip("Kcmkxey", names, strict=True))
@@ -380,5 +381,6 @@ def test_any_names_in_any_order_give_the_same_likelihood(names, order):
 
 @settings(max_examples=300)
 @given(transitions)
+@pytest.mark.slow
 def test_any_expression_generates_code_or_raises_a_model_error(transition):
     parses_or_is_refused(f"a ~ Normal(0, 1)\nb ~ Gamma(1, rate=1)\nx[1] = 1\nx[t] {transition}\n{SEEN}")

@@ -24,6 +24,7 @@ TWISTED = list(exact_grids.OBSERVATIONS)
 @pytest.mark.kernels
 @pytest.mark.parametrize("name", TWISTED)
 @pytest.mark.parametrize(("count", "passes", "antithetic"), [(1, 30, 0), (2, 30, 1), (5, 2, 0), (6, 2, 1)])
+@pytest.mark.slow
 def test_the_twisted_likelihood_is_unbiased_however_rough_the_approximation(name, count, passes, antithetic):
     law, _, y = exact_grids.OBSERVATIONS[name]
     problem, chain = problem_and_chain(exact_grids.AUTOREGRESSION + law, y)
@@ -52,6 +53,7 @@ def test_a_lane_s_proposal_does_not_depend_on_the_other_lanes():
 @pytest.mark.filterwarnings("ignore:The path may have several modes")
 @pytest.mark.parametrize("name", TWISTED)
 @pytest.mark.parametrize(("scheme", "count"), [("parameters", 2), ("initial", 1), ("pseudo", 4)])
+@pytest.mark.slow
 def test_pmmh_on_a_twisted_filter_with_very_few_particles_matches_the_exact_posterior(name, scheme, count):
     text, data, posterior = exact_grids.observed_through(name)
     fit = unjudged(text, data, scheme=scheme, filter="twisted", particles=count, draws=2500)
@@ -111,6 +113,7 @@ def test_either_kind_of_proposal_is_exact_alone(independence):
     ("sampler", "scheme"),
     [("pmmh", "parameters"), ("pmmh", "pseudo"), ("gibbs", "pseudo"), ("gibbs", "initial")],
 )
+@pytest.mark.slow
 def test_a_sampler_on_an_adapted_filter_with_two_particles_matches_the_exact_posterior(case, sampler, scheme):
     text, data, posterior = case()
     fit = unjudged(

@@ -69,6 +69,7 @@ def likelihoods(text, data, count, antithetic=0):
 @pytest.mark.kernels
 @pytest.mark.parametrize("name", DATA)
 @pytest.mark.parametrize(("count", "antithetic"), [(1, 0), (3, 0), (4, 1)])
+@pytest.mark.slow
 def test_the_likelihood_is_unbiased_and_both_modes_are_found_often(name, count, antithetic):
     data = DATA[name]
     ratios = (

@@ -16,6 +16,7 @@ SAMPLERS = ["pmmh", "gibbs"]
 @pytest.mark.parametrize("sampler", SAMPLERS)
 @pytest.mark.parametrize("case", exact.CASES)
 @pytest.mark.parametrize(("particles", "threshold"), [(2, 2.0), (4, 0.5)])
+@pytest.mark.slow
 def test_a_sampler_with_very_few_particles_matches_the_exact_posterior(
     case, sampler, scheme, particles, threshold, monkeypatch
 ):

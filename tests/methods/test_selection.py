@@ -63,6 +63,7 @@ def test_a_ridge_gets_correlated_noise_and_the_plan_shows_the_comparison():
     assert next(item.cost for item in plan.compared if item.method == "gibbs, parameters") > 10
 
 
+@pytest.mark.slow
 def test_a_pilot_too_noisy_to_move_is_not_taken_to_show_modes(monkeypatch):
     monkeypatch.setattr("ppl.adaptation.constants.GENEALOGY_BYTES", 16 * 12 * 401)
     monkeypatch.setattr("ppl.adaptation.constants.WORTH_COMPILING", 0)

@@ -66,6 +66,7 @@ def assert_follows(law, draws):
 
 @pytest.mark.parametrize("code", ARGUMENTS)
 @pytest.mark.parametrize("copies", [1, 500])
+@pytest.mark.slow
 def test_each_particle_follows_its_own_law_among_others(code, copies):
     cases = ARGUMENTS[code]
     draws = drawn(code, cases * copies, rows=30_000 if copies == 1 else 1000)

@@ -139,6 +139,7 @@ def test_a_checkpoint_that_is_older_than_a_keyword_resumes_with_its_default_alon
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_file_that_would_go_out_of_bounds_is_refused_on_opening(name, place, change, message, tmp_path):
     record, groups = netcdf.read(path := released(name, tmp_path))
     part = record
@@ -192,6 +193,7 @@ def test_opening_loads_no_compiler(tmp_path):
         ("2020-01-01T00:00:00.000000001", (7, "ns")),
     ],
 )
+@pytest.mark.slow
 def test_any_dates_come_back(first, step, tmp_path):
     dates = np.datetime64(first) + np.arange(6) * np.timedelta64(*step)
     unjudged(LEVEL, {"date": dates, "y": Y}, draws=5).save(tmp_path / "fit.nc")
