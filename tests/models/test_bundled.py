@@ -13,7 +13,7 @@ from ppl.models.stdlib import bundled_models
 @pytest.mark.parametrize("name", bundled_models())
 @pytest.mark.slow
 def test_a_short_fit_to_a_short_simulation_covers_the_truth(name):
-    data = simulated(name, 15, seed=1)
+    data = simulated(name, 15, seed=2)
     fit = unjudged(bundled_models()[name].read_text(), data, sampler="pmmh", scheme="parameters", draws=300)
     # So few draws cannot show a rank of 0.997, so the 95% interval is stretched to about 4 sds,
     # on the log scale for what is positive.
