@@ -14,7 +14,7 @@ from ppl.api.filtering import bound_for_filter, require_parameters
 from ppl.errors import ConvergenceWarning, InferenceError
 from ppl.models.binding import from_stored
 from ppl.models.bound import Bound
-from ppl.models.filtering import MOST_VARIANCE, TOO_NOISY
+from ppl.models.filtering import MAY_MISS_MODES, MOST_VARIANCE, TOO_NOISY
 from ppl.models.model import ModelLike
 from ppl.models.unknowns import ValueReader
 
@@ -51,7 +51,7 @@ class LogLikelihood:
     def __call__(self, params: Mapping[str, Any]) -> float:
         """The log-likelihood, or the log of an unbiased estimate of it. It is -inf outside a prior's fixed bounds."""
         if self._reader is None or not self._reader.fits(params):
-            reader = ValueReader(self._bound.program, params)
+            reader = ValueReader(self._bound.program, params, self._bound.problem.stand_ins)
             require_parameters(self._bound.program, reader.given)
             if reader.given != self._given:
                 self._choose(self._asked, reader.given)
@@ -62,12 +62,10 @@ class LogLikelihood:
         # Whether a twisted filter suits the model depends on the data, so its first run is examined.
         if not self._examined and result > -math.inf:
             self._examined = True
-            if self._likelihood.may_miss_modes() and self._asked == "auto":
+            if (doubtful := self._likelihood.may_miss_modes()) and self._asked == "auto":
                 self._choose("adapted", self._given, passed_over("auto", SEVERAL_MODES))
                 return self(params)
-            self.notes += (
-                f'{SEVERAL_MODES}: compare with filter="bootstrap"',
-            ) * self._likelihood.may_miss_modes()
+            self.notes += (MAY_MISS_MODES,) * doubtful
         if (
             not self.exact
             and TOO_NOISY not in self.notes

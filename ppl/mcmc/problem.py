@@ -43,6 +43,11 @@ class BaseProblem(ABC):
     def layout(self) -> Layout:
         return self.kernels.layout
 
+    @cached_property
+    def stand_ins(self) -> Floats:
+        """A value in each unknown's range, for those that a filter is given and does not read."""
+        return np.array([min(max(1.0, item.range.lower), item.range.upper) for item in self.program.unknowns])
+
     @abstractmethod
     def new_chain(self, seed: np.random.SeedSequence) -> Any: ...
 

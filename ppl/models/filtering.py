@@ -17,6 +17,7 @@ from ppl.runtime.arrays import Floats
 # In logs. An estimate with this variance is typically too low by half as much. An unbiased estimate exceeds the truth
 # by this much in under 0.3% of runs, so one that leads another so far shows the other to be short.
 MOST_VARIANCE = MOST_LEAD = 6.0
+MAY_MISS_MODES = f'{SEVERAL_MODES}: compare with filter="bootstrap"'
 TOO_NOISY = (
     "the log-likelihood estimate is very noisy here, so it is probably far too low: use more particles"
 )
@@ -39,9 +40,11 @@ def run_filter(
         from ppl.likelihoods.bootstrap.single_run import run_once
 
         settings = {"learns": asked == "learning", "paths": False, "moments": True}
-        # A single pass has one path, which one particle follows.
-        structure = problem.kernels.structure(len(given) == len(problem.program.unknowns))
-        count = 1 if name == "exact" and not (structure.linear or structure.finite) else particles
+        count = particles
+        if name == "exact":
+            # A single pass has one path, which one particle follows.
+            structure = problem.kernels.structure(len(given) == len(problem.program.unknowns))
+            count = particles if structure.linear or structure.finite else 1
         filter, _, outcome = run_once(problem, given, seed, count, threads, **settings)
         moments, estimate = filter.workspace.moments, outcome.log_likelihood
         moments[outcome.step :, 1:] = np.nan
@@ -69,7 +72,7 @@ def _integrated(
     """The exact or twisted filter's name, log-likelihood, exact moments and notes. It has no name if it gives way."""
     try:
         likelihood = integrating_likelihood(problem, asked, given, particles, moments=True)
-        values = likelihood.stand_ins.copy()
+        values = problem.stand_ins.copy()
         values[list(given)] = list(given.values())
         with np.errstate(all="ignore"):
             log_likelihood = likelihood.log_likelihood(
@@ -79,7 +82,7 @@ def _integrated(
                 raise Unsuited("it found no likelihood above zero")
             if (doubtful := likelihood.may_miss_modes()) and asked == "auto":
                 raise Unsuited(SEVERAL_MODES)
-            notes = [f'{SEVERAL_MODES}: compare with filter="bootstrap"'] * doubtful
+            notes = [MAY_MISS_MODES] * doubtful
             notes += [TOO_NOISY] * (likelihood.last_variance() > MOST_VARIANCE)
             return likelihood.name, log_likelihood, likelihood.filter.filtered_moments(), notes
     except Unsuited as reason:

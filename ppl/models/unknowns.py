@@ -182,7 +182,7 @@ def _shape(value: Any) -> tuple[int, ...]:
 class ValueReader:
     """Reads many mappings that have the names and shapes of a first one, without looking the names up again."""
 
-    def __init__(self, program: Program, params: Any) -> None:
+    def __init__(self, program: Program, params: Any, stand_ins: Floats) -> None:
         _spread(program, "params", params)
         self._program, self._shapes = program, {key: _shape(value) for key, value in params.items()}
         # Passing each cell's index through `_spread` shows which cell holds each unknown's value.
@@ -198,9 +198,7 @@ class ValueReader:
             if item.subscripts in self._cells.get(item.name, ())
         ]
         self.given = [index for index, *_ in self._places]
-        self._values = np.array(
-            [min(max(1.0, item.range.lower), item.range.upper) for item in program.unknowns]
-        )
+        self._values = stand_ins.copy()
 
     def fits(self, params: Any) -> bool:
         shapes = self._shapes

@@ -97,13 +97,6 @@ class BatchLikelihood(Likelihood):
     def _start(self) -> int:
         return self.problem.kernels.address("start")
 
-    @cached_property
-    def stand_ins(self) -> Floats:
-        """A value in each unknown's range."""
-        return np.array(
-            [min(max(1.0, item.range.lower), item.range.upper) for item in self.problem.program.unknowns]
-        )
-
     @property
     def _swarms(self) -> tuple[Swarm, Swarm]:
         if not hasattr(self._local, "swarms"):
@@ -145,7 +138,7 @@ class BatchLikelihood(Likelihood):
     def context(self, chain: Chain, given: Floats | None = None) -> Context:
         """A context with the chain's random numbers, and a z of its own."""
         return chain.context(self.problem, self._knowledge)._replace(
-            z=(self.stand_ins if given is None else given).copy()
+            z=(self.problem.stand_ins if given is None else given).copy()
         )
 
     def place(self, context: Context, positions: Floats) -> tuple[Swarm, Floats, Floats, Floats]:
