@@ -8,7 +8,7 @@ from sympy import Expr, Symbol
 
 from ppl.codegen.homes import Home, Homes
 from ppl.codegen.printer import Names, Printer
-from ppl.distributions.arrays import Binder, Index, Numbers, category, element
+from ppl.distributions.arrays import Binder, Index, Numbers, category, element, greatest
 from ppl.distributions.functions import OfLaw, both, less, less_equal
 from ppl.language.program import symbols_in
 
@@ -128,6 +128,11 @@ def _outermost_loops(expression: Expr) -> Iterator[Expr]:
 def _loop(loop: Binder, result: Symbol, names: Names, vector: bool, homes: Homes) -> list[str]:
     body, index, length = loop.args[:3]
     before, inside = [Line("0.0", defines=result)], [Line(f"{names[result]} += {{}}", (body,))]
+    if isinstance(loop, greatest):
+        before, inside = (
+            [Line("-inf", defines=result)],
+            [Line(f"{names[result]} = maximum({names[result]}, {{}})", (body,))],
+        )
     if isinstance(loop, category):
         # The last category with any probability takes what rounding leaves over.
         passed = names.temporary("passed")

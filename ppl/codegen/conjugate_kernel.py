@@ -9,11 +9,11 @@ from collections.abc import Sequence
 from ppl.analysis.augmentation.conjugacy import FullConditional, Stage
 from ppl.analysis.augmentation.joint_conditionals import CountedDirichlet, NormalBlock
 from ppl.codegen.blocks import Line, indent, nest
+from ppl.codegen.draws import draw
 from ppl.codegen.homes import Home
 from ppl.codegen.layout import Layout
 from ppl.codegen.path_kernels import Walk, path_kernel
 from ppl.codegen.printer import slot_template
-from ppl.codegen.statements import draw
 from ppl.language.program import Definition, plain_symbol
 
 JointConditional = NormalBlock | CountedDirichlet

@@ -45,9 +45,15 @@ def table_columns(program: Program) -> Slots:
     """The columns of the data table. The first holds the number of the row that a step is at, or is leading up to."""
     timing = [TIME, *(symbol for symbol in (CLOCK_TIME, STEP_LENGTH, AFTER_ROW) if symbol in program.read)]
     lags = [(series.before, series.shape) for series in program.columns if series.before in program.read]
-    return Slots(
-        [*((symbol, ()) for symbol in timing), *((item.now, item.shape) for item in program.columns), *lags]
-    )
+    lags += [(series.past, (series.depth, *series.shape)) for series in program.columns if series.depth]
+    further = [
+        (symbol, series.shape)
+        for series in program.columns
+        for symbol in (series.side, series.slope)
+        if symbol in program.read
+    ]
+    values = [(series.now, series.shape) for series in program.columns]
+    return Slots([*((symbol, ()) for symbol in timing), *values, *lags, *further])
 
 
 class Layout:

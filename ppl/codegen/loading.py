@@ -8,14 +8,20 @@ from typing import Any
 
 from ppl.analysis.augmentation.dependence import with_helpers
 from ppl.codegen.homes import MOST_COMPILED_IN, name_of
-from ppl.codegen.loops import DRAW_FOR_ALL
 from ppl.codegen.printer import literal
 from ppl.distributions.arrays import Numbers
 from ppl.language.program import Program
 from ppl.runtime.arrays import Floats
 
 HEADER = "from ppl.runtime.library import *\n"
-ROW_DRAWS = "from ppl.runtime.vector_variates import draw_many\n"
+# The routines that are slow to compile, and their modules. A kernel imports only those that it calls.
+ON_DEMAND = {
+    "draw_many": "vector_variates",
+    "draw_wishart": "wishart",
+    "solve_equations": "differential",
+    "stationary_law": "stationary",
+    "stationary_chances": "stationary",
+}
 
 # Compiled code must outlive every engine that holds its address.
 _loaded: dict[str, Any] = {}
@@ -37,7 +43,12 @@ def with_constants(program: Program, kernel: list[str]) -> str:
     formulas = (formula for item in with_helpers(program.definitions) for formula in item.formulas)
     tables = {name_of(table): table for formula in formulas for table in formula.atoms(Numbers)}
     constants = "".join(_declared(name, tables[name].values) for name in sorted(tables) if name in text)
-    return ROW_DRAWS * (DRAW_FOR_ALL in text) + constants + text
+    imports = "".join(
+        f"from ppl.runtime.{module} import {name}\n"
+        for name, module in ON_DEMAND.items()
+        if f"{name}(" in text
+    )
+    return imports + constants + text
 
 
 @cache

@@ -16,6 +16,7 @@ from ppl.analysis.augmentation.cluster_explanation import explain_mixture
 from ppl.analysis.augmentation.clusters import Group, Use, collapse
 from ppl.analysis.augmentation.dependence import influenced_by
 from ppl.codegen.blocks import Line, assign, indent, loads, needs, nest, render, store
+from ppl.codegen.draws import draw
 from ppl.codegen.homes import Home
 from ppl.codegen.layout import Layout, slots_for
 from ppl.codegen.loading import HEADER, load_kernel, with_constants
@@ -28,7 +29,6 @@ from ppl.codegen.statements import (
     check_arguments,
     check_value,
     derive,
-    draw,
     plain_code,
     score,
 )

@@ -8,6 +8,7 @@ from sympy import Expr, S, Symbol
 from ppl.analysis.augmentation.learning import Redraw
 from ppl.analysis.augmentation.pseudo import PseudoObservation, pseudo_observations
 from ppl.codegen.blocks import Hoister, Line, assign, indent, loads, needs, nest, render, store
+from ppl.codegen.draws import draw
 from ppl.codegen.homes import Home, Homes
 from ppl.codegen.layout import Layout
 from ppl.codegen.loops import (
@@ -19,7 +20,7 @@ from ppl.codegen.loops import (
     swarm_kernel,
 )
 from ppl.codegen.printer import Printer
-from ppl.codegen.statements import TERM, Block, add_term, blocks_for, check_value, derive, draw, plain_code
+from ppl.codegen.statements import TERM, Block, add_term, blocks_for, check_value, derive, plain_code
 from ppl.codegen.step import Step
 from ppl.distributions.arrays import element
 from ppl.distributions.functions import both, less

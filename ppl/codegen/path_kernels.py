@@ -11,11 +11,12 @@ from ppl.analysis.augmentation.conjugacy import Stage, statements
 from ppl.analysis.augmentation.dependence import Recursion
 from ppl.analysis.augmentation.pseudo import pseudo_observations
 from ppl.codegen.blocks import Hoister, Line, assign, indent, loads, needs, render, store
+from ppl.codegen.draws import draw
 from ppl.codegen.homes import Homes
 from ppl.codegen.layout import Layout
 from ppl.codegen.parameter_kernels import conditioning_homes
 from ppl.codegen.printer import Names, Printer
-from ppl.codegen.statements import Block, blocks_for, check_value, draw, plain_code, score
+from ppl.codegen.statements import Block, blocks_for, check_value, plain_code, score
 from ppl.distributions.arrays import Index
 from ppl.language.program import Definition
 

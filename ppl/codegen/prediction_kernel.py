@@ -1,10 +1,11 @@
 """Generates `predict`, which draws new observations along a path and, for a forecast, the path itself."""
 
 from ppl.codegen.blocks import indent, loads, needs, render, store
+from ppl.codegen.draws import draw
 from ppl.codegen.layout import Layout
 from ppl.codegen.path_kernels import path_kernel
 from ppl.codegen.printer import Names
-from ppl.codegen.statements import Block, blocks_for, check_value, derive, draw, plain_code
+from ppl.codegen.statements import Block, blocks_for, check_value, derive, plain_code
 from ppl.codegen.step_kernels import around_observations
 from ppl.language.program import Definition
 

@@ -10,7 +10,6 @@ from ppl.codegen.homes import Homes
 from ppl.codegen.layout import Layout
 from ppl.codegen.printer import Names
 from ppl.distributions.arrays import Index, seen, summed
-from ppl.distributions.distribution import Distribution
 from ppl.distributions.functions import less
 from ppl.language.program import Definition, Hazard, plain_symbol
 
@@ -81,15 +80,6 @@ def blocks_for(
         Block((each + first, *rest), indices, where=present),
     ]
     return [block for block in blocks if block.lines]
-
-
-def draw(target: Expr, distribution: Distribution) -> list[Line]:
-    if distribution.family.drawn_from:
-        family, arguments, transform = distribution.family.drawn_from(*distribution.arguments)
-        raw = plain_symbol(f"raw draw for {target}")
-        return [*draw(raw, Distribution(family, arguments)), assign(target, transform(raw))]
-    code, *law = distribution.law
-    return [Line(f"draw(context.stream, {code}{', {}' * len(law)})", tuple(law), target)]
 
 
 def _flag(layout: Layout, definition: Definition, hazard: Hazard, *result: Expr) -> Line:

@@ -13,11 +13,12 @@ from ppl.analysis.augmentation.conjugacy import Stage
 from ppl.analysis.augmentation.learning import Learning, SufficientStatistic
 from ppl.analysis.structure.adapted import Adaptation
 from ppl.codegen.blocks import Hoister, Line, assign, needs, store
+from ppl.codegen.draws import draw
 from ppl.codegen.homes import Home, Homes
 from ppl.codegen.layout import Layout, Slots
 from ppl.codegen.loops import DRAW_FOR_ALL, SUM_ROWS
 from ppl.codegen.printer import Names
-from ppl.codegen.statements import Block, blocks_for, check_arguments, check_value, draw, score
+from ppl.codegen.statements import Block, blocks_for, check_arguments, check_value, score
 from ppl.distributions.arrays import element
 from ppl.distributions.functions import choose, equal
 from ppl.language.program import TIME, Definition, Hazard

@@ -5,10 +5,11 @@ from dataclasses import replace
 from ppl.analysis.augmentation.conjugacy import Stage
 from ppl.analysis.augmentation.memory import memory_of
 from ppl.codegen.blocks import Line, assign, indent, store
+from ppl.codegen.draws import draw
 from ppl.codegen.layout import Layout
 from ppl.codegen.loops import ParticleLoops, swarm_kernel
 from ppl.codegen.printer import Names
-from ppl.codegen.statements import Block, blocks_for, check_value, draw, score
+from ppl.codegen.statements import Block, blocks_for, check_value, score
 from ppl.codegen.step import Step
 from ppl.distributions.arrays import seen
 from ppl.language.program import Definition

@@ -28,7 +28,7 @@ FUNCTIONS = (
     ((sympy.exp, sympy.log, functions.expit), 0.8),
     ((functions.log1p, functions.expm1, functions.tanh, functions.softplus), 1.5),
     ((functions.log_gamma, functions.log_rising), 3.0),
-    ((functions.sin, functions.cos, functions.atan2, functions.power), 20.0),
+    ((functions.sin, functions.cos, functions.atan2, functions.power, functions.erf, functions.Phi), 20.0),
     (functions.OfLaw, 100.0),
 )
 

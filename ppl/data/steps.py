@@ -6,12 +6,23 @@ from typing import Any
 import numpy as np
 
 from ppl.codegen.layout import table_columns
-from ppl.data.checks import check_needed, check_support
+from ppl.data.checks import check_support
 from ppl.data.columns import Columns, Wanted, read_columns
+from ppl.data.needs import check_needed
 from ppl.data.tables import RawTable
 from ppl.data.times import Schedule, Times, schedule
 from ppl.errors import DataError
-from ppl.language.program import AFTER_ROW, CLOCK_TIME, STEP_LENGTH, TIME, Program, Series, Sizes, selection
+from ppl.language.program import (
+    AFTER_ROW,
+    CLOCK_TIME,
+    STEP_LENGTH,
+    TIME,
+    Program,
+    Series,
+    Sizes,
+    selection,
+    sides_key,
+)
 from ppl.runtime.arrays import Floats, Integers
 
 
@@ -112,6 +123,10 @@ def _assemble(program: Program, values: Mapping[str, Floats], steps: Schedule) -
             table[under_way, slots.span(series.now)] = own[steps.rows[under_way] - 1]
         else:
             table[at_rows, slots.span(series.now)] = own
+        if series.side in slots:
+            sides = values.get(sides_key(series.name), np.zeros(whole.shape))
+            table[:, slots.span(series.side)] = 0.0
+            table[at_rows, slots.span(series.side)] = sides[part].reshape(len(at_rows), -1)
         if series.before in slots:
             first = np.broadcast_to(program.presample.get(series.name, np.nan), (1, *shape))[part].reshape(
                 1, -1

@@ -127,6 +127,10 @@ class total(Binder):
         return (self.args[0].is_positive and self.length.is_positive) or None
 
 
+class greatest(Binder):
+    """The largest of its terms."""
+
+
 class category(Binder):
     """category(probability, index, length, uniform): where the uniform falls among the probabilities."""
 

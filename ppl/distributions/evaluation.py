@@ -1,13 +1,15 @@
 """The value of an expression over whole arrays, for constants and for checks on the data."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from sympy import Expr, Symbol
 
-from ppl.distributions.arrays import Binder, Index, Numbers, element, total
+from ppl.distributions import functions
+from ppl.distributions.arrays import Binder, Index, Numbers, element, greatest, total
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Add": lambda *terms: functools.reduce(np.add, terms),
@@ -23,6 +25,11 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "times": lambda count, value: np.where(count == 0, 0.0, count * value),
     "expit": lambda value: 1 / (1 + np.exp(-value)),
     "softplus": lambda value: np.logaddexp(0, value),
+    "erf": np.vectorize(math.erf, [float]),
+    "Phi": np.vectorize(functions.Phi.compute, [float]),
+    "log_gamma": np.vectorize(
+        lambda value: math.inf if value <= 0 and value % 1 == 0 else math.lgamma(value), [float]
+    ),
     "seen": lambda value: ~np.isnan(value),
 }
 
@@ -64,7 +71,7 @@ def _evaluate(expression: Expr, values: Mapping[Symbol, Any]) -> Any:
         return reader(expression.values)
     if expression.is_Atom:
         return np.float64(expression if expression.is_extended_real else np.nan)
-    if isinstance(expression, total):
+    if isinstance(expression, total | greatest):
         return _total(expression, values)
     parts = [_evaluate(part, values) for part in expression.args]
     if isinstance(expression, element):
@@ -73,9 +80,11 @@ def _evaluate(expression: Expr, values: Mapping[Symbol, Any]) -> Any:
     return np.asarray((_FUNCTIONS.get(name) or getattr(np, name))(*parts), np.float64)
 
 
-def _total(expression: total, values: Mapping[Symbol, Any]) -> Any:
+def _total(expression: Binder, values: Mapping[Symbol, Any]) -> Any:
     body, index, length = expression.args
     rank = max((np.ndim(value) for value in values.values() if not callable(value)), default=0)
     counter = np.arange(1.0, index.axis.size + 1).reshape(-1, *[1] * rank)
     terms = _evaluate(body, {**values, index: counter})
+    if isinstance(expression, greatest):
+        return np.where(counter <= _evaluate(length, values), terms, -np.inf).max(axis=0)
     return np.where(counter <= _evaluate(length, values), terms, 0.0).sum(axis=0)

@@ -75,13 +75,14 @@ class Family:
     drawn_from: Callable[..., tuple["Family", tuple[Expr, ...], Callable[[Expr], Expr]]] | None = None
     # It gives a whole vector, and `language.lowering` turns it into a law for each element.
     joint: bool = False
+    public: bool = True  # whether a model can name it
 
     @property
     def proper(self) -> bool:
         return self is not FLAT
 
 
-def _line(*_: Expr) -> tuple[Expr, Expr]:
+def real_line(*_: Expr) -> tuple[Expr, Expr]:
     return -INFINITY, INFINITY
 
 
@@ -89,11 +90,11 @@ def _half_line(*_: Expr) -> tuple[Expr, Expr]:
     return S.Zero, INFINITY
 
 
-def _unit_interval(*_: Expr) -> tuple[Expr, Expr]:
+def unit_interval(*_: Expr) -> tuple[Expr, Expr]:
     return S.Zero, S.One
 
 
-def _up_to(n: Expr, *_: Expr) -> tuple[Expr, Expr]:
+def up_to(n: Expr, *_: Expr) -> tuple[Expr, Expr]:
     return S.Zero, n
 
 
@@ -127,12 +128,7 @@ def _beta_binomial(x: Expr, n: Expr, a: Expr, b: Expr) -> Expr:
     return _log_choose(n, x) + log_rising(a, x) + log_rising(b, n - x) - log_rising(a + b, n)
 
 
-def _share(x: Expr, a: Expr, b: Expr, room: Expr) -> Expr:
-    inside = choose(less(x, room), BETA.log_density(x / room, a, b) - log_of(room), -INFINITY)
-    return choose(less(0, b), inside, choose(less(absolute(x - room), ROUNDED_SHARES), 0, -INFINITY))
-
-
-def _by_parts(*_: Expr) -> Expr:
+def by_parts(*_: Expr) -> Expr:
     raise TypeError("this family is scored one element at a time")
 
 
@@ -142,13 +138,13 @@ _SHAPE = Argument("shape", Domain.POSITIVE)
 _RATE = Argument("rate", Domain.POSITIVE, {"scale": lambda value: 1 / value}, keyword_only=True)
 _LOC = Argument("loc", Domain.REAL)
 _SCALE = Argument("scale", Domain.POSITIVE)
-_A, _B = Argument("a", Domain.POSITIVE), Argument("b", Domain.POSITIVE)
-_N, _P = Argument("n", Domain.COUNT), Argument("p", Domain.PROBABILITY)
+FIRST_SHAPE, _B = Argument("a", Domain.POSITIVE), Argument("b", Domain.POSITIVE)
+TRIALS, _P = Argument("n", Domain.COUNT), Argument("p", Domain.PROBABILITY)
 
 NORMAL = Family(
     "Normal",
     (_MEAN, _SD),
-    _line,
+    real_line,
     _normal,
     codes.NORMAL,
     from_normal=lambda noise, mean, sd: mean + sd * noise,
@@ -196,8 +192,8 @@ INVERSE_GAMMA = Family(
 )
 BETA = Family(
     "Beta",
-    (_A, _B),
-    _unit_interval,
+    (FIRST_SHAPE, _B),
+    unit_interval,
     lambda x, a, b: log_rising(a, b) - log_gamma(b) + (a - 1) * log_of(x) + (b - 1) * log_complement(x),
     codes.BETA,
     open_support=True,
@@ -211,9 +207,9 @@ UNIFORM = Family(
     from_uniform=lambda noise, lo, hi: lo + (hi - lo) * noise,
 )
 STUDENT_T = Family(
-    "StudentT", (Argument("df", Domain.POSITIVE), _LOC, _SCALE), _line, _student, codes.STUDENT
+    "StudentT", (Argument("df", Domain.POSITIVE), _LOC, _SCALE), real_line, _student, codes.STUDENT
 )
-CAUCHY = Family("Cauchy", (_LOC, _SCALE), _line, _cauchy, codes.CAUCHY)
+CAUCHY = Family("Cauchy", (_LOC, _SCALE), real_line, _cauchy, codes.CAUCHY)
 HALF_CAUCHY = Family(
     "HalfCauchy",
     (_SCALE,),
@@ -224,18 +220,18 @@ HALF_CAUCHY = Family(
 LAPLACE = Family(
     "Laplace",
     (_LOC, _SCALE),
-    _line,
+    real_line,
     lambda x, loc, scale: -LOG_TWO - log_of(scale) - absolute(x - loc) / scale,
     codes.LAPLACE,
     from_uniform=lambda noise, loc, scale: (
         loc + scale * choose(less(noise, S.Half), 1, -1) * sympy.log(1 - absolute(2 * noise - 1))
     ),
 )
-FLAT = Family("Flat", (), _line, lambda x: S.Zero)
+FLAT = Family("Flat", (), real_line, lambda x: S.Zero)
 BINOMIAL = Family(
     "Binomial",
-    (_N, _P),
-    _up_to,
+    (TRIALS, _P),
+    up_to,
     lambda x, n, p: _log_choose(n, x) + _trials(x, n, p),
     codes.BINOMIAL,
     discrete=True,
@@ -243,7 +239,7 @@ BINOMIAL = Family(
 BERNOULLI = Family(
     "Bernoulli",
     (_P,),
-    _unit_interval,
+    unit_interval,
     lambda x, p: _trials(x, S.One, p),
     special_case_of=lambda p: (BINOMIAL, (S.One, p)),
     discrete=True,
@@ -266,47 +262,19 @@ NEGATIVE_BINOMIAL = Family(
     discrete=True,
 )
 BETA_BINOMIAL = Family(
-    "BetaBinomial", (_N, _A, _B), _up_to, _beta_binomial, codes.BETA_BINOMIAL, discrete=True
+    "BetaBinomial", (TRIALS, FIRST_SHAPE, _B), up_to, _beta_binomial, codes.BETA_BINOMIAL, discrete=True
 )
 
-_SIMPLEX = Argument("p", Domain.SIMPLEX, rank=1)
+CHANCES = Argument("p", Domain.SIMPLEX, rank=1)
 CATEGORICAL = Family(
     "Categorical",
-    (_SIMPLEX,),
+    (CHANCES,),
     lambda p: (S.One, p.length),
     lambda x, p: log_of(p.at(x)),
     discrete=True,
     from_uniform=lambda noise, p: category(*p.args, noise),
     drawn_from=lambda p: (UNIFORM, (S.Zero, S.One), lambda noise: category(*p.args, noise)),
 )
-MULTINOMIAL = Family("Multinomial", (_N, _SIMPLEX), _up_to, _by_parts, discrete=True, joint=True)
-DIRICHLET = Family(
-    "Dirichlet", (Argument("alpha", Domain.POSITIVE, rank=1),), _unit_interval, _by_parts, joint=True
-)
-MULTIVARIATE_NORMAL = Family(
-    "MultivariateNormal",
-    (Argument("mean", Domain.REAL, rank=1), Argument("cov", Domain.COVARIANCE, keyword_only=True, rank=2)),
-    _line,
-    _by_parts,
-    joint=True,
-)
 CRP = Family(
-    "CRP", (Argument("alpha", Domain.POSITIVE),), lambda _: (S.One, INFINITY), _by_parts, discrete=True
+    "CRP", (Argument("alpha", Domain.POSITIVE),), lambda _: (S.One, INFINITY), by_parts, discrete=True
 )
-
-FAMILIES = {family.name: family for family in list(globals().values()) if isinstance(family, Family)}
-
-# One element of an observed Dirichlet, which takes a Beta share of the room left; or all of it, if b is 0.
-SHARE = Family(
-    "Share",
-    (_A, Argument("b", Domain.NONNEGATIVE), Argument("room", Domain.NONNEGATIVE)),
-    _unit_interval,
-    _share,
-    open_support=True,
-    drawn_from=lambda a, b, room: (
-        BETA,
-        (a, choose(less(0, b), b, 1)),
-        lambda share: room * choose(less(0, b), share, 1),
-    ),
-)
-BY_CODE = {family.code: family for family in FAMILIES.values() if family.code is not None}

@@ -213,6 +213,39 @@ class floor(Primitive):
         return self.args[0].is_nonnegative or None
 
 
+class ceil(SameSign):
+    compute = staticmethod(math.ceil)
+
+
+class rint(Primitive):
+    """The nearest whole number. A half goes to the even one, as in Python and R."""
+
+    compute = staticmethod(round)
+
+    def _eval_is_nonnegative(self) -> bool | None:
+        return self.args[0].is_nonnegative or None
+
+
+class remainder(Primitive):
+    """a % b, with the sign of b."""
+
+    compute = staticmethod(lambda top, bottom: top % bottom)
+
+    def _eval_is_nonnegative(self) -> bool | None:
+        return self.args[1].is_positive or None
+
+
+class erf(SameSign):
+    compute = staticmethod(math.erf)
+
+
+class Phi(Primitive):
+    """The standard Normal CDF."""
+
+    compute = staticmethod(lambda x: math.erfc(-x / math.sqrt(2)) / 2)
+    is_nonnegative = True
+
+
 class log1p(SameSign):
     compute = staticmethod(math.log1p)
 

@@ -7,9 +7,9 @@ from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
 from ppl.distributions import functions
-from ppl.distributions.arrays import Binder, Numbers, element, total, vector
+from ppl.distributions.arrays import Binder, Numbers, element, greatest, total, vector
 from ppl.distributions.distribution import Distribution
-from ppl.distributions.families import BY_CODE
+from ppl.distributions.registry import BY_CODE
 
 _TEXT = {
     "less": "({} < {})",
@@ -21,6 +21,8 @@ _TEXT = {
     "choose": "({1} if {0} else {2})",
     "seen": "({} is not missing)",
     "absolute": "abs({})",
+    "remainder": "(({}) % ({}))",
+    "rint": "round({})",
     "maximum": "max({}, {})",
     "minimum": "min({}, {})",
 }
@@ -33,6 +35,8 @@ _LATEX = {
     "negate": r"\neg {}",
     "choose": r"\left({1} \text{{ if }} {0} \text{{ else }} {2}\right)",
     "absolute": r"\left|{}\right|",
+    "remainder": r"\left(({}) \bmod ({})\right)",
+    "Phi": r"\Phi\left({}\right)",
     "log_gamma": r"\log\Gamma\left({}\right)",
 }
 _TEXT_OF_LAW = {
@@ -61,10 +65,14 @@ def _law_and_rest(call: Expr) -> tuple[Distribution, tuple[Expr, ...]]:
 
 
 def _with_indices(name: str, indices: list[str]) -> str:
-    """x[t] at k is x[t,k], and the piece A[:,1] at k is A[k,1]."""
+    """x[t] at k is x[t,k], and the piece A[:,1] at k is A[k,1]. A window's first index is its lag."""
     stem, _, own = name.partition("[") if name.endswith("]") else (name, "", "]")
     rest = iter(indices)
-    filled = [next(rest, ":") if part == ":" else part for part in own[:-1].split(",") if part]
+    parts = own[:-1].split(",")
+    if parts[0] == "t-:":
+        lag = next(rest, ":")
+        parts[0] = f"t-({lag})" if " " in lag else f"t-{lag}"
+    filled = [next(rest, ":") if part == ":" else part for part in parts if part]
     return f"{stem}[{','.join([*filled, *rest])}]"
 
 
@@ -116,7 +124,7 @@ class _Text(StrPrinter):
             inner = (
                 f"{self._print(call.args[0])} for {self._print(call.args[1])} in {_range(call, self._print)}"
             )
-            return f"sum({inner})" if isinstance(call, total) else f"[{inner}]"
+            return {total: f"sum({inner})", greatest: f"max({inner})"}.get(type(call), f"[{inner}]")
         if name in _TEXT:
             return _TEXT[name].format(*map(self._print, call.args))
         return super()._print_Function(call)
@@ -145,7 +153,7 @@ class _Latex(LatexPrinter):
             written = (
                 rf"\sum_{{{where}}} \left({body}\right)"
                 if isinstance(call, total)
-                else rf"\left({body}\right)_{{{where}}}"
+                else ("\\max" * isinstance(call, greatest)) + rf"\left({body}\right)_{{{where}}}"
             )
         elif name in _LATEX:
             written = _LATEX[name].format(*map(self._print, call.args))
@@ -153,7 +161,7 @@ class _Latex(LatexPrinter):
             written = rf"{_latex_name(name)}\left({', '.join(map(self._print, call.args))}\right)"
         return written if exp is None else rf"\left({written}\right)^{{{exp}}}"
 
-    _print_atan2 = _print_floor = _print_tanh = _print_sin = _print_cos = _print_Function
+    _print_erf = _print_atan2 = _print_floor = _print_tanh = _print_sin = _print_cos = _print_Function
 
 
 def _latex_indexed(written: str) -> str:

@@ -28,6 +28,9 @@ class Mistake(Enum):
     IMPROPER = "E107", "Flat is used for something other than a prior."
     NOT_A_NUMBER = "E108", "An expression has no finite, real value."
     NOT_CONJUGATE = "E109", "A cluster's parameter is not conjugate to its observations."
+    CENSORING = "E110", "The statement cannot be censored."
+    NOT_STATIONARY = "E111", "Stationary() is used where there is no stationary law."
+    NOT_LINEAR = "E112", "An observation with no noise is not linear in Gaussian states."
     UNKNOWN_NAME = "E201", "A name is not defined."
     DEFINED_TWICE = "E202", "A name has a second definition."
     RESERVED = "E203", "The name is reserved, or would clash with the results."
@@ -39,10 +42,12 @@ class Mistake(Enum):
     NO_START = "E302", "A value is needed before the first row, and there is none."
     NO_TRANSITION = "E303", "A first value is given for something that has no definition at [t]."
     MIXED_START = "E304", "Some states start at [0] and others at [1]."
-    TIME = "E305", "A time or reset statement does not fit the model."
+    TIME = "E305", "A time, reset or presample statement does not fit the model."
+    DERIVATIVE = "E306", "A differential equation is not of the form x'[t] = ..., or has no first value."
     SHAPE = "E401", "Shapes do not match, or the length of an axis cannot be told."
     UNUSED = "W001", "A parameter touches no observation, so its posterior is its prior."
     SUPPORT = "W002", "A prior allows values at which the model has none."
+    HELD = "W003", "A differential equation reads a function of time that is held over each step."
 
     @property
     def code(self) -> str:

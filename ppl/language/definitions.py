@@ -17,11 +17,12 @@ from ppl.distributions.arrays import Axis, Index, Numbers, Shape, element, sizes
 from ppl.distributions.distribution import Distribution
 from ppl.errors import ModelError, suggestion
 from ppl.language import constants
-from ppl.language.calls import matched, translate_distribution
+from ppl.language.arguments import matched
+from ppl.language.calls import Statement, translate_distribution
 from ppl.language.catalogue import Mistake, Report, Span
 from ppl.language.declarations import COLUMNS, Declaration, Declarations, Role, index_text
 from ppl.language.expressions import Translator
-from ppl.language.program import Definition, Sizes
+from ppl.language.program import Definition, Sizes, side_of
 from ppl.language.scope import BUILT_IN, Abandoned, Scope, unknown_name
 from ppl.language.syntax import Node
 from ppl.language.tensors import Shapes, Tensor, described, positions
@@ -304,8 +305,13 @@ class Definitions:
         value: Distribution | Expr = S.Zero
         shape: Shape = ()
         if node and node.kind == "distribution":
+            observed = declaration.role is Role.OBSERVATION
+            sides = side_of(piece.symbol(declaration.index)) if name in self._given.censored else None
             value, shape = translate_distribution(
-                node, translator, lambda: self._symmetric(declaration, loops)
+                node,
+                translator,
+                lambda: self._symmetric(declaration, loops),
+                Statement(observed, tuple(loops), sides),
             )
             if not value.family.proper and declaration.role not in (Role.PARAMETER, Role.FIRST):
                 remedy = "Use a proper distribution, such as a Normal with a large sd."

@@ -11,8 +11,8 @@ from sympy import Expr, S
 from ppl.distributions import functions
 from ppl.distributions.arrays import Axis, Binder, Index, Shape, free_indices, summed
 from ppl.distributions.evaluation import evaluate, grid, loop_size
-from ppl.distributions.families import FAMILIES
 from ppl.distributions.functions import FALSE, TRUE, both, either, equal, less, less_equal, negate, number
+from ppl.distributions.registry import FAMILIES
 from ppl.errors import ModelError, suggestion
 from ppl.language.catalogue import Mistake, Span
 from ppl.language.declarations import MOST_AXES

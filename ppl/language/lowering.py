@@ -10,7 +10,7 @@ from dataclasses import replace
 import sympy
 from sympy import Expr, S, Symbol
 
-from ppl.distributions import families
+from ppl.distributions import families, joint_families
 from ppl.distributions.arrays import Axis, Index, element, seen, total
 from ppl.distributions.distribution import Distribution
 from ppl.distributions.functions import TRUE, absolute, both, choose, equal, less, less_equal, quotient
@@ -125,7 +125,7 @@ def _dirichlet(vector: _Vector) -> list[Definition]:
     if vector.observed:
         return [
             vector.with_law(
-                families.SHARE, alpha.at(index), vector.beyond(alpha.at), 1 - vector.before(vector.own)
+                joint_families.SHARE, alpha.at(index), vector.beyond(alpha.at), 1 - vector.before(vector.own)
             )
         ]
     if size == 1:
@@ -190,7 +190,7 @@ def _multivariate_normal(vector: _Vector) -> list[Definition]:
 
 
 _RULES = {
-    families.MULTINOMIAL: _multinomial,
-    families.DIRICHLET: _dirichlet,
-    families.MULTIVARIATE_NORMAL: _multivariate_normal,
+    joint_families.MULTINOMIAL: _multinomial,
+    joint_families.DIRICHLET: _dirichlet,
+    joint_families.MULTIVARIATE_NORMAL: _multivariate_normal,
 }

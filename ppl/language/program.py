@@ -34,6 +34,10 @@ class Hazard:
     pole: bool = False
 
 
+class Routine:
+    """A numerical method that computes a whole array, where no formula gives an element."""
+
+
 @dataclass(frozen=True, eq=False)
 class Definition:
     """One statement. A state's first value and its transition define the same symbol, `x[t]`.
@@ -52,6 +56,13 @@ class Definition:
     helpers: tuple["Definition", ...] = ()  # arrays that are computed just before it, and not kept
     written: "Definition | None" = None  # the statement about a whole vector that it is a part of
     hidden: bool = False  # from the results
+    # The time index of a first value that has a symbol of its own. It may hold the first of `indices`.
+    time: Expr | None = None
+    first_row: int = 0  # before this row it lacks a lag, so it holds a stand-in that nothing reads
+    routine: "Routine | None" = None  # computes the whole array; `value` then only shows what it reads
+    unsolved: "Definition | None" = (
+        None  # as it was, before an observation with no noise was solved for a state
+    )
 
     @property
     def random(self) -> bool:
@@ -162,10 +173,35 @@ class Series:
     before: Symbol
     shape: tuple[int, ...] = ()
     place: Place = ()
+    # With a `depth`, all lags are read from the window `past`, whose first index is the lag; and none from `before`.
+    depth: int = 0
+
+    @property
+    def past(self) -> Symbol:
+        return Symbol(self.now.name.replace("[t", "[t-:", 1), **self.now.assumptions0)
+
+    @property
+    def slope(self) -> Symbol:
+        """The rate of change, over the step, of an input that is interpolated."""
+        return plain_symbol(f"slope({self.now.name})")
+
+    @property
+    def side(self) -> Symbol:
+        """For an observation with censored cells: -1 where the value is an upper limit, 1 for a lower one, else 0."""
+        return side_of(self.now)
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+
+def side_of(observation: Symbol) -> Symbol:
+    return plain_symbol(f"side({observation.name})")
+
+
+def sides_key(name: str) -> str:
+    """Among the data's columns, the key of an observation's sides of censoring. No model can have this name."""
+    return f"{name} censored"
 
 
 def selection(place: Place) -> tuple[Any, ...]:
@@ -187,6 +223,7 @@ class Sizes:
 
     axes: Mapping[str, int] = field(default_factory=dict)
     categories: Mapping[str, Any] = field(default_factory=dict)
+    censored: tuple[str, ...] = ()  # the observations that have cells such as <0.05
 
 
 @dataclass(frozen=True)
@@ -212,6 +249,8 @@ class Program:
     labels: Definition | None = None
     cluster_parameters: tuple[Definition, ...] = ()
     accumulators: tuple[str, ...] = ()  # the states that each row resets
+    unscored: int = 0  # how many first rows only supply lags
+    interpolated: tuple[str, ...] = ()  # the inputs that are linear between rows
 
     @property
     def definitions(self) -> tuple[Definition, ...]:

@@ -19,18 +19,28 @@ FORMS = "A statement is `a ~ D(...)`, `a = ...`, `observe y[t] ~ D(...)`, `const
 
 # Habits from other languages, and what to write here.
 HABITS = (
-    (r"%\*%", "Write @ for a matrix product."),
+    (r"\*%", "Write @ for a matrix product."),
+    (
+        r"%|/%",
+        "Write a % b for a remainder, and floor(a / b) for whole-number division. A comment starts with #.",
+    ),
+    (
+        r"['’′]",
+        "A prime stands on the left, for a first derivative: x'[t] = v[t]. For a matrix, write transpose(A).",
+    ),
     (r"for\b", "A loop follows its statement: mu[k] ~ Normal(0, sd=1) for k in K."),
     (r"<-", "Write = for a definition."),
     (r";", "Write one statement a line, with no semicolon."),
     (r"&|\||!(?!=)", "Write and, or and not as words."),
-    (r"//|%", "A comment starts with #. For whole-number division write floor(a / b)."),
+    (r"/", "A comment starts with #. For whole-number division write floor(a / b)."),
     (r"[{}]", "Statements stand alone: there are no blocks."),
     (r"[−–—×·]", "Use the plain characters - and *."),
 )
 
+# The statements that have a rule of their own, and how each begins.
+_OWN_RULES = {"clock": r"time\s+[^\W\d]", "presample": r"presample\s+[-\w(]"}
 _NOT_BLANK, _MARKS = re.compile(r"\S"), re.compile(r"[][()\n]")
-_NEW_STATEMENT = re.compile(r"\n(?=\w+( +\w|(\[[^\n~=]*\])? *[~=]))")
+_NEW_STATEMENT = re.compile(r"\n(?=\w+( +\w|'?(\[[^\n~=]*\])? *[~=]))")
 
 
 @dataclass(frozen=True)
@@ -57,7 +67,7 @@ class Node:
 @functools.cache
 def _parser() -> lark.Lark:
     grammar = Path(__file__).with_name("grammar.lark").read_text(encoding="utf-8")
-    starts = ["statement", "clock"]
+    starts = ["statement", *_OWN_RULES]
     return lark.Lark(grammar, start=starts, parser="lalr", lexer="basic", propagate_positions=True)
 
 
@@ -121,7 +131,7 @@ def _end_of_statement(source: Source, code: str, begin: int) -> tuple[int, Model
 
 
 def _parse(span: Span, code: str) -> Node:
-    start = "clock" if re.match(r"time\s+[^\W\d]", code) else "statement"
+    start = next((rule for rule, begins in _OWN_RULES.items() if re.match(begins, code)), "statement")
     try:
         return _convert(_parser().parse(code, start), span, depth=0)
     except lark.UnexpectedInput as error:
@@ -155,7 +165,9 @@ def _syntax_error(error: lark.UnexpectedInput, statement: Span, code: str) -> Mo
     if found in RESERVED and re.match(r"\w+\s*[~=[]", code[at:]) and "NAME" in expected:
         return Mistake.RESERVED.error(f"{found} is a reserved word", "Choose another name.", span)
     remedy = next((advice for pattern, advice in HABITS if re.match(pattern, code[at:])), FORMS)
-    if re.match(r"time\s+[^\W\d]", code):
+    if re.match(_OWN_RULES["presample"], code):
+        remedy = "Write it like `presample 4`, with the number of rows that only supply lags."
+    elif re.match(_OWN_RULES["clock"], code):
         remedy = (
             "Write it like `time day step 0.25 start 0`, where day is a column; step and start are optional."
         )

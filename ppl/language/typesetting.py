@@ -27,7 +27,7 @@ GREEK = [
     "psi",
     "omega",
 ]
-SIGNS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne", "*": r"\,", "@": r"\cdot"}
+SIGNS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne", "*": r"\,", "@": r"\cdot", "%": r"\bmod"}
 # How tightly each kind binds. The others are whole in themselves.
 BINDING = {
     "conditional": 0,
@@ -71,6 +71,8 @@ def _statement(node: Node) -> str:
         return rf"&\text{{time}}\ {_name(node.parts[1].text)}" + "".join(
             rf"\ \ {_latex(part)}" for part in node.parts[2:]
         )
+    if node.kind == "presample":
+        return rf"&\text{{presample}}\ {_latex(node.parts[1])}"
     keyword, loops = node.find("NAME"), node.find("loops")
     target, *right = (part for part in node.parts if part is not keyword and part is not loops)
     left = (rf"\text{{{keyword.text}}}\ " if keyword else "") + _latex(target)
@@ -90,7 +92,7 @@ def _product(node: Node) -> str:
         if sign.text == "/":
             written = rf"\frac{{{written}}}{{{_latex(part)}}}"
         else:
-            between = r"\cdot" if part.text[0] in "0123456789." else SIGNS[sign.text]
+            between = r"\cdot" if part.text[0] in "0123456789." and sign.text != "%" else SIGNS[sign.text]
             written += f" {between} {_within(part, 7)}"
     return written
 
@@ -101,9 +103,17 @@ def _latex(node: Node) -> str:
     def listed(items: tuple[Node, ...]) -> str:
         return ", ".join(map(_latex, items))
 
+    def bounded() -> str:
+        censoring = node.find("censoring")
+        bounds = tuple(part for part in parts[1:] if part is not censoring)
+        on = rf" \text{{ on }} \left[{listed(bounds)}\right]" if bounds else ""
+        return _latex(parts[0]) + on + (_latex(censoring) if censoring else "")
+
     if kind in ("NAME", "name", "target", "indexed"):
         name = _name(parts[0].text if parts else node.text)
-        return f"{name}_{{{listed(parts[1:])}}}" if parts[1:] else name
+        subscripts = tuple(part for part in parts[1:] if part.kind != "PRIME")
+        name += f"_{{{listed(subscripts)}}}" if subscripts else ""
+        return rf"\frac{{d}}{{dt}} {name}" if node.find("PRIME") else name
     if kind in ("sum", "comparison"):
         inner = (
             SIGNS.get(part.text, part.text) if place % 2 else _within(part, BINDING[kind] + 1)
@@ -128,9 +138,12 @@ def _latex(node: Node) -> str:
         ),
         "call": lambda: rf"{_word(parts[0].text)}\left({listed(parts[1:])}\right)",
         "argument": lambda: "=".join([*(_word(part.text) for part in parts[:-1]), _latex(parts[-1])]),
-        "distribution": lambda: (
-            _latex(parts[0]) + (rf" \text{{ on }} \left[{listed(parts[1:])}\right]" if parts[1:] else "")
-        ),
+        "distribution": bounded,
+        "truncated": bounded,
+        "censoring": lambda: rf" \text{{ censored at }} \left({listed(parts[1:])}\right)",
+        "option": lambda: rf"\ {_word(node.text)}",
+        "slice": lambda: "".join(map(_latex, parts)),
+        "COLON": lambda: "{:}",
         "list": lambda: rf"\left[{listed(parts)}\right]",
         "comprehension": lambda: rf"\left[{_latex(parts[0])}\right]_{{{_latex(parts[1])}}}",
         "reduction": lambda: rf"\sum_{{{_latex(parts[2])}}} {_within(parts[1], 6)}",

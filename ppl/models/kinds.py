@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from ppl.analysis.rewriting.passes import rewritten
 from ppl.codegen.kernels import ModelKernels
 from ppl.codegen.mixture_kernels import MixtureKernels
 from ppl.language.program import Program
@@ -11,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def kernels_for(program: Program) -> ModelKernels | MixtureKernels:
-    return MixtureKernels(program) if program.labels else ModelKernels(program)
+    return MixtureKernels(program) if program.labels else ModelKernels(rewritten(program))
 
 
 def kind_of(program: Program) -> "type[Bound]":

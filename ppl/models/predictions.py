@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from ppl import arguments
-from ppl.data.checks import check_needed
 from ppl.data.columns import Columns
 from ppl.data.doubts import future_doubts, warn_of
 from ppl.data.future import future_labels, future_times, times_among
+from ppl.data.needs import check_needed
 from ppl.data.steps import laid_out, read_inputs, row_steps, wanted_by
 from ppl.data.times import MOST_STEPS
 from ppl.errors import DataError

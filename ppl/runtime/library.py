@@ -25,7 +25,7 @@ from ppl.runtime.resampling import copy
 from ppl.runtime.vector_math import exp, expit, expm1, log, log1p, log_gamma, log_rising, softplus, tanh
 
 inf, nan = math.inf, math.nan
-floor = np.floor
+floor, ceil, rint, erf = np.floor, np.ceil, np.rint, math.erf
 draw = linked(variates.draw)
 log_mass = linked(tails.log_mass)
 normal_score = linked(tails.normal_score)
@@ -36,6 +36,16 @@ from_normal_score = linked(tails.from_normal_score)
 def times(count: float, value: float) -> float:
     """The product, with 0 times infinity taken as 0, as in x log x."""
     return select(count == 0.0, 0.0, count * value)
+
+
+@inline
+def remainder(top: float, bottom: float) -> float:
+    return top - bottom * np.floor(top / bottom)
+
+
+@inline
+def Phi(x: float) -> float:
+    return 0.5 * math.erfc(-x / math.sqrt(2.0))
 
 
 # Unlike min and max, these pass on a NaN from either side.
@@ -54,9 +64,11 @@ __all__ = [
     "FREE",
     "JOINT",
     "NOISY",
+    "Phi",
     "add_count",
     "add_regression_row",
     "at_step",
+    "ceil",
     "copy",
     "copy_to_lags",
     "distinct_parameters",
@@ -64,6 +76,7 @@ __all__ = [
     "draw_dirichlet",
     "draw_regression",
     "draw_shares",
+    "erf",
     "exp",
     "expit",
     "expm1",
@@ -84,6 +97,8 @@ __all__ = [
     "nan",
     "normal_score",
     "np",
+    "remainder",
+    "rint",
     "select",
     "share_parameters",
     "slot",

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 import ppl
-from ppl.distributions.families import BY_CODE, FAMILIES
+from ppl.distributions.registry import BY_CODE, FAMILIES
 from ppl.runtime import codes, streams, tails, variates
 from ppl.runtime.vector_variates import draw_row
 

@@ -29,8 +29,9 @@ from ppl.distributions.arrays import Index, element, elements_of
 from ppl.distributions.cluster_forms import ClusterForm, Summary
 from ppl.distributions.conjugate_forms import FORMS, ConjugateForm
 from ppl.distributions.distribution import Distribution
-from ppl.distributions.families import BETA, DIRICHLET, GAMMA, INVERSE_GAMMA, NORMAL, UNIFORM
+from ppl.distributions.families import BETA, GAMMA, INVERSE_GAMMA, NORMAL, UNIFORM
 from ppl.distributions.functions import TRUE, both, choose, less, log_gamma, negate
+from ppl.distributions.joint_families import DIRICHLET
 from ppl.distributions.notation import shown, text
 from ppl.errors import ModelError
 from ppl.language.catalogue import Mistake

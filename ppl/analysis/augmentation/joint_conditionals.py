@@ -19,8 +19,9 @@ from ppl.analysis.augmentation.conjugacy import FullConditional, NotConjugate, S
 from ppl.analysis.augmentation.dependence import Substitution, influenced_by, trace, trace_element
 from ppl.analysis.augmentation.expansion import Expander, NoExpansion
 from ppl.distributions.arrays import Index, element, seen, summed, vector
-from ppl.distributions.families import CATEGORICAL, DIRICHLET, MULTINOMIAL, NORMAL
+from ppl.distributions.families import CATEGORICAL, NORMAL
 from ppl.distributions.functions import TRUE, both, choose, equal, negate
+from ppl.distributions.joint_families import DIRICHLET, MULTINOMIAL
 from ppl.language.program import Definition, Program, symbols_in
 
 # The work of drawing a block grows as the cube of its size.

@@ -1,5 +1,6 @@
 """Affine forms and derivatives of expressions."""
 
+import math
 from collections.abc import Callable, Collection
 
 import sympy
@@ -63,6 +64,9 @@ _SLOPES: dict[type, Callable[..., tuple[Expr, ...]]] = {
     functions.softplus: lambda x: (expit(x),),
     expit: lambda x: (expit(x) * expit(-x),),
     functions.tanh: lambda x: (1 - functions.tanh(x) ** 2,),
+    functions.erf: lambda x: (2 / math.sqrt(math.pi) * sympy.exp(-(x**2)),),
+    functions.Phi: lambda x: (sympy.exp(-(x**2) / 2) / math.sqrt(2 * math.pi),),
+    functions.remainder: lambda a, b: (S.One, -functions.floor(a / b)),
     functions.sin: lambda x: (functions.cos(x),),
     functions.cos: lambda x: (-functions.sin(x),),
     functions.atan2: lambda y, x: (x / (x**2 + y**2), -y / (x**2 + y**2)),
@@ -78,7 +82,9 @@ _SLOPES: dict[type, Callable[..., tuple[Expr, ...]]] = {
 
 def derivative(expression: Expr, variable: Symbol) -> Expr:
     """The symbolic derivative. Jumps are ignored, and a function with no rule gets a central difference."""
-    if variable not in expression.free_symbols or isinstance(expression, functions.Truth | functions.floor):
+    if variable not in expression.free_symbols or isinstance(
+        expression, functions.Truth | functions.floor | functions.ceil | functions.rint
+    ):
         return S.Zero
     if expression == variable:
         return S.One

@@ -18,10 +18,11 @@ from ppl.analysis.structure.signals import Signal, Term, term_for
 from ppl.analysis.structure.unrolling import At, Counters, Unroller, elements
 from ppl.distributions import families
 from ppl.distributions.arrays import element, seen
+from ppl.distributions.distribution import Distribution
 from ppl.distributions.functions import both, log_of
 from ppl.language.program import Definition, Hazard, Program, plain_symbol
 
-MOST_COMPONENTS, MOST_TERMS = 24, 32
+MOST_COMPONENTS, MOST_TERMS = 200, 200
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,9 @@ class Phase:
     hazards: tuple[
         tuple[Definition, Hazard, Expr], ...
     ]  # with each one's condition, in terms of the components
+    flat: tuple[
+        tuple[Symbol, Definition], ...
+    ] = ()  # the noises that have a Flat prior, and not a Normal one
 
     @property
     def signals(self) -> list[tuple[Term, Signal]]:
@@ -64,6 +68,18 @@ class LinearStates:
     @property
     def gaussian(self) -> bool:
         return all(term.gaussian for term in self.terms)
+
+    @property
+    def diffuse(self) -> bool:
+        """Whether a Flat first state is integrated out, which only the Kalman filter can do."""
+        return bool(self.first.flat)
+
+    @property
+    def noiseless(self) -> bool:
+        """Whether an observation has no noise, which only the Kalman filter can take."""
+        return any(
+            term.gaussian and term.signals and term.law and term.law.arguments[1] == 0 for term in self.terms
+        )
 
     @property
     def unimodal(self) -> bool:
@@ -98,7 +114,9 @@ def linear_states(program: Program, hold_first: bool) -> LinearStates:
     later = builder.later()
     if not hold_first:
         try:
-            return builder.finished(builder.first({}), later, {})
+            states = builder.finished(builder.first({}), later, {})
+            if states.gaussian or not states.diffuse:
+                return states
         except Unsuited:
             pass
     held = {plain_symbol(f"{item.symbol}#first"): item.symbol for item in program.first_states if item.random}
@@ -155,7 +173,7 @@ class _Builder:
         self, unroller: Unroller, states: tuple[Definition, ...], held: dict[Symbol, Symbol], observed: bool
     ) -> Phase:
         rows: dict[Expr, Affine] = {}
-        noises: list[Symbol] = []
+        noises: dict[Symbol, Definition] = {}
         hazards: list[tuple[Definition, Hazard, Expr]] = []
         for item in states:
             unroller.helpers(item)
@@ -183,21 +201,29 @@ class _Builder:
                 terms.append(self._term(unroller, item, counters))
                 hazards += self._hazards(unroller, item, counters, seen(terms[-1].target))
         in_order = tuple(rows.get(item.now, {}) for item in self._components.values())
-        return Phase(in_order, tuple(noises), tuple(terms), tuple(hazards))
+        flat = tuple((noise, item) for noise, item in noises.items() if not item.distribution.family.proper)
+        return Phase(in_order, tuple(noises), tuple(terms), tuple(hazards), flat)
 
     def _form(
-        self, unroller: Unroller, item: Definition, counters: Counters, logged: bool, noises: list[Symbol]
+        self,
+        unroller: Unroller,
+        item: Definition,
+        counters: Counters,
+        logged: bool,
+        noises: dict[Symbol, Definition],
     ) -> Affine:
         noise: Affine = {}
         if item.random:
             law = item.distribution
+            if law.family is families.FLAT and not law.truncated:
+                law = Distribution(families.NORMAL, (S.Zero, S.One))
             if law.family is not (families.LOG_NORMAL if logged else families.NORMAL) or law.truncated:
                 raise Unsuited(f"{item.label} is {'truncated' if law.truncated else 'not Normal'}")
             mean, sd = (unroller.spelled(argument, counters) for argument in law.arguments)
             if reads(sd, self._latent):
                 raise Unsuited(f"the spread of {item.label} depends on the states")
-            noises.append(plain_symbol(f"noise {len(noises)}#"))
-            noise = {noises[-1]: sd}
+            symbol = plain_symbol(f"noise {len(noises)}#")
+            noise, noises[symbol] = {symbol: sd}, item
         else:
             mean = unroller.spelled(item.value, counters)
             mean = _log_of_first(item, mean, mean.is_positive) if logged else mean
@@ -208,9 +234,8 @@ class _Builder:
     def _term(self, unroller: Unroller, item: Definition, counters: Counters) -> Term:
         target, law = unroller.spelled(item.target, counters), item.distribution
         if law.family is not families.CATEGORICAL:
-            return term_for(
-                item, target, law.map(lambda part: unroller.spelled(part, counters)), self._latent
-            )
+            law = law.map(lambda part: unroller.spelled(part, counters))
+            return replace(term_for(item, target, law, self._latent), law=law)
         density = unroller.spelled(law.log_density(item.target), counters)
         if reads(density, self._latent):
             raise Unsuited(f"{item.label} is a Categorical that depends on the states")
@@ -230,7 +255,10 @@ class _Builder:
     def finished(self, first: Phase, later: Phase, held: dict[Symbol, Symbol]) -> LinearStates:
         """The whole system, with one more component for each lagged state that is read after the transition."""
         components, rows, copies = list(self._components.values()), list(later.rows), {}
-        formulas = [*(term.density for term in later.terms), *(condition for *_, condition in later.hazards)]
+        formulas = [
+            *(signal.value for _, signal in later.signals),
+            *(condition for *_, condition in later.hazards),
+        ]
         for item in self._components.values():
             if any(item.before in formula.free_symbols for formula in formulas):
                 components.append(Component(*self._symbols(len(components)), None, 0))
@@ -239,7 +267,8 @@ class _Builder:
 
         def copied(term: Term) -> Term:
             signals = tuple(replace(signal, value=signal.value.xreplace(copies)) for signal in term.signals)
-            return replace(term, density=term.density.xreplace(copies), signals=signals)
+            law = term.law and term.law.map(lambda part: part.xreplace(copies))
+            return replace(term, density=term.density.xreplace(copies), signals=signals, law=law)
 
         hazards = tuple(
             (item, hazard, condition.xreplace(copies)) for item, hazard, condition in later.hazards

@@ -17,7 +17,15 @@ from ppl.distributions.distribution import Distribution
 from ppl.language.program import Definition, plain_symbol
 
 # These functions have a scale of their own: a change of 1 in the argument is large. A signal under one is steep.
-_STEEP = (sympy.exp, functions.expm1, functions.expit, functions.tanh, functions.softplus)
+_STEEP = (
+    sympy.exp,
+    functions.expm1,
+    functions.expit,
+    functions.tanh,
+    functions.softplus,
+    functions.Phi,
+    functions.erf,
+)
 _MONOTONE = (*_STEEP, sympy.log, functions.log1p, functions.maximum, functions.minimum)
 
 
@@ -51,6 +59,7 @@ class Term:
     signals: tuple[Signal, ...]
     gaussian: bool  # whether the log density is quadratic in the states
     location_scale: LocationScale | None = None
+    law: Distribution | None = None  # in terms of the states
 
     @property
     def present(self) -> Expr:
@@ -145,6 +154,16 @@ def term_for(definition: Definition, target: Expr, law: Distribution, latent: Co
             )
             argument = argument.xreplace({value: other.symbol})
         arguments.append(argument)
+    if law.family is families.NORMAL and law.arguments[1] == 0:
+        # An observation with no noise has no density. The Kalman filter reads its law instead.
+        return Term(
+            definition,
+            target,
+            S.Zero,
+            S.Zero,
+            tuple(signals.values()),
+            affine(law.arguments[0], latent) is not None,
+        )
     symbols = [signal.symbol for signal in signals.values()]
     gaussian = not signals or (
         law.family in (families.NORMAL, families.LOG_NORMAL)

@@ -1,5 +1,6 @@
 """Writes out a step's statements element by element, so that their algebra can be done on single numbers."""
 
+import functools
 import itertools
 from collections.abc import Collection, Iterator, Mapping
 
@@ -8,8 +9,8 @@ from sympy import Expr, S, Symbol
 
 from ppl.analysis.augmentation.dependence import larger_than
 from ppl.analysis.structure.algebra import Unsuited, reads
-from ppl.distributions.arrays import Binder, element, total
-from ppl.distributions.functions import choose
+from ppl.distributions.arrays import Binder, element, greatest, total
+from ppl.distributions.functions import choose, maximum
 from ppl.language.program import Definition, plain_symbol
 from ppl.language.tensors import among
 
@@ -61,10 +62,11 @@ class Unroller:
             return self._read(parts[0], [self.spelled(part, counters) for part in parts[1:]])
         if isinstance(expression, Binder):
             length = self.spelled(expression.length, counters)
-            if not (isinstance(expression, total) and length.is_Integer and length <= MOST_NAMED):
+            if not (isinstance(expression, total | greatest) and length.is_Integer and length <= MOST_NAMED):
                 raise Unsuited("it has a sum too long or too uneven to write out")
             terms = ({**counters, parts[1]: sympy.Integer(at + 1)} for at in range(int(length)))
-            return sympy.Add(*(self.spelled(parts[0], each) for each in terms))
+            values = [self.spelled(parts[0], each) for each in terms]
+            return sympy.Add(*values) if isinstance(expression, total) else functools.reduce(maximum, values)
         if isinstance(expression, choose) and (test := self.spelled(parts[0], counters)).is_Number:
             return self.spelled(parts[2 if test.is_zero else 1], counters)
         return expression.func(*(self.spelled(part, counters) for part in parts))
