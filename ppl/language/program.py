@@ -56,6 +56,7 @@ class Definition:
     helpers: tuple["Definition", ...] = ()  # arrays that are computed just before it, and not kept
     written: "Definition | None" = None  # the statement about a whole vector that it is a part of
     hidden: bool = False  # from the results
+    suffix: str = ""  # follows its variable's name in the labels of hidden unknowns
     # The time index of a first value that has a symbol of its own. It may hold the first of `indices`.
     time: Expr | None = None
     first_row: int = 0  # before this row it lacks a lag, so it holds a stand-in that nothing reads
@@ -128,7 +129,7 @@ class Scalar:
 
     def label_at(self, time: object) -> str:
         indices = ",".join(map(str, self.subscripts if time is None else (time, *self.subscripts)))
-        name = self.definition.name + "_share" * self.definition.hidden
+        name = self.definition.name + self.definition.suffix
         return f"{name}[{indices}]" if indices else name
 
     @property
