@@ -11,14 +11,14 @@ from ppl import arguments
 from ppl.data.columns import Columns, element_header
 from ppl.data.doubts import warn_of
 from ppl.data.periods import code_in
-from ppl.data.steps import read_inputs, row_steps, sizes_in, table_for, wanted_by
+from ppl.data.steps import laid_out, read_inputs, row_steps, sizes_in, table_for, wanted_by
 from ppl.data.tables import RawTable
 from ppl.data.time_columns import unit_of
 from ppl.data.times import MOST_STEPS, Times, read_times
 from ppl.distributions.functions import EXACT_INTEGERS
 from ppl.errors import DataError, InferenceError, suggestion
 from ppl.language.constants import LONGEST_AXIS
-from ppl.language.program import Program, Sizes
+from ppl.language.program import Program, Sizes, selection
 from ppl.models.bound import Simulated
 from ppl.models.kinds import kind_of
 from ppl.models.model import Model, ModelLike, as_model, kernels_of
@@ -36,14 +36,15 @@ class Design:
     times: Times | None
     rows: int
     table: Floats
+    presample: Mapping[str, Floats]  # the observations in the rows that are not scored
 
     def simulated(self, given: Mapping[int, float], seed: int) -> Simulated:
         program, table = self.kernels.program, self.table.copy()
         drawn = kind_of(program).simulate(self.kernels, table, given, seed)
-        return replace(
-            drawn,
-            columns=gathered(program, program.columns, self.kernels.layout.columns, table[row_steps(table)]),
-        )
+        columns = gathered(program, program.columns, self.kernels.layout.columns, table[row_steps(table)])
+        for name, values in self.presample.items():
+            columns[name][: program.unscored] = values[: program.unscored]
+        return replace(drawn, columns=columns)
 
 
 def design_for(model: Model, steps: Any, inputs: Any, times: Any, sizes: Any) -> Design:
@@ -54,7 +55,24 @@ def design_for(model: Model, steps: Any, inputs: Any, times: Any, sizes: Any) ->
     columns = _given_columns(program, rows, inputs, times)
     sizes = _sizes(program, columns, {} if sizes is None else sizes)
     kernels = kernels_of(model, sizes)
-    return Design(kernels, sizes, columns.times, rows, table_for(kernels.program, columns, rows))
+    table_for(program := kernels.program, columns, rows)
+    presample = _presample(program, rows) if program.unscored else {}
+    table = laid_out(program, columns.values | presample, columns.times, rows)
+    return Design(kernels, sizes, columns.times, rows, table, presample)
+
+
+def _presample(program: Program, rows: int) -> dict[str, Floats]:
+    """The model has no law for these rows, so they hold the value nearest to zero, whatever the parameters are."""
+    found = {
+        item.name: np.full((rows, *program.sizes_of(item.name)), np.nan) for item in program.observations
+    }
+    for item in program.observations:
+        bounds = item.distribution.range
+        candidates = (0.0, 1.0, bounds.lower, bounds.upper, (bounds.lower + bounds.upper) / 2)
+        found[item.name][: program.unscored, *selection(item.place)] = next(
+            filter(bounds.holds, candidates), 1.0
+        )
+    return found
 
 
 def simulate(

@@ -50,7 +50,7 @@ def needs(lines: Iterable[Line]) -> list[Symbol]:
     defined: set[Expr | None] = set()
     needed: set[Symbol] = set()
     for line in lines:
-        needed |= symbols_in(line.formulas) - defined
+        needed |= symbols_in(line.formulas) - defined - {*line.over}
         defined.add(line.defines)
     return sorted(needed, key=str)
 

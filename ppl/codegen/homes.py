@@ -18,6 +18,8 @@ class Home:
     template: str
     first: int = 0
     shape: tuple[int, ...] = ()
+    # For a window, the code for the step. The value at step s lies at s modulo the depth, so no step moves the others.
+    turn: str | None = None
 
     def __str__(self) -> str:
         return self.template.format(self.first)

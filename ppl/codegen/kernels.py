@@ -18,9 +18,10 @@ from ppl.analysis.structure.states import Structure, structure_of
 from ppl.codegen import parameter_kernels, path_kernels, step_kernels
 from ppl.codegen.conjugate_kernel import JointConditional, draw_conjugate, scratch_size
 from ppl.codegen.layout import Layout
-from ppl.codegen.loading import HEADER, load_kernel, with_constants
+from ppl.codegen.loading import HEADER, load_kernel, offer_slopes, with_constants
 from ppl.codegen.marginal_kernels import MarginalKernels
 from ppl.codegen.prediction_kernel import predict
+from ppl.codegen.routines import EquationCode
 from ppl.codegen.step import Step
 from ppl.codegen.work import StepWork, work_of_step
 from ppl.language.program import Program
@@ -31,6 +32,9 @@ class ModelKernels:
     def __init__(self, program: Program, adaptation: Adaptation | None = None) -> None:
         self.program, self.adaptation = program, adaptation
         self.layout = layout = Layout(program)
+        for code in layout.routines.values():
+            if isinstance(code, EquationCode):
+                offer_slopes(code.name, with_constants(program, [code.source]))
         fresh = partial(Step, layout, adaptation=adaptation)
         # Each kernel gets a fresh generator, so that its text does not depend on which came before it.
         self._generators: dict[str, Callable[[Learning | None], list[str]]] = {
@@ -40,7 +44,7 @@ class ModelKernels:
                 fresh(learning), "advance_carrying", True
             ),
             "redraw": lambda learning: parameter_kernels.redraw(fresh(learning)),
-            "follow": lambda _: step_kernels.follow(layout),
+            "follow": lambda _: step_kernels.follow(fresh()),
             "simulate": lambda _: step_kernels.simulate(Step(layout)),
             "observe": lambda _: path_kernels.observe(layout),
             "log_joint": lambda _: path_kernels.log_joint(layout),
@@ -48,6 +52,10 @@ class ModelKernels:
             "predict": lambda _: predict(layout),
             "complete": lambda _: path_kernels.complete(layout),
         }
+        if program.unsolved is not program:
+            self._generators["complete_unsolved"] = lambda _: path_kernels.complete(
+                layout, "complete_unsolved", unsolved=True
+            )
         self._source = cache(lambda name, learning: with_constants(program, self._generators[name](learning)))
         self._learning = cache(lambda roles: learning_for(program, roles))
         self.step: Callable[[Learning | None], Step] = cache(fresh)
@@ -95,7 +103,9 @@ class ModelKernels:
         return explain(self.program, self.structure(False), self.adapted.adaptation if self.adapted else None)
 
     def all_source(self) -> str:
+        equations = [code for code in self.layout.routines.values() if isinstance(code, EquationCode)]
         parts = [HEADER, *(self._source(name, None) for name in self._generators if name != "redraw")]
+        parts += [f"# {code.name}() gives the address of this.\n{code.source}" for code in equations]
         learning = self.learning([codes.NOISY] * len(self.program.unknowns))
         if learning.redraws:
             parts.append("# For particle learning under pseudo-observations.\n")

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from sympy import Symbol
 
 from ppl.codegen.homes import Home, Homes
+from ppl.codegen.routines import WORK, code_for
 from ppl.language.program import AFTER_ROW, CLOCK_TIME, STEP_LENGTH, TIME, Definition, Hazard, Program
 
 
@@ -33,8 +34,8 @@ class Slots(dict[Symbol, int]):
     def span(self, symbol: Symbol) -> slice:
         return slice(self[symbol], self[symbol] + math.prod(self.shapes[symbol]))
 
-    def homes(self, template: str) -> Homes:
-        return {symbol: Home(template, first, self.shapes[symbol]) for symbol, first in self.items()}
+    def homes(self, template: str, turn: str | None = None) -> Homes:
+        return {symbol: Home(template, first, self.shapes[symbol], turn) for symbol, first in self.items()}
 
 
 def slots_for(definitions: Iterable[Definition], first: int = 0) -> Slots:
@@ -61,6 +62,7 @@ class Layout:
         self.program = program
         self.columns = table_columns(program)
         self.states = Slots((series.now, series.shape) for series in program.states)
+        self.windows = Slots((state.past, (state.depth, *state.shape)) for state in program.windowed)
         self.values = slots_for(program.priors + program.derived)
         self.helpers = slots_for(helper for item in program.definitions for helper in item.helpers)
         # A chain's scratch holds the helpers, and the arrays that a pass along one path computes.
@@ -73,11 +75,23 @@ class Layout:
             and (item.symbol in self.states or item not in program.priors)
         )
         for state in program.lagged:
-            if state.shape:
+            if state.shape and not state.depth:
                 self.scratch.add(state.before, state.shape)
+        shapes = {
+            symbol: shape
+            for slots in (self.columns, self.states, self.windows, self.values)
+            for symbol, shape in slots.shapes.items()
+        }
+        shapes |= {state.before: state.shape for state in program.states}
+        routines = (helper.routine for item in program.definitions for helper in item.helpers)
+        self.routines = {
+            routine: code for routine in routines if routine and (code := code_for(routine, shapes))
+        }
+        if self.routines:
+            self.scratch.add(WORK, (max(code.work_size for code in self.routines.values()),))
         self.faults: dict[int, Fault] = {}
         self._codes: dict[tuple[Definition, Hazard | None], int] = {}
-        for definition in program.definitions:
+        for definition in dict.fromkeys(program.definitions + program.unsolved.definitions):
             for hazard in (None, *definition.hazards):
                 code = 2 * len(self.faults) + (hazard is None)
                 self.faults[code] = Fault(definition, hazard)
@@ -99,6 +113,11 @@ class Layout:
     def parameter_homes(self, template: str) -> Homes:
         homes = self.values.homes(template)
         return {item.symbol: homes[item.symbol] for item in self.program.parameters}
+
+    def window_homes(self, step: str) -> Homes:
+        """Where the windows are found, in code that follows one path."""
+        homes = self.scratch.homes("context.scratch[{}]", step)
+        return {symbol: homes[symbol] for symbol in self.windows}
 
     def helper_homes(self) -> Homes:
         """Where the helper arrays are found, in code that takes one particle at a time."""

@@ -6,6 +6,8 @@ import types
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from ppl.analysis.augmentation.dependence import with_helpers
 from ppl.codegen.homes import MOST_COMPILED_IN, name_of
 from ppl.codegen.printer import literal
@@ -27,7 +29,13 @@ ON_DEMAND = {
 _loaded: dict[str, Any] = {}
 # The large constant arrays that kernels read, by name. They too must outlive the code.
 _constants: dict[str, Floats] = {}
+# The text of each kernel that gives the slopes of differential equations. Other kernels read its address as data.
+_slopes: dict[str, str] = {}
 _lock = threading.Lock()
+
+
+def offer_slopes(name: str, source: str) -> None:
+    _slopes[name] = source
 
 
 def _declared(name: str, values: Floats) -> str:
@@ -40,7 +48,9 @@ def _declared(name: str, values: Floats) -> str:
 def with_constants(program: Program, kernel: list[str]) -> str:
     """The kernel's text, after what it imports and the constant arrays that it reads."""
     text = "\n".join(kernel) + "\n"
-    formulas = (formula for item in with_helpers(program.definitions) for formula in item.formulas)
+    definitions = with_helpers(program.definitions + program.unsolved.definitions)
+    formulas = [formula for item in definitions for formula in item.formulas]
+    formulas += [formula for item in definitions if item.routine for formula in item.routine.expressions]
     tables = {name_of(table): table for formula in formulas for table in formula.atoms(Numbers)}
     constants = "".join(_declared(name, tables[name].values) for name in sorted(tables) if name in text)
     imports = "".join(
@@ -58,6 +68,8 @@ def load_kernel(name: str, source: str) -> int:
     from ppl.runtime.cache import digest
     from ppl.runtime.linked_arrays import linked_array
 
+    for symbol in (symbol for symbol in _slopes.copy() if symbol in source):
+        _constants.setdefault(symbol, np.array([float(load_kernel("slopes", _slopes[symbol]))]))
     module_name = f"ppl_kernel_{digest(source)}"
     with _lock:
         if module_name not in _loaded:

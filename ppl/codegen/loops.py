@@ -4,19 +4,20 @@ A loop over an array's axis goes outside the loop over particles, which is the o
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from operator import methodcaller
 
 import sympy
 from sympy import Expr, Symbol
 
-from ppl.codegen.blocks import Hoister, Line, indent, loads, needs, render
+from ppl.codegen.blocks import Hoister, Line, indent, loads, needs, nest, render
 from ppl.codegen.homes import Home, Homes
 from ppl.codegen.layout import Layout
 from ppl.codegen.printer import Names
 from ppl.codegen.statements import Block
 from ppl.distributions.arrays import Index, Numbers, element, total
 from ppl.language.tensors import among
-from ppl.runtime.codes import SCRATCH_ROWS
+from ppl.runtime.codes import LANES, SCRATCH_ROWS
 
 EVERY_PARTICLE = "for i in range(swarm.log_weights.size):"
 LOAD_WEIGHT = Line("log_weight = swarm.log_weights[i]")
@@ -40,7 +41,9 @@ class ParticleLoops:
     def code(self, blocks: Iterable[Block]) -> list[str]:
         code: list[str] = []
         for block in blocks:
-            if block.helper and self._settle(block):
+            if block.helper and block.helper.routine:
+                inner = self._in_lanes(block)
+            elif block.helper and self._settle(block):
                 inner = self.shared(block.lines)
             else:
                 inner = [line for lines in block.passes for line in self._pass(lines, block.indices)]
@@ -54,13 +57,44 @@ class ParticleLoops:
     def _settle(self, block: Block) -> bool:
         """Choose where a helper array is stored. Returns whether all particles share it."""
         assert block.helper
-        symbol, helpers = block.helper.symbol, self._layout.helpers
+        symbol = block.helper.symbol
         if is_common := self._own.keys().isdisjoint(needs(block.lines)):
             self._common[symbol] = self._layout.helper_homes()[symbol]
         else:
-            first = SCRATCH_ROWS + SUM_ROWS + helpers[symbol]
-            self._own[symbol] = Home("swarm.scratch[{}, i]", first, helpers.shapes[symbol])
+            self._give_rows(symbol)
         return is_common
+
+    def _give_rows(self, helper: Symbol) -> None:
+        helpers = self._layout.helpers
+        self._own[helper] = Home(
+            "swarm.scratch[{}, i]", SCRATCH_ROWS + SUM_ROWS + helpers[helper], helpers.shapes[helper]
+        )
+
+    def _in_lanes(self, block: Block) -> list[str]:
+        """A routine's passes, for LANES particles at a time."""
+        assert block.helper
+        self._give_rows(block.helper.symbol)
+        (work, _), before, call, after = block.passes
+        homes = self._own | self._common
+
+        def each_lane(lines: list[Line]) -> list[str]:
+            code = []
+            for line in lines:
+                own = replace(line, over=())
+                inner = [
+                    "i = first_lane + lane",
+                    *render([*loads(needs([own]), homes), own], self._names, True, homes),
+                ]
+                code += nest(self._names, line.over, ["for lane in range(lanes_used):", *indent(inner)])
+            return code
+
+        body = [
+            f"lanes_used = min({LANES}, swarm.log_weights.size - first_lane)",
+            *each_lane(before),
+            *self.shared(call),
+            *each_lane(after),
+        ]
+        return [work.template, f"for first_lane in range(0, swarm.log_weights.size, {LANES}):", *indent(body)]
 
     def _pass(self, lines: list[Line], indices: Sequence[Index], sums: bool = True) -> list[str]:
         if not lines or lines[0].template.startswith(DRAW_FOR_ALL):

@@ -79,7 +79,11 @@ class _Start:
         self._common = layout.data_homes("0") | conditioning_homes(layout)
         self._places = layout.values.homes("swarm.values[{}, i]"), layout.states.homes("swarm.after[{}, i]")
         self.homes = (
-            layout.scratch.homes("context.scratch[{}]") | self._places[1] | self._places[0] | self._common
+            layout.scratch.homes("context.scratch[{}]")
+            | self._places[1]
+            | self._places[0]
+            | self._common
+            | step.window_homes
         )
         self._hoister = Hoister(names, "shared", self._common)
         self.read: list[Line] = []

@@ -16,9 +16,9 @@ from ppl.codegen.homes import Homes
 from ppl.codegen.layout import Layout
 from ppl.codegen.parameter_kernels import conditioning_homes
 from ppl.codegen.printer import Names, Printer
-from ppl.codegen.statements import Block, blocks_for, check_value, plain_code, score
+from ppl.codegen.statements import Block, blocks_for, check_value, plain_code, pushes, score
 from ppl.distributions.arrays import Index
-from ppl.language.program import Definition
+from ppl.language.program import INNOVATION, Definition
 
 # The lines to run for each element of a statement, once it has its value.
 Visitor = Callable[[Stage, Definition], list[Line]]
@@ -27,14 +27,21 @@ Visitor = Callable[[Stage, Definition], list[Line]]
 class Walk:
     """Writes the code for one pass through the priors and then every step."""
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self.program, self.names = layout, layout.program, Names()
+    def __init__(self, layout: Layout, unsolved: bool = False) -> None:
+        """If `unsolved`, it follows the program as written, and the path gives the states that were solved for."""
+        self.layout, self.names = layout, Names()
+        self.program = layout.program.unsolved if unsolved else layout.program
         self.printer = Printer(self.names)
         self._values = layout.values.homes("context.values[{}]")
         self._path = layout.states.homes("context.path[step, {}]")
 
     def homes(self, step: str = "0") -> Homes:
-        return self._values | self.layout.scratch.homes("context.scratch[{}]") | self.layout.data_homes(step)
+        return (
+            self._values
+            | self.layout.scratch.homes("context.scratch[{}]")
+            | self.layout.window_homes(step)
+            | self.layout.data_homes(step)
+        )
 
     def render(self, lines: list[Line]) -> list[str]:
         return render(lines, self.names, homes=self.homes())
@@ -59,7 +66,10 @@ class Walk:
             definition.indices and definition.symbol not in self.layout.scratch
         ):
             return []
-        home = (self._path if stage is Stage.LATER_STEPS else self._values)[definition.symbol]
+        if stage is Stage.LATER_STEPS:
+            home = self._path[definition.symbol]
+        else:
+            home = (self.layout.states.homes("context.path[0, {}]") | self._values)[definition.symbol]
         return [Line(self.printer.slot(home, definition.indices), defines=definition.target)]
 
     def blocks(
@@ -102,9 +112,18 @@ class Walk:
         later.append(Block(([assign(updates[item], item.later) for item in recursions],)))
         later = [block.map(hoister.over) for block in later]
         later.append(Block(([assign(item.symbol, updates[item]) for item in recursions],)))
-        lags = render([assign(state.before, state.now) for state in program.lagged if not state.shape], names)
+        lagged = [state for state in program.lagged if not state.depth]
+        lags = render([assign(state.before, state.now) for state in lagged if not state.shape], names)
+        lags += self.code(pushes(self.layout, lambda state: state.now), "step")
+        # Only rows that are not scored read a state before it has a value.
+        started = {item.symbol for item in program.first_states}
+        lacking = [
+            Line("nan", defines=state.now)
+            for state in program.lagged
+            if not (state.shape or state.now in started)
+        ]
         for now, before in (
-            (scratch.span(item.now), scratch.span(item.before)) for item in program.lagged if item.shape
+            (scratch.span(item.now), scratch.span(item.before)) for item in lagged if item.shape
         ):
             lags.append(
                 f"copy(context.scratch[{now.start}:{now.stop}], context.scratch[{before.start}:{before.stop}])"
@@ -112,6 +131,7 @@ class Walk:
         return [
             *self.code(priors),
             *self.code(first),
+            *render(lacking, names),
             *after_step.format(step=0).splitlines(),
             *self.render(hoister.lines),
             "for step in range(1, context.table.shape[0]):",
@@ -134,9 +154,9 @@ def log_joint(layout: Layout) -> list[str]:
     return path_kernel("log_joint", ["log_weight = 0.0", *code, "return log_weight"])
 
 
-def complete(layout: Layout) -> list[str]:
+def complete(layout: Layout, name: str = "complete", unsolved: bool = False) -> list[str]:
     """The kernel that fills in the derived quantities and the deterministic states."""
-    walk = Walk(layout)
+    walk = Walk(layout, unsolved)
     homes = {
         Stage.PRIORS: layout.values.homes("context.values[{}]"),
         Stage.FIRST_STEP: layout.states.homes("context.path[0, {}]"),
@@ -148,7 +168,20 @@ def complete(layout: Layout) -> list[str]:
             return []
         return [store(walk.names, homes[stage][item.symbol], item.indices, item.target)]
 
-    return path_kernel("complete", [*walk.walk(visit), "return 0.0"])
+    # The program as written has no use for what solving has added.
+    added = [item.symbol for item in layout.program.transitions if unsolved and item.suffix == INNOVATION]
+    code = walk.walk(visit)
+    for symbol in added:
+        span = layout.states.span(symbol)
+        code += [
+            "for step in range(context.path.shape[0]):",
+            f"    fill(context.path[step, {span.start}:{span.stop}], 0.0)",
+        ]
+        if symbol in layout.values:
+            code.append(
+                f"fill(context.values[{layout.values[symbol]}:{layout.values.span(symbol).stop}], 0.0)"
+            )
+    return path_kernel(name, [*code, "return 0.0"])
 
 
 def observe(layout: Layout) -> list[str]:

@@ -81,9 +81,15 @@ class Printer:
     def slot(self, home: Home, indices: Sequence[Expr]) -> str:
         first = home.first
         terms: list[str] = []
-        for index, stride, size in zip(indices, _strides(home.shape), home.shape, strict=True):
+        for axis, (index, stride, size) in enumerate(
+            zip(indices, _strides(home.shape), home.shape, strict=True)
+        ):
             factor = "" if stride == 1 else f"{stride} * "
-            if index.is_Number:
+            if home.turn and axis == 0:
+                terms.append(
+                    f"{factor}(({home.turn} - 1 - ({self.slot(Home('{}', 0, (size,)), [index])})) % {size})"
+                )
+            elif index.is_Number:
                 first += stride * (min(max(int(index), 1), size) - 1)
             elif isinstance(index, Index) and index.axis.size <= size:
                 first, terms = first - stride, [*terms, factor + self._names[index]]

@@ -3,15 +3,16 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from sympy import Expr
+from sympy import Expr, S, Symbol
 
 from ppl.codegen.blocks import Line, assign, indent, loads, needs, nest, render
 from ppl.codegen.homes import Homes
 from ppl.codegen.layout import Layout
 from ppl.codegen.printer import Names
-from ppl.distributions.arrays import Index, seen, summed
+from ppl.codegen.routines import WORK
+from ppl.distributions.arrays import Axis, Index, element, seen, summed
 from ppl.distributions.functions import less
-from ppl.language.program import Definition, Hazard, plain_symbol
+from ppl.language.program import Definition, Hazard, Series, plain_symbol
 
 TERM = plain_symbol("log density")
 
@@ -72,17 +73,42 @@ def blocks_for(
     each = check_arguments(layout, definition, [item for item in hazards if item not in once])
     first, *rest = passes
     blocks = [
-        *(
-            Block(([assign(item.target, item.value)],), item.indices, any_present, helper=item)
-            for item in definition.helpers
-        ),
+        *(_helper_block(layout, item, any_present) for item in definition.helpers),
         Block((check_arguments(layout, definition, once),), when=any_present),
         Block((each + first, *rest), indices, where=present),
     ]
     return [block for block in blocks if block.lines]
 
 
+def _helper_block(layout: Layout, helper: Definition, when: Expr | None) -> Block:
+    if helper.routine is None:
+        return Block(([assign(helper.target, helper.value)],), helper.indices, when, helper=helper)
+    if helper.routine not in layout.routines:
+        return Block(())
+    span = layout.scratch.span(WORK)
+    before, call, after = layout.routines[helper.routine].passes(helper)
+    begin = [Line(f"work = context.scratch[{span.start}:{span.stop}]"), Line("lane, lanes_used = 0, 1")]
+    return Block((begin, before, call, after), helper=helper)
+
+
+def pushes(layout: Layout, source: Callable[[Series], Symbol]) -> list[Block]:
+    """The blocks that begin a step by putting each state's last value into its window."""
+    blocks = []
+    for state in layout.program.windowed:
+        indices = tuple(Index(f"pushed#{axis}", Axis("", size)) for axis, size in enumerate(state.shape))
+        blocks.append(
+            Block(
+                ([assign(element(state.past, S.One, *indices), element(source(state), *indices))],), indices
+            )
+        )
+    return blocks
+
+
 def _flag(layout: Layout, definition: Definition, hazard: Hazard, *result: Expr) -> Line:
+    if hazard.rejects:
+        return Line(
+            "log_weight = select({!c} & (log_weight > -inf), -inf, log_weight)", condition=hazard.condition
+        )
     failed = "{!c} & math.isnan({})" if result else "{!c}"
     code = layout.code(definition, hazard)
     return Line(f"log_weight = flag(log_weight, {failed}, {code})", result, condition=hazard.condition)

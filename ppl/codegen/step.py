@@ -1,7 +1,7 @@
 """One step of a model as symbolic lines, and the rows that a particle carries for it.
 
 The rows of `carried` hold, in order: functions of the parameters alone (for particle learning, starting with the
-parameters themselves); each particle's own sufficient statistics; and, in column 0, those that all share.
+parameters themselves); each particle's own sufficient statistics; its windows of lags; and, in column 0, those that all share.
 """
 
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ from ppl.codegen.homes import Home, Homes
 from ppl.codegen.layout import Layout, Slots
 from ppl.codegen.loops import DRAW_FOR_ALL, SUM_ROWS
 from ppl.codegen.printer import Names
-from ppl.codegen.statements import Block, blocks_for, check_arguments, check_value, score
+from ppl.codegen.statements import Block, blocks_for, check_arguments, check_value, pushes, score
 from ppl.distributions.arrays import element
 from ppl.distributions.functions import choose, equal
 from ppl.language.program import TIME, Definition, Hazard
@@ -100,11 +100,18 @@ class Step:
 
     @property
     def rows(self) -> int:
-        return self.carried.end + len(self.statistics)
+        return self.carried.end + len(self.statistics) + self.layout.windows.end
 
     @property
     def own_rows(self) -> int:
         return self.rows - sum(statistic.common for statistic in self.statistics)
+
+    @property
+    def window_homes(self) -> Homes:
+        windows = self.layout.windows
+        return Slots(windows.shapes.items(), self.own_rows - windows.end).homes(
+            "swarm.carried[{}, i]", "step"
+        )
 
     @property
     def scratch_rows(self) -> int:
@@ -113,7 +120,7 @@ class Step:
     def place(self, statistic: SufficientStatistic) -> Home:
         return Home(
             f"swarm.carried[{{}}, {0 if statistic.common else 'i'}]",
-            self.carried.end + self.statistics.index(statistic),
+            self.carried.end + self.statistics.index(statistic) + self.layout.windows.end * statistic.common,
         )
 
     def homes(self, carrying: bool) -> tuple[Homes, Homes]:
@@ -126,7 +133,8 @@ class Step:
         common = {held: path[item.symbol] for item, held in self._held.items()}
         for index, symbol in (self.learning.centres if self.learning else {}).items():
             common[symbol] = Home("context.centre[{}]", index)
-        return (noise | fixed, common) if carrying else (noise, common | fixed)
+        own = noise | self.window_homes
+        return (own | fixed, common) if carrying else (own, common | fixed)
 
     def _hazards(self, definition: Definition, each_step: bool) -> list[Hazard]:
         """The hazards that must be checked at each step; or, unless `each_step`, those of the parameters alone."""
@@ -208,11 +216,15 @@ class Step:
 
     def _move_blocks(self) -> list[Block]:
         """The blocks for the transitions. Scalar states share a loop, unless a draw cannot vectorise."""
-        blocks: list[Block] = []
+        blocks = pushes(self.layout, lambda state: state.before)
         room = 0
         for definition in self.program.transitions:
             own = self.blocks(definition, *self._move(definition))
-            plain = not definition.indices and (definition in self._noise or not definition.random)
+            plain = (
+                len(own) == 1
+                and not definition.indices
+                and (definition in self._noise or not definition.random)
+            )
             if plain and room:
                 *earlier, last = blocks[-1].passes
                 blocks[-1], room = Block((*earlier, last + own[0].lines)), room - 1

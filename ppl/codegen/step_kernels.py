@@ -9,7 +9,7 @@ from ppl.codegen.draws import draw
 from ppl.codegen.layout import Layout
 from ppl.codegen.loops import ParticleLoops, swarm_kernel
 from ppl.codegen.printer import Names
-from ppl.codegen.statements import Block, blocks_for, check_value, score
+from ppl.codegen.statements import Block, blocks_for, check_value, pushes, score
 from ppl.codegen.step import Step
 from ppl.distributions.arrays import seen
 from ppl.language.program import Definition
@@ -49,39 +49,54 @@ def around_observations(layout: Layout) -> tuple[list[str], list[str]]:
     # A simulated row has no missing elements, so a test for one must find a number there.
     drawn = [layout.columns.span(item.symbol) for item in program.observations if item.written]
     filled = [f"fill(context.table[step, {span.start}:{span.stop}], 0.0)" for span in drawn]
-    lags = [
-        f"copy_to_lags(context.table, step, {layout.columns[item.now]}, {layout.columns[item.before]}, {item.size})"
-        for item in program.columns[: len(program.observations)]
-        if item.before in layout.columns
-    ]
+    columns, copies = layout.columns, []
+    for item in program.columns[: len(program.observations)]:
+        if item.depth:
+            # The row's values come first in the next row's window, and the older ones move back.
+            past = columns[item.past]
+            copies += [
+                (columns[item.now], past, item.size),
+                (past, past + item.size, item.size * (item.depth - 1)),
+            ]
+        elif item.before in columns:
+            copies.append((columns[item.now], columns[item.before], item.size))
+    lags = [f"copy_to_lags(context.table, step, {source}, {lag}, {count})" for source, lag, count in copies]
     return filled, lags
+
+
+def if_scored(layout: Layout) -> str:
+    """The test that a step is at a row whose observations are drawn."""
+    unscored = layout.program.unscored
+    return (
+        "if is_row(context.table, step)" + f" and context.table[step, 0] > {unscored}" * bool(unscored) + ":"
+    )
 
 
 def simulate(step: Step) -> list[str]:
     """The kernel that propagates a single particle, and writes simulated observations into the table."""
     layout, program, names = step.layout, step.program, step.names
     columns, blocks = layout.data_homes("step"), []
-    for item in program.observations:
+    for item in program.unsolved.observations:
         lines = [*draw(item.target, item.distribution), *check_value(layout, item)]
         blocks += step.blocks(item, [*lines, store(names, columns[item.symbol], item.indices, item.target)])
     filled, lags = around_observations(layout)
-    observing = ParticleLoops(layout, names, {}, layout.parameter_homes("swarm.values[{}, 0]")).code(blocks)
+    observing = ParticleLoops(
+        layout, names, step.window_homes, layout.parameter_homes("swarm.values[{}, 0]")
+    ).code(blocks)
     code = [
         "if step > 0:",
         *indent(ParticleLoops(layout, names, *step.homes(carrying=False)).code(step.moves)),
     ]
-    return swarm_kernel(
-        "simulate", [*code, "if is_row(context.table, step):", *indent(filled + observing + lags)]
-    )
+    return swarm_kernel("simulate", [*code, if_scored(layout), *indent(filled + observing + lags)])
 
 
-def follow(layout: Layout) -> list[str]:
+def follow(step: Step) -> list[str]:
     """The kernel for ancestor sampling: it gives each particle the reference's random states, and adds their density.
 
     The observations' density is added too. The particles share their parameters, and densities that cannot depend on
     a particle's past are left out.
     """
-    program, names = layout.program, Names()
+    layout, program, names = step.layout, step.program, Names()
     affected, path, after = (
         memory_of(program).affected,
         layout.states.homes("context.path[step, {}]"),
@@ -89,7 +104,7 @@ def follow(layout: Layout) -> list[str]:
     )
     common = layout.parameter_homes("swarm.values[{}, 0]")
     common |= {item.symbol: path[item.symbol] for item in program.transitions if item.random}
-    blocks: list[Block] = []
+    blocks = pushes(layout, lambda state: state.before)
     for item in program.transitions:
         kept: list[Line] = [store(names, after[item.symbol], item.indices, item.target)]
         if not item.random:
@@ -101,4 +116,4 @@ def follow(layout: Layout) -> list[str]:
     for item in program.observations:
         if item in affected:
             blocks += blocks_for(layout, item, score(layout, item), observed=True)
-    return swarm_kernel("follow", ParticleLoops(layout, names, {}, common).code(blocks))
+    return swarm_kernel("follow", ParticleLoops(layout, names, step.window_homes, common).code(blocks))

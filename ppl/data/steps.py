@@ -82,6 +82,11 @@ def table_for(program: Program, columns: Columns, rows: int | None = None) -> Fl
     for observation in program.observations if rows is None else ():
         check_support(program, observation, columns)
     count = len(next(iter(columns.values.values()))) if rows is None else rows
+    if count <= program.unscored:
+        raise DataError(
+            f"The model's presample is {program.unscored} rows, and there are only {count}, so none would be scored. "
+            "Give more rows, or shorten the presample."
+        )
     check_needed(program, columns, count, simulating=rows is not None)
     return laid_out(program, columns.values, columns.times, count)
 
@@ -107,7 +112,7 @@ def _schedule(program: Program, times: Times | None, rows: int) -> Schedule:
 
 
 def _assemble(program: Program, values: Mapping[str, Floats], steps: Schedule) -> Floats:
-    """Between two rows, an input has the later one's value, and a lag the earlier one's."""
+    """Between two rows, an input has the later one's value unless it is interpolated, and a lag the earlier one's."""
     slots = table_columns(program)
     table = np.full((len(steps.rows), slots.end), np.nan)
     after_row = (np.diff(steps.rows, prepend=steps.rows[0]) > 0) & (steps.rows > 1)
@@ -127,11 +132,28 @@ def _assemble(program: Program, values: Mapping[str, Floats], steps: Schedule) -
             sides = values.get(sides_key(series.name), np.zeros(whole.shape))
             table[:, slots.span(series.side)] = 0.0
             table[at_rows, slots.span(series.side)] = sides[part].reshape(len(at_rows), -1)
-        if series.before in slots:
-            first = np.broadcast_to(program.presample.get(series.name, np.nan), (1, *shape))[part].reshape(
-                1, -1
-            )
-            table[under_way, slots.span(series.before)] = np.concatenate([first, own])[
-                steps.rows[under_way] - 1
-            ]
+        earlier = program.earlier.get(series.name, np.empty((0, *shape)))[part].reshape(-1, series.size)
+        if series.before in slots or series.depth:
+            depth, lagged = max(series.depth, 1), series.past if series.depth else series.before
+            history = np.concatenate([np.full((depth, series.size), np.nan), earlier[::-1], own])
+            rows = depth + len(earlier) + steps.rows[under_way, None] - 2 - np.arange(depth)
+            table[under_way, slots.span(lagged)] = history[rows].reshape(len(rows), -1)
+        if series.name in program.interpolated:
+            now, slope = _interpolated(own, earlier[:1], steps, at_rows)
+            table[under_way, slots.span(series.now)] = now[under_way]
+            if series.slope in slots:
+                table[:, slots.span(series.slope)] = slope
+        elif series not in program.inputs:
+            table[steps.rows <= program.unscored, slots.span(series.now)] = np.nan
     return table
+
+
+def _interpolated(rows: Floats, start: Floats, steps: Schedule, at_rows: Integers) -> tuple[Floats, Floats]:
+    """An input at the end of each step, and its slope over the step. It is level before its first known value."""
+    times = np.concatenate([steps.times[: len(start) * (at_rows[0] > 0)], steps.times[at_rows]])
+    known = np.concatenate([start[: len(times) - len(rows)], rows])
+    now = np.full((len(steps.times), rows.shape[1]), np.nan)
+    for column, values in enumerate(known.T):
+        if (present := ~np.isnan(values)).any():
+            now[:, column] = np.interp(steps.times, times[present], values[present])
+    return now, np.diff(now, axis=0, prepend=now[:1]) / steps.lengths[:, None]

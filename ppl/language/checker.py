@@ -5,19 +5,20 @@ from collections.abc import Mapping
 from typing import Any
 
 from ppl.distributions.arrays import Axis, sizes
-from ppl.distributions.evaluation import evaluate, grid
 from ppl.language import constants
 from ppl.language.catalogue import Mistake, Report, Source
-from ppl.language.clock import clock_of
+from ppl.language.clock import clock_of, presample_of
 from ppl.language.declarations import COLUMNS, Declarations, Role, declare
 from ppl.language.definitions import Definitions, Hints, length_name, mentions
+from ppl.language.differential import solved_once, with_equations
 from ppl.language.expressions import NOT_REAL
+from ppl.language.lags import Lags
 from ppl.language.lowering import lowered
 from ppl.language.ordering import ordered, translation_order
 from ppl.language.program import Definition, Program, Sizes
 from ppl.language.scope import FIXED, Abandoned
 from ppl.language.signs import with_signs
-from ppl.language.starts import first_states, series_of
+from ppl.language.starts import earlier_values, first_index, series_of, with_starts
 from ppl.language.syntax import parse_statements
 from ppl.language.tensors import described
 from ppl.language.variables import check_cover
@@ -55,14 +56,13 @@ def _checked(source: Source, overrides: Any, given: Sizes) -> Program:
     syntax = Report()
     found = declare(*parse_statements(source, syntax), syntax)
     overrides = constants.checked_overrides(source, found, overrides)
-    if found.clock and not any(found.role(name) is Role.TRANSITION for name in found.first):
-        found.first_index = 0 if "start" in (word.text for word in found.clock.parts[2::2]) else 1
     declarations = [item for table in (found.first, found.main) for items in table.values() for item in items]
     order, hints = translation_order(declarations), Hints()
     for _ in range(MOST_PASSES):
         report = Report()
         report.errors |= syntax.errors
         translated = Definitions(found, overrides, given, hints, report)
+        found.first_index = first_index(translated)
         for declaration in order:
             translated.result(declaration)
             if report.full:
@@ -125,7 +125,7 @@ def _check_shapes(translated: Definitions) -> None:
             for piece in translated.pieces(name) + firsts:
                 result = translated.result(piece.declaration)
                 own = tuple(shape[axis] for axis in piece.own(shape))
-                actual = getattr(result, "shape", ())
+                actual = getattr(result, "shape", ())[bool(piece.declaration.time_loop) :]
                 if len(piece.written) > len(shape) or (
                     actual != sizes(own) and (actual or isinstance(result, Definition))
                 ):
@@ -135,7 +135,7 @@ def _check_shapes(translated: Definitions) -> None:
                     raise Mistake.SHAPE.error(problem, remedy, piece.declaration.target)
             check_cover(translated.pieces(name), shape)
             if firsts and (found.role(name) in COLUMNS or translated.starts_apart(name)):
-                check_cover(firsts, shape)
+                check_cover([*translated.given_times(name).values()][-1], shape)
             constants.check_elements(sizes(shape), found.main[name][0].span)
         if len(translated.report.errors) > before:
             translated.failed.add(name)
@@ -168,7 +168,10 @@ def _program(source: Source, translated: Definitions, overrides: Mapping[str, An
     found, report = translated.declarations, translated.report
 
     def definitions(role: Role) -> tuple[Definition, ...]:
-        return ordered(filter(None, map(translated.result, found.with_role(role))), report)
+        group = [*filter(None, map(translated.result, found.with_role(role)))]
+        if role is Role.TRANSITION:
+            return solved_once(ordered(with_equations(group, translated), report))
+        return ordered(group, report)
 
     roles = (Role.PARAMETER, Role.TRANSITION, Role.OBSERVATION, Role.INPUT, Role.LABELS, Role.CLUSTER)
     parameters, transitions, observations, inputs, labels, cluster_parameters = map(definitions, roles)
@@ -184,7 +187,10 @@ def _program(source: Source, translated: Definitions, overrides: Mapping[str, An
         report.add(
             Mistake.SHAPE.error("the alpha of CRP must be a single number", "Pick one.", labels[0].span)
         )
-    first = () if found.labels else first_states(translated)
+    unscored = 0
+    with report.catching(), contextlib.suppress(Abandoned):
+        unscored = presample_of(found.presample, translated) if found.presample else 0
+    lags = None if found.labels else Lags(translated, unscored)
     report.raise_any()
 
     def series(group: tuple[Definition, ...]) -> Any:
@@ -195,24 +201,20 @@ def _program(source: Source, translated: Definitions, overrides: Mapping[str, An
             for item in group
         )
 
-    presample = {}
-    for name in (name for name in found.first if found.role(name) in COLUMNS):
-        tensor = translated.first_value(name)
-        assert tensor
-        indices = [translated.shapes.index("k", axis) for axis in tensor.shape]
-        presample[name] = evaluate(tensor.at(*indices).value, grid(indices))
-    return Program(
+    program = Program(
         source=source,
         constants=translated.constants,
         overrides=overrides,
         shapes={name: translated.shape(name) for name in _variables(found)},
         parameters=parameters,
-        first_states=first,
+        first_states=(),
         transitions=transitions,
         observations=observations,
         states=series(transitions),
         columns=series(observations + inputs),
-        presample=presample,
+        earlier={
+            name: earlier_values(name, translated) for name in found.first if found.role(name) in COLUMNS
+        },
         first_index=found.first_index,
         clock=clock,
         open_axes=tuple(item.name for item in found.with_role(Role.AXIS) if translated.result(item).open),
@@ -220,4 +222,9 @@ def _program(source: Source, translated: Definitions, overrides: Mapping[str, An
         labels=labels[0] if labels else None,
         cluster_parameters=cluster_parameters,
         accumulators=tuple(found.resets),
+        unscored=unscored,
+        interpolated=tuple(found.interpolated),
     )
+    program = with_starts(program, translated, lags) if lags else program
+    report.raise_any()
+    return program

@@ -1,4 +1,4 @@
-"""The time statement."""
+"""The time and presample statements."""
 
 import datetime
 import math
@@ -33,16 +33,12 @@ def clock_of(statement: Node, translated: Definitions) -> Clock:
         given[word.text] = node
 
     def number(word: str) -> float:
-        reader = Declaration(Role.CONSTANT, word, None, (), (), given[word], given[word].span, statement.span)
-        translator = Translator(Scope(reader, translated))
-        value = values_of(
-            Tensor(translator.scalar(given[word], f"the {word}")), [], translator, reader.target
-        )
+        value = _constant(word, given[word], statement, translated)
         if not math.isfinite(value) or (word == "step" and value <= 0):
             wanted = (
                 "a positive number" if word == "step" else "a finite number, or a date such as 2020-03-01"
             )
-            raise Mistake.TIME.error(f"the {word} must be {wanted}", FORM, reader.target)
+            raise Mistake.TIME.error(f"the {word} must be {wanted}", FORM, given[word].span)
         return value
 
     start: float | str | None = None
@@ -52,6 +48,22 @@ def clock_of(statement: Node, translated: Definitions) -> Clock:
             raise Mistake.TIME.error("start goes with states that start at [0]", remedy, given["start"].span)
         start = _date(given["start"]) or number("start")
     return Clock(column.text, number("step") if "step" in given else None, start, statement.span)
+
+
+def presample_of(statement: Node, translated: Definitions) -> int:
+    rows = _constant("presample", statement.parts[1], statement, translated)
+    if not (0 <= rows < math.inf and rows == int(rows)):
+        remedy = "Write it like `presample 4`, with the number of rows that only supply lags."
+        raise Mistake.TIME.error(
+            "the presample must be a whole number, zero or more", remedy, statement.parts[1].span
+        )
+    return int(rows)
+
+
+def _constant(word: str, node: Node, statement: Node, translated: Definitions) -> float:
+    reader = Declaration(Role.CONSTANT, word, None, (), (), node, node.span, statement.span)
+    translator = Translator(Scope(reader, translated))
+    return values_of(Tensor(translator.scalar(node, f"the {word}")), [], translator, node.span)
 
 
 def _date(node: Node) -> str | None:

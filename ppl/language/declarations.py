@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from enum import Enum
 
-from ppl.errors import suggestion
+from ppl.errors import ModelError, suggestion
 from ppl.language.catalogue import Mistake, Report, Span
 from ppl.language.syntax import FORMS, RESERVED, Node
 
@@ -28,7 +28,8 @@ class Role(Enum):
 KEYWORDS = {
     "const": (Role.CONSTANT, ("assignment", "declaration"), "const n = 10"),
     "dim": (Role.AXIS, ("assignment", "declaration"), "dim K = 3"),
-    "observe": (Role.OBSERVATION, ("random",), "observe y[t] ~ Normal(x[t], sd=1)"),
+    "observe": (Role.OBSERVATION, ("random", "assignment"), "observe y[t] ~ Normal(x[t], sd=1)"),
+    "let": (Role.PARAMETER, ("assignment",), "let rate = exp(a)"),
     "input": (Role.INPUT, ("declaration",), "input u[t]"),
 }
 COLUMNS = (Role.OBSERVATION, Role.INPUT)
@@ -39,13 +40,16 @@ BY_ROW = (Role.TRANSITION, Role.LABELS, *COLUMNS)
 class Declaration:
     role: Role
     name: str
-    index: str | None  # of time or the row: "t", "0", "1", or a mixture's "i"
+    index: str | None  # of time or the row: "t", a first value's such as "0" or "1-k", or a mixture's "i"
     subscripts: tuple[Node, ...]  # the other indices, less a cluster's
     loops: tuple[Node, ...]  # less the one over clusters
     right_side: Node | None
     target: Span
     span: Span
     cluster: tuple[str, int] | None = None  # the name of the index over clusters, and its place
+    time: Node | None = None  # a first value's index
+    time_loop: Node | None = None  # the loop that runs through that index; it is not among `loops`
+    derivative: bool = False  # it gives x'[t]
 
     @property
     def label(self) -> str:
@@ -55,6 +59,10 @@ class Declaration:
     def family(self) -> str | None:
         right = self.right_side
         return right.parts[0].parts[0].text if right and right.kind == "distribution" else None
+
+    @property
+    def stationary(self) -> bool:
+        return self.family == "Stationary"
 
     def walk(self) -> Iterator[Node]:
         return self.right_side.walk() if self.right_side else iter(())
@@ -66,11 +74,14 @@ class Declarations:
 
     main: dict[str, list[Declaration]] = field(default_factory=dict)  # everything but first values
     first: dict[str, list[Declaration]] = field(default_factory=dict)
-    first_index: int = 1
+    first_index: int = 1  # the checker sets it, once the indices of the first values can be worked out
     row_index: str = "t"
     labels: str | None = None  # the name of a mixture's labels
     clock: Node | None = None
     resets: dict[str, Span] = field(default_factory=dict)
+    presample: Node | None = None
+    helpers: set[str] = field(default_factory=set)  # the names that `let` defines
+    interpolated: dict[str, Span] = field(default_factory=dict)
     broken: set[str] = field(default_factory=set)  # names whose statements have been refused
 
     def role(self, name: str) -> Role:
@@ -90,8 +101,8 @@ def declare(statements: list[Node], broken: set[str], report: Report) -> Declara
     written: list[Declaration] = []
     for statement in statements:
         with report.catching():
-            if statement.kind == "clock":
-                _set_clock(found, statement)
+            if statement.kind in ("clock", "presample"):
+                _set_once(found, statement)
             elif (keyword := statement.find("NAME")) and keyword.text == "reset":
                 _set_reset(found, statement)
             else:
@@ -108,20 +119,20 @@ def declare(statements: list[Node], broken: set[str], report: Report) -> Declara
         if name not in found.broken and (name not in found.main or found.role(name) is not Role.TRANSITION):
             remedy = f"{suggestion(name, by_row)}Define it by a sum: {name}[t] = {name}[t-1] + ..."
             report.add(Mistake.TIME.error(f"only a state can be reset, and {name} is not one", remedy, span))
-    if found.labels and (
-        timed := found.clock.span if found.clock else next(iter(found.resets.values()), None)
-    ):
+    timed = [node.span for node in (found.clock, found.presample) if node]
+    timed += [*found.resets.values(), *found.interpolated.values()]
+    if found.labels and timed:
         report.add(
-            Mistake.TIME.error("the rows of a mixture have no order in time", "Remove this line.", timed)
+            Mistake.TIME.error("the rows of a mixture have no order in time", "Remove this.", timed[0])
         )
     return found
 
 
-def _set_clock(found: Declarations, statement: Node) -> None:
-    if found.clock:
-        problem = f"there is already a time statement, on line {found.clock.span.line}"
+def _set_once(found: Declarations, statement: Node) -> None:
+    if earlier := getattr(found, statement.kind):
+        problem = f"there is already a {statement.parts[0].text} statement, on line {earlier.span.line}"
         raise Mistake.DEFINED_TWICE.error(problem, "Remove one of the two.", statement.span)
-    found.clock = statement
+    setattr(found, statement.kind, statement)
 
 
 def _set_reset(found: Declarations, statement: Node) -> None:
@@ -135,7 +146,7 @@ def _set_reset(found: Declarations, statement: Node) -> None:
 def _as_written(statement: Node, found: Declarations) -> Declaration:
     """With a parameter's role unless a keyword gives another, and all of its indices as subscripts."""
     keyword, loops = statement.find("NAME"), statement.find("loops")
-    target, *right_side = (part for part in statement.parts if part is not keyword and part is not loops)
+    target, *right_side = (part for part in statement.parts if part.kind not in ("NAME", "loops", "option"))
     name, role = target.parts[0].text, Role.PARAMETER
     if keyword and (keyword.text not in KEYWORDS or statement.kind not in KEYWORDS[keyword.text][1]):
         found.broken.add(name)
@@ -147,10 +158,42 @@ def _as_written(statement: Node, found: Declarations) -> Declaration:
         raise Mistake.SYNTAX.error(f"this is not the form of {word}", remedy, statement.span)
     if keyword:
         role = KEYWORDS[keyword.text][0]
-    right = right_side[0] if right_side else None
+        found.helpers |= {name} if keyword.text == "let" else set()
+    right, derivative = right_side[0] if right_side else None, bool(target.find("PRIME"))
+    subscripts = target.parts[1 + derivative :]
+    was_broken = name in found.broken
+    found.broken.add(name)
+    _check_left_side(statement, target, role)
+    if not was_broken:
+        found.broken.discard(name)
+    if option := statement.find("option"):
+        found.interpolated[name] = option.span
     return Declaration(
-        role, name, None, target.parts[1:], loops.parts if loops else (), right, target.span, statement.span
+        role,
+        name,
+        None,
+        subscripts,
+        loops.parts if loops else (),
+        right,
+        target.span,
+        statement.span,
+        derivative=derivative,
     )
+
+
+def _check_left_side(statement: Node, target: Node, role: Role) -> None:
+    name = target.parts[0].text
+    for option in (part for part in statement.parts if part.kind == "option"):
+        if role is not Role.INPUT or option.text != "linear":
+            remedy = "Write one statement a line. Only an input takes a word after it: `input u[t] linear`."
+            raise Mistake.SYNTAX.error(f"unexpected {option.text!r}", remedy, option.span)
+    if sliced := target.find("slice"):
+        remedy = "Define the elements one by one, or all in a loop: a[k] = ... if k < 3 else ... for k in K."
+        raise Mistake.INDEX.error("a slice cannot stand on the left", remedy, sliced.span)
+    at_t = len(target.parts) > 2 and target.parts[2].text == "t"
+    if target.find("PRIME") and not (at_t and statement.kind == "assignment" and role is Role.PARAMETER):
+        remedy = f"Write {name}'[t] = ..., and observe {name}[t]. For noise, let it read a random state."
+        raise Mistake.DERIVATIVE.error("this is not the form of a differential equation", remedy, target.span)
 
 
 def _leading(item: Declaration) -> str | None:
@@ -176,6 +219,7 @@ def _set_labels(found: Declarations, item: Declaration) -> None:
 
 def _classified(item: Declaration, found: Declarations, by_row: set[str]) -> Declaration:
     name, leading, row = item.name, _leading(item), found.row_index
+    timed = any(node.text == "t" for subscript in item.subscripts for node in subscript.walk())
     was_broken = name in found.broken
     found.broken.add(name)
     if name in RESERVED:
@@ -196,14 +240,14 @@ def _classified(item: Declaration, found: Declarations, by_row: set[str]) -> Dec
         plain = Role.LABELS if name == found.labels else Role.TRANSITION
         role = plain if item.role is Role.PARAMETER else item.role
         item = replace(item, role=role, index=leading, subscripts=item.subscripts[1:])
-    elif item.role is Role.PARAMETER and leading in ("0", "1") and name in by_row and not found.labels:
-        item = replace(item, role=Role.FIRST, index=leading, subscripts=item.subscripts[1:])
-    elif item.role is Role.PARAMETER and leading == "0":
+    elif item.role is Role.PARAMETER and leading and name in by_row and not (found.labels or timed):
+        item = _as_first_value(item)
+    elif item.role is Role.PARAMETER and leading and (leading == "0" or leading.startswith("-")):
         remedy = (
             f"Add its transition, {name}[t] ~ ... or {name}[t] = ...; the elements of a vector count from 1."
         )
         raise Mistake.NO_TRANSITION.error(f"{name} has no definition at [t]", remedy, item.target)
-    elif any(node.text == "t" for subscript in item.subscripts for node in subscript.walk()):
+    elif timed:
         remedy = (
             f"Define {name}[t] in terms of [t-1], and start it at {name}[0] or {name}[1]. Time comes first."
         )
@@ -217,10 +261,29 @@ def _classified(item: Declaration, found: Declarations, by_row: set[str]) -> Dec
     if found.labels and item.role is Role.TRANSITION and item.family:
         remedy = "Its label is the only unknown of a row. Put the rest in the distribution of an observation."
         raise Mistake.UNSUPPORTED.error(f"{item.label} is random and not observed", remedy, item.target)
+    if found.labels and item.role is Role.OBSERVATION and not item.family:
+        remedy = "Give it a distribution, with ~."
+        raise Mistake.NOT_LINEAR.error("an observation in a mixture needs some noise", remedy, item.target)
     item = _in_clusters(_with_sound_loops(item), found.labels)
     if not was_broken:
         found.broken.discard(name)
     return item
+
+
+def _as_first_value(item: Declaration) -> Declaration:
+    time, *subscripts = item.subscripts
+    read = {node.text for node in time.walk()}
+    loop = next((loop for loop in item.loops if loop.parts[0].text in read), None)
+    loops = tuple(other for other in item.loops if other is not loop)
+    return replace(
+        item,
+        role=Role.FIRST,
+        index=index_text(time),
+        subscripts=tuple(subscripts),
+        loops=loops,
+        time=time,
+        time_loop=loop,
+    )
 
 
 def _with_sound_loops(item: Declaration) -> Declaration:
@@ -261,7 +324,9 @@ def _add(found: Declarations, item: Declaration) -> None:
     earlier = (found.first if item.role is Role.FIRST else found.main).setdefault(item.name, [])
     if earlier:
         other = earlier[0]
-        in_pieces = item.subscripts and other.subscripts and item.role is not Role.CONSTANT
+        in_pieces = (
+            item.subscripts and other.subscripts and item.role is not Role.CONSTANT
+        ) or item.role is Role.FIRST
         places = [declaration.cluster and declaration.cluster[1] for declaration in (item, other)]
         if not in_pieces or item.role is not other.role or places[0] != places[1]:
             raise defined_twice(item, other)
@@ -269,21 +334,16 @@ def _add(found: Declarations, item: Declaration) -> None:
 
 
 def _check_starts(found: Declarations, report: Report) -> None:
-    starts: list[Declaration] = []
     for name, pieces in list(found.first.items()):
         role = found.role(name) if name in found.main else None
-        if role is Role.TRANSITION:
-            starts += pieces
-        elif role not in COLUMNS:
+        if role not in (Role.TRANSITION, *COLUMNS):
             del found.first[name]
-        elif wrong := next((item for item in pieces if item.index != "0" or item.family), None):
-            remedy = f"Only its value before the first row can be set, and to a constant: {name}[0] = 0."
-            report.add(Mistake.INDEX.error(f"{name} comes from the data", remedy, wrong.target))
+        elif role in COLUMNS and (wrong := next((item for item in pieces if item.family), None)):
+            report.add(comes_from_data(wrong))
             found.broken.add(name)
             del found.first[name]
-    for start in starts:
-        if start.index != starts[0].index:
-            problem = f"{start.label} does not start with {starts[0].label} on line {starts[0].span.line}"
-            remedy = "Start every state at [0], before the first row, or every state at [1], the first row."
-            report.add(Mistake.MIXED_START.error(problem, remedy, start.target))
-    found.first_index = 0 if starts and starts[0].index == "0" else 1
+
+
+def comes_from_data(item: Declaration) -> ModelError:
+    remedy = f"Only its values before the first row can be set, and to constants: {item.name}[0] = 0."
+    return Mistake.INDEX.error(f"{item.name} comes from the data", remedy, item.target)

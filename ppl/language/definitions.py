@@ -15,14 +15,17 @@ from sympy import Expr, S
 
 from ppl.distributions.arrays import Axis, Index, Numbers, Shape, element, sizes
 from ppl.distributions.distribution import Distribution
+from ppl.distributions.families import NORMAL
+from ppl.distributions.registry import FAMILIES
 from ppl.errors import ModelError, suggestion
 from ppl.language import constants
 from ppl.language.arguments import matched
 from ppl.language.calls import Statement, translate_distribution
 from ppl.language.catalogue import Mistake, Report, Span
-from ppl.language.declarations import COLUMNS, Declaration, Declarations, Role, index_text
+from ppl.language.declarations import COLUMNS, Declaration, Declarations, Role, comes_from_data, index_text
 from ppl.language.expressions import Translator
-from ppl.language.program import Definition, Sizes, side_of
+from ppl.language.first_values import by_time, times_of, value_at
+from ppl.language.program import STATIONARY, Definition, Sizes, side_of
 from ppl.language.scope import BUILT_IN, Abandoned, Scope, unknown_name
 from ppl.language.syntax import Node
 from ppl.language.tensors import Shapes, Tensor, described, positions
@@ -84,7 +87,11 @@ class Definitions:
     def _report_the_rest(self, declaration: Declaration) -> None:
         """Translation stops at a statement's first mistake. These others show in its text alone."""
         found, nodes = self.declarations, [*declaration.walk()]
-        loops = [*declaration.loops, *(node for node in nodes if node.kind == "binding")]
+        loops = [
+            *declaration.loops,
+            *filter(None, [declaration.time_loop]),
+            *(node for node in nodes if node.kind == "binding"),
+        ]
         known = {
             *found.main,
             *found.broken,
@@ -99,8 +106,9 @@ class Definitions:
                     known.add(node.parts[0].text)
                     raise unknown_name(node, found)
                 if node.kind == "call" and declaration.family and node is nodes[1]:
-                    matched(node)
-                elif node.kind == "call":
+                    if not declaration.stationary:
+                        matched(node)
+                elif node.kind == "call" and not (declaration.family and node.parts[0].text in FAMILIES):
                     Translator(Scope(declaration, self)).check_call(node)
 
     def _needed(self, declaration: Declaration) -> Any:
@@ -157,12 +165,21 @@ class Definitions:
             declarations = (self.declarations.first if first else self.declarations.main)[name]
             self._pieces[name, first] = []
             with self.report.catching():
-                pieces = [Piece(item, self._subscripts(item)) for item in declarations]
-                check_overlaps(pieces)
+                pieces = [Piece(item, self._subscripts(item), self._times(item)) for item in declarations]
+                for together in by_time(pieces).values() if first else [pieces]:
+                    check_overlaps(together)
                 self._pieces[name, first] = pieces
         if not self._pieces[name, first]:
             raise Abandoned
         return self._pieces[name, first]
+
+    def _times(self, declaration: Declaration) -> tuple[int, ...]:
+        if not declaration.time:
+            return ()
+        times = times_of(declaration, Translator(Scope(declaration, self, Role.CONSTANT)))
+        if max(times) > 0 and self.declarations.role(declaration.name) in COLUMNS:
+            raise comes_from_data(declaration)
+        return times
 
     def _subscripts(self, declaration: Declaration) -> tuple[int | Axis, ...]:
         loops = {loop.parts[0].text: loop.parts[1] for loop in declaration.loops}
@@ -208,41 +225,63 @@ class Definitions:
             self._wholes[key] = assembled([(piece, piece.symbol(time)) for piece in self.pieces(name)], shape)
         return self._wholes[key]
 
-    def starts_apart(self, name: str) -> bool:
-        """Whether its first value is cut into other pieces than its transition is."""
-        return not {item.place for item in self.pieces(name, True)} <= {
-            item.place for item in self.pieces(name)
-        }
+    def window(self, name: str, lag: Expr) -> Tensor:
+        parts = [(piece, piece.symbol("t-:")) for piece in self.pieces(name)]
+        return assembled(parts, self.shape(name, lagged=True), lambda _: (lag,))
 
-    def first_value(self, name: str) -> Tensor | None:
-        if name not in self.declarations.first:
-            return None
-        pieces = self.pieces(name, first=True)
-        if self.declarations.role(name) in COLUMNS:
-            arrays = [(piece, self._needed(piece.declaration)) for piece in pieces]
-            shape = self.shape(name, lagged=True)
-            spread = [
-                np.broadcast_to(array, [shape[axis].size for axis in piece.own(shape)])
-                if np.ndim(array) == 0
-                else array
-                for piece, array in arrays
-            ]
-            parts = [Numbers(array) if np.ndim(array) else Tensor.constant(array).value for array in spread]
-            return assembled(list(zip(pieces, parts, strict=True)), shape)
-        if not self.starts_apart(name):
-            return self.variable(name, "t")
-        return assembled(
-            [(item, item.symbol(item.declaration.index)) for item in pieces], self.shape(name, True)
+    def starts_apart(self, name: str) -> bool:
+        """Whether its latest first value is cut into other pieces than its transition is, or is part of a loop."""
+        latest, places = (
+            [*by_time(self.pieces(name, True)).values()][-1],
+            {item.place for item in self.pieces(name)},
         )
+        if all(item.declaration.stationary for item in latest):
+            return False
+        return any(item.declaration.time_loop or item.place not in places for item in latest)
+
+    def _first_symbol(self, piece: Piece) -> Expr:
+        """The state's own symbol, if this piece is simply its first value."""
+        name = piece.declaration.name
+        is_own = piece.times == (max(by_time(self.pieces(name, True))),) and not self.starts_apart(name)
+        return piece.symbol("t" if is_own else piece.declaration.index)
+
+    def given_times(self, name: str) -> dict[int, list[Piece]]:
+        return by_time(self.pieces(name, True)) if name in self.declarations.first else {}
+
+    def first_value(self, name: str, time: Expr) -> Tensor:
+        """The variable at one of its `given_times`."""
+        times, shape = self.given_times(name), self.shape(name, lagged=True)
+        column = self.declarations.role(name) in COLUMNS
+        arrays = {
+            piece: self._numbers(piece, shape) if column else self._first_symbol(piece)
+            for piece in self.pieces(name, True)
+        }
+        given = {at: [(piece, arrays[piece]) for piece in pieces] for at, pieces in times.items()}
+        if not (column or self.starts_apart(name)):
+            given[max(times)] = [(piece, piece.symbol("t")) for piece in self.pieces(name)]
+        return value_at(given, shape, time)
+
+    def _numbers(self, piece: Piece, shape: Shape) -> Expr:
+        """A column's values before the first row."""
+        values = np.asarray(self._needed(piece.declaration))
+        whole = [len(piece.times)] * bool(piece.declaration.time_loop) + [
+            shape[axis].size for axis in piece.own(shape)
+        ]
+        if values.ndim < len(whole):
+            values = np.broadcast_to(values.reshape(values.shape + (1,) * (len(whole) - values.ndim)), whole)
+        return Numbers(values) if values.ndim else Tensor.constant(values).value
 
     def _translate(self, declaration: Declaration, translator: Translator) -> Any:
         if declaration.role is Role.AXIS:
             return self._axis(declaration, translator)
         first = declaration.role is Role.FIRST
         piece = next(item for item in self.pieces(declaration.name, first) if item.declaration is declaration)
+        counters = translator.bind([declaration.time_loop] if declaration.time_loop else [])
         translator.bind(declaration.loops)
         subscripts = map(index_text, declaration.subscripts)
-        loops = [translator.scope.loops[text] for text in subscripts if text in translator.scope.loops]
+        loops = counters + [
+            translator.scope.loops[text] for text in subscripts if text in translator.scope.loops
+        ]
         if declaration.role is Role.CONSTANT:
             return self._constant(piece, loops, translator)
         if first and self.declarations.role(declaration.name) in COLUMNS:
@@ -304,7 +343,9 @@ class Definitions:
         node = declaration.right_side
         value: Distribution | Expr = S.Zero
         shape: Shape = ()
-        if node and node.kind == "distribution":
+        if node and declaration.stationary:
+            value = self._stationary(piece, node)
+        elif node and node.kind == "distribution":
             observed = declaration.role is Role.OBSERVATION
             sides = side_of(piece.symbol(declaration.index)) if name in self._given.censored else None
             value, shape = translate_distribution(
@@ -320,6 +361,8 @@ class Definitions:
             value, shape = (tensor := translator.tensor(node)).value, tensor.shape
             if value in (S.Infinity, -S.Infinity):
                 raise translator.not_a_number(node)
+            if declaration.role is Role.OBSERVATION:
+                value = Distribution(NORMAL, (value, S.Zero))
         self._value_shapes[declaration] = shape
 
         # One number on the right serves for every element that the left side leaves open.
@@ -334,24 +377,56 @@ class Definitions:
         )
         further = [self.shapes.index(next(unused), axis) for axis in shape]
         chosen = dict(zip(positions(len(shape)), further, strict=True))
-        time = declaration.index or ("k" if declaration.cluster else None)
-        if declaration.role is Role.FIRST and not self.starts_apart(name):
-            time = "t"
+        first = declaration.role is Role.FIRST
+        symbol = (
+            self._first_symbol(piece)
+            if first
+            else piece.symbol(declaration.index or ("k" if declaration.cluster else None))
+        )
+        earlier = (
+            first
+            and symbol != piece.symbol("t")
+            and (bool(declaration.time_loop) or len(by_time(self.pieces(name, True))) > 1)
+        )
         definition = Definition(
             name,
             declaration.label,
-            piece.symbol(time),
+            symbol,
             value,
             tuple(translator.hazards),
             declaration.span,
             (*loops, *further),
             piece.place,
+            hidden=name in found.helpers and not (first and isinstance(value, Distribution)),
+            time=_time_of(piece, loops) if earlier else None,
         )
         definition = replace(definition.map(lambda part: part.xreplace(chosen)), hazards=definition.hazards)
         constants.check_elements(definition.shape, declaration.span)
         for formula in definition.formulas[: len(definition.formulas) - len(definition.hazards)]:
             translator.check_length(formula, loops if found.labels else definition.indices, declaration.span)
         return definition
+
+    def _stationary(self, piece: Piece, node: Node) -> Distribution:
+        """A stand-in. `analysis.rewriting.stationary` works out the law."""
+        declaration, name = piece.declaration, piece.declaration.name
+        if len(node.parts) > 1 or len(node.parts[0].parts) > 1:
+            remedy = "Write Stationary() alone: the transition decides the law."
+            raise Mistake.ARGUMENTS.error("Stationary takes no arguments and no bounds", remedy, node.span)
+        if declaration.role is not Role.FIRST:
+            remedy = (
+                f"It is for the first value of a state: {name}[0] ~ Stationary(), beside {name}[t] ~ ...."
+            )
+            raise Mistake.NOT_STATIONARY.error(f"{declaration.label} is not a first value", remedy, node.span)
+        firsts = self.pieces(name, True)
+        if declaration.time_loop or len(by_time(firsts)) > 1:
+            remedy = f"Stationary() covers the earlier lags too. Write it once, for {name}[0] or {name}[1], and remove the rest."
+            raise Mistake.NOT_STATIONARY.error(f"{name} is given values at several times", remedy, node.span)
+        if self.starts_apart(name):
+            remedy = f"Cut the first value of {name} into the same parts as its transition."
+            raise Mistake.NOT_STATIONARY.error(
+                f"only a part of {name}'s transition is Stationary()", remedy, node.span
+            )
+        return Distribution(STATIONARY, ())
 
     def _symmetric(self, declaration: Declaration, loops: list[Index]) -> tuple[Axis, Expr]:
         """A column that is drawn from it gives its length. Failing that, another pass may."""
@@ -369,6 +444,11 @@ class Definitions:
         key = length_name(name)
         axis = self._hints.axes.get(key, Axis(key, STAND_IN_LENGTH, open=True))
         return axis, sympy.Integer(axis.size)
+
+
+def _time_of(piece: Piece, loops: list[Index]) -> Expr:
+    step = piece.times[1] - piece.times[0] if len(piece.times) > 1 else 1
+    return S(piece.times[0]) + (step * (loops[0] - 1) if piece.declaration.time_loop else 0)
 
 
 def mentions(declaration: Declaration, name: str) -> bool:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
+import numpy as np
 import sympy
 from sympy import Expr, S
 
@@ -14,12 +15,13 @@ from ppl.distributions.evaluation import evaluate, grid, loop_size
 from ppl.distributions.functions import FALSE, TRUE, both, either, equal, less, less_equal, negate, number
 from ppl.distributions.registry import FAMILIES
 from ppl.errors import ModelError, suggestion
+from ppl.language.array_functions import ARRAY_FUNCTIONS
 from ppl.language.catalogue import Mistake, Span
 from ppl.language.declarations import MOST_AXES
 from ppl.language.program import Hazard
-from ppl.language.scope import Scope
+from ppl.language.scope import NOW, Scope
 from ppl.language.syntax import RESERVED, Node
-from ppl.language.tensors import Tensor, described, position, positions, sum_over
+from ppl.language.tensors import Tensor, described, position, sum_over
 
 LARGEST_EXACT_POWER = 64
 LONGEST_LOOP = 10_000_000  # the terms in one statement, counting those of its sums
@@ -40,9 +42,15 @@ FUNCTIONS: dict[str, Callable[..., Expr]] = {
     "logit": lambda value: sympy.log(value) - functions.log1p(-value),
     "expit": functions.expit,
     "floor": functions.floor,
+    "ceil": functions.ceil,
+    "round": functions.rint,
+    "lgamma": functions.log_gamma,
+    "erf": functions.erf,
+    "Phi": functions.Phi,
 }
 VARIADIC = ("min", "max")
-OF_ARRAYS = ("sum", "categories")
+ROUNDING = ("floor", "ceil", "round")
+OF_ARRAYS = ("sum", "categories", *ARRAY_FUNCTIONS)
 # The interval on which a function is real, and whether it is infinite at the ends.
 DOMAINS = {
     "log": (S.Zero, S.Infinity, True),
@@ -75,7 +83,11 @@ class Translator:
         self._reached: Expr = TRUE  # the condition under which the current branch is evaluated
         self._exact_division = False
         self._frames: list[Shape] = []
-        self._inner: list[Index] = []  # of the sums and lists being translated
+        self._inner: list[Index] = []  # of the sums, lists and slices being translated
+        self._summed: Node | None = None  # the argument of the latest sum, whose slices may vary in length
+        self._slices: list[
+            tuple[Index, Expr]
+        ] = []  # each one's counter, and the condition for it to be inside
 
     @contextmanager
     def broadcasting(self) -> Iterator[Callable[[], Shape]]:
@@ -197,13 +209,95 @@ class Translator:
         return S.Infinity
 
     def _name(self, node: Node) -> Expr:
-        tensor, subscripts = self.scope.resolve(node)
-        return self.emit(self._pick(tensor, subscripts, node), node.span)
+        return self._sliced(node, lambda: self._pick(*self.scope.resolve(node, self._time), node))
 
     _indexed = _name
 
     def _part(self, node: Node) -> Expr:
-        return self.emit(self._pick(self.tensor(node.parts[0]), node.parts[1:], node), node.span)
+        return self._sliced(node, lambda: self._pick(self.tensor(node.parts[0]), node.parts[1:], node))
+
+    def _sliced(self, node: Node, pick: Callable[[], Tensor]) -> Expr:
+        """Pick an element with a counter for each slice, and then make those counters the leading axes."""
+        outer, self._slices, in_sum = (self._slices, self._inner, self._reached), [], node is self._summed
+        tensor, slices = pick(), self._slices
+        self._slices, self._inner, self._reached = outer
+        inside = functools.reduce(both, (condition for _, condition in slices), TRUE)
+        if inside != TRUE and not in_sum:
+            remedy = (
+                "Only sum takes such a slice, as in sum(v[1:k]). Elsewhere write a loop with `a if c else b`."
+            )
+            raise Mistake.SHAPE.error("the length of this slice is not a constant", remedy, node.span)
+        tensor = Tensor(functions.choose(inside, tensor.value, 0), tensor.shape)
+        return self.emit(tensor.along([counter for counter, _ in slices]), node.span)
+
+    def _subscript(self, node: Node, what: str, axis: Axis | None = None) -> Expr:
+        with self._dividing_exactly():
+            if node.kind != "slice":
+                return self.scalar(node, what)
+            ends = [
+                None if part.kind == "COLON" else self.scalar(part, what)
+                for part in (node.parts[0], node.parts[-1])
+            ]
+        if axis is None and None in ends:
+            raise Mistake.INDEX.error(
+                "a slice of time needs both of its ends", "Write it like x[t-6:t].", node.span
+            )
+        first = S.One if ends[0] is None else ends[0]
+        length = sympy.expand((S(axis.size) if axis and ends[1] is None else ends[1]) - first + 1)
+        lengths = self._over_loops(length)
+        if unknown := bool(axis and axis.open) or any(
+            symbol.name.endswith("#size") for symbol in length.free_symbols
+        ):
+            length, lengths = S.One, [axis.size if axis and node.text == ":" else 1]
+        if (
+            lengths is None
+            or any(size % 1 for size in lengths)
+            or not 1 <= max(lengths, default=1) <= LONGEST_LOOP
+        ):
+            remedy = (
+                "A slice includes both ends, as in v[2:4], and constants or loops must decide its length."
+            )
+            raise Mistake.INDEX.error(f"{node.text} is not a slice with a known length", remedy, node.span)
+        own = (
+            axis
+            if axis and node.text == ":"
+            else Axis(node.text * unknown, int(max(lengths, default=1)), unknown)
+        )
+        counter = self.shapes.index("j", own)
+        inside = TRUE if length.is_Number else less_equal(counter, length)
+        self._slices.append((counter, inside))
+        self._inner, self._reached = [*self._inner, counter], both(self._reached, inside)
+        return first + counter - 1
+
+    def _over_loops(self, value: Expr) -> list[float] | None:
+        """The distinct values that it takes in the branch at hand; None if more than the loops decides them."""
+        if value.is_Number:
+            return [float(value)]
+        indices = free_indices(value)
+        if value.free_symbols != {*indices}:
+            return None
+        conditions = [
+            part
+            for part in _conjuncts(self._reached)
+            if part.free_symbols == {*free_indices(part)}
+            and all(index.axis.size for index in free_indices(part))
+        ]
+        reached = functools.reduce(both, conditions, TRUE)
+        indices = free_indices(sympy.Tuple(value, reached))
+        self.check_length(value, indices, self.scope.reader.span)
+        values, taken = np.broadcast_arrays(*(evaluate(part, grid(indices)) for part in (value, reached)))
+        return np.unique(values[taken != 0]).tolist()
+
+    def _time(self, node: Node, change: Callable[[Expr], Expr]) -> tuple[Expr, list[float] | None]:
+        outer = self.scope.loops
+        self.scope.loops = outer | {"t": NOW}
+        value = sympy.expand(change(self._subscript(node, "a time")))
+        self.scope.loops = outer
+        # Until the data give an axis its length, any lag will do.
+        value = value.xreplace(
+            {symbol: S.One for symbol in value.free_symbols if symbol.name.endswith("#size")}
+        )
+        return value, self._over_loops(value)
 
     def _pick(self, tensor: Tensor, subscripts: Sequence[Node], node: Node) -> Tensor:
         name = node.parts[0].text
@@ -219,8 +313,7 @@ class Translator:
         return tensor.at(*(self._index(name, *pair) for pair in zip(subscripts, tensor.shape, strict=False)))
 
     def _index(self, name: str, node: Node, axis: Axis) -> Expr:
-        with self._dividing_exactly():
-            index = self.scalar(node, "an index")
+        index = self._subscript(node, "an index", axis)
         if isinstance(index, Index) and (axis.open or index.axis.open):
             self.shapes.match(axis, index.axis)
         elif axis.open and index.is_Integer and index > axis.size:
@@ -262,9 +355,7 @@ class Translator:
 
     def _comprehension(self, node: Node) -> Expr:
         tensor, indices = self._looped(*node.parts)
-        shape = (*(index.axis for index in indices), *tensor.shape)
-        value = tensor.value.xreplace(dict(zip(indices, positions(len(shape)), strict=False)))
-        return self.emit(Tensor(value, shape), node.span)
+        return self.emit(tensor.along(indices), node.span)
 
     def _reduction(self, node: Node) -> Expr:
         name = node.parts[0]
@@ -274,11 +365,14 @@ class Translator:
         tensor, indices = self._looped(*node.parts[1:])
         return self.emit(Tensor(functools.reduce(sum_over, indices, tensor.value), tensor.shape), node.span)
 
-    def _of_arrays(self, name: str, arguments: Sequence[Node]) -> Expr:
+    def _of_arrays(self, name: str, arguments: Sequence[Node], span: Span) -> Expr:
+        if name in ARRAY_FUNCTIONS:
+            return self.emit(ARRAY_FUNCTIONS[name](self.shapes, span, *map(self.tensor, arguments)), span)
         if name == "categories":
             column = self.scope.column(arguments[0])
             indices = [self.scalar(node, "an index") for node in arguments[1:]]
             return self.scope.environment.categories(column, indices, arguments[0].span)
+        self._summed = arguments[0]
         tensor = self.tensor(arguments[0])
         indices = [self.shapes.index("j", axis) for axis in tensor.shape]
         return functools.reduce(sum_over, indices, tensor.at(*indices).value)
@@ -325,15 +419,18 @@ class Translator:
 
     def _product(self, node: Node) -> Expr:
         result = self.tensor(node.parts[0])
+        combine = {
+            "STAR": lambda left, right, _: left * right,
+            "SLASH": self._divide,
+            "PERCENT": self._remainder,
+        }
         for operator, part in zip(node.parts[1::2], node.parts[2::2], strict=True):
             if operator.kind == "AT":
                 result = self.shapes.product(result, self.tensor(part), operator.span)
                 continue
             with self.broadcasting() as shape:
                 left, right = self.emit(result, node.span), self.translate(part)
-                result = Tensor(
-                    left * right if operator.kind == "STAR" else self._divide(left, right, part), shape()
-                )
+                result = Tensor(combine[operator.kind](left, right, part), shape())
         return self.emit(result, node.span)
 
     def _divide(self, top: Expr, bottom: Expr, node: Node) -> Expr:
@@ -344,6 +441,17 @@ class Translator:
             return functions.quotient(top, bottom) if self._exact_division else top / bottom
         rounds = abs(math.frexp(float(bottom))[0]) != 0.5
         return functions.quotient(top, bottom) if rounds and not top.is_Number else top / bottom
+
+    def _remainder(self, top: Expr, bottom: Expr, node: Node) -> Expr:
+        if bottom.is_zero:
+            return S.NaN
+        self.hazard(equal(bottom, 0), f"it divides by {node.text}, which is zero", pole=True)
+        return functions.remainder(top, bottom)
+
+    def _truncated(self, node: Node) -> Expr:
+        self.check_call(node.parts[0])
+        remedy = "Only a distribution can be truncated. To bound a value, write min(max(a, lo), hi)."
+        raise Mistake.SYNTAX.error("unexpected 'in'", remedy, node.span)
 
     def _power(self, node: Node) -> Expr:
         base, exponent = map(self.translate, node.parts)
@@ -366,10 +474,10 @@ class Translator:
         name, *arguments = node.parts
         self.check_call(node)
         if name.text in OF_ARRAYS:
-            return self._of_arrays(name.text, [argument.parts[0] for argument in arguments])
-        if name.text == "floor":
+            return self._of_arrays(name.text, [argument.parts[0] for argument in arguments], node.span)
+        if name.text in ROUNDING:
             with self._dividing_exactly():
-                return functions.floor(self.translate(arguments[0].parts[0]))
+                return FUNCTIONS[name.text](self.translate(arguments[0].parts[0]))
         values = [self.translate(argument.parts[0]) for argument in arguments]
         if name.text in DOMAINS:
             lower, upper, has_poles = DOMAINS[name.text]
@@ -388,19 +496,33 @@ class Translator:
         if self.scope.defines(name):
             remedy = f"Write {name} * (...) for a product. A model's own name hides a function: rename it."
             raise Mistake.UNKNOWN_FUNCTION.error(f"{name} is a variable here, not a function", remedy, span)
-        if name in FAMILIES:
+        if name in (*FAMILIES, "Stationary"):
             remedy = f"A distribution stands alone after ~. Give the draw a name: e[t] ~ {name}(...)."
             raise Mistake.UNKNOWN_FUNCTION.error(f"{name} is a distribution, not a function", remedy, span)
         if name not in (known := (*FUNCTIONS, *OF_ARRAYS)):
             remedy = f"{suggestion(name, known)}The functions are {', '.join(known)}."
             raise Mistake.UNKNOWN_FUNCTION.error(f"there is no function {name}", remedy, span)
         fits = len(arguments) >= 2 if name in VARIADIC else len(arguments) == 1
-        fits = {"categories": bool(arguments), "atan2": len(arguments) == 2}.get(name, fits)
+        fits = {
+            "categories": bool(arguments),
+            "atan2": len(arguments) == 2,
+            "outer": len(arguments) == 2,
+        }.get(name, fits)
         if not fits or any(len(argument.parts) > 1 for argument in arguments):
             count, example = ("two or more arguments", "a, b") if name in VARIADIC else ("one argument", "a")
-            count, example = ("two arguments", "y, x") if name == "atan2" else (count, example)
+            count, example = {"atan2": ("two arguments", "y, x"), "outer": ("two arguments", "u, v")}.get(
+                name, (count, example)
+            )
             problem = f"{name} takes {count}, with no keyword"
             raise Mistake.ARGUMENTS.error(problem, f"Write {name}({example}).", node.span)
+
+
+def _conjuncts(condition: Expr) -> list[Expr]:
+    return (
+        [own for part in condition.args for own in _conjuncts(part)]
+        if isinstance(condition, both)
+        else [condition]
+    )
 
 
 def is_fractional(value: Expr) -> Expr:

@@ -27,7 +27,11 @@ def translation_order(declarations: Sequence[Declaration]) -> list[Declaration]:
             nodes = (
                 node for item in by_name[name] for node in item.walk() if node.kind in ("name", "indexed")
             )
-            read = (node.parts[0].text for node in nodes if "t-1" not in map(index_text, node.parts[1:2]))
+            read = (
+                node.parts[0].text
+                for node in nodes
+                if not any(index_text(at).startswith("t-") for at in node.parts[1:2])
+            )
             stack += [(name, True), *((other, False) for other in read if other in by_name)]
     return order
 
@@ -43,15 +47,20 @@ def _looks_back(definition: Definition) -> bool:
     return True
 
 
-def ordered(definitions: Iterable[Definition], report: Report) -> tuple[Definition, ...]:
-    """Otherwise as written. A circle is reported, and cut."""
+def ordered(
+    definitions: Iterable[Definition], report: Report, checked: bool = True
+) -> tuple[Definition, ...]:
+    """Otherwise as written. A circle is reported, and cut.
+
+    Unless `checked`, an array that reads itself is known to read only its earlier elements.
+    """
     items = sorted(definitions, key=lambda definition: definition.span.begin)
     places = {item.symbol: place for place, item in enumerate(items)}
     graph = {
         place: {places[read] for read in item.reads if read in places} for place, item in enumerate(items)
     }
     for place, item in enumerate(items):
-        if place in graph[place] and _looks_back(item):
+        if place in graph[place] and (not checked or _looks_back(item)):
             graph[place].remove(place)
     while True:
         sorter = graphlib.TopologicalSorter({place: sorted(reads) for place, reads in graph.items()})

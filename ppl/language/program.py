@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ from sympy import Expr, Symbol
 
 from ppl.distributions.arrays import Index, Shape, element, sizes
 from ppl.distributions.distribution import Distribution, Range
+from ppl.distributions.families import FLAT, NORMAL
 from ppl.language.catalogue import Source, Span
 
 # The step's number, which is `t` unless the model has a time column.
@@ -19,6 +20,11 @@ TIME = Symbol("t", nonnegative=True)
 CLOCK_TIME, STEP_LENGTH = Symbol("t#clock", real=True), Symbol("dt#clock", positive=True)
 # 1 if the step before was a row of the data, which resets the accumulators.
 AFTER_ROW = Symbol("after_row#clock", nonnegative=True)
+
+# Stands for the law of a first state until `analysis.rewriting.stationary` has worked it out.
+STATIONARY = replace(FLAT, name="Stationary")
+# The suffix of the standard Normal that moves a solved state where its observation is missing.
+INNOVATION = "_innovation"
 
 # Where a piece lies in its variable: a fixed index on some axes, and None on those that it runs over.
 Place = tuple[int | None, ...]
@@ -32,10 +38,28 @@ class Hazard:
     reason: str
     # A pole, such as log(0), is a fault only if the statement then comes out as NaN.
     pole: bool = False
+    # It is no mistake, but such parameters have no posterior density.
+    rejects: bool = False
+
+
+class computed(sympy.Function):
+    """Stands for the result of a routine. Its arguments show the analyses what that reads."""
+
+    is_real = True
 
 
 class Routine:
-    """A numerical method that computes a whole array, where no formula gives an element."""
+    """A numerical method that computes a whole array, where no formula gives an element.
+
+    This base class computes nothing. It marks an array that an earlier statement's routine has filled.
+    """
+
+    @property
+    def expressions(self) -> tuple[Expr, ...]:
+        return ()
+
+    def map(self, change: Callable[[Expr], Expr]) -> "Routine":
+        return self
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +85,8 @@ class Definition:
     time: Expr | None = None
     first_row: int = 0  # before this row it lacks a lag, so it holds a stand-in that nothing reads
     routine: "Routine | None" = None  # computes the whole array; `value` then only shows what it reads
+    # For a stationary Gaussian first state: the array of the joint law, and this element's place in it.
+    stationary: tuple[Symbol, Expr] | None = None
     unsolved: "Definition | None" = (
         None  # as it was, before an observation with no noise was solved for a state
     )
@@ -106,6 +132,8 @@ class Definition:
             hazards=tuple(hazard for hazard in hazards if hazard.condition != 0),
             helpers=tuple(helper.map(change) for helper in self.helpers),
             written=self.written and self.written.map(change),
+            routine=self.routine and self.routine.map(change),
+            unsolved=self.unsolved and self.unsolved.map(change),
         )
 
 
@@ -120,7 +148,8 @@ class Scalar:
     @cached_property
     def subscripts(self) -> tuple[int, ...]:
         """Its indices in its variable."""
-        free = iter(self.at)
+        time = self.definition.time
+        free = iter(self.at[int(time is not None and not time.is_Number) :])
         return (*(fixed or next(free) for fixed in self.definition.place), *free)
 
     @cached_property
@@ -157,9 +186,15 @@ class Scalar:
         return distribution.map(lambda expression: expression.xreplace(chosen)).range
 
 
+def _time_of(definition: Definition, at: tuple[int, ...], usual: str) -> str:
+    if definition.time is None:
+        return usual
+    return str(definition.time.xreplace(dict(zip(definition.indices, map(sympy.Integer, at), strict=True))))
+
+
 def scalars(definitions: Iterable[Definition], time: str | None = None) -> tuple[Scalar, ...]:
     return tuple(
-        Scalar(definition, at, time)
+        Scalar(definition, at, time if time is None else _time_of(definition, at, time))
         for definition in definitions
         for at in itertools.product(*(range(1, size + 1) for size in definition.shape))
     )
@@ -194,6 +229,14 @@ class Series:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+
+def flat_index(indices: Sequence[Index]) -> Expr:
+    """An element's place in its array, from 1, with the last index fastest."""
+    place = sympy.S.Zero
+    for index in indices:
+        place = place * index.axis.size + index - 1
+    return place + 1
 
 
 def side_of(observation: Symbol) -> Symbol:
@@ -241,7 +284,7 @@ class Program:
     observations: tuple[Definition, ...]
     states: tuple[Series, ...]
     columns: tuple[Series, ...]  # the observations, then the inputs
-    presample: Mapping[str, Any]  # columns' values at [0]
+    earlier: Mapping[str, Any]  # columns' values at [0], [-1] and so on, along the first axis
     first_index: int  # 0 or 1
     clock: Clock | None
     open_axes: tuple[str, ...]  # those that the data size
@@ -252,6 +295,7 @@ class Program:
     accumulators: tuple[str, ...] = ()  # the states that each row resets
     unscored: int = 0  # how many first rows only supply lags
     interpolated: tuple[str, ...] = ()  # the inputs that are linear between rows
+    before_solving: "Program | None" = None  # if its observations with no noise have been solved for states
 
     @property
     def definitions(self) -> tuple[Definition, ...]:
@@ -294,8 +338,35 @@ class Program:
 
     @property
     def lagged(self) -> tuple[Series, ...]:
-        """The states that something reads at t-1."""
-        return tuple(state for state in self.states if state.before in self.read)
+        """The states that something reads at a lag."""
+        return tuple(state for state in self.states if state.depth or state.before in self.read)
+
+    @property
+    def windowed(self) -> tuple[Series, ...]:
+        return tuple(state for state in self.states if state.depth)
+
+    @property
+    def observes_first(self) -> bool:
+        """Whether the step that holds the first states is a row that is scored."""
+        return self.first_index == 1 and not self.unscored
+
+    @property
+    def noiseless(self) -> tuple[Definition, ...]:
+        """The observations with no noise that have not been solved for a state."""
+        laws = ((item, item.distribution) for item in self.observations)
+        return tuple(item for item, law in laws if law.family is NORMAL and law.arguments[1] == 0)
+
+    @property
+    def unsolved(self) -> "Program":
+        return self.before_solving or self
+
+    def map(self, change: Callable[[Expr], Expr]) -> "Program":
+        """With every formula changed."""
+        groups = ("parameters", "first_states", "transitions", "observations", "cluster_parameters")
+        changed: dict[str, Any] = {
+            name: tuple(item.map(change) for item in getattr(self, name)) for name in groups
+        }
+        return replace(self, labels=self.labels and self.labels.map(change), **changed)
 
     def sizes_of(self, name: str) -> tuple[int, ...]:
         return sizes(self.shapes[name])

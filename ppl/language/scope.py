@@ -1,13 +1,13 @@
 """What a name means in one statement, and whether that statement may read it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 
 from sympy import Expr, S, Symbol
 
-from ppl.distributions.arrays import Axis, Index
-from ppl.distributions.functions import choose, number
+from ppl.distributions.arrays import Axis
+from ppl.distributions.functions import choose, equal, number
 from ppl.errors import ModelError, suggestion
 from ppl.language.catalogue import Mistake, Span
 from ppl.language.declarations import BY_ROW, COLUMNS, Declaration, Declarations, Role, index_text
@@ -16,6 +16,8 @@ from ppl.language.syntax import Node
 from ppl.language.tensors import Shapes, Tensor
 
 BUILT_IN = ("pi", "dt", "t")
+NOW = Symbol("now#index", integer=True)
+LONGEST_LAG, MOST_LISTED = 10_000, 13
 FIXED = (Role.CONSTANT, Role.AXIS)
 # What each kind of statement may read, if not everything.
 REACH = {
@@ -36,8 +38,15 @@ class Environment(Protocol):
     def axis(self, name: Node) -> Axis: ...
     def constant(self, name: str) -> Tensor: ...
     def variable(self, name: str, time: str | None) -> Tensor: ...
-    def first_value(self, name: str) -> Tensor | None: ...
+    def window(self, name: str, lag: Expr) -> Tensor: ...
+    def given_times(self, name: str) -> Mapping[int, object]: ...
+    def first_value(self, name: str, time: Expr) -> Tensor: ...
     def categories(self, name: str, indices: Sequence[Expr], span: Span) -> Expr: ...
+
+
+# Translates a time index, in which t is NOW. It gives the expression, and the values that a function of it takes
+# over the loops; or None for those if more than the loops decides them.
+TimeReader = Callable[[Node, Callable[[Expr], Expr]], tuple[Expr, list[float] | None]]
 
 
 class Abandoned(Exception):
@@ -65,13 +74,14 @@ class Scope:
         # A column's value at [0] is held to the rules of a constant.
         presample = reader.role is Role.FIRST and found.role(reader.name) in COLUMNS
         self._role = role or (Role.CONSTANT if presample else reader.role)
-        self.loops: dict[str, Index] = {}
+        self.loops: dict[str, Expr] = {}
         self.read: set[str] = set()
+        self.lags: dict[str, tuple[int, Span]] = {}  # the longest at which it reads each name, and where
 
     def defines(self, name: str) -> bool:
         return name in self._declarations.main or name in self.loops
 
-    def resolve(self, reference: Node) -> tuple[Tensor, Sequence[Node]]:
+    def resolve(self, reference: Node, read_time: TimeReader) -> tuple[Tensor, Sequence[Node]]:
         """The value, and the subscripts that remain once those of time, rows and clusters are taken."""
         found = self._declarations
         name, span, subscripts = reference.parts[0].text, reference.span, reference.parts[1:]
@@ -91,9 +101,7 @@ class Scope:
         if role is Role.CLUSTER:
             return self.environment.variable(name, "k"), self._without_cluster(reference)
         if role in BY_ROW:
-            return self._series(
-                name, role, index_text(subscripts[0]) if subscripts else None, span
-            ), subscripts[1:]
+            return self._series(reference, role, read_time), subscripts[1:]
         if (
             subscripts
             and index_text(subscripts[0]) in ("t", "t-1")
@@ -149,33 +157,74 @@ class Scope:
             )
         return subscripts[:place] + subscripts[place + 1 :]
 
-    def _series(self, name: str, role: Role, index: str | None, span: Span) -> Tensor:
+    def _series(self, reference: Node, role: Role, read_time: TimeReader) -> Tensor:
         reader, found = self.reader, self._declarations
-        allowed = (reader.index,) if self._role is Role.FIRST or found.labels else ("t", "t-1")
-        if index not in allowed:
-            remedy = f"Write {' or '.join(f'{name}[{choice}]' for choice in allowed)}."
-            if "t" in allowed and index is not None:
-                remedy += f" To reach further back, keep a copy in a state: earlier[t] = {name}[t-1]."
-            kind = "row" if found.labels else "time"
-            problem = (
-                f"{name} needs a {kind} index" if index is None else f"{reader.label} cannot read {span.text}"
+        name, span, subscripts = reference.parts[0].text, reference.span, reference.parts[1:]
+        first = self._role is Role.FIRST
+        usual = (reader.index,) if first or found.labels else ("t", "t-1")
+        remedy = f"Write {' or '.join(f'{name}[{choice}]' for choice in usual)}."
+        if not subscripts:
+            raise Mistake.INDEX.error(
+                f"{name} needs a {'row' if found.labels else 'time'} index", remedy, span
             )
-            raise Mistake.INDEX.error(problem, remedy, span)
-        if index == "t-1":
-            before = self.environment.variable(name, index)
-            return (
-                Tensor(choose(AFTER_ROW, 0, before.value), before.shape) if name in found.resets else before
-            )
-        if role is Role.OBSERVATION and self._role is not Role.OBSERVATION and index != "0":
+        refused = f"{reader.label} cannot read {span.text}"
+        if found.labels:
+            if index_text(subscripts[0]) != reader.index:
+                raise Mistake.INDEX.error(refused, remedy, span)
+            return self._current(name, role, span)
+        time, values = read_time(
+            subscripts[0], (lambda index: index) if first else (lambda index: NOW - index)
+        )
+        if values is None or any(value % 1 for value in values):
+            if not first:
+                remedy += f" A lag is a whole number that constants and loops decide, as in {name}[t-k]."
+            raise Mistake.INDEX.error(refused, remedy, span)
+        whole = sorted(map(int, values))
+        if first:
+            return self._at_first(name, role, time, whole, span)
+        if whole and whole[0] < 0:
+            remedy += " That would be the future." + " Shift the column in the data." * (role is Role.INPUT)
+            raise Mistake.INDEX.error(refused, remedy, span)
+        return self._lagged(name, role, time, whole or [1], span)
+
+    def _current(self, name: str, role: Role, span: Span) -> Tensor:
+        found = self._declarations
+        if role is Role.OBSERVATION and self._role is not Role.OBSERVATION:
             remedy = f"A state comes before its row is observed. A transition may read {name}[t-1]."
             remedy = "Only another observation may read it." if found.labels else remedy
-            raise Mistake.OUT_OF_REACH.error(f"{reader.label} cannot read {span.text}", remedy, span)
-        if self._role is Role.FIRST and (role is Role.TRANSITION or index == "0"):
-            if first := self.environment.first_value(name):
-                return first
-            if index == "0":
-                raise no_start(name, span, 0)
+            raise Mistake.OUT_OF_REACH.error(f"{self.reader.label} cannot read {span.text}", remedy, span)
         return self.environment.variable(name, found.row_index)
+
+    def _lagged(self, name: str, role: Role, lag: Expr, lags: list[int], span: Span) -> Tensor:
+        if lags == [0]:
+            return self._current(name, role, span)
+        if lags[-1] > self.lags.get(name, (0,))[0]:
+            self.lags[name] = lags[-1], span
+        resets = name in self._declarations.resets
+        if lags[-1] > LONGEST_LAG:
+            raise Mistake.TOO_LARGE.error(f"this lag is longer than {LONGEST_LAG:,}", "Shorten it.", span)
+        if lags[-1] > 1 and resets:
+            remedy = f"Keep its totals in another state, and take the lags of that: let kept[t] = {name}[t]."
+            raise Mistake.TIME.error(f"{name} is reset after each row, so it has no lag past 1", remedy, span)
+        earlier = (
+            self.environment.window(name, lag) if lags[-1] > 1 else self.environment.variable(name, "t-1")
+        )
+        value = choose(AFTER_ROW, 0, earlier.value) if resets else earlier.value
+        if lags[0] == 0:
+            value = choose(equal(lag, 0), self._current(name, role, span).value, value)
+        return Tensor(value, earlier.shape)
+
+    def _at_first(self, name: str, role: Role, time: Expr, times: list[int], span: Span) -> Tensor:
+        """What a first value reads of another variable, or of its own at another time."""
+        start, given = self._declarations.first_index, self.environment.given_times(name)
+        if times and times[-1] > start:
+            remedy = f"Write {name}[{start}]."
+            raise Mistake.INDEX.error(f"{self.reader.label} cannot read {span.text}", remedy, span)
+        if times == [1] and 1 not in given:
+            return self._current(name, role, span)
+        if (missing := [at for at in times if at not in given]) or not given:
+            raise no_start(name, span, missing or [start], role)
+        return self.environment.first_value(name, time)
 
     def column(self, reference: Node) -> str:
         """The name of the column whose categories are counted."""
@@ -187,17 +236,23 @@ class Scope:
             raise Mistake.ARGUMENTS.error(f"{name} is not a column of the data", remedy, reference.span)
         return name
 
-    def lag_span(self, before: Symbol) -> Span:
-        """Where the statement reads this at [t-1]."""
-        name = before.name.partition("[")[0]
-        nodes = (node for node in self.reader.walk() if node.kind == "indexed" and node.parts[0].text == name)
-        return next((node.span for node in nodes if index_text(node.parts[1]) == "t-1"), self.reader.span)
 
-
-def no_start(name: str, span: Span, index: int) -> ModelError:
-    remedy = f"Give it one with {name}[{index}] = ..."
-    remedy += " (states then all start at [0])." if index == 0 else f" or {name}[1] ~ ...."
-    return Mistake.NO_START.error(f"{name} needs a value at [{index}], and has none", remedy, span)
+def no_start(name: str, span: Span, times: Sequence[int], role: Role, unscored: int = 0) -> ModelError:
+    """The error for missing first values. `unscored` is a presample that would do instead."""
+    latest, *others = sorted(times, reverse=True)
+    listed = [f"[{time}]" for time in (latest, *others)]
+    if len(listed) > MOST_LISTED:
+        listed[MOST_LISTED - 1 : -1] = ["..."]
+    problem = f"{name} needs {'values' if others else 'a value'} at {', '.join(listed)}, and has none"
+    remedy = f"Give it one with {name}[{latest}] = ..."
+    if others:
+        looped = f"{name}[{latest + 1 or ''}-k] = ... for k in earlier"
+        remedy = f"Give each one, as in {name}[{latest}] = ..., or all with `dim earlier = {latest - others[-1] + 1}` and `{looped}`."
+    if role is Role.TRANSITION:
+        remedy += f" A prior will do too: {name}[{latest}] ~ ...; and Stationary() covers all earlier lags."
+    if unscored:
+        remedy += f" Or write `presample {unscored}`, so that the first rows only supply lags."
+    return Mistake.NO_START.error(problem, remedy, span)
 
 
 def _labels_are_arbitrary(written: str, span: Span) -> ModelError:

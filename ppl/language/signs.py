@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 
+import numpy as np
 from sympy import Expr, Symbol
 
 from ppl.distributions.distribution import Distribution
-from ppl.language.program import Definition, Program, Series
+from ppl.language.program import STATIONARY, Program, Series
 
 ANY, NONNEGATIVE, POSITIVE = range(3)
 ASSUMPTIONS = ({"real": True}, {"nonnegative": True}, {"positive": True})
@@ -32,14 +33,17 @@ def with_signs(program: Program) -> Program:
     # Data are checked only against bounds that are plain numbers.
     signs |= {item.symbol: _sign(item.value, observed=True) for item in program.observations}
     for series in program.columns:
-        if series.name in program.presample:
-            least = _sign_of_number(float(program.presample[series.name].min()))
+        if series.name in program.earlier:
+            least = _sign_of_number(float(np.nanmin(program.earlier[series.name])))
             signs[series.now] = min(signs.get(series.now, ANY), least)
-    lags = {series.now: series.before for series in program.states + program.columns}
+    lags = {series.now: (series.before, series.past) for series in program.states + program.columns}
+    # A window holds its state's values, so it is no more certain of its sign than they are.
+    owners = {series.past: series.now for series in program.windowed}
+    signs = {symbol: sign for symbol, sign in signs.items() if symbol not in owners}
     symbols: dict[Symbol, Symbol] = {}
 
     def assume(symbol: Symbol) -> None:
-        for written in (symbol, lags.get(symbol, symbol)):
+        for written in (symbol, *lags.get(symbol, ())):
             symbols[written] = Symbol(written.name, **ASSUMPTIONS[signs[symbol]])
 
     def signed(expression: Expr) -> Expr:
@@ -51,25 +55,18 @@ def with_signs(program: Program) -> Program:
     while weakened:
         weakened = False
         for definition in latent:
-            sign = _sign(definition.map(signed).value, observed=False)
-            if sign < signs[definition.symbol]:
-                signs[definition.symbol], weakened = sign, True
-                assume(definition.symbol)
-
-    def definitions(group: tuple[Definition, ...]) -> tuple[Definition, ...]:
-        return tuple(definition.map(signed) for definition in group)
+            # A stationary start has whatever sign the transition keeps.
+            if definition.random and definition.distribution.family is STATIONARY:
+                continue
+            sign, symbol = (
+                _sign(definition.map(signed).value, observed=False),
+                owners.get(definition.symbol, definition.symbol),
+            )
+            if sign < signs[symbol]:
+                signs[symbol], weakened = sign, True
+                assume(symbol)
 
     def series_of(group: tuple[Series, ...]) -> tuple[Series, ...]:
         return tuple(replace(item, now=signed(item.now), before=signed(item.before)) for item in group)
 
-    return replace(
-        program,
-        parameters=definitions(program.parameters),
-        first_states=definitions(program.first_states),
-        transitions=definitions(program.transitions),
-        observations=definitions(program.observations),
-        states=series_of(program.states),
-        columns=series_of(program.columns),
-        labels=program.labels and program.labels.map(signed),
-        cluster_parameters=definitions(program.cluster_parameters),
-    )
+    return replace(program.map(signed), states=series_of(program.states), columns=series_of(program.columns))

@@ -25,7 +25,7 @@ HABITS = (
         "Write a % b for a remainder, and floor(a / b) for whole-number division. A comment starts with #.",
     ),
     (
-        r"['’′]",
+        r"['’′](?!\w)",
         "A prime stands on the left, for a first derivative: x'[t] = v[t]. For a matrix, write transpose(A).",
     ),
     (r"for\b", "A loop follows its statement: mu[k] ~ Normal(0, sd=1) for k in K."),

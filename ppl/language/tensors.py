@@ -60,7 +60,14 @@ class Tensor:
 
     @property
     def is_lone_lag(self) -> bool:
-        return not self.shape and any(symbol.name.endswith("[t-1]") for symbol in self.value.free_symbols)
+        return not self.shape and any(
+            symbol.name.endswith(("[t-1]", "[t-:]")) for symbol in self.value.free_symbols
+        )
+
+    def along(self, indices: Sequence[Index]) -> "Tensor":
+        """With a new leading axis for each of these counters."""
+        shape = (*(index.axis for index in indices), *self.shape)
+        return Tensor(self.value.xreplace(dict(zip(indices, positions(len(shape)), strict=False))), shape)
 
     def at(self, *indices: Expr) -> "Tensor":
         """With its leading axes indexed."""

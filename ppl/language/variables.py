@@ -2,16 +2,18 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 from sympy import Expr, Symbol
 
 from ppl.distributions.arrays import Axis, Shape, element, sizes
 from ppl.distributions.functions import TRUE, both, choose, equal
 from ppl.language.catalogue import Mistake
 from ppl.language.declarations import Declaration, defined_twice
-from ppl.language.program import Place, plain_symbol
+from ppl.language.program import Place, plain_symbol, selection
 from ppl.language.tensors import Shapes, Tensor, among, described, positions
 
 
@@ -21,6 +23,12 @@ class Piece:
 
     declaration: Declaration
     written: tuple[int | Axis, ...]  # for each subscript, its value or the axis that it runs over
+    times: tuple[int, ...] = ()  # of a first value; with a loop, they follow its counter
+
+    def counter_at(self, time: Expr) -> tuple[Expr, ...]:
+        """The value of the loop over a first value's times, if it has one, that gives this time."""
+        step = self.times[1] - self.times[0] if len(self.times) > 1 else 1
+        return (1 + step * (time - self.times[0]),) if self.declaration.time_loop else ()
 
     @property
     def place(self) -> Place:
@@ -36,6 +44,9 @@ class Piece:
     def symbol(self, time: str | None) -> Symbol:
         indices = [*([time] if time else []), *(str(at or ":") for at in self.place)]
         name = self.declaration.name
+        if self.declaration.time_loop and time == self.declaration.index:
+            # Its label shows all of its indices already.
+            return plain_symbol(f"{self.declaration.label}#whole")
         return plain_symbol(f"{name}[{','.join(indices)}]" if indices else name)
 
     def own(self, whole: Sequence[object]) -> list[int]:
@@ -83,6 +94,14 @@ def whole_shape(pieces: Sequence[Piece], values: Sequence[Shape], shapes: Shapes
     return tuple(whole)
 
 
+def covered_by(pieces: Sequence[Piece], shape: Shape, place: Place = ()) -> Any:
+    """Which elements of the variable, or of the part at `place`, the pieces define."""
+    covered = np.zeros(sizes(shape), bool)
+    for piece in pieces:
+        covered[selection(piece.place)] = True
+    return covered[selection(place)]
+
+
 def check_cover(pieces: Sequence[Piece], shape: Shape) -> None:
     lengths = sizes(shape)
     covered = sum(math.prod(lengths[axis] for axis in piece.own(shape)) for piece in pieces)
@@ -92,10 +111,17 @@ def check_cover(pieces: Sequence[Piece], shape: Shape) -> None:
         raise Mistake.SHAPE.error(problem, "Define every element, counting from 1.", last.target)
 
 
-def assembled(parts: Sequence[tuple[Piece, Expr]], shape: Shape) -> Tensor:
-    """The whole variable, from each piece's array."""
+def assembled(
+    parts: Sequence[tuple[Piece, Expr]],
+    shape: Shape,
+    leading: Callable[[Piece], tuple[Expr, ...]] = lambda _: (),
+) -> Tensor:
+    """The whole variable, from each piece's array. `leading` gives the indices that come before its own."""
     at = positions(len(shape))
-    values = {piece.place: element(array, *(at[axis] for axis in piece.own(shape))) for piece, array in parts}
+    values = {
+        piece.place: element(array, *leading(piece), *(at[axis] for axis in piece.own(shape)))
+        for piece, array in parts
+    }
     return Tensor(_tree(values, at, sizes(shape)), shape)
 
 

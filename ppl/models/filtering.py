@@ -8,10 +8,11 @@ import numpy as np
 from ppl.analysis.structure.algebra import Unsuited
 from ppl.analysis.structure.states import SEVERAL_MODES, passed_over
 from ppl.data.steps import row_steps
+from ppl.language.program import scalars
 from ppl.likelihoods.choice import INTEGRATING, for_particles, integrating_likelihood
 from ppl.mcmc.problem import Problem
 from ppl.models.bound import Filtered
-from ppl.results.assembly import states_in
+from ppl.results.assembly import states_by_row
 from ppl.runtime.arrays import Floats
 
 # In logs. An estimate with this variance is typically too low by half as much. An unbiased estimate exceeds the truth
@@ -36,7 +37,14 @@ def run_filter(
         notes += more
     moments = np.full((problem.steps, 1 + 2 * states), float(particles))
     # Particles give the moments that are not exact, and the place of a fault.
-    if not name or len(exact) < states:
+    shown = {
+        column
+        for column, item in enumerate(scalars(problem.program.transitions))
+        if not item.definition.hidden
+    }
+    if name and problem.program.noiseless:
+        moments[:, 1:] = np.nan
+    elif not name or not shown <= exact.keys():
         from ppl.likelihoods.bootstrap.single_run import run_once
 
         settings = {"learns": asked == "learning", "paths": False, "moments": True}
@@ -62,7 +70,7 @@ def run_filter(
     for column, found in exact.items():
         moments[:, 1 + 2 * column : 3 + 2 * column] = found
     moments = moments[row_steps(problem.table)]
-    by_state = states_in(problem.layout, np.stack([moments[:, 1::2], moments[:, 2::2]]))
+    by_state = states_by_row(problem.layout, np.stack([moments[:, 1::2], moments[:, 2::2]]))
     return Filtered(log_likelihood, moments[:, 0].copy(), name, tuple(notes), by_state)
 
 

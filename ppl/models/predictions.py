@@ -14,6 +14,7 @@ from ppl.data.needs import check_needed
 from ppl.data.steps import laid_out, read_inputs, row_steps, wanted_by
 from ppl.data.times import MOST_STEPS
 from ppl.errors import DataError
+from ppl.language.program import Program
 from ppl.mcmc.memory import require_bytes
 from ppl.mcmc.problem import Chain, Problem
 from ppl.models.bound import Bound
@@ -22,14 +23,18 @@ from ppl.runtime.arrays import Floats
 
 
 def predict(
-    bound: Bound, table: Floats, values: Floats, paths: Floats, moving: bool, seed: np.random.SeedSequence
+    bound: Bound, table: Floats, values: Floats, paths: Floats, given: int, seed: np.random.SeedSequence
 ) -> dict[str, Floats]:
-    """Draw the observations and, if `moving`, the states. Each has the axes (chain, draw, row) and then its own."""
+    """Draw the observations along the paths; or, if that many steps are `given`, the states and observations after them.
+
+    Each has the axes (chain, draw, row) and then its own.
+    """
     from ppl.mcmc import failures
     from ppl.models.prediction_loop import predict_draws
 
     program, problem, lead = bound.program, Problem(bound.kernels, table), values.shape[:2]
-    rows, count = row_steps(table)[int(moving) :], math.prod(lead)
+    rows, count, moving = row_steps(table), math.prod(lead), given > 0
+    rows = rows[rows >= given]
     require_bytes(
         16 * count * len(rows) * (table.shape[1] + moving * program.state_count),
         "Ask for fewer steps or draws.",
@@ -39,15 +44,18 @@ def predict(
     chain = Chain(problem, seed)
     context = chain.context(problem, problem.knowledge([0] * len(program.unknowns)))
     flat = (np.ascontiguousarray(array.reshape(count, *array.shape[2:])) for array in (values, paths))
-    result = predict_draws(
-        bound.kernels.address("predict"), context, int(moving), *flat, rows, states, tables
-    )
+    result = predict_draws(bound.kernels.address("predict"), context, given, *flat, rows, states, tables)
     if math.isnan(result):
         raise failures.fault_error(problem, *failures.code_and_step(result), chain.values)
     observed = program.columns[: len(program.observations)]
     variables = gathered(program, observed, problem.layout.columns, tables.reshape(*lead, *tables.shape[1:]))
     variables = {name: bound.decoded(name, np.ascontiguousarray(codes)) for name, codes in variables.items()}
     return (states_in(problem.layout, states.reshape(*lead, *states.shape[1:])) if moving else {}) | variables
+
+
+def steps_needed(program: Program) -> int:
+    """How many of a path's last steps a forecast reads."""
+    return max((state.depth for state in program.windowed), default=0) + 1
 
 
 def forecast(
@@ -83,17 +91,17 @@ def forecast(
         name: np.concatenate([values, future.values.get(name, blank[name])])
         for name, values in bound.values.items()
     }
-    table = laid_out(program, columns, extended, past + steps)[len(bound.table) - 1 :].copy()
+    given, slots = min(steps_needed(program), len(bound.table)), bound.kernels.layout.columns
+    table = laid_out(program, columns, extended, past + steps)[len(bound.table) - given :].copy()
     for series in program.columns:
-        if (
-            series.before in bound.kernels.layout.columns
-            and np.isnan(table[1, bound.kernels.layout.columns.span(series.before)]).any()
-        ):
+        lagged = series.past if series.depth else series.before
+        if lagged in slots and np.isnan(table[given, slots.span(lagged)]).any():
+            which = f"one of its last {series.depth} values" if series.depth > 1 else "its last value"
             raise DataError(
-                f"The model reads {series.name}[t-1], and its last value is missing. "
+                f"The model reads {series.name}[t-{series.depth or 1}], and {which} is missing. "
                 "Fit the data up to the last one known."
             )
-    variables = predict(bound, table, trace.values, trace.paths[:, :, -1:], True, seed)
+    variables = predict(bound, table, trace.values, trace.paths[:, :, -given:], given, seed)
     return bound.by_draw(variables, np.arange(trace.values.shape[1]), rows)
 
 

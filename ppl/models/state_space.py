@@ -1,5 +1,6 @@
 """A state-space model with its data. Compiled loops are imported late, since the first import compiles them."""
 
+import math
 from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,7 @@ from ppl.codegen.kernels import ModelKernels
 from ppl.data.columns import Columns
 from ppl.data.steps import row_steps
 from ppl.errors import InferenceError
-from ppl.language.program import Program, scalars, selection
+from ppl.language.program import INNOVATION, Definition, Program, scalars, selection
 from ppl.likelihoods.choice import likelihood_at_values
 from ppl.likelihoods.interface import Likelihood
 from ppl.mcmc.problem import Problem
@@ -20,13 +21,19 @@ from ppl.mcmc.schemes import roles_given
 from ppl.models import predictions
 from ppl.models.bound import Bound, Filtered, Simulated
 from ppl.models.unknowns import tightness_for
-from ppl.results.assembly import Datasets, assemble, states_in
+from ppl.results.assembly import Datasets, assemble, states_by_row
 from ppl.results.convergence import Verdict, Watched, judge, watched_values
 from ppl.runtime.arrays import Floats, Integers
 from ppl.storage import keys
 from ppl.storage.schema import STREAM, Field, Schema, floats, length
 
-ESS_PARTICLES = 1000
+ESS_PARTICLES = MOST_ATTEMPTS = 1000
+
+
+def _rejecting(program: Program) -> Definition | None:
+    return next(
+        (item for item in program.definitions if any(hazard.rejects for hazard in item.hazards)), None
+    )
 
 
 class BoundStateSpace(Bound):
@@ -65,15 +72,27 @@ class BoundStateSpace(Bound):
     def simulate(kernels: ModelKernels, table: Floats, given: Mapping[int, float], seed: int) -> Simulated:
         from ppl.likelihoods.bootstrap.single_run import run_once
 
-        filter, chain, _ = run_once(Problem(kernels, table), given, seed, 1, kernel="simulate")
+        # Parameters at which the states have no stationary law are no part of the prior, so they are drawn again.
+        for attempt in range(MOST_ATTEMPTS):
+            own = [seed, attempt] if attempt else seed
+            filter, chain, outcome = run_once(Problem(kernels, table), given, own, 1, kernel="simulate")
+            if outcome.log_likelihood > -math.inf or not (rejecting := _rejecting(kernels.program)):
+                break
+        else:
+            raise InferenceError(
+                f"{rejecting.label} on line {rejecting.span.line} has no stationary law at the values in params, or at "
+                f"{MOST_ATTEMPTS:,} draws of the others from their priors. Give values at which its transition is stable."
+            )
         filter.draw_path(chain)
-        states = states_in(kernels.layout, chain.path[row_steps(table)])
+        states = states_by_row(kernels.layout, chain.path[row_steps(table)])
         return Simulated(chain.values, states, {"states": list(states)})
 
     def ranked(self, truth: Simulated, posterior: xr.Dataset) -> Iterator[tuple[str, float, Any]]:
         """The random states at three rows."""
         program, rows = self.program, len(self.labels.rows)
-        random = {item.name for item in program.transitions + program.first_states if item.random}
+        random = {
+            item.name for item in program.unsolved.transitions + program.unsolved.first_states if item.random
+        }
         for name in (name for name in truth.latent if name in random and name in posterior):
             for row in sorted({0, (rows - 1) // 2, rows - 1}):
                 draws = posterior[name].to_numpy()[:, :, row]
@@ -110,22 +129,46 @@ class BoundStateSpace(Bound):
         return len(self.table) * (8 * self.program.state_count + 4)
 
     def kept_steps(self, states: bool) -> Integers:
-        """Without the paths, three steps are kept to be judged. A conditional filter renews early ones the least."""
-        every = np.union1d([0], row_steps(self.table))
-        last = len(every) - 1
-        return every if states else every[np.unique(np.minimum([1, last // 2, last], last))]
+        """The rows, or without the paths a few to be judged; and the steps that a forecast reads."""
+        return np.union1d(self._every_row if states else self._judged, self._last_steps)
+
+    @cached_property
+    def _every_row(self) -> Integers:
+        return np.union1d([0], row_steps(self.table))
+
+    @property
+    def _judged(self) -> Integers:
+        """Three steps. A conditional filter renews early ones the least."""
+        last = len(self._every_row) - 1
+        return self._every_row[np.unique(np.minimum([1, last // 2, last], last))]
+
+    @property
+    def _last_steps(self) -> Integers:
+        return np.arange(len(self.table))[-predictions.steps_needed(self.program) :]
+
+    @cached_property
+    def _at_rows(self) -> Any:
+        """Picks the rows from whole paths. It is a slice where it can be, which copies nothing."""
+        at = np.searchsorted(self.kept_steps(True), row_steps(self.table))
+        return slice(at[0], None) if at[-1] - at[0] + 1 == len(at) else at
+
+    @property
+    def _between_rows(self) -> Integers:
+        return np.flatnonzero(~np.isin(self.kept_steps(True), row_steps(self.table)))
 
     def judge(self, trace: Trace, states: bool, ess: float, tails: bool) -> Verdict:
         watched, kept = watched_values(self.program, trace.values), self.kept_steps(states)
-        for step in filter(None, self.kept_steps(False)):
+        for step in filter(None, self._judged):
             at, row = np.searchsorted(kept, step), int(self.table[step, 0])
             for place, state in enumerate(scalars(self.program.transitions)):
-                if state.definition.random:
+                if (
+                    state.definition.unsolved or state.definition
+                ).random and state.definition.suffix != INNOVATION:
                     watched.append(Watched(state.label_at(row), trace.paths[:, :, at, place], False))
         return judge(watched, ess, tails)
 
     def datasets(self, trace: Trace, tightness: Mapping[str, float], states: bool) -> Datasets:
-        return assemble(self.kernels.layout, trace, tightness, self.labels, states)
+        return assemble(self.kernels.layout, trace, tightness, self.labels, self._at_rows if states else None)
 
     @property
     def _unshown(self) -> list[int]:
@@ -136,19 +179,19 @@ class BoundStateSpace(Bound):
     def stored_trace(self, trace: Trace, states: bool) -> dict[str, Any]:
         if not states:
             return keys.TRACE.stored(trace)
-        early = trace.paths[:, :, : 1 - self.program.first_index].copy()
+        early = np.ascontiguousarray(trace.paths[:, :, self._between_rows])
         return keys.TRACE.stored(trace) | {"paths": trace.paths[..., self._unshown], "early": early}
 
     def whole_trace(self, stored: Mapping[str, Any], posterior: xr.Dataset, states: bool) -> Trace:
         trace = Trace(**keys.TRACE.fields(stored))
         if not states:
             return trace
-        paths, early = np.empty((*trace.paths.shape[:3], self.program.state_count)), stored["early"].shape[2]
-        paths[:, :, :early], paths[..., self._unshown] = stored["early"], trace.paths
+        paths = np.empty((*trace.paths.shape[:3], self.program.state_count))
+        paths[:, :, self._between_rows], paths[..., self._unshown] = stored["early"], trace.paths
         for state, item in zip(self.program.states, self.program.transitions, strict=True):
             if not item.hidden:
                 own = posterior[state.name].to_numpy()[:, :, :, *selection(state.place)]
-                paths[:, :, early:, self.kernels.layout.states.span(state.now)] = own.reshape(
+                paths[:, :, self._at_rows, self.kernels.layout.states.span(state.now)] = own.reshape(
                     *own.shape[:3], -1
                 )
         return trace._replace(paths=paths)
@@ -182,7 +225,7 @@ class BoundStateSpace(Bound):
             for state, item in zip(program.states, program.transitions, strict=True)
             if not item.hidden
         }
-        early = floats(*lead, 1 - program.first_index, states)
+        early = floats(*lead, len(self._between_rows), states)
         return {"chain": chain, "trace": trace | {"early": early}, "posterior": posterior}
 
     def filter_ess(self, values: Floats, seed: np.random.SeedSequence) -> tuple[xr.DataArray, int]:
@@ -202,16 +245,16 @@ class BoundStateSpace(Bound):
         program, steps = self.program, self.kept_steps(True)
         if program.states and not states:
             raise InferenceError("Predictive draws of the data need the paths. Fit with states=True.")
-        lags = {state.before for state in program.states}
+        lags = {lag for state in program.states for lag in (state.before, state.past)}
         if len(steps) < len(self.table) and any(
-            not lags.isdisjoint(item.reads) for item in program.observations
+            not lags.isdisjoint(item.reads) for item in program.unsolved.observations
         ):
             raise InferenceError(
-                "An observation reads a state at [t-1], and substeps are not kept. "
+                "An observation reads a state at a lag, and substeps are not kept. "
                 "Copy it into a state: old[t] = x[t-1]."
             )
         paths = trace.paths if program.states else trace.paths[:, :, :0]
-        return predictions.predict(self, self.table[steps], trace.values, paths, False, seed)
+        return predictions.predict(self, self.table[steps], trace.values, paths, 0, seed)
 
     def forecast(
         self, trace: Trace, seed: np.random.SeedSequence, steps: Any, inputs: Any, times: Any

@@ -66,6 +66,24 @@ def states_in(layout: Layout, paths: Floats) -> dict[str, Floats]:
     return gathered(program, shown, layout.states, paths)
 
 
+def states_by_row(layout: Layout, paths: Floats) -> dict[str, Floats]:
+    """The states, from (..., rows, columns). Where one has no value yet, its stand-in is overwritten with NaN."""
+    for item in (item for item in layout.program.transitions if item.first_row and not item.hidden):
+        paths[..., : item.first_row - 1, layout.states.span(item.symbol)] = np.nan
+    return states_in(layout, paths)
+
+
+def earlier_in(layout: Layout, values: Floats) -> dict[str, Floats]:
+    """The random values before each state's first, under names such as x[-1]."""
+    program, found = layout.program, {}
+    for place, item in enumerate(program.unknowns):
+        if item.time not in (None, str(program.first_index)) and not item.definition.hidden:
+            whole = (*values.shape[:-1], *program.sizes_of(item.name))
+            array = found.setdefault(f"{item.name}[{item.time}]", np.full(whole, np.nan))
+            array[..., *(at - 1 for at in item.subscripts)] = values[..., place]
+    return found
+
+
 def dataset(
     program: Program,
     variables: Mapping[str, tuple[tuple[str, ...], Floats]],
@@ -105,17 +123,23 @@ def sample_stats(trace: Any, **more: Floats) -> xr.Dataset:
 
 
 def assemble(
-    layout: Layout, trace: Any, tightness: Mapping[str, float], labels: Labels, states: bool
+    layout: Layout, trace: Any, tightness: Mapping[str, float], labels: Labels, at_rows: Any
 ) -> Datasets:
-    """The datasets of a trace with stacked chains. With `states`, its paths hold any state at [0] and every row."""
+    """The datasets of a trace with stacked chains. `at_rows` picks the rows from its paths, or is None to leave them out."""
     program, coordinates = layout.program, draw_axes(trace.accepted)
     parameters = parameters_in(layout, trace.values)
     variables: dict[str, Any] = {name: (PER_DRAW, values) for name, values in parameters.items()}
-    if states and program.states:
-        paths, early = states_in(layout, trace.paths), 1 - program.first_index
-        for name in (item.name for item in program.first_states if item.random and early):
-            variables[f"{name}[0]"] = (PER_DRAW, paths[name][:, :, 0].copy())
-        variables |= {name: ((*PER_DRAW, "time"), path[:, :, early:]) for name, path in paths.items()}
+    if at_rows is not None and program.states:
+        first = states_in(layout, trace.paths[:, :, 0])
+        for name in (
+            item.name
+            for item in program.first_states
+            if item.random and not program.first_index and item.name in first
+        ):
+            variables[f"{name}[0]"] = (PER_DRAW, first[name].copy())
+        variables |= {name: (PER_DRAW, values) for name, values in earlier_in(layout, trace.values).items()}
+        paths = states_by_row(layout, trace.paths[:, :, at_rows])
+        variables |= {name: ((*PER_DRAW, "time"), path) for name, path in paths.items()}
         coordinates["time"] = labels.rows
     noisy = {
         f"z[{label}]": trace.z[..., index].copy()

@@ -125,7 +125,12 @@ def influenced_by(program: Program, parameter: Symbol, through_time: bool = Fals
         for definition in with_helpers(program.definitions):
             if not definition.random and not found.isdisjoint(definition.reads):
                 found.add(definition.symbol)
-        found |= {state.before for state in program.states if state.now in found and through_time}
+        found |= {
+            lag
+            for state in program.states
+            if state.now in found and through_time
+            for lag in (state.before, state.past)
+        }
     return found
 
 
@@ -150,7 +155,9 @@ def trace(program: Program, start: Substitution) -> Dependence:
     opaque: set[Series] = set()
     while True:
         lags = {state.before: sum(_coefficient(state, key) * key for key in keys[state]) for state in keys}
-        later_steps = replace(priors, values=priors.values | lags).hiding({state.before for state in opaque})
+        later_steps = replace(priors, values=priors.values | lags).hiding(
+            {lag for state in opaque for lag in (state.before, state.past)}
+        )
         later_steps = later_steps.after(program.transitions + program.observations)
         expansions = {
             state: _expansions(state, first_step, later_steps) for state in lagged if state not in opaque
@@ -182,8 +189,9 @@ def _coefficient(state: Series, key: Expr) -> Symbol:
 
 
 def _expansions(state: Series, *steps: Substitution) -> tuple[Expansion, ...] | None:
-    if state.shape:
-        depends = any(state.now in step.arrays or state.now in step.expander.opaque for step in steps)
+    if state.shape or state.depth:
+        known = [{*step.values, *step.arrays, *step.expander.opaque} for step in steps]
+        depends = any(state.now in symbols or state.past in symbols for symbols in known)
         return None if depends else ({},) * len(steps)
     try:
         return tuple(step.expander.expand(step(state.now)) for step in steps)

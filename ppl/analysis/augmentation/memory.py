@@ -51,6 +51,11 @@ def memory_of(program: Program) -> Memory:
 
     def next_step(changed: Changes) -> Changes:
         lags = {state.before: changed[state.now] for state in program.states if state.now in changed}
+        for state in program.windowed:
+            window = np.zeros((state.depth, *state.shape), bool)
+            window[0] = changed.get(state.now, False)
+            window[1:] = changed[state.past][:-1] if state.past in changed else False
+            lags |= {state.past: window} if window.any() else {}
         return propagate(lags, program.transitions)
 
     def count_of(changed: Changes) -> int:
@@ -70,10 +75,11 @@ def memory_of(program: Program) -> Memory:
         differing = propagate(differing, program.transitions)
 
     # A dependence that lasts for more steps than the states have elements has gone round a cycle.
-    longest = min(program.state_count, LONGEST_MEMORY)
+    elements = program.state_count + sum(state.depth * state.size for state in program.windowed)
+    longest = min(elements, LONGEST_MEMORY)
     changed, steps, lasting = differing, 0, set()
     affected: list[Definition] = []
-    for step in range(1, 2 * program.state_count + 2):
+    for step in range(1, 2 * elements + 2):
         if not (changed := next_step(changed)):
             break
         for item in program.transitions + program.observations:

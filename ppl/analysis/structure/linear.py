@@ -3,10 +3,11 @@
     s_t = c_t + T_t s_t-1 + R_t w_t,  with w_t standard Normal.
 
 The code calls c the offsets, the entries of T the links, and R the loadings. The vector s holds the states that are
-random or lagged, a LogNormal one by its log, and then any lags that the observations read. Other states are
+random or lagged, a LogNormal one by its log; the values in their windows; and then any lags that the observations read. Other states are
 substituted where they are used.
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -20,8 +21,9 @@ from ppl.distributions import families
 from ppl.distributions.arrays import element, seen
 from ppl.distributions.distribution import Distribution
 from ppl.distributions.functions import both, log_of
-from ppl.language.program import Definition, Hazard, Program, plain_symbol
+from ppl.language.program import Definition, Hazard, Program, Series, plain_symbol, symbols_in
 
+Key = tuple[Symbol, At]  # an element of a variable
 MOST_COMPONENTS, MOST_TERMS = 200, 200
 
 
@@ -60,6 +62,8 @@ class LinearStates:
     later: Phase
     named: dict[Symbol, Expr]  # subexpressions free of the states, each after those that it reads
     held: dict[Symbol, Symbol]  # a symbol for each first state that is proposed with the parameters
+    # The elements of first values that a component merely copies: each one's symbol and offset, and that component.
+    copied: tuple[tuple[Symbol, int, int], ...] = ()
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -123,6 +127,36 @@ def linear_states(program: Program, hold_first: bool) -> LinearStates:
     return builder.finished(builder.first({symbol: name for name, symbol in held.items()}), later, held)
 
 
+def dynamics(program: Program) -> tuple[dict[Key, Component], Phase, dict[Symbol, Expr]]:
+    """The components of the transitions with their whole windows, a step's equations, and their named parts."""
+    builder = _Builder(program, whole_windows=True)
+    phase = builder.later()
+    return builder._components, phase, builder._named
+
+
+def _places(shape: tuple[int, ...]) -> Iterator[At]:
+    return itertools.product(*(range(1, size + 1) for size in shape))
+
+
+def _read_after(phase: Phase) -> set[Symbol]:
+    """What is read once the transition is done."""
+    return symbols_in(
+        [*(signal.value for _, signal in phase.signals), *(condition for *_, condition in phase.hazards)]
+    )
+
+
+def _stationary_form(item: Definition, counters: Counters, noises: dict[Symbol, Definition]) -> Affine | None:
+    """An element of a stationary law, straight from its Cholesky factor; or None if an earlier one is not random."""
+    assert item.stationary
+    law, place = item.stationary[0], int(item.stationary[1].xreplace(counters))
+    own = [plain_symbol(f"noise {column} of {law}#") for column in range(1, place + 1)]
+    if not noises.keys() >= {*own[:-1]}:
+        return None
+    noises[own[-1]] = item
+    loadings = {noise: element(law, S(place + 1), S(column)) for column, noise in enumerate(own, 1)}
+    return {S.One: element(law, S.One, S(place))} | loadings
+
+
 def _log_of_first(item: Definition, value: Expr, positive: bool | None) -> Expr:
     if not positive:
         raise Unsuited(f"{item.label} need not be positive, as its LogNormal transition is")
@@ -130,7 +164,8 @@ def _log_of_first(item: Definition, value: Expr, positive: bool | None) -> Expr:
 
 
 class _Builder:
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, whole_windows: bool = False) -> None:
+        """The transition needs a window's last lag only as the lag before it, unless `whole_windows` keeps it too."""
         self._program = program
         self._named: dict[Symbol, Expr] = {}
         kept = {item.symbol for item in program.first_states + program.transitions if item.random}
@@ -138,12 +173,14 @@ class _Builder:
         carried = [item for item in program.transitions if item.symbol in kept]
         # A first state that is written apart from its transitions' pieces has a symbol of its own.
         states = {state.now for state in program.states}
-        carried += [item for item in program.first_states if item.random and item.symbol not in states]
-        if sum(item.size for item in carried) > MOST_COMPONENTS:
+        apart = [item for item in program.first_states if item.random and item.symbol not in states]
+        carried += [item for item in apart if item.time is None]
+        lags = sum((state.depth - 1) * state.size for state in program.windowed)
+        if sum(item.size for item in carried) + lags > MOST_COMPONENTS:
             raise Unsuited(f"it has more than {MOST_COMPONENTS} states")
         if sum(item.size for item in program.observations) > MOST_TERMS:
             raise Unsuited(f"a row has more than {MOST_TERMS} observations")
-        self._components: dict[tuple[Symbol, At], Component] = {}
+        self._components: dict[Key, Component] = {}
         for item in carried:
             logged = item.random and item.distribution.family is families.LOG_NORMAL
             for offset, (at, _) in enumerate(elements(item)):
@@ -151,6 +188,20 @@ class _Builder:
                     *self._symbols(len(self._components)), item.symbol, offset, logged
                 )
         self._latent = {symbol for item in self._components.values() for symbol in (item.now, item.before)}
+        for state in program.windowed:
+            for lag, at in itertools.product(range(1, state.depth + whole_windows), _places(state.shape)):
+                self._add((state.past, (lag, *at)), None, 0, self._components[state.now, at].logged)
+        self._earlier = [item for item in apart if item.time is not None]
+        self._copies: dict[Key, Component] = {}
+
+    def _add(self, key: Key, state: Symbol | None, offset: int, logged: bool) -> Component:
+        self._components[key] = item = Component(*self._symbols(len(self._components)), state, offset, logged)
+        self._latent |= {item.now, item.before}
+        return item
+
+    def _newer(self, state: Series, lag: int, at: At) -> Component:
+        """The component that held this element of a window one step earlier."""
+        return self._components[(state.past, (lag - 1, *at)) if lag > 1 else (state.now, at)]
 
     @staticmethod
     def _symbols(index: int) -> tuple[Symbol, Symbol]:
@@ -161,12 +212,57 @@ class _Builder:
         lags = {state.now: state.before for state in self._program.states}
         for (symbol, at), item in ((key, item) for key, item in self._components.items() if key[0] in lags):
             unroller.set(lags[symbol], at, sympy.exp(item.before) if item.logged else item.before)
-        return self._phase(unroller, self._program.transitions, {}, observed=True)
+        windows = [
+            (state, lag, at)
+            for state in self._program.windowed
+            for lag in range(1, state.depth + 1)
+            for at in _places(state.shape)
+        ]
+        for state, lag, at in windows:
+            item = self._newer(state, lag, at)
+            unroller.set(state.past, (lag, *at), sympy.exp(item.before) if item.logged else item.before)
+        phase = self._phase(unroller, self._program.transitions, {}, observed=True)
+        rows, read = dict(zip(self._components.values(), phase.rows, strict=True)), _read_after(phase)
+        for state, lag, at in windows:
+            key, newer = (state.past, (lag, *at)), self._newer(state, lag, at)
+            if key in self._components or newer.before in read:
+                rows[self._components.get(key) or self._add(key, None, 0, newer.logged)] = {
+                    newer.before: S.One
+                }
+        self._place_earlier_values()
+        return replace(phase, rows=tuple(rows.get(item, {}) for item in self._components.values()))
+
+    def _place_earlier_values(self) -> None:
+        """An earlier value needs no component of its own if one begins as a plain copy of it."""
+        marks = {
+            plain_symbol(f"{item.symbol}{at}#earlier"): (item, at)
+            for item in self._earlier
+            for at in _places(item.shape)
+        }
+        unroller = Unroller(marks, {})
+        for mark, (item, at) in marks.items():
+            unroller.set(item.symbol, at, mark)
+        for item in self._program.first_states if marks else ():
+            for at, counters in elements(item) if not (item.random or item.helpers) else ():
+                unroller.set(item.symbol, at, value := unroller.spelled(item.value, counters))
+                if value in marks and (component := self._components.get((item.symbol, at))):
+                    source, place = marks[value]
+                    if component.logged == (source.distribution.family is families.LOG_NORMAL):
+                        self._copies.setdefault((source.symbol, place), component)
+        for item in self._earlier:
+            for offset, at in enumerate(_places(item.shape)):
+                if (item.symbol, at) not in self._copies:
+                    self._add(
+                        (item.symbol, at),
+                        item.symbol,
+                        offset,
+                        item.distribution.family is families.LOG_NORMAL,
+                    )
 
     def first(self, held: dict[Symbol, Symbol]) -> Phase:
         program = self._program
         return self._phase(
-            Unroller(self._latent, self._named), program.first_states, held, program.first_index == 1
+            Unroller(self._latent, self._named), program.first_states, held, program.observes_first
         )
 
     def _phase(
@@ -176,9 +272,11 @@ class _Builder:
         noises: dict[Symbol, Definition] = {}
         hazards: list[tuple[Definition, Hazard, Expr]] = []
         for item in states:
+            if any(helper.routine for helper in item.helpers):
+                raise Unsuited(f"{item.label} is a differential equation")
             unroller.helpers(item)
             for at, counters in elements(item):
-                component = self._components.get((item.symbol, at))
+                component = self._components.get((item.symbol, at)) or self._copies.get((item.symbol, at))
                 if component is None:
                     unroller.set(item.symbol, at, unroller.spelled(item.value, counters))
                 else:
@@ -219,6 +317,8 @@ class _Builder:
                 law = Distribution(families.NORMAL, (S.Zero, S.One))
             if law.family is not (families.LOG_NORMAL if logged else families.NORMAL) or law.truncated:
                 raise Unsuited(f"{item.label} is {'truncated' if law.truncated else 'not Normal'}")
+            if item.stationary and (form := _stationary_form(item, counters, noises)):
+                return form
             mean, sd = (unroller.spelled(argument, counters) for argument in law.arguments)
             if reads(sd, self._latent):
                 raise Unsuited(f"the spread of {item.label} depends on the states")
@@ -247,7 +347,7 @@ class _Builder:
         """The hazards to check at each step. Those of the parameters alone are checked with the priors."""
         time_invariant = {*(other.symbol for other in self._program.parameters), *item.indices}
         for hazard in item.hazards:
-            if not hazard.pole and not hazard.condition.free_symbols <= time_invariant:
+            if not (hazard.pole or hazard.rejects) and not hazard.condition.free_symbols <= time_invariant:
                 condition = both(when, unroller.spelled(hazard.condition, counters))
                 if condition != 0:
                     yield item, hazard, condition
@@ -255,15 +355,17 @@ class _Builder:
     def finished(self, first: Phase, later: Phase, held: dict[Symbol, Symbol]) -> LinearStates:
         """The whole system, with one more component for each lagged state that is read after the transition."""
         components, rows, copies = list(self._components.values()), list(later.rows), {}
-        formulas = [
-            *(signal.value for _, signal in later.signals),
-            *(condition for *_, condition in later.hazards),
-        ]
-        for item in self._components.values():
-            if any(item.before in formula.free_symbols for formula in formulas):
+        read = _read_after(later)
+        in_windows = {
+            next(iter(form)): item.now
+            for item, form in zip(components, rows, strict=True)
+            if item.state is None
+        }
+        for item in (item for item in self._components.values() if item.before in read):
+            if item.before not in in_windows:
                 components.append(Component(*self._symbols(len(components)), None, 0))
                 rows.append({item.before: S.One})
-                copies[item.before] = components[-1].now
+            copies[item.before] = in_windows.get(item.before, components[-1].now)
 
         def copied(term: Term) -> Term:
             signals = tuple(replace(signal, value=signal.value.xreplace(copies)) for signal in term.signals)
@@ -274,5 +376,11 @@ class _Builder:
             (item, hazard, condition.xreplace(copies)) for item, hazard, condition in later.hazards
         )
         later = Phase(tuple(rows), later.noises, tuple(map(copied, later.terms)), hazards)
-        first = replace(first, rows=(*first.rows, *({} for _ in copies)))
-        return LinearStates(tuple(components), first, later, self._named, held)
+        first = replace(first, rows=(*first.rows, *({} for _ in components[len(first.rows) :])))
+        offsets = {
+            (item.symbol, at): offset
+            for item in self._earlier
+            for offset, at in enumerate(_places(item.shape))
+        }
+        sources = tuple((key[0], offsets[key], components.index(item)) for key, item in self._copies.items())
+        return LinearStates(tuple(components), first, later, self._named, held, sources)

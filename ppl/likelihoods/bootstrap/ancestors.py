@@ -27,12 +27,15 @@ def choose_ancestor(
     count = particles.log_weights.size
     log_weights, weights = particles.scratch[0, :count], particles.scratch[1, :count]
     copy(particles.log_weights, log_weights)
+    # The steps ahead write to the windows of lags, so they take a copy.
+    for row in range(kernels.shared, kernels.carried):
+        copy(particles.carried[row, :count], particles.inherited[row])
     for ahead in range(min(kernels.horizon, context.table.shape[0] - step)):
         after = particles.ahead[ahead & 1]
         swarm = Swarm(
             states,
             after,
-            particles.carried,
+            particles.inherited,
             particles.values,
             particles.randoms,
             particles.scratch,

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ppl.analysis.augmentation.learning import Learning
+from ppl.analysis.rewriting.noiseless import needs_kalman
 from ppl.codegen.work import start_work
 from ppl.errors import InferenceError
 from ppl.likelihoods.bootstrap import loop
@@ -54,6 +55,12 @@ class Filter(Likelihood):
     paths: bool = True  # whether to store the genealogy, whose memory grows with the steps
     moments: bool = False  # whether to record the filtering moments of each step
     _local: threading.local = field(default_factory=threading.local, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.kernel != "simulate" and (reason := needs_kalman(self.problem.program)):
+            raise InferenceError(
+                f'No particle filter can run this model: {reason}. Leave filter and sampler at "auto".'
+            )
 
     @property
     def name(self) -> str:
@@ -115,7 +122,8 @@ class Filter(Likelihood):
                 self.kernel or ("advance_carrying" if self.carrying else "advance"), learning
             ),
             normals=step.normals,
-            carried=step.own_rows if self.carrying else 0,
+            shared=0 if self.carrying else step.carried.end,
+            carried=step.own_rows,
             threshold=float(usual if self.threshold is None else self.threshold),
             joint=self.joint,
             redraw=model.address("redraw", learning) if learning else 0,
@@ -189,7 +197,7 @@ class Filter(Likelihood):
             scratch=aligned(step.scratch_rows, width + width % 2),
             ahead=aligned(2, states, width),
             history=aligned(int(self._schedule.sum()) + 1, step.rows),
-            inherited=aligned(step.own_rows if self.carrying else 0, count),
+            inherited=aligned(step.own_rows, count),
             findings=aligned(self.sections, 16 * (1 + (3 + 2 * states) // 16)),
             streams=aligned(self.sections - 1, 4, WIDTH, dtype=np.uint64),
             scratches=aligned(self.sections - 1, self.problem.layout.scratch.end + 8),

@@ -54,7 +54,7 @@ def _spread_over_sections(kernels: Kernels, context: Context, particles: Particl
     """Give each later section its own random numbers, and in its first column what all particles share."""
     for section in range(1, particles.findings.shape[0]):
         branch(context.stream, particles.streams[section - 1])
-        for row in range(0 if kernels.carried else particles.carried.shape[0]):
+        for row in range(kernels.shared):
             particles.carried[row, section * kernels.section] = particles.carried[row, 0]
 
 
@@ -149,7 +149,7 @@ def filter_steps(
             else:
                 systematic(weights, total, offset, conditional, particles.marks, ancestors)
             do_all(kernels.board, sections, job, step + 1, pinned, GATHER)
-            for row in range(kernels.carried):
+            for row in range(kernels.shared, kernels.carried):
                 copy(particles.inherited[row], particles.carried[row])
     if kernels.redraw and not conditional:
         call_swarm_kernel(kernels.redraw, context, _whole_swarm(particles, slot, pinned), steps - 1)

@@ -14,7 +14,8 @@ class Kernels(NamedTuple):
     start: int
     advance: int
     normals: int  # the first rows of `randoms` are Normal, and the rest uniform
-    carried: int  # how many rows of `carried` differ between particles
+    shared: int  # how many first rows of `carried` are the same for all particles
+    carried: int  # the end of the rows after them, which differ
     threshold: float  # resample when the ESS falls below this share of the particles
     joint: Floats  # the matrices of a correlated pseudo-observation, if there is one
     # Particle learning.
@@ -57,7 +58,7 @@ class Particles(NamedTuple):
 
 _INDICES = types.int32[::1]
 KERNELS = record(
-    Kernels, *[INTEGER] * 4, FLOAT, CUBE, INTEGER, INTEGER, INTEGERS, *[INTEGER] * 4, FLOAT, INTEGER, INTEGERS
+    Kernels, *[INTEGER] * 5, FLOAT, CUBE, INTEGER, INTEGER, INTEGERS, *[INTEGER] * 4, FLOAT, INTEGER, INTEGERS
 )
 PARTICLES = record(
     Particles,

@@ -61,7 +61,7 @@ def do_section(job: int, section: int, step: int, pinned: int, task: int) -> Non
         ancestors = particles.ancestors[slot, begin:end]
         for row in range(before.shape[0]):
             gather(before[row], ancestors, particles.parents[row, begin:end])
-        for row in range(kernels.carried):
+        for row in range(kernels.shared, kernels.carried):
             gather(particles.carried[row], ancestors, particles.inherited[row, begin:end])
         fill(log_weights, 0.0)
         return

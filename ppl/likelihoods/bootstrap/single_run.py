@@ -17,7 +17,7 @@ from ppl.runtime import faults
 def run_once(
     problem: Problem,
     given: Mapping[int, float],
-    seed: int,
+    seed: int | list[int],
     particles: int,
     threads: int = 1,
     **settings: Any,

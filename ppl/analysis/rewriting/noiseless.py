@@ -1,0 +1,180 @@
+"""Observations with no noise, for the particle methods.
+
+No particle would ever hit y = a + b x. But if x is drawn at this step from Normal(m, s), then y is Normal(a + b m,
+|b| s), and x is (y - a) / b. So x becomes deterministic, and y gets that law. Where y is missing, x is m + s w for a
+new standard Normal state w. The Kalman filter needs none of this, and takes `Program.unsolved`.
+"""
+
+import contextlib
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from sympy import Expr, S
+
+from ppl.analysis.augmentation.dependence import Substitution
+from ppl.analysis.augmentation.expansion import Expander
+from ppl.analysis.structure.algebra import Unsuited, affine
+from ppl.analysis.structure.linear import linear_states
+from ppl.analysis.structure.unrolling import Unroller
+from ppl.distributions.arrays import elements_of, seen
+from ppl.distributions.distribution import Distribution
+from ppl.distributions.families import NORMAL
+from ppl.distributions.functions import TRUE, absolute, both, choose, equal
+from ppl.language.catalogue import Mistake, Report
+from ppl.language.ordering import ordered
+from ppl.language.program import INNOVATION, Definition, Program, Series, plain_symbol, symbols_in
+
+STATE = plain_symbol("state#solved")
+REMEDY = "Give it some noise, as in `observe y[t] ~ Normal(..., sd=s)`, or transform the data so that it is linear."
+
+# The states after solving, and the observation's mean and sd.
+Solved = tuple[tuple[Definition, ...], tuple[Expr, Expr]]
+
+
+def with_solved_states(program: Program) -> Program:
+    """The program with each such observation solved for a state; or as it is, if only the Kalman filter can take it."""
+    solved = program
+    for observation in program.noiseless:
+        if (further := _solved_for(solved, observation)) is None:
+            _require_kalman(program, observation)
+            return program
+        solved = further
+    return program if solved is program else replace(solved, before_solving=program)
+
+
+def needs_kalman(program: Program) -> str | None:
+    """Why only the Kalman filter can take the program, if that is so."""
+    reasons = (
+        f"{item.label} has no noise, and no Normal draw of its own step to be solved for"
+        for item in program.noiseless
+    )
+    return next(reasons, None)
+
+
+def _require_kalman(program: Program, observation: Definition) -> None:
+    try:
+        terms = linear_states(program, hold_first=False).later.terms
+        reasons = [
+            f"{term.definition.label} is not linear and Gaussian in the states"
+            for term in terms
+            if not term.gaussian
+        ]
+        reasons += [
+            "it reads no random state"
+            for term in terms
+            if term.definition is observation and not term.signals
+        ]
+        reasons += ["no transition is random"] * (not any(item.random for item in program.transitions))
+    except Unsuited as reason:
+        reasons = [str(reason)]
+    if reasons:
+        problem = f"{observation.label} has no noise, which needs it to be linear in Gaussian states, but {reasons[0]}"
+        raise Mistake.NOT_LINEAR.error(problem, REMEDY, observation.span)
+
+
+def _solved_for(program: Program, observation: Definition) -> Program | None:
+    phases = [program.transitions, *[program.first_states] * program.observes_first]
+    found = [solution for states in phases if (solution := next(_solutions(states, observation), None))]
+    if len(found) < len(phases):
+        return None
+    groups, law = [states for states, _ in found], found[0][1]
+    if program.observes_first:
+        # The first row's law is another, so each step leaves the mean and the sd in states.
+        kept = [
+            [_kept(observation, role, value) for role, value in zip(("mean", "sd"), own, strict=True)]
+            for _, own in found
+        ]
+        groups, law = (
+            [(*states, *own) for states, own in zip(groups, kept, strict=True)],
+            (kept[0][0].target, kept[0][1].target),
+        )
+    changed = replace(observation, value=Distribution(NORMAL, law), unsolved=observation)
+    known = {state.now: state for state in program.states}
+    states = tuple(
+        known.get(item.symbol)
+        or Series(item.name, item.symbol, plain_symbol(f"{item.symbol}#before"), item.shape)
+        for item in groups[0]
+    )
+    return replace(
+        program,
+        transitions=groups[0],
+        first_states=groups[1] if program.observes_first else program.first_states,
+        observations=tuple(changed if item is observation else item for item in program.observations),
+        states=states,
+    )
+
+
+def _kept(item: Definition, role: str, value: Expr | Distribution) -> Definition:
+    symbol = plain_symbol(f"{role}({item.symbol.name})")
+    return Definition(
+        item.name,
+        item.label,
+        symbol,
+        value,
+        (),
+        item.span,
+        item.indices,
+        item.place,
+        hidden=True,
+        suffix=INNOVATION,
+    )
+
+
+def _solutions(states: Sequence[Definition], observation: Definition) -> Iterator[Solved]:
+    """The ways to solve it for one of this step's states, the last of them first."""
+    formulas = [item for item in states if not item.unsolved]
+    for state in reversed(states):
+        drawn = state.unsolved or state
+        if (
+            not drawn.random
+            or drawn.distribution.family is not NORMAL
+            or drawn.distribution.truncated
+            or drawn.helpers
+            or drawn.time is not None
+        ):
+            continue
+        substitute = Substitution({}, Expander(state.symbol)).after(formulas)
+        mean = substitute(observation.distribution.arguments[0])
+        if state.indices and not observation.indices:
+            with contextlib.suppress(Unsuited):
+                mean = Unroller((), {}).spelled(mean, {})
+        for read in elements_of(state.symbol, mean):
+            form, at = affine(mean.xreplace({read: STATE}), [STATE]), read.args[1:]
+            whole = at == observation.indices and state.shape == observation.shape
+            if (
+                form is None
+                or STATE not in form
+                or not (whole or (not observation.indices and all(index.is_Integer for index in at)))
+            ):
+                continue
+            offset, slope = form.get(S.One, S.Zero), form[STATE]
+            if substitute.expander.opaque & mean.free_symbols or state.symbol in symbols_in([offset, slope]):
+                continue
+            if state.unsolved and (
+                whole
+                or any(
+                    equal(*pair) in state.value.atoms(equal) for pair in zip(state.indices, at, strict=True)
+                )
+            ):
+                continue
+            own = dict(zip(observation.indices, state.indices, strict=True)) if whole else {}
+            chosen = TRUE if whole else functools.reduce(both, map(equal, state.indices, at), TRUE)
+            noise = _kept(drawn, "innovation", Distribution(NORMAL, (S.Zero, S.One)))
+            centre, sd = drawn.distribution.arguments
+            free = state.value if state.unsolved else centre + sd * noise.target
+            target = observation.target.xreplace(own)
+            value = choose(
+                both(chosen, seen(target)), ((observation.target - offset) / slope).xreplace(own), free
+            )
+            changed = replace(state, value=value, written=None, stationary=None, unsolved=drawn)
+            others = [item for item in states if item is not state] + [noise] * (state is drawn)
+            if (order := _in_order([*others, changed])) is not None:
+                there = dict(zip(state.indices, at, strict=True))
+                yield order, (offset + slope * centre.xreplace(there), absolute(slope) * sd.xreplace(there))
+
+
+def _in_order(definitions: list[Definition]) -> tuple[Definition, ...] | None:
+    report = Report()
+    order = ordered(definitions, report, checked=False)
+    return None if report.errors else order
