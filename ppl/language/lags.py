@@ -76,7 +76,7 @@ class Lags:
             elif piece := self._lagged.get(symbol):
                 most, span = lags[piece.declaration.name]
                 yield Read(
-                    piece, _longest(definition, symbol, most) if symbol == piece.symbol("t-:") else 1, span
+                    piece, longest_lag(definition, symbol, most) if symbol == piece.symbol("t-:") else 1, span
                 )
 
     def depth(self, symbol: Symbol) -> int:
@@ -161,7 +161,7 @@ class Lags:
         return {symbol: begins[symbol] for symbol in unstarted}
 
 
-def _longest(definition: Definition, window: Symbol, most: int) -> int:
+def longest_lag(definition: Definition, window: Symbol, most: int) -> int:
     """The longest lag at which a statement reads one piece of a variable, which it reads at up to `most`."""
     lags = [read.args[1] for formula in definition.formulas for read in elements_of(window, formula)]
     if any(lag.free_symbols != {*free_indices(lag)} for lag in lags):

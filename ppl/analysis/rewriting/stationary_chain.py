@@ -17,7 +17,8 @@ from ppl.distributions.arrays import Axis, Index, Numbers, element, vector
 from ppl.distributions.distribution import Distribution
 from ppl.distributions.families import CATEGORICAL
 from ppl.distributions.functions import minimum, number
-from ppl.language.program import Definition, Scalar
+from ppl.language.lags import longest_lag
+from ppl.language.program import Definition, Scalar, Series
 
 MOST_CONFIGURATIONS = 256
 PRIOR = "Give the first value a prior instead, such as a Categorical."
@@ -35,7 +36,7 @@ class _Chain:
             (item.symbol, lag, at)
             for item in group.transitions
             if item.symbol in kept
-            for lag in range(max(self._states[item.symbol].depth - 1, earlier.get(item.symbol, 0)) + 1)
+            for lag in range(max(self._depth(self._states[item.symbol]) - 1, earlier.get(item.symbol, 0)) + 1)
             for at, _ in elements(item)
         ]
         self._choices: dict[tuple[Symbol, At], range] = {}
@@ -46,6 +47,11 @@ class _Chain:
                     raise Unsuited(f"{item.label} has no small, fixed set of values")
                 self._choices[item.symbol, at] = range(int(bounds.lower), int(bounds.upper) + 1)
         self._check(math.prod(map(len, self._choices.values())))
+
+    def _depth(self, state: Series) -> int:
+        """The longest lag that the transitions read."""
+        readers = (item for item in self._group.transitions if state.past in item.reads)
+        return max((longest_lag(item, state.past, state.depth) for item in readers), default=1)
 
     @staticmethod
     def _check(count: int) -> None:
