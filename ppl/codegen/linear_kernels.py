@@ -1,13 +1,12 @@
-"""Generates the kernels of the Kalman and twisted filters, with one value of the parameters in each SIMD lane.
+"""Generates the kernels of the twisted filter, with one value of the parameters in each SIMD lane.
 
 The twisted filter replaces each observation's density by Gaussian factors, called sites, as a Laplace approximation
 does (Shephard and Pitt 1997; Durbin and Koopman 1997). For a signal at a distance e from the point of expansion, a
 site is exp(slope e - precision e² / 2).
 
-Arrays are rows of LANES numbers, end to end. `row` is the step's row of the data table. `fixed` holds the values,
-and then the functions of them that `prepare` computes. The other kernels read `given` and write `out`:
+The system's own coefficients come from `codegen.coefficients`, which describes the arrays. These kernels read `given`
+and write `out`:
 
-    move          gives the system's offsets, loadings and links (see `analysis.structure.linear`).
     approximate   takes a state and each signal's sd, and gives each signal's site.
     weigh_states  takes a particle's state, and gives the log density of the observations, or a fault.
     find_peaks    takes a state, and gives each signal's PEAK_ROWS; zero unless it locates a Student's t.
@@ -15,7 +14,6 @@ and then the functions of them that `prepare` computes. The other kernels read `
 
 import math
 from collections.abc import Iterable, Iterator
-from functools import cached_property
 
 import sympy
 from sympy import Expr, S, Symbol
@@ -23,14 +21,12 @@ from sympy import Expr, S, Symbol
 from ppl.analysis.structure.algebra import derivative
 from ppl.analysis.structure.linear import LinearStates, Phase
 from ppl.analysis.structure.signals import Signal, Term
-from ppl.codegen.blocks import Hoister, Line, assign, indent, loads, needs, render
-from ppl.codegen.homes import Home, Homes
+from ppl.codegen.blocks import Line, assign
+from ppl.codegen.coefficients import FIRST, LATER, CoefficientTable, rows_of, stored
 from ppl.codegen.layout import Layout
-from ppl.codegen.printer import Names
-from ppl.codegen.work import work_of_lines
 from ppl.distributions.functions import absolute, both, choose, less, maximum, minimum
-from ppl.language.program import plain_symbol, symbols_in
-from ppl.runtime.codes import LANES, PEAK_ROWS, SITE_ROWS
+from ppl.language.program import Definition, Hazard, plain_symbol
+from ppl.runtime.codes import PEAK_ROWS, SITE_ROWS
 
 # A trust region for a steep signal: the most that its point of expansion moves in one iteration.
 REACH = 1.5
@@ -38,17 +34,22 @@ NEWTON_STEPS = 8
 LEAST_SPREAD, LARGEST = 1e-6, sympy.Float(1e300)
 
 
-def _rows(array: str) -> str:
-    return f"{array}[{LANES} * ({{}}) + i]"
+def log_weight_lines(
+    layout: Layout, hazards: Iterable[tuple[Definition, Hazard, Expr]], terms: Iterable[Term]
+) -> Iterator[Line]:
+    """Lines that write the log density of the terms to `out`, or a fault."""
+    yield Line("log_weight = 0.0")
+    for item, hazard, condition in dict.fromkeys(hazards):
+        yield Line(f"log_weight = flag(log_weight, {{!c}}, {layout.code(item, hazard)})", condition=condition)
+    for term in terms:
+        value = choose(term.present, term.density, 0)
+        yield Line(f"log_weight = weigh(log_weight, {{}}, {layout.code(term.definition)})", (value,))
+    yield Line("out[i] = log_weight")
 
 
-def _stored(row: int, value: Expr, array: str = "out") -> Line:
-    return Line(f"{_rows(array).format(row)} = {{}}", (value,))
-
-
-class LinearKernels:
+class TwistedKernels:
     def __init__(self, layout: Layout, states: LinearStates) -> None:
-        self._layout, self.states, self._names = layout, states, Names()
+        self._layout, self.states, self.table = layout, states, CoefficientTable(layout, states)
         self._now = [item.now for item in states.components]
         self.size = len(self._now)
         self.signals = max(len(phase.signals) for phase in (states.first, states.later))
@@ -59,36 +60,30 @@ class LinearKernels:
             for column, item in enumerate(states.components)
             if item.before in form
         ]
-        self._time_invariant = {*(item.symbol for item in layout.program.parameters), *states.held}
-        for name, value in states.named.items():
-            if value.free_symbols <= self._time_invariant:
-                self._time_invariant.add(name)
-        self._hoister = Hoister(self._names, "fixed", self._time_invariant)
-        self._bodies = {
-            name: [
-                self._hoister.over(self._with_parts(list(lines(phase))))
-                for phase in (states.first, states.later)
-            ]
-            for name, lines in (
-                ("move", self._move),
-                ("approximate", self._approximate),
-                ("weigh_states", self._weigh),
-                *[("find_peaks", self._find_peaks)] * states.peaked,
-            )
+        # For the first step and the later ones, the row of `fixed` that holds each row of an algebra's `move`.
+        self.moves = [self._move(states.first, FIRST), self._move(states.later, LATER)]
+        self._directions = {
+            (index, row)
+            for phase in (states.first, states.later)
+            for index, (_, signal) in enumerate(phase.signals)
+            for read in [signal.value.free_symbols]
+            for row, symbol in enumerate(self._now)
+            if symbol in read
         }
-        self._prepared = [
-            *(assign(name, value) for name, value in states.named.items() if name in self._time_invariant),
-            *self._hoister.lines,
-        ]
-        self.fixed_rows = layout.values.end + len(self._prepared)
-
-    @property
-    def varying(self) -> bool:
-        """Whether the system changes from step to step."""
-        return (
-            not symbols_in(value for form in self.states.later.rows for value in form.values())
-            <= self._time_invariant
-        )
+        self._later: dict[str, list[Line]] = {}
+        self.sources: dict[str, list[str]] = {}
+        for name, lines in (
+            ("approximate", self._approximate),
+            ("weigh_states", lambda phase: log_weight_lines(layout, phase.hazards, phase.terms)),
+            *[("find_peaks", self._find_peaks)] * states.peaked,
+        ):
+            later = self._later[name] = self.table.hoisted(lines(states.later))
+            # With no observation at the first step, any that the later ones have are missing there.
+            same = name == "approximate" and not states.first.terms
+            self.sources |= self.table.kernel(
+                name, later if same else self.table.hoisted(lines(states.first)), later
+            )
+        self.sources |= self.table.finished()
 
     @property
     def reach(self) -> list[float]:
@@ -110,65 +105,19 @@ class LinearKernels:
 
     def work(self, name: str) -> float:
         """The work of a kernel for one lane at one step."""
-        lines = self._bodies[name][1]
-        return 0.1 * len(lines) + work_of_lines(lines, {*self._now})
+        return self.table.work_of(self._later[name])
 
-    @cached_property
-    def sources(self) -> dict[str, list[str]]:
-        stores = [
-            _stored(self._layout.values.end + row, line.defines, "fixed")
-            for row, line in enumerate(self._prepared)
-        ]
-        bodies = {"prepare": self._loop(self._prepared + stores, vector=False) if stores else []}
-        for name, (first, later) in self._bodies.items():
-            # With no observation at the first step, any that the later ones have are missing there.
-            same = first == later or (name == "approximate" and not self.states.first.terms)
-            bodies[name] = (
-                self._loop(later)
-                if same
-                else ["if step == 0:", *indent(self._loop(first)), "else:", *indent(self._loop(later))]
-            )
-        return {
-            name: [f"def {name}(step, row, fixed, given, out):", *indent([*body, "return 0.0"])]
-            for name, body in bodies.items()
-        }
-
-    def _with_parts(self, lines: list[Line]) -> list[Line]:
-        """The lines, preceded by the named subexpressions that they need and that `prepare` does not compute."""
-        for name, value in reversed(self.states.named.items()):
-            if name not in self._time_invariant and any(name in symbols_in(line.formulas) for line in lines):
-                lines = [assign(name, value), *lines]
-        return lines
-
-    def _loop(self, lines: list[Line], vector: bool = True) -> list[str]:
-        layout, values = self._layout, self._layout.values.homes(_rows("fixed"))
-        own: Homes = {item.symbol: values[item.symbol] for item in layout.program.parameters}
-        own |= {name: values[symbol] for name, symbol in self.states.held.items()}
-        own |= {
-            line.defines: Home(_rows("fixed"), layout.values.end + row)
-            for row, line in enumerate(self._prepared)
-        }
-        own |= {symbol: Home(_rows("given"), row) for row, symbol in enumerate(self._now)}
-        data = layout.columns.homes("row[{}]")
-        return [
-            *render(loads(needs(lines), data), self._names),
-            f"for i in range({LANES}):",
-            *indent(render([*loads(needs(lines), own), *lines], self._names, vector, own | data)),
-        ]
-
-    def _move(self, phase: Phase) -> Iterator[Line]:
-        for block, key in enumerate((S.One, *phase.noises)):
-            for row, form in enumerate(phase.rows):
-                yield _stored(block * self.size + row, form.get(key, S.Zero))
-        for index, (row, column) in enumerate(self.links):
-            value = phase.rows[row].get(self.states.components[column].before, S.Zero)
-            yield _stored((1 + self.noises) * self.size + index, value)
+    def _move(self, phase: Phase, when: int) -> list[int]:
+        keys = (S.One, *phase.noises, *[None] * (self.noises - len(phase.noises)))
+        entries = [(form, key) for key in keys for form in phase.rows]
+        entries += [(phase.rows[row], self.states.components[column].before) for row, column in self.links]
+        return [self.table.row(form[key], when) if key in form else self.table.zero for form, key in entries]
 
     def _approximate(self, phase: Phase) -> Iterator[Line]:
         width = self.size + SITE_ROWS
         spreads = {pair: plain_symbol(f"spread#{index}") for index, pair in enumerate(phase.signals)}
         for index, spread in enumerate(spreads.values()):
-            yield Line(_rows("given").format(self.size + index), defines=spread)
+            yield Line(rows_of("given").format(self.size + index), defines=spread)
         for index, (term, signal) in enumerate(phase.signals):
             slope, precision = (plain_symbol(f"{name}#{index}") for name in ("slope", "precision"))
             own = {other: spreads[term, other] for other in term.signals}
@@ -178,8 +127,16 @@ class LinearKernels:
             usable = both(term.present, less(size, LARGEST))
             centre = sympy.Add(*(each * symbol for each, symbol in zip(direction, self._now, strict=True)))
             for row, value in enumerate([*direction, centre, slope, precision]):
-                yield _stored(index * width + row, choose(usable, value, 0))
-        yield from (_stored(row, S.Zero) for row in range(len(phase.signals) * width, self.signals * width))
+                if self._is_written(index, row):
+                    yield stored(index * width + row, choose(usable, value, 0))
+        for index in range(len(phase.signals), self.signals):
+            yield from (
+                stored(index * width + row, S.Zero) for row in range(width) if self._is_written(index, row)
+            )
+
+    def _is_written(self, signal: int, row: int) -> bool:
+        """A row of a site that is zero at every step is left as it was allocated."""
+        return row >= self.size or (signal, row) in self._directions
 
     def _find_peaks(self, phase: Phase) -> Iterator[Line]:
         found: dict[int, Expr] = {}
@@ -202,17 +159,7 @@ class LinearKernels:
                     (point - signal.value, width, law.degrees_of_freedom.xreplace(at)), index * PEAK_ROWS
                 )
             )
-        yield from (_stored(row, found.get(row, S.Zero)) for row in range(self.signals * PEAK_ROWS))
-
-    def _weigh(self, phase: Phase) -> Iterator[Line]:
-        code = self._layout.code
-        yield Line("log_weight = 0.0")
-        for item, hazard, condition in phase.hazards:
-            yield Line(f"log_weight = flag(log_weight, {{!c}}, {code(item, hazard)})", condition=condition)
-        for term in phase.terms:
-            value = choose(term.present, term.density, 0)
-            yield Line(f"log_weight = weigh(log_weight, {{}}, {code(term.definition)})", (value,))
-        yield Line("out[i] = log_weight")
+        yield from (stored(row, found.get(row, S.Zero)) for row in range(self.signals * PEAK_ROWS))
 
 
 def _site_coefficients(term: Term, signal: Signal, spreads: dict[Signal, Symbol]) -> Iterable[Expr]:

@@ -1,11 +1,13 @@
 """The kernels of a model's exact or twisted filter."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 from ppl.analysis.structure.states import Structure
 from ppl.codegen.finite_kernels import weigh_move, weigh_row
+from ppl.codegen.kalman_kernels import KalmanKernels
 from ppl.codegen.layout import Layout
-from ppl.codegen.linear_kernels import LinearKernels
+from ppl.codegen.linear_kernels import TwistedKernels
 from ppl.codegen.loading import load_kernel, with_constants
 from ppl.codegen.step import Step
 
@@ -21,16 +23,30 @@ class MarginalKernels:
         self._layout, self.structure = layout, structure
 
     @cached_property
-    def linear(self) -> LinearKernels:
+    def kalman(self) -> KalmanKernels:
         assert self.structure.linear
-        return LinearKernels(self._layout, self.structure.linear)
+        return KalmanKernels(self._layout, self.structure.linear)
+
+    @cached_property
+    def twisted(self) -> TwistedKernels:
+        assert self.structure.linear
+        return TwistedKernels(self._layout, self.structure.linear)
 
     @cached_property
     def sources(self) -> dict[str, str]:
-        kernels = self.linear.sources if self.structure.linear else {}
+        """The kernels of the filter that suits the structure best."""
+        kernels = {}
+        if linear := self.structure.linear:
+            kernels = (self.kalman if linear.gaussian else self.twisted).sources
         if finite := self.structure.finite:
             kernels = {write.__name__: write(Step(self._layout), finite) for write in (weigh_move, weigh_row)}
         return {name: with_constants(self._layout.program, lines) for name, lines in kernels.items()}
 
     def address(self, name: str) -> int:
         return load_kernel(name, self.sources[name])
+
+    def address_among(self, kernels: Mapping[str, list[str]], name: str) -> int:
+        """The address of a kernel of the Kalman or the twisted filter; or 0, if the model has no need of it."""
+        return (
+            load_kernel(name, with_constants(self._layout.program, kernels[name])) if name in kernels else 0
+        )

@@ -21,12 +21,25 @@ if TYPE_CHECKING:
 INTEGRATING = ("auto", "exact", "twisted")
 
 
+def must_hold_first(problem: Problem, asked: str) -> bool:
+    """Whether the filter that was asked for cannot integrate out a first state that the Kalman filter can."""
+    return asked == "twisted" and is_diffuse(problem)
+
+
+def is_diffuse(problem: Problem) -> bool:
+    linear = problem.kernels.structure(False).linear
+    return bool(linear and linear.diffuse)
+
+
 def integrating_filter(problem: Problem, asked: str, hold_first: bool) -> str:
     """The name of the filter that integrates the states out. It raises Unsuited if there is none."""
     structure = problem.kernels.structure(hold_first)
     if obstacle := structure.obstacle_to(asked):
         raise Unsuited(obstacle)
-    return "twisted" if "twisted" in (asked, structure.filter) else "exact"
+    twisted = "twisted" in (asked, structure.filter)
+    if twisted and structure.linear and structure.linear.noiseless:
+        raise Unsuited("an observation has no noise, and the twisted filter weighs particles by its density")
+    return "twisted" if twisted else "exact"
 
 
 def for_particles(problem: Problem, asked: str) -> tuple[Problem, list[str]]:
@@ -65,14 +78,15 @@ def integrating_likelihood(
     Many twisted particles are shared out among the lanes, as filters of their own whose estimates are averaged.
     """
     first = [index in given for index, item in enumerate(problem.program.unknowns) if not item.is_parameter]
-    twisted = integrating_filter(problem, asked, any(first)) == "twisted"
-    if problem.kernels.structure(any(first)).holds_first and not all(first):
+    hold_first = any(first) or must_hold_first(problem, asked)
+    twisted = integrating_filter(problem, asked, hold_first) == "twisted"
+    if problem.kernels.structure(hold_first).holds_first and not all(first):
         raise Unsuited("it needs every first state in params")
     from ppl.likelihoods.batched.likelihood import PATIENT_PASSES, BatchLikelihood, batch_filter_for
-    from ppl.likelihoods.kalman.records import cold_twist
+    from ppl.likelihoods.twisted.records import cold_twist
 
     twist = cold_twist(PATIENT_PASSES) if twisted else None
-    filter = batch_filter_for(problem, any(first), paths=False, twist=twist, moments=moments)
+    filter = batch_filter_for(problem, hold_first, paths=False, twist=twist, moments=moments)
     lanes = min(max(particles // LANES, 1), LANES) if twisted else 1
     likelihood = BatchLikelihood(filter, [codes.GIVEN] * len(problem.program.unknowns), averaged=lanes)
     likelihood = likelihood.with_particles(math.ceil(particles / lanes)) if twisted else likelihood

@@ -210,3 +210,8 @@ def any_positive(_: Any, value: Any) -> Any:
 @intrinsic
 def root(_: Any, value: Any) -> Any:
     return PACKED(value), lambda _, builder, __, values: _call(builder, f"sqrt.v{LANES}f64", _PACKED, *values)
+
+
+@intrinsic
+def magnitude(_: Any, value: Any) -> Any:
+    return PACKED(value), lambda _, builder, __, values: _call(builder, f"fabs.v{LANES}f64", _PACKED, *values)

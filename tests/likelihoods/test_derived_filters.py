@@ -13,8 +13,8 @@ from scipy import stats
 import ppl
 from ppl.codegen.loading import HEADER
 from ppl.likelihoods.batched.likelihood import BatchLikelihood, moved_roles
-from ppl.likelihoods.kalman.records import cold_twist
 from ppl.likelihoods.twisted.filter import TwistedFilter
+from ppl.likelihoods.twisted.records import cold_twist
 from ppl.models.model import kernels_of
 from ppl.runtime import interface, jit
 

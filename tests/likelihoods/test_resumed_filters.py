@@ -12,7 +12,7 @@ from scipy import stats
 import ppl
 from ppl.likelihoods.batched.likelihood import BatchLikelihood, batch_filter_for, moved_roles
 from ppl.likelihoods.interface import FilterState
-from ppl.likelihoods.kalman.records import cold_twist
+from ppl.likelihoods.twisted.records import cold_twist
 from ppl.mcmc.failures import fault_codes
 from ppl.runtime.codes import LANES
 

@@ -11,10 +11,13 @@ import numpy as np
 from ppl.codegen.layout import Slots
 from ppl.codegen.marginal_kernels import MarginalKernels
 from ppl.likelihoods.interface import FilterState
-from ppl.likelihoods.kalman.records import Twist
+from ppl.likelihoods.twisted.records import Twist
 from ppl.mcmc.problem import Problem
 from ppl.runtime.arrays import Floats, Integers
 from ppl.runtime.interface import Context, Swarm
+
+# The work of a multiply-add in memory for one lane, in the units of `codegen.work`.
+PRODUCT = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +76,11 @@ class BatchFilter(ABC):
             raise ValueError(f"The saved state has seen {start.steps} steps, and the table has {steps}.")
         return FilterState(steps, self._filter_on(context, batch, out, start))
 
-    @abstractmethod
     def _filter_on(
         self, context: Context, batch: Swarm, out: Floats, start: FilterState
     ) -> dict[str, Floats]:
         """Returns the arrays of the new state."""
+        raise NotImplementedError
 
     def filtered_moments(self) -> dict[int, Floats]:
         """The (steps, 2) filtered means and sds, by column of the states, for those where they are exact.
@@ -92,8 +95,13 @@ class BatchFilter(ABC):
     def _filtered_moments(self) -> dict[int, Floats]:
         return {}
 
-    def require_precision(self) -> None:  # noqa: B027
-        """Refuse an exact likelihood of this thread's last run if every lane has lost it to rounding alike."""
+    @property
+    def log_flat_prior(self) -> float:
+        """The log density that the likelihood gives to the Flat first states that it integrates out."""
+        return 0.0
+
+    def require_proper(self) -> None:  # noqa: B027
+        """Refuse a Flat first state that the data have left undetermined, in this thread's last run."""
 
     def partial_faults(self) -> Floats | None:
         """A NaN for each lane in which some particle overflowed, in the last run in this thread."""
@@ -151,3 +159,22 @@ class BatchFilter(ABC):
 
             complete_paths(self._complete, context, values, paths)
         return values, paths
+
+
+class LinearFilter(BatchFilter):
+    """A filter for linear Gaussian states."""
+
+    @cached_property
+    def columns(self) -> tuple[Integers, list[int]]:
+        """The column of the path for each element of the state, and the columns that the filter holds as logs."""
+        states = self.kernels.structure.linear
+        assert states
+        columns = [
+            -1 if item.state is None else self._places[item.state] + item.offset for item in states.components
+        ]
+        logged = [at for at, item in zip(columns, states.components, strict=True) if item.logged and at >= 0]
+        return np.array(columns, np.int64), logged
+
+    def _exponentiate(self, paths: Floats) -> None:
+        if logged := self.columns[1]:
+            paths[..., logged] = np.exp(paths[..., logged])

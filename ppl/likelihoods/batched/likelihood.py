@@ -16,7 +16,7 @@ from ppl.likelihoods.batched.filter import BatchFilter
 from ppl.likelihoods.batched.placing import place_batch
 from ppl.likelihoods.forward.filter import ForwardFilter
 from ppl.likelihoods.interface import FilterState, Likelihood, Scores, variances
-from ppl.likelihoods.kalman.filter import KalmanFilter, require_precision
+from ppl.likelihoods.kalman.filter import KalmanFilter
 from ppl.likelihoods.single_pass.filter import SinglePass
 from ppl.likelihoods.twisted.filter import TwistedFilter
 from ppl.mcmc.failures import fault_codes, fault_error, is_mistake
@@ -175,7 +175,9 @@ class BatchLikelihood(Likelihood):
             np.logaddexp.reduce(weights, axis=1) - math.log(self.group) if self.group > 1 else weights[:, 0]
         )
         values = batch.values.T[: used : self.group].copy()
-        return Scores(joint + log_jacobians, log_priors, joint - log_priors, fault, 0 * fault, values)
+        # The posterior, and so the evidence, takes a Flat prior for a density of 1 under every filter.
+        log_densities = joint + (log_jacobians - self.filter.log_flat_prior)
+        return Scores(log_densities, log_priors, joint - log_priors, fault, 0 * fault, values)
 
     @property
     def last_z(self) -> Floats:
@@ -203,9 +205,7 @@ class BatchLikelihood(Likelihood):
         scores = self.score_batch(self.context(chain, values), np.empty((LANES, 0)))
         for lane in np.flatnonzero(is_mistake(scores.fault)):
             raise self.error(chain, int(lane), int(scores.fault[lane]))
-        if self.exact:
-            require_precision(scores.log_likelihood[None])
-            self.filter.require_precision()
+        self.filter.require_proper()
         return float(np.logaddexp.reduce(scores.log_likelihood[: self.averaged]) - math.log(self.averaged))
 
     def last_variance(self) -> float:
@@ -214,7 +214,7 @@ class BatchLikelihood(Likelihood):
     def may_miss_modes(self) -> bool:
         filter = self.filter
         return isinstance(filter, TwistedFilter) and (
-            not filter.kernels.linear.states.unimodal or filter.may_miss_modes()
+            not filter.kernels.twisted.states.unimodal or filter.may_miss_modes()
         )
 
     def filter_on(self, chain: Chain, values: Floats, start: FilterState | None) -> tuple[float, FilterState]:
@@ -229,7 +229,10 @@ class BatchLikelihood(Likelihood):
         from ppl.likelihoods.bootstrap.filter import Filter
 
         values = self._swarms[1].values[:, index * self.group].copy()
-        filter = Filter(self.problem, moved_roles(self.filter, codes.FREE), FINDING_PARTICLES, paths=False)
+        # A Flat first state cannot be drawn, so it keeps its stand-in.
+        pairs = zip(moved_roles(self.filter, codes.FREE), self.problem.program.unknowns, strict=True)
+        roles = [codes.GIVEN if role == codes.FREE and not item.proper else role for role, item in pairs]
+        filter = Filter(self.problem, roles, FINDING_PARTICLES, paths=False)
         chain.z[:] = values[: len(chain.z)]
         filter.check(chain, filter.run(chain))
         return fault_error(self.problem, fault, self.problem.steps - 1, values)

@@ -1,174 +1,272 @@
 """The exact filter for linear Gaussian models: its workspace, its work and its saved state.
 
-A run is a backward information filter and then a simulation smoother, which give the likelihood and a path together.
-The Kalman filter's forward recursion gives the filtered moments, and can go on from a saved state.
+A run gives the likelihood, and keeps the gains from which paths are drawn if they are wanted. A long series keeps them
+for one segment at a time, and filters a segment again from a checkpoint when the smoother comes back to it.
 """
 
 import math
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ppl.errors import InferenceError
-from ppl.likelihoods.batched.filter import BatchFilter
+from ppl.language.program import Definition
+from ppl.likelihoods.batched.filter import PRODUCT, LinearFilter
 from ppl.likelihoods.interface import FilterState
-from ppl.likelihoods.kalman.records import Algebra, Cloud, System
-from ppl.runtime.arrays import Floats, Integers, aligned
-from ppl.runtime.codes import LANES, SITE_ROWS
+from ppl.likelihoods.kalman import records
+from ppl.likelihoods.kalman.records import Belief, History, StateSpace, Work
+from ppl.likelihoods.kalman.tables import fixed_for, state_space_of
+from ppl.runtime import faults
+from ppl.runtime.arrays import Floats, Integers, Stream, aligned
+from ppl.runtime.codes import LANES
 from ppl.runtime.interface import Context, Swarm
 
-# The work of a multiply-add in memory and of a particle's step, for one lane, in the units of `codegen.work`.
-PRODUCT, PARTICLE_STEP = 0.25, 6.0
-RANDOM_ROWS = 64
+# For one lane, in the units of `codegen.work`: the work of an observation's density and of a Normal draw.
+DENSITY, NORMAL_DRAW = 2.0, 1.5
+# The most bytes of a segment's history, unless the checkpoints between such segments would take more.
+SEGMENT_BYTES = 120e6
+# The most steps between anchors. A transition that doubles the state loses 10 digits over these.
+WIDEST_SPACING = 32
+NORMAL_ROWS = 32
 NO_MOMENTS = np.empty((0, 0, 2))
-MOST_ROUNDING = 0.1
-# A noise this much smaller than its signal is under the last digit, where all lanes round alike.
-SHARPEST = 1e14
-LOST_TO_ROUNDING = (
-    "The Kalman likelihood is lost to rounding, as can happen when an observation's sd is under 1e-8 of the states' "
-    "steps. Raise that sd, or its prior's lower bound: 1e-6 of a step is as good as none."
-)
+NO_HISTORY = History(1, np.empty(0, np.int64), *[np.empty((0, 0, LANES))] * 5, np.empty((0, LANES)))
+
+Shapes = dict[str, tuple[int, ...]]
 
 
-def require_precision(estimates: Floats) -> None:
-    """Refuse (positions, LANES) of Kalman log-likelihoods if the lanes, which should agree, differ by too much."""
-    if np.nan_to_num(np.ptp(estimates, axis=1), nan=0.0).max() > MOST_ROUNDING:
-        raise InferenceError(LOST_TO_ROUNDING)
+def _rows(shapes: Shapes) -> int:
+    return sum(map(math.prod, shapes.values()))
 
 
-def _algebra(shapes: Mapping[str, tuple[int, ...]]) -> Algebra:
-    return Algebra(*(aligned(*shapes[name], LANES) for name in Algebra._fields))
+def _arrays(shapes: Shapes) -> dict[str, Floats]:
+    return {name: aligned(*shape, LANES) for name, shape in shapes.items()}
 
 
-class KalmanFilter(BatchFilter):
-    """The exact likelihood and an exact path, for states and observations that are linear and Gaussian."""
+class KalmanFilter(LinearFilter):
+    """The exact likelihood and an exact path, for states and observations that are linear and Gaussian.
+
+    With Flat first states it is the diffuse likelihood of Durbin and Koopman (2012, section 7.2.2).
+    """
 
     @cached_property
-    def system(self) -> System:
-        linear, states = self.kernels.linear, self.kernels.linear.states
-        return System(
-            self.kernels.address("prepare"),
-            self.kernels.address("move"),
-            self.kernels.address("approximate"),
-            self.kernels.address("weigh_states"),
-            len(states.first.noises),
-            len(states.later.noises),
-            int(linear.varying),
-            np.array(linear.links, np.int64).reshape(-1, 2),
-            np.array(linear.reach, np.float64),
-            np.array(linear.partners, np.int64),
-        )
+    def model(self) -> StateSpace:
+        kalman = self.kernels.kalman
+        return state_space_of(kalman, partial(self.kernels.address_among, kalman.sources))
 
     @cached_property
     def work(self) -> float:
-        return self._work(sweeps=1, site_fits=1, extra=0.0)
+        kalman = self.kernels.kalman
+        size, starts, noises = kalman.size, *map(len, kalman.loadings)
+        links, observations = sum(map(len, kalman.links)), len(kalman.observations[1])
+        directions = sum(len(direction) for _, direction in kalman.observations[1])
+        entries = size * (size + 1) / 2
+        products = entries * (1 + observations) + size * (
+            links - size / 2 + directions + 4 * observations + 4
+        )
+        filtering = kalman.work + DENSITY * observations + PRODUCT * products
+        smoothing = NORMAL_DRAW * (noises + observations) + PRODUCT * (
+            3 * links + size * (2 * observations + 4)
+        )
+        # The start is kept apart for about as many steps as it takes to determine it.
+        augmented = PRODUCT * starts * (size + links + observations * (size + 2 * starts))
+        passes = 1 if self._span == self.problem.steps else 3
+        steps = self.problem.steps
+        return (
+            passes * (steps * filtering + min(steps, 2 * size) * augmented) + self.paths * steps * smoothing
+        )
 
-    def _work(self, sweeps: int, site_fits: int, extra: float) -> float:
-        """The work of this many matrix recursions and fits of the sites, with `extra` for each particle's step."""
-        linear = self.kernels.linear
-        size, noises, links = linear.size, len(linear.states.later.noises), len(linear.links)
-        sweep = PRODUCT * size * (size * (linear.signals + 2 * noises + 3) + 2 * links + 8)
-        building = sweeps * sweep + site_fits * linear.work("approximate")
-        particle = PARTICLE_STEP * max(noises, 1) + PRODUCT * (2 * size * noises + links)
-        particle = particle + linear.work("weigh_states") + extra
-        return self.problem.steps * (building + self.particles * particle)
+    @cached_property
+    def _checks_states(self) -> bool:
+        """Whether a hazard depends on the states, so that every run must draw them to check it."""
+        return "check_states" in self.kernels.kalman.sources
+
+    @cached_property
+    def _sizes(self) -> tuple[int, int]:
+        """The elements of the state, and the noises of the first step."""
+        return self.kernels.kalman.size, len(self.kernels.kalman.loadings[0])
 
     @property
-    def _shapes(self) -> dict[str, tuple[int, ...]]:
-        """The shapes of the algebra and of the cloud's larger arrays, for one lane."""
-        linear, steps, count = self.kernels.linear, self.problem.steps, self.particles
-        size, states, depth = linear.size, linear.states, steps if self.paths else 2
+    def _belief_shapes(self) -> Shapes:
+        size, starts = self._sizes
         return {
-            "fixed": (linear.fixed_rows,),
-            "move": ((1 + linear.noises) * size + len(linear.links),),
-            "moments": (1, size + 5 * linear.signals),
-            "sites": (1, linear.signals * (size + SITE_ROWS)),
-            "gains": (len(states.first.noises) + (steps - 1) * len(states.later.noises), size + 2),
-            "matrices": (2 * size, size),
-            "vectors": (3, size),
-            "features": (1,),
-            "change": (2,),
-            "states": (depth * count, size),
-            "ancestors": (depth if count > 1 else 0, count),
+            "vectors": (records.BELIEF_VECTORS, size),
+            "covariances": (2, size * (size + 1) // 2),
+            "start": (starts, records.START_ROWS + starts + size),
+            "collapsed": (2,),
         }
 
     @property
+    def _work_shapes(self) -> Shapes:
+        size, starts = self._sizes
+        vectors = records.SCRATCH_VECTORS, max(size, starts)
+        return {"totals": (records.TOTALS,), "vectors": vectors, "factors": (starts, size)}
+
+    @property
+    def _spacing(self) -> int:
+        return min(max(self._sizes[0] // 2, 1), WIDEST_SPACING)
+
+    def _history_shapes(self, span: int) -> Shapes:
+        (size, starts), observations = self._sizes, max(map(len, self.kernels.kalman.observations))
+        return {
+            "gains": (span * observations, records.GAIN_ROWS + size + starts),
+            "anchors": (-(-span // self._spacing), size * (size + 3) // 2 + starts * size),
+            "collapses": (2 * starts, records.START_ROWS + starts + size),
+            "states": (span, size),
+            "carried": (2, max(size, starts)),
+            "normals": (NORMAL_ROWS,),
+        }
+
+    @property
+    def _keeps_history(self) -> bool:
+        return self.paths or self._checks_states
+
+    @cached_property
+    def _span(self) -> int:
+        """The steps of a segment."""
+        steps = self.problem.steps
+        if not self._keeps_history:
+            return steps
+        each = (_rows(self._history_shapes(steps)) - _rows(self._history_shapes(0))) / steps
+        least_memory = math.sqrt(steps * _rows(self._belief_shapes) / each)
+        return min(steps, math.ceil(max(SEGMENT_BYTES / (8 * LANES * each), least_memory)))
+
+    @cached_property
+    def _segments(self) -> list[tuple[int, int]]:
+        steps = self.problem.steps
+        return [(begin, min(begin + self._span, steps)) for begin in range(0, steps, self._span)]
+
+    @property
     def bytes(self) -> float:
-        return 8.0 * LANES * sum(map(math.prod, self._shapes.values()))
+        rows = self.kernels.kalman.table.end + _rows(self._work_shapes)
+        rows += len(self._segments) * _rows(self._belief_shapes)
+        return 8.0 * LANES * (rows + self._keeps_history * _rows(self._history_shapes(self._span)))
+
+    def _new_arrays(self) -> tuple[Belief, Work]:
+        fixed = fixed_for(self.kernels.kalman.table)
+        return Belief(**_arrays(self._belief_shapes)), Work(fixed, **_arrays(self._work_shapes))
 
     def _allocate(self) -> Any:
-        shapes, count, linear = self._shapes, self.particles, self.kernels.linear
-        return _algebra(shapes), Cloud(
-            aligned(*shapes["states"], LANES),
-            aligned(*shapes["ancestors"], LANES, dtype=np.int32),
-            aligned(shapes["states"][0] // count, dtype=np.int64),
-            np.zeros(self.problem.steps, np.int64),
-            aligned(count, linear.size, LANES),
-            aligned(4, count, LANES),
-            aligned(2, max(min(RANDOM_ROWS, self.problem.steps * count), linear.noises) + 1, LANES),
-            aligned(3, linear.noises, LANES),
-            aligned(8, LANES),
-            aligned(3, count),
-            aligned(2, count + 1, dtype=np.int32),
-            aligned(LANES, dtype=np.int64),
-        )
+        history = NO_HISTORY
+        if self._keeps_history:
+            arrays = _arrays(self._history_shapes(self._span))
+            history = History(self._spacing, aligned(self._span, dtype=np.int64), **arrays)
+        return *self._new_arrays(), history
 
     def run(self, context: Context, batch: Swarm, out: Floats) -> None:
-        from ppl.likelihoods.kalman.simulation import simulation_smoother
+        from ppl.likelihoods.kalman.innovations import kalman_filter
 
-        algebra, cloud = self.workspace
-        algebra.fixed[: len(batch.values)] = batch.values
-        simulation_smoother(self.system, context.table, algebra, cloud, context.stream, out)
+        (belief, work, history), table = self.workspace, context.table
+        work.fixed[: len(batch.values)] = batch.values
+        kept = history if len(self._segments) == 1 else NO_HISTORY
+        kalman_filter(self.model, table, belief, work, kept, 0, len(table), NO_MOMENTS, out)
+        if self._flat:
+            undetermined = self._undetermined(belief)
+            self._local.undetermined = undetermined[:, np.isfinite(out)]
+            out += 0.5 * math.log(records.FLAT_VARIANCE) * len(self._flat)
+            for item, lanes in zip(self._flat.values(), undetermined, strict=True):
+                out.view(np.int64)[lanes & np.isfinite(out)] = faults.QUIET_NAN | self.problem.layout.code(
+                    item
+                )
+        if self._checks_states:
+            from ppl.likelihoods.kalman.smoother import check_states
+
+            self._local.checked = context.stream.copy()
+            for begin, states in self._drawn_states(table, context.stream):
+                check_states(self.model.check_states, table, work, states, begin, out)
+
+    @cached_property
+    def _flat(self) -> dict[int, Definition]:
+        """The statement of each Flat noise of the first step."""
+        first = self.kernels.kalman.states.first
+        return {first.noises.index(noise): item for noise, item in first.flat}
+
+    def _undetermined(self, belief: Belief) -> Any:
+        """By (Flat noises, lanes), whether the rows so far say nothing of it."""
+        return belief.start[list(self._flat), records.VARIANCE] > records.UNDETERMINED
+
+    @cached_property
+    def log_flat_prior(self) -> float:
+        return -0.5 * math.log(2 * math.pi) * len(self._flat)
+
+    def require_proper(self) -> None:
+        if self._flat and (undetermined := self._local.undetermined).size and undetermined.any(axis=0).all():
+            item = list(self._flat.values())[undetermined[:, 0].argmax()]
+            raise InferenceError(
+                f"{item.span}: {item.label} has a Flat prior, and the data do not determine it\n"
+                f"{item.span.excerpt()}\n"
+                "No observation depends on it, or other Flat first states could make up for any change in it, so "
+                "the posterior is improper. Give it a Normal prior or a fixed value, or use more rows."
+            )
+
+    def _drawn_states(self, table: Floats, stream: Stream) -> Iterator[tuple[int, Floats]]:
+        """Draw a path in each lane of the last run. Yields each segment's first step and states, the last one first."""
+        from ppl.likelihoods.kalman.innovations import kalman_filter
+        from ppl.likelihoods.kalman.smoother import simulate_errors, smooth
+
+        belief, _, history = self.workspace
+        arguments, segments = (self.model, table, *self.workspace), self._segments
+
+        def simulate(begin: int, end: int, stream: Stream) -> None:
+            if len(segments) > 1:
+                kalman_filter(*arguments, begin, end, NO_MOMENTS, np.empty(LANES))
+            simulate_errors(*arguments, begin, end, stream)
+
+        checkpoints = []
+        for segment in segments[:-1]:
+            checkpoints.append(([array.copy() for array in belief], stream.copy()))
+            simulate(*segment, stream)
+        for begin, end in reversed(segments):
+            if end < len(table):
+                saved, stream = checkpoints.pop()
+                for array, copy in zip(belief, saved, strict=True):
+                    array[:] = copy
+            simulate(begin, end, stream)
+            smooth(*arguments, begin, end)
+            yield begin, history.states[: end - begin]
+
+    def draws(self, context: Context, batch: Swarm, wanted: Integers) -> tuple[Floats, Floats]:
+        # Paths that the run has checked are drawn again from the same random numbers.
+        self._local.source = (
+            context.table,
+            self._local.checked.copy() if self._checks_states else context.stream,
+        )
+        return super().draws(context, batch, wanted)
+
+    def _trace(self, wanted: Integers, paths: Floats) -> None:
+        from ppl.likelihoods.kalman.smoother import copy_paths
+
+        for begin, states in self._drawn_states(*self._local.source):
+            copy_paths(states, begin, wanted, self.columns[0], paths)
+        self._exponentiate(paths)
 
     def _filter_on(
         self, context: Context, batch: Swarm, out: Floats, start: FilterState
     ) -> dict[str, Floats]:
-        from ppl.likelihoods.kalman.moments import kalman_filter
+        """A Flat state counts in the likelihood of the piece that determines it. No hazard of the states is checked."""
+        from ppl.likelihoods.kalman.innovations import kalman_filter
 
-        algebra = _algebra(self._shapes | {"gains": (0, 0)})
-        algebra.fixed[: len(batch.values)] = batch.values
-        mean, covariance = algebra.vectors[0], algebra.matrices[: self.kernels.linear.size]
-        if start.steps:
-            mean[:], covariance[:] = start.arrays["mean"], start.arrays["covariance"]
-        kalman_filter(self.system, context.table, algebra, start.steps, NO_MOMENTS, out)
-        return {"mean": mean.copy(), "covariance": covariance.copy()}
-
-    def require_precision(self, moments: Floats = NO_MOMENTS) -> None:
-        """The forward recursion finds out, and fills in `moments` on its way."""
-        from ppl.likelihoods.kalman.moments import kalman_filter
-
-        if (
-            kalman_filter(self.system, self.problem.table, self.workspace[0], 0, moments, np.empty(LANES))
-            > SHARPEST
-        ):
-            raise InferenceError(LOST_TO_ROUNDING)
+        (belief, work), table = self._new_arrays(), context.table
+        work.fixed[: len(batch.values)] = batch.values
+        for name, array in start.arrays.items():
+            getattr(belief, name)[:] = array
+        before = self._undetermined(belief).sum(axis=0) if start.steps else len(self._flat)
+        kalman_filter(self.model, table, belief, work, NO_HISTORY, start.steps, len(table), NO_MOMENTS, out)
+        out += 0.5 * math.log(records.FLAT_VARIANCE) * (before - self._undetermined(belief).sum(axis=0))
+        return {name: array.copy() for name, array in belief._asdict().items()}
 
     def _filtered_moments(self) -> dict[int, Floats]:
-        (columns, logged), problem = self.columns, self.problem
+        from ppl.likelihoods.kalman.innovations import kalman_filter
+
+        (columns, logged), problem, (belief, work, _) = self.columns, self.problem, self.workspace
         moments = np.empty((problem.steps, len(columns), 2))
-        self.require_precision(moments)
+        kalman_filter(
+            self.model, problem.table, belief, work, NO_HISTORY, 0, problem.steps, moments, np.empty(LANES)
+        )
         found = {int(column): moments[:, index] for index, column in enumerate(columns)}
         for column in logged:
             log_mean, log_sd = found[column].T
             mean = np.exp(log_mean + log_sd**2 / 2)
             found[column] = np.column_stack([mean, mean * np.sqrt(np.expm1(log_sd**2))])
         return {column: found[column] for column in found if 0 <= column < problem.program.state_count}
-
-    @cached_property
-    def columns(self) -> tuple[Integers, list[int]]:
-        """The column of the path for each element of the state, and the columns that the filter holds as logs."""
-        slots, components = self._places, self.kernels.linear.states.components
-        columns = [-1 if item.state is None else slots[item.state] + item.offset for item in components]
-        return np.array(columns, np.int64), [
-            at for at, item in zip(columns, components, strict=True) if item.logged
-        ]
-
-    def _trace(self, wanted: Integers, paths: Floats) -> None:
-        from ppl.likelihoods.kalman.simulation import trace_paths
-
-        columns, logged = self.columns
-        trace_paths(self.workspace[1], wanted, columns, paths)
-        if logged:
-            paths[..., logged] = np.exp(paths[..., logged])

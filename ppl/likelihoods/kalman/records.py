@@ -1,126 +1,105 @@
-"""The groups of arrays that the filters for linear Gaussian states take. The last axis is usually the SIMD lanes.
+"""The groups of arrays that the Kalman filter takes. The last axis of each array of floats is the SIMD lanes.
 
-The state s has `size` elements, and follows s[t] = offset + A s[t-1] + B w[t] for standard Normal noises w. An
-observation sees it through a few scalar signals. A site is a Gaussian factor in one signal, which stands for the
-observation's density, and is exact if that is Gaussian.
+The state follows s[t] = offset + T s[t-1] + R w[t], for standard Normal noises w. Given the rows so far it is
+
+    s = m + A δ + e,    e ~ Normal(0, P),    U δ ~ Normal(z, D),
+
+where δ are the first step's noises, U is unit upper triangular and D is diagonal. The code calls δ the start. Keeping
+it apart from P (de Jong 1991) makes a Flat or very wide prior as accurate as any other.
 """
 
 from typing import NamedTuple
 
-import numpy as np
 from numba import types
 
-from ppl.runtime.arrays import Floats, Indices, Integers
-from ppl.runtime.jit import CUBE, FLOAT, INTEGER, INTEGERS, MATRIX, VECTOR, record
+from ppl.runtime.arrays import Floats, Integers
+from ppl.runtime.jit import CUBE, INTEGER, INTEGERS, MATRIX, VECTOR, record
+
+# The prior variance of a Flat noise. Its likelihood differs from the limit by far less than rounding, if the data bring
+# that variance below UNDETERMINED.
+FLAT_VARIANCE, UNDETERMINED = 1e120, 1e100
+
+# The columns of `StateSpace.observations`: see `codegen.kalman_kernels.Observation`.
+COLUMN, LOGGED, OFFSET, SD, CODE = range(5)
+# The rows of `Belief.vectors`: m; the variance that a step's noises give each element; and a draw of e.
+MEAN, NOISE_LEVEL, ERROR, BELIEF_VECTORS = range(4)
+# A noise of the start has these rows: z; D; the greatest entry that its column of A has had; and how much that has
+# grown. Then come its row of U, and its column of A.
+ESTIMATE, VARIANCE, PEAK, GROWTH, START_ROWS = range(5)
+# The record of a collapse has the same rows, with A U⁻¹ for A. These two are a draw of z's error, and 1 if it was kept.
+DRAWN, KEPT = PEAK, GROWTH
+# The two collapses that a lane may have: see `kalman.start`.
+PARTIAL, WHOLE = range(2)
+# An observation's gains have these rows: its innovation, one over its variance, and its innovation in the simulation.
+# Then come K and u.
+INNOVATION, PRECISION, SIMULATED, GAIN_ROWS = range(4)
+# The rows of `Work.totals`.
+LOG_LIKELIHOOD, FAULT, LOG_WEIGHT, RESIDUAL, SPREAD, TOTALS = range(6)
+SCRATCH_VECTORS = 5
 
 
-class System(NamedTuple):
-    """The addresses of the kernels in `codegen.linear_kernels`, and the shape of what they give."""
+class Coefficients(NamedTuple):
+    """How the array `fixed` is filled in: see `codegen.coefficients`. An address is 0 if there is no such kernel."""
 
     prepare: int
-    move: int
-    approximate: int
-    weigh: int
-    first_noises: int  # how many the first step has
-    noises: int  # how many each later step has
-    varying: int  # 1 if the later steps differ from one another
-    links: Integers  # (links, 2): the row and column of each entry of A that is not zero
-    reach: Floats  # (signals,): the radius of each one's trust region
-    # (signals,): for a spread or a shape, the signal of the same observation's centre; or -1
-    partners: Integers
+    vary: int
+    copies: Integers  # (copies, 2): a column of the data, and a row
+    products: Integers  # (products, 4): the rows of a * b + c, and of a, b and c
+    # (2, 4): where the copies and the products begin for the first step, the later ones, and all steps; and their end
+    bounds: Integers
 
 
-class Twist(NamedTuple):
-    """The settings of a twisted filter's proposal. They are the same for every value of the parameters."""
+class StateSpace(NamedTuple):
+    """The system, as rows of `fixed`. Each pair is for the first step and for the later ones."""
 
-    # (steps, size + signals, features): where the Laplace approximation starts. Its first point and spreads are
-    # regressions on 1 and on some unconstrained unknowns. With no steps here, it starts from the prior.
-    start: Floats
-    limits: Floats  # (5, features - 1): each of those unknowns, its two bounds, and the two of its feature
-    passes: int  # the most iterations of the Laplace approximation
-    defensive_weight: float  # the probability that a particle takes a step by the model's own transition
-    interval: int  # the steps between chances to resample
-    antithetic: int  # 1 if the particles come in pairs with opposite noises
-    # 1 if all lanes and runs share their noises, so that the estimate is smooth enough for a mode search
-    common_random_numbers: int
-
-
-def cold_twist(passes: int, common_random_numbers: bool = False) -> Twist:
-    """The settings that start from the prior, with no defensive mixture and no antithetic pairs."""
-    return Twist(np.empty((0, 0, 1)), np.empty((5, 0)), passes, 0.0, 1, 0, int(common_random_numbers))
+    coefficients: Coefficients
+    weigh_rest: int
+    check_states: int
+    offsets: Integers  # (2, size)
+    # Sparse vectors over the state, end to end: the rows of T, the columns of R, and the observations' directions.
+    entries: Integers  # (entries, 2): an index, and a row of `fixed`
+    starts: Integers  # (vectors + 1,): where each begins
+    noises: Integers  # (3,): the sparse vectors at which each of the pair begins, and their end
+    directions: Integers  # (3,): likewise
+    observations: Integers  # (directions, 5)
+    prior: Floats  # (first noises,): the variance of each
 
 
-class Algebra(NamedTuple):
-    """The arrays of the Gaussian recursions."""
+class Belief(NamedTuple):
+    """All that the filter carries from a step to the next."""
 
-    fixed: Floats  # (rows, lanes): the values, and what depends on them alone
-    move: Floats  # (rows, lanes): one step's offset, the columns of B, and the entries of A
-    # (steps or 1, size + 5 signals, lanes): the point at which the sites are fitted. Then, for the signals: the
-    # spreads of that fit, the slopes expected there, their sds, their cavity variances, and their last Newton steps.
-    moments: Floats
-    sites: Floats  # (steps or 1, signals * (size + SITE_ROWS), lanes)
-    # (noises of all steps, size + 2, lanes): given the sites, a noise is Normal(shift - gain . s, variance)
-    gains: Floats
-    matrices: Floats  # (2 size, size, lanes): a covariance or an information matrix, and scratch
-    vectors: Floats  # (3, size, lanes): a mean or an information vector, and scratch
-    features: Floats  # (features, lanes): the regressors of `Twist.start`
-    # (2, lanes): the change in the sites at the last pass; and 1 if the trust region cut the point's move short,
-    # or -1 if the lane has converged
-    change: Floats
+    vectors: Floats  # (BELIEF_VECTORS, size, lanes)
+    covariances: (
+        Floats  # (2, size (size + 1) / 2, lanes): the lower triangle of P, at even steps and at odd ones
+    )
+    start: Floats  # (first noises, START_ROWS + first noises + size, lanes)
+    collapsed: Floats  # (2, lanes): the step of each collapse, or infinity
 
 
-class Cloud(NamedTuple):
-    """The particles of each lane. The simulation smoother has one."""
-
-    states: Floats  # ((steps or 2) * particles, size, lanes)
-    ancestors: Indices  # (steps or 2, particles, lanes): the parents of a step's particles
-    resampled: Integers  # (steps or 2,)
-    due: Integers  # (steps,): 1 where there is a chance to resample
-    parents: Floats  # (particles, size, lanes)
-    # (4, particles, lanes), in logs: the importance weights, the auxiliary weights that decide the resampling, and
-    # what those have deferred to a later row. The last is scratch.
-    weights: Floats
-    randoms: Floats  # (2, rows, lanes): Normals and uniforms
-    scales: Floats  # (3, noises, lanes): each noise's sd, its inverse, and a particle's standard Normal
-    rows: Floats  # (8, lanes) of scratch
-    column: Floats  # (3, particles) of scratch
-    marks: Indices  # (2, particles + 1) of scratch
-    chosen: Integers  # (lanes,): the last particle of each lane's path
-    looks_ahead: int = 0  # 1 if resampling favours the particles that the later sites favour
+class Work(NamedTuple):
+    fixed: Floats  # (rows, lanes): the values and the coefficients
+    totals: Floats  # (TOTALS, lanes)
+    vectors: Floats  # (SCRATCH_VECTORS, size or first noises, lanes)
+    factors: Floats  # (first noises, size, lanes): the columns of A U⁻¹
 
 
-class ScaleMixture(NamedTuple):
-    """The proposal of `twisted.scale_mixture`. The defaults stand for none."""
+class History(NamedTuple):
+    """What the smoother needs of a segment of the steps. It has no steps if no path is wanted."""
 
-    find_peaks: int = 0
-    draw: int = 0
-    log_ratio: int = 0
-    delayed: int = 0  # 1 if a step's noises first show in the next row
-    active: Integers = np.empty(0, np.int64)  # (steps,): 1 where any lane uses it
-    observed: Integers = np.empty(0, np.int64)  # (steps,): 1 where the row has any observation
-    # ((steps + 1) * signals, rows, lanes): the first step has two sets, for its own row and for the next
-    tilted: Floats = np.empty((0, 0, 0))
-    # (signals, rows, lanes): the next observed row's signals, as seen from the step in hand
-    pending: Floats = np.empty((0, 0, 0))
-    peaks: Floats = np.empty((0, 0))  # (signals * PEAK_ROWS, lanes)
-    components: Floats = np.empty((0, 0, 0))  # (2 signals + 1, rows, lanes)
+    spacing: int  # the steps from one anchor to the next
+    augmented: Integers  # (steps,): 1 where any lane has yet to collapse
+    gains: Floats  # (steps * observations, GAIN_ROWS + size + first noises, lanes)
+    anchors: Floats  # (anchors, rows, lanes): m, P and A before a step's observations
+    collapses: Floats  # (2 * first noises, as `Belief.start`)
+    states: Floats  # (steps, size, lanes)
+    # (2, size or first noises, lanes): the smoother's r and its draw of δ, which it carries back between segments
+    carried: Floats
+    normals: Floats  # (rows, lanes)
 
 
-SYSTEM = record(System, *[INTEGER] * 7, types.int64[:, ::1], VECTOR, INTEGERS)
-TWIST = record(Twist, CUBE, MATRIX, INTEGER, FLOAT, *[INTEGER] * 3)
-ALGEBRA = record(Algebra, MATRIX, MATRIX, *[CUBE] * 5, MATRIX, MATRIX)
-CLOUD = record(
-    Cloud,
-    CUBE,
-    types.int32[:, :, ::1],
-    INTEGERS,
-    INTEGERS,
-    *[CUBE] * 4,
-    MATRIX,
-    MATRIX,
-    types.int32[:, ::1],
-    INTEGERS,
-    INTEGER,
-)
-SCALE_MIXTURE = record(ScaleMixture, *[INTEGER] * 4, INTEGERS, INTEGERS, CUBE, CUBE, MATRIX, CUBE)
-MIXTURE_ARGUMENTS = CUBE, MATRIX, MATRIX, CUBE
+TABLE = types.int64[:, ::1]
+COEFFICIENTS = record(Coefficients, INTEGER, INTEGER, TABLE, TABLE, TABLE)
+STATE_SPACE = record(StateSpace, COEFFICIENTS, INTEGER, INTEGER, TABLE, TABLE, *[INTEGERS] * 3, TABLE, VECTOR)
+BELIEF = record(Belief, CUBE, CUBE, CUBE, MATRIX)
+WORK = record(Work, MATRIX, MATRIX, CUBE, CUBE)
+HISTORY = record(History, INTEGER, INTEGERS, *[CUBE] * 5, MATRIX)

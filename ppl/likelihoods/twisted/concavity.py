@@ -5,7 +5,7 @@ is log-concave there and adds no mode. One that levels off or rises again may ad
 its tangent at the mean path.
 """
 
-from ppl.likelihoods.kalman.records import ALGEBRA, SYSTEM, Algebra, System
+from ppl.likelihoods.twisted.records import ALGEBRA, SYSTEM, Algebra, System
 from ppl.runtime.arrays import Floats, Integers
 from ppl.runtime.codes import SITE_ROWS, SLOPE
 from ppl.runtime.interface import call_lane_kernel

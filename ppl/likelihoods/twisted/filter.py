@@ -11,18 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from ppl.likelihoods.batched.filter import BatchFilter
-from ppl.likelihoods.kalman.filter import KalmanFilter
-from ppl.likelihoods.kalman.records import ScaleMixture, Twist
+from ppl.likelihoods.batched.filter import PRODUCT, BatchFilter, LinearFilter
+from ppl.likelihoods.kalman.tables import coefficients_of, fixed_for, integer_table
+from ppl.likelihoods.twisted.records import Algebra, Cloud, ScaleMixture, System, Twist
 from ppl.mcmc.records import Coordinates
 from ppl.runtime.arrays import Floats, Integers, aligned
-from ppl.runtime.codes import LANES, PEAK_ROWS
+from ppl.runtime.codes import LANES, PEAK_ROWS, SITE_ROWS
 from ppl.runtime.interface import Context, Swarm
 from ppl.runtime.jit import address_of
 from ppl.runtime.streams import new_stream
 
-# The work of one particle's draw from the scale mixture, in the units of `codegen.work`.
-MIXTURE_DRAW = 15.0
+# The work of a particle's step and of its draw from the scale mixture, in the units of `codegen.work`.
+PARTICLE_STEP, MIXTURE_DRAW = 6.0, 15.0
+RANDOM_ROWS = 64
 USUAL_PASSES = 2
 COMMON_RANDOM_NUMBERS = new_stream(np.random.SeedSequence(0))
 
@@ -36,12 +37,31 @@ def features(limits: Floats, values: Floats) -> Floats:
     return np.vstack([np.ones(values.shape[1]), np.fmin(np.fmax(positions, least), most)])
 
 
-class TwistedFilter(KalmanFilter):
+class TwistedFilter(LinearFilter):
     """An unbiased estimate of the likelihood, for linear Gaussian states with any smooth observations."""
 
     # Its proposal depends on the later rows, so new rows would change the particles of the old ones.
     resumable = False
     _looks_ahead = True
+
+    def _address(self, name: str) -> int:
+        return self.kernels.address_among(self.kernels.twisted.sources, name)
+
+    @cached_property
+    def system(self) -> System:
+        linear, states = self.kernels.twisted, self.kernels.twisted.states
+        return System(
+            coefficients_of(linear.table, self._address),
+            self._address("approximate"),
+            self._address("weigh_states"),
+            len(states.first.noises),
+            len(states.later.noises),
+            int(linear.table.varying),
+            np.array(linear.moves, np.int64),
+            integer_table(linear.links, 2),
+            np.array(linear.reach, np.float64),
+            np.array(linear.partners, np.int64),
+        )
 
     @cached_property
     def _twist(self) -> Twist:
@@ -51,12 +71,12 @@ class TwistedFilter(KalmanFilter):
     @cached_property
     def _uses_mixture(self) -> bool:
         """Common random numbers are meant to make the estimate smooth, and a choice of component would not be."""
-        peaked = self.kernels.linear.states.peaked
+        peaked = self.kernels.twisted.states.peaked
         return peaked and self._looks_ahead and not self._twist.common_random_numbers
 
     @cached_property
     def _delayed(self) -> bool:
-        return self._uses_mixture and self.kernels.linear.states.delayed
+        return self._uses_mixture and self.kernels.twisted.states.delayed
 
     @cached_property
     def _observed(self) -> Integers:
@@ -75,16 +95,33 @@ class TwistedFilter(KalmanFilter):
 
     @cached_property
     def work(self) -> float:
-        coupled = max(self.kernels.linear.partners, default=-1) >= 0
-        return self._work(
-            2 * USUAL_PASSES + 1, USUAL_PASSES * (1 + coupled) + 1, MIXTURE_DRAW * self._uses_mixture
-        )
+        linear = self.kernels.twisted
+        size, noises, links = linear.size, len(linear.states.later.noises), len(linear.links)
+        site_fits = USUAL_PASSES * (1 + (max(linear.partners, default=-1) >= 0)) + 1
+        sweep = PRODUCT * size * (size * (linear.signals + 2 * noises + 3) + 2 * links + 8)
+        building = (2 * USUAL_PASSES + 1) * sweep + site_fits * linear.work("approximate")
+        particle = PARTICLE_STEP * max(noises, 1) + PRODUCT * (2 * size * noises + links)
+        particle = particle + linear.work("weigh_states") + MIXTURE_DRAW * self._uses_mixture
+        return self.problem.steps * (building + self.particles * particle)
 
     @property
     def _shapes(self) -> dict[str, tuple[int, ...]]:
-        shapes, linear, steps = super()._shapes, self.kernels.linear, self.problem.steps
-        shapes |= {name: (steps, shapes[name][1]) for name in ("moments", "sites")}
-        shapes["features"] = self._twist.start.shape[2:]
+        """The shapes of the larger arrays, for one lane."""
+        linear, steps, count = self.kernels.twisted, self.problem.steps, self.particles
+        size, states, depth = linear.size, linear.states, steps if self.paths else 2
+        shapes: dict[str, tuple[int, ...]] = {
+            "fixed": (linear.table.end,),
+            "move": (len(linear.moves[0]),),
+            "moments": (steps, size + 5 * linear.signals),
+            "sites": (steps, linear.signals * (size + SITE_ROWS)),
+            "gains": (len(states.first.noises) + (steps - 1) * len(states.later.noises), size + 2),
+            "matrices": (2 * size, size),
+            "vectors": (3, size),
+            "features": self._twist.start.shape[2:],
+            "change": (2,),
+            "states": (depth * count, size),
+            "ancestors": (depth if count > 1 else 0, count),
+        }
         if self._uses_mixture:
             from ppl.likelihoods.twisted.scale_mixture import COMPONENT_ROWS, TILTED_ROWS
 
@@ -97,13 +134,36 @@ class TwistedFilter(KalmanFilter):
             }
         return shapes
 
+    @property
+    def bytes(self) -> float:
+        return 8.0 * LANES * sum(map(math.prod, self._shapes.values()))
+
     def _allocate(self) -> Any:
-        (algebra, cloud), mixture = super()._allocate(), ScaleMixture()
+        shapes, count, linear = self._shapes, self.particles, self.kernels.twisted
+        algebra = Algebra(
+            fixed_for(linear.table), *(aligned(*shapes[name], LANES) for name in Algebra._fields[1:])
+        )
+        cloud = Cloud(
+            aligned(*shapes["states"], LANES),
+            aligned(*shapes["ancestors"], LANES, dtype=np.int32),
+            aligned(shapes["states"][0] // count, dtype=np.int64),
+            self._due,
+            aligned(count, linear.size, LANES),
+            aligned(4, count, LANES),
+            aligned(2, max(min(RANDOM_ROWS, self.problem.steps * count), linear.noises) + 1, LANES),
+            aligned(3, linear.noises, LANES),
+            aligned(8, LANES),
+            aligned(3, count),
+            aligned(2, count + 1, dtype=np.int32),
+            aligned(LANES, dtype=np.int64),
+            int(self._looks_ahead),
+        )
+        mixture = ScaleMixture()
         if self._uses_mixture:
             from ppl.likelihoods.twisted.scale_mixture import draw_mixture, mixture_log_ratio
 
             mixture = ScaleMixture(
-                self.kernels.address("find_peaks"),
+                self._address("find_peaks"),
                 address_of(draw_mixture),
                 address_of(mixture_log_ratio),
                 int(self._delayed),
@@ -115,7 +175,7 @@ class TwistedFilter(KalmanFilter):
                     if name in mixture._fields
                 },
             )
-        return algebra, cloud._replace(due=self._due, looks_ahead=int(self._looks_ahead)), mixture
+        return algebra, cloud, mixture
 
     def _approximate(self, context: Context, batch: Swarm) -> None:
         """Build the proposal for these parameters."""
@@ -131,25 +191,28 @@ class TwistedFilter(KalmanFilter):
             self._local.uncovered = fit_mixture(self.system, context.table, algebra, mixture)
 
     def run(self, context: Context, batch: Swarm, out: Floats) -> None:
-        from ppl.likelihoods.kalman.simulation import run_particles
+        from ppl.likelihoods.twisted.simulation import run_particles
 
         self._approximate(context, batch)
         stream = COMMON_RANDOM_NUMBERS.copy() if self._twist.common_random_numbers else context.stream
         run_particles(self.system, self._twist, context.table, *self.workspace, stream, out)
 
     def partial_faults(self) -> Floats | None:
-        from ppl.likelihoods.kalman.simulation import FAULT
+        from ppl.likelihoods.twisted.simulation import FAULT
 
         return self.workspace[1].rows[FAULT] if self.particles > 1 else None
 
-    def _filtered_moments(self) -> dict[int, Floats]:
-        return {}
+    def _trace(self, wanted: Integers, paths: Floats) -> None:
+        from ppl.likelihoods.twisted.simulation import trace_paths
+
+        trace_paths(self.workspace[1], wanted, self.columns[0], paths)
+        self._exponentiate(paths)
 
     def may_miss_modes(self) -> bool:
         """Whether the last run in this thread may have missed a mode of the path."""
         from ppl.likelihoods.twisted.concavity import first_nonconcave_step
 
-        algebra, linear = self.workspace[0], self.kernels.linear
+        algebra, linear = self.workspace[0], self.kernels.twisted
         terms = np.zeros((2, linear.signals), np.int64)
         for row, phase in zip(terms, (linear.states.first, linear.states.later), strict=True):
             row[: len(phase.signals)] = [
@@ -166,7 +229,7 @@ class TwistedFilter(KalmanFilter):
 
         The start is the first lane's, or a regression of all lanes on the `moved` unknowns.
         """
-        algebra, linear = self.workspace[0], self.kernels.linear
+        algebra, linear = self.workspace[0], self.kernels.twisted
         ends = np.nan_to_num(algebra.moments[:, : linear.size + linear.signals], posinf=0.0, neginf=0.0)
         if moved is None:
             return {"start": ends[..., :1].copy(), "limits": np.empty((5, 0))}

@@ -9,9 +9,9 @@ rather than at the mode. A signal's cavity is its distribution under all sites b
 import math
 from typing import Any
 
-from ppl.likelihoods.kalman.information import information_filter
-from ppl.likelihoods.kalman.prediction import predict
-from ppl.likelihoods.kalman.records import ALGEBRA, SYSTEM, TWIST, Algebra, System, Twist
+from ppl.likelihoods.twisted.information import information_filter
+from ppl.likelihoods.twisted.prediction import predict
+from ppl.likelihoods.twisted.records import ALGEBRA, SYSTEM, TWIST, Algebra, System, Twist
 from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import CENTRE, LANES, PRECISION, SITE_ROWS, SLOPE
 from ppl.runtime.jit import MATRIX, entry, inline, internal
@@ -40,7 +40,7 @@ def _smooth(system: System, table: Floats, algebra: Algebra, damped: bool) -> No
     move, gains = lanes(algebra.move), lanes(algebra.gains)
     change, cut_short = lanes(algebra.change)[0], broadcast(0.0)
     for step in range(table.shape[0]):
-        predict(system, table, algebra, step, 0)
+        predict(system, table, algebra, step)
         first = system.first_noises + (step - 1) * system.noises if step else 0
         for noise in range(system.noises if step else system.first_noises):
             loadings, at = (noise + 1) * size, first + noise

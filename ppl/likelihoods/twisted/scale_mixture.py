@@ -12,7 +12,9 @@ step's standard Normals along one direction alone. As with the sites, a poor fit
 
 import math
 
-from ppl.likelihoods.kalman.records import (
+from ppl.likelihoods.twisted.laplace import cavity_inflation
+from ppl.likelihoods.twisted.prediction import load_move
+from ppl.likelihoods.twisted.records import (
     ALGEBRA,
     MIXTURE_ARGUMENTS,
     SCALE_MIXTURE,
@@ -21,8 +23,7 @@ from ppl.likelihoods.kalman.records import (
     ScaleMixture,
     System,
 )
-from ppl.likelihoods.kalman.simulation import exponentiate_rows, tilted_at
-from ppl.likelihoods.twisted.laplace import cavity_inflation
+from ppl.likelihoods.twisted.simulation import exponentiate_rows, tilted_at
 from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import CENTRE, LANES, PEAK_ROWS, PRECISION, SITE_ROWS, SLOPE
 from ppl.runtime.interface import call_lane_kernel
@@ -136,7 +137,7 @@ def fit_mixture(system: System, table: Floats, algebra: Algebra, mixture: ScaleM
         lanes(mixture.pending)[signal, SQUARED_SCALE] = 0.0
     for step in range(steps - 1, -1, -1):
         if system.varying or step == 0 or step == steps - 1:
-            call_lane_kernel(system.move, step, table[step], fixed, fixed, flat(algebra.move))
+            load_move(system, table, algebra, step)
         if mixture.observed[step]:
             call_lane_kernel(
                 mixture.find_peaks, step, table[step], fixed, flat(algebra.moments[step]), flat(mixture.peaks)

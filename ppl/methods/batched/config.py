@@ -26,7 +26,7 @@ TWIST = Keys(
 def _twist_schema(kernels: ModelKernels, steps: int, config: Mapping[str, Any]) -> Schema:
     if not kernels.structure(config["hold_first"]).linear:
         raise Mismatch("it has a twisted filter, and the model has no linear Gaussian states")
-    found, linear = config["twist"], kernels.marginal(config["hold_first"]).linear
+    found, linear = config["twist"], kernels.marginal(config["hold_first"]).twisted
     features, last = length(found["limits"], 1), len(kernels.program.unknowns) - 1
     start = (steps, linear.size + linear.signals) if length(found["start"]) else (0, 0)
     # The first row of the limits holds the places of unknowns.

@@ -7,7 +7,7 @@ import numpy as np
 
 from ppl.analysis.structure.algebra import Unsuited
 from ppl.analysis.structure.states import passed_over
-from ppl.likelihoods.choice import INTEGRATING, integrating_filter
+from ppl.likelihoods.choice import INTEGRATING, integrating_filter, is_diffuse, must_hold_first
 from ppl.mcmc.plan import Plan
 from ppl.mcmc.problem import Problem
 from ppl.mcmc.records import Proposal
@@ -17,6 +17,7 @@ from ppl.mcmc.workers import Workers
 from ppl.methods.batched.config import FILTER, LIKELIHOOD, TWIST, schema_of
 from ppl.methods.filtering import NOISY_ABOVE, FilteringMethod, may_try_again
 from ppl.methods.interface import TOO_LOW, Config, Draws, Tuned
+from ppl.runtime import codes
 from ppl.storage.keys import PROPOSAL
 
 if TYPE_CHECKING:
@@ -38,7 +39,8 @@ class BatchedMethod(FilteringMethod):
             return "its draws left part of the posterior out"
         if request.scheme == "none":
             return 'it needs a scheme other than "none"'
-        hold_first, unknowns = request.scheme == "initial", problem.program.unknowns
+        unknowns = problem.program.unknowns
+        hold_first = must_hold_first(problem, request.filter) or request.scheme == "initial"
         try:
             filter = integrating_filter(problem, request.filter, hold_first)
         except Unsuited as reason:
@@ -65,12 +67,16 @@ class BatchedMethod(FilteringMethod):
 
     def build(self, problem: Problem, config: Config) -> Sampler:
         from ppl.likelihoods.batched.likelihood import BatchLikelihood, batch_filter_for
-        from ppl.likelihoods.kalman.records import Twist
+        from ppl.likelihoods.twisted.records import Twist
         from ppl.methods.batched.sampler import BatchedPMMH
 
         twist = config["twist"] and Twist(**TWIST.fields(config["twist"]))
-        filter = batch_filter_for(problem, **FILTER.fields(config), twist=twist)
-        likelihood = BatchLikelihood(filter, **LIKELIHOOD.fields(config["target"]))
+        settings, target = FILTER.fields(config), LIKELIHOOD.fields(config["target"])
+        # A fit from before the diffuse start proposed a Flat first state, and only its roles say so.
+        pairs = zip(problem.program.unknowns, target["roles"], strict=True)
+        if any(role != codes.GIVEN and not item.is_parameter for item, role in pairs) and is_diffuse(problem):
+            settings["hold_first"] = True
+        likelihood = BatchLikelihood(batch_filter_for(problem, **settings, twist=twist), **target)
         return BatchedPMMH(likelihood, Proposal(**PROPOSAL.fields(config["proposal"])), config["stride"])
 
     def schema(self, kernels: Any, steps: int, record: Mapping[str, Any]) -> dict[str, Any]:

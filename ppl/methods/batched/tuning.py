@@ -13,10 +13,9 @@ from ppl.analysis.structure.algebra import Unsuited
 from ppl.analysis.structure.states import SEVERAL_MODES
 from ppl.errors import InferenceError
 from ppl.likelihoods.batched.likelihood import BatchLikelihood, batch_filter_for, of_parameters
-from ppl.likelihoods.choice import integrating_filter
-from ppl.likelihoods.kalman.filter import require_precision
-from ppl.likelihoods.kalman.records import cold_twist
+from ppl.likelihoods.choice import integrating_filter, must_hold_first
 from ppl.likelihoods.posterior import Posterior
+from ppl.likelihoods.twisted.records import cold_twist
 from ppl.mcmc.coordinates import positions_of
 from ppl.mcmc.plan import Contender, Plan
 from ppl.mcmc.problem import Chain, Problem
@@ -37,13 +36,15 @@ Batched = Posterior[BatchLikelihood]
 
 def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, workers: Workers) -> Tuned:
     """It raises Unsuited if the bootstrap filter has to take over."""
-    hold_first = request.scheme == "initial"
+    hold_first = must_hold_first(problem, request.filter) or request.scheme == "initial"
     twisted = integrating_filter(problem, request.filter, hold_first) == "twisted"
     smooth = cold_twist(constants.MOST_PASSES, common_random_numbers=True) if twisted else None
     filter = batch_filter_for(problem, hold_first, twist=smooth)
     if filter.bytes > constants.WORKSPACE_BYTES:
         raise Unsuited("the series is too long for its workspace")
     posterior = Posterior.of(of_parameters(filter), seed, workers)
+    if filter.log_flat_prior:
+        _require_proper(posterior)
     group, inner = _split(request, twisted)
     if (
         twisted
@@ -55,7 +56,7 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
             "A twisted filter needs only a few: leave particles out."
         )
     tightness = tuple(0.0 if role == codes.EXACT else math.inf for role in posterior.likelihood.roles)
-    doubtful, kalman = False, filter.kernels.structure.linear and not twisted
+    doubtful = False
 
     def with_particles(posterior: Batched, starts: Floats, typical: Floats) -> Batched:
         nonlocal doubtful
@@ -88,10 +89,6 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
         if pilot.overflows > constants.OVERFLOWS_TOLERATED:
             raise Unsuited("its arithmetic overflows at some plausible parameters")
         positions, settled, separate = pilot.positions, pilot.settled, pilot.separate_modes()
-        if kalman:
-            # Rounding may have cut a tail short.
-            ends = np.union1d(positions.argmin(axis=0), positions.argmax(axis=0))
-            require_precision(posterior.log_likelihoods(positions[ends], LANES))
         # With more unknowns, a batch has too few lanes for a regression.
         starts = (
             pilot.spread_out(LANES) if positions.shape[1] <= LANES // 3 else positions[None, pilot.central]
@@ -104,8 +101,6 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
             posterior, positions = pilot.posterior, pilot.positions
         proposal, time = pilot.proposal, pilot.time
     elif posterior(positions).log_density[0] > -math.inf:
-        if kalman:
-            require_precision(posterior.log_likelihoods(positions, LANES))
         posterior = with_particles(posterior, positions, positions)
     else:
         raise Unsuited("the data have no likelihood above zero")
@@ -133,6 +128,14 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
         time,
         settled,
     )
+
+
+def _require_proper(posterior: Batched) -> None:
+    """Which first states the data determine is the same at almost all parameters, so any batch of them can tell."""
+    own = posterior.likelihood
+    with np.errstate(all="ignore"):
+        own.scores(posterior.chains[0], posterior.random.normal(size=(LANES, len(own.coordinates.unknowns))))
+    own.filter.require_proper()
 
 
 def _config(sampler: BatchedPMMH) -> dict[str, object]:

@@ -1,21 +1,28 @@
-"""The Kalman filter's prediction step, which the smoother of the Laplace approximation takes too."""
+"""A step's transition, and the moments that it predicts."""
 
-from ppl.likelihoods.kalman.records import Algebra, System
+from ppl.likelihoods.kalman.coefficients import vary
+from ppl.likelihoods.twisted.records import Algebra, System
 from ppl.runtime.arrays import Floats
-from ppl.runtime.interface import call_lane_kernel
 from ppl.runtime.jit import inline
-from ppl.runtime.lanes import flat, lanes
+from ppl.runtime.lanes import lanes
 
 
 @inline
-def predict(system: System, table: Floats, algebra: Algebra, step: int, first_step: int) -> None:
+def load_move(system: System, table: Floats, algebra: Algebra, step: int) -> None:
+    vary(system.coefficients, table, algebra.fixed, step)
+    for row in range(system.moves.shape[1]):
+        lanes(algebra.move)[row] = lanes(algebra.fixed)[system.moves[min(step, 1), row]]
+
+
+@inline
+def predict(system: System, table: Floats, algebra: Algebra, step: int) -> None:
     """Replace the mean m by offset + A m, and the covariance P by A P A'. The caller adds the noises."""
-    size, move, fixed = algebra.vectors.shape[1], lanes(algebra.move), flat(algebra.fixed)
+    size, move = algebra.vectors.shape[1], lanes(algebra.move)
     covariance, product = lanes(algebra.matrices[:size]), lanes(algebra.matrices[size:])
     mean, before = lanes(algebra.vectors[0]), lanes(algebra.vectors[1])
     first_link = algebra.move.shape[0] - system.links.shape[0]
-    if system.varying or step < 2 or step == first_step:
-        call_lane_kernel(system.move, step, table[step], fixed, fixed, flat(algebra.move))
+    if system.varying or step < 2:
+        load_move(system, table, algebra, step)
     for i in range(size):
         before[i], mean[i] = mean[i], move[i]
         for j in range(size):

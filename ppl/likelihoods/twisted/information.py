@@ -10,7 +10,9 @@ Given s and those sites, w is Normal(v b . (h - J s), v). No matrix is inverted,
 
 from numba import types
 
-from ppl.likelihoods.kalman.records import ALGEBRA, SYSTEM, Algebra, System
+from ppl.likelihoods.kalman.coefficients import prepare
+from ppl.likelihoods.twisted.prediction import load_move
+from ppl.likelihoods.twisted.records import ALGEBRA, SYSTEM, Algebra, System
 from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import CENTRE, PRECISION, SITE_ROWS, SLOPE
 from ppl.runtime.interface import call_lane_kernel
@@ -51,7 +53,7 @@ def information_filter(
     move, gains, fixed = lanes(algebra.move), lanes(algebra.gains), flat(algebra.fixed)
     first_link, change = algebra.move.shape[0] - system.links.shape[0], broadcast(0.0)
     if first_pass:
-        call_lane_kernel(system.prepare, 0, table[0], fixed, fixed, fixed)
+        prepare(system.coefficients, table, algebra.fixed)
     coupled = False
     for signal in range(signals):
         coupled |= system.partners[signal] >= 0
@@ -87,7 +89,7 @@ def information_filter(
 
         # Integrate out the step's noises, the last one first.
         if system.varying or step == 0 or step == steps - 1:
-            call_lane_kernel(system.move, step, table[step], fixed, fixed, flat(algebra.move))
+            load_move(system, table, algebra, step)
         first = system.first_noises + (step - 1) * system.noises if step else 0
         for noise in range((system.noises if step else system.first_noises) - 1, -1, -1):
             loadings, noise_precision, noise_shift = (noise + 1) * size, broadcast(0.0), broadcast(0.0)

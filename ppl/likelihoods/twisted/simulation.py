@@ -1,4 +1,4 @@
-"""The simulation smoother, and the twisted particle filter (Guarniero, Johansen and Lee 2017) that generalises it.
+"""The particles of the twisted filter (Guarniero, Johansen and Lee 2017), which generalises a simulation smoother.
 
 After the backward information filter, each noise w is drawn from q, its law given the past and the later sites. A
 particle's importance weight is p(w) p(y | w) / q(w). With Gaussian observations q is the posterior, so one particle is
@@ -13,8 +13,8 @@ import math
 
 from numba import types
 
-from ppl.likelihoods.kalman.information import information_filter
-from ppl.likelihoods.kalman.records import (
+from ppl.likelihoods.twisted.prediction import load_move
+from ppl.likelihoods.twisted.records import (
     ALGEBRA,
     CLOUD,
     MIXTURE_ARGUMENTS,
@@ -26,7 +26,6 @@ from ppl.likelihoods.kalman.records import (
     ScaleMixture,
     System,
     Twist,
-    cold_twist,
 )
 from ppl.runtime import faults
 from ppl.runtime.arrays import Floats, Integers, Stream
@@ -42,7 +41,6 @@ from ppl.runtime.vector_math import exp_of_negative, log_of_normal
 # nearly opposite, so their mean weight is steady only while both are small.
 RESAMPLE_BELOW, RESAMPLE_ANTITHETIC_BELOW = 0.5, 0.92
 EXPONENT, JACOBIAN, RATIO, DENSITY, FAULT, TOP, TOTAL, SQUARES = range(8)
-NO_TWIST, NO_MIXTURE = cold_twist(0), ScaleMixture()
 
 _call_mixture = caller(types.none(*MIXTURE_ARGUMENTS))
 
@@ -159,7 +157,7 @@ def run_particles(
     rows[FAULT], before, signals = 0.0, cloud.parents, system.reach.size
     for step in range(table.shape[0]):
         if system.varying or step < 2:
-            call_lane_kernel(system.move, step, table[step], fixed, fixed, flat(algebra.move))
+            load_move(system, table, algebra, step)
         slot, noises = step % depth, system.noises if step else system.first_noises
         cloud.resampled[slot] = cloud.due[step]
         if cloud.resampled[slot]:
@@ -242,14 +240,6 @@ def run_particles(
         cloud.chosen[lane] = pick(cloud.column[0], uniform(stream))
         if math.isnan(fault) and not (faults.is_overflow(faults.code_of(fault)) and out[lane] > -math.inf):
             out[lane] = fault
-
-
-def simulation_smoother(
-    system: System, table: Floats, algebra: Algebra, cloud: Cloud, stream: Stream, out: Floats
-) -> None:
-    """Draw an exact path in each lane of a Gaussian model, and write its log-likelihood or its fault."""
-    information_filter(system, table, algebra, NO_TWIST.start, True, 1.0)
-    run_particles(system, NO_TWIST, table, algebra, cloud, NO_MIXTURE, stream, out)
 
 
 @entry(CLOUD, INTEGERS, INTEGERS, CUBE)

@@ -1,0 +1,325 @@
+"""The Kalman filter (Kalman 1960), one scalar observation at a time (Koopman and Durbin 2000).
+
+An observation of d . s with the noise variance H has the innovation v, and with the symbols of `kalman.records`
+
+    S = d . P d,    F = S + H,    K = P d / F,    u = A' d,
+    m <- m + K v,    A <- A - K u',    P <- (P - P d d' P / S) + (H / F) P d d' P / S.
+
+The bracket is what an exact observation would leave. Its cancellation is snapped to zero before the noise's share is
+added, so a very small H keeps its digits. Nothing is divided by H, which may be zero.
+"""
+
+import math
+from typing import Any
+
+from ppl.likelihoods.kalman.algebra import (
+    CANCELLED,
+    CANCELLED_IN_START,
+    TINY,
+    add_multiple,
+    dot,
+    multiply,
+    packed,
+    snapped,
+    snapped_dot,
+)
+from ppl.likelihoods.kalman.coefficients import prepare, vary
+from ppl.likelihoods.kalman.records import (
+    BELIEF,
+    CODE,
+    COLUMN,
+    FAULT,
+    GAIN_ROWS,
+    GROWTH,
+    HISTORY,
+    INNOVATION,
+    LOG_LIKELIHOOD,
+    LOG_WEIGHT,
+    LOGGED,
+    MEAN,
+    NOISE_LEVEL,
+    OFFSET,
+    PEAK,
+    PRECISION,
+    RESIDUAL,
+    SD,
+    SPREAD,
+    STATE_SPACE,
+    VARIANCE,
+    WHOLE,
+    WORK,
+    Belief,
+    History,
+    StateSpace,
+    Work,
+)
+from ppl.likelihoods.kalman.start import (
+    collapse_if_due,
+    loadings_of,
+    move_start,
+    regress,
+    write_moments,
+    yet_to_collapse,
+)
+from ppl.runtime import faults
+from ppl.runtime.arrays import Floats
+from ppl.runtime.codes import LANES
+from ppl.runtime.interface import call_lane_kernel
+from ppl.runtime.jit import CUBE, INTEGER, MATRIX, VECTOR, entry, inline, internal, select
+from ppl.runtime.lanes import any_positive, broadcast, flat, if_less, lanes, magnitude
+from ppl.runtime.vector_math import HALF_LOG_TWO_PI, log_of_normal
+
+# The scratch vectors of an update: P d, K, u, and the sizes of u's terms. The last lasts through a step's
+# observations. It is the variance of each element beside which its entries of P were last rounded.
+CROSS, GAIN, ROW, TERMS, ROUNDED_AT = range(5)
+
+
+@internal
+def _begin(model: StateSpace, belief: Belief, fixed: Floats) -> None:
+    for array in (flat(belief.vectors), flat(belief.covariances[0]), flat(belief.start)):
+        for index in range(array.size):
+            array[index] = 0.0
+    count, rows = belief.start.shape[0], lanes(belief.start)
+    lanes(belief.collapsed)[0] = lanes(belief.collapsed)[1] = math.inf if count else -1.0
+    for i in range(model.offsets.shape[1]):
+        lanes(belief.vectors)[MEAN, i] = lanes(fixed)[model.offsets[0, i]]
+    for noise in range(count):
+        column, peak = loadings_of(belief.start, noise), broadcast(0.0)
+        add_multiple(model, fixed, model.noises[0] + noise, broadcast(1.0), column)
+        for i in range(column.shape[0]):
+            peak = if_less(peak, magnitude(lanes(column)[i]), magnitude(lanes(column)[i]), peak)
+        rows[noise, VARIANCE], rows[noise, PEAK], rows[noise, GROWTH] = model.prior[noise], peak, 1.0
+
+
+@inline
+def _predict(model: StateSpace, belief: Belief, work: Work, step: int) -> None:
+    """Replace m by offset + T m, and P by T P T' + R R'."""
+    size, fixed, starts, entries = model.offsets.shape[1], lanes(work.fixed), model.starts, model.entries
+    mean, scratch = lanes(belief.vectors[MEAN]), work.vectors[0]
+    before, after = belief.covariances[1 - (step & 1)], lanes(belief.covariances[step & 1])
+    for i in range(size):
+        lanes(scratch)[i] = mean[i]
+    for i in range(size):
+        mean[i] = fixed[model.offsets[1, i]] + dot(model, work.fixed, i, scratch)
+    for i in range(size):
+        # Most rows of a large T have one link, as a lag's does. Two such rows need only one entry of P.
+        if starts[i + 1] - starts[i] == 1:
+            source, link = entries[starts[i], 0], fixed[entries[starts[i], 1]]
+            for j in range(i + 1):
+                if starts[j + 1] - starts[j] == 1:
+                    entry = lanes(before)[packed(source, entries[starts[j], 0])]
+                    after[packed(i, j)] = link * fixed[entries[starts[j], 1]] * entry
+        else:
+            multiply(model, work.fixed, i, before, scratch)
+            for j in range(size):
+                if j <= i or starts[j + 1] - starts[j] == 1:
+                    after[packed(i, j)] = dot(model, work.fixed, j, scratch)
+    for noise in range(model.noises[1], model.noises[2]):
+        for at in range(starts[noise], starts[noise + 1]):
+            for other in range(starts[noise], at + 1):
+                after[packed(entries[at, 0], entries[other, 0])] += (
+                    fixed[entries[at, 1]] * fixed[entries[other, 1]]
+                )
+
+
+@internal
+def _update_noise_levels(model: StateSpace, levels: Floats, work: Work) -> None:
+    """An element with no noise of its own has that of the others that it follows."""
+    fixed, level, inherited = lanes(work.fixed), lanes(levels), lanes(work.vectors[0])
+    for i in range(levels.shape[0]):
+        inherited[i] = 0.0
+        for at in range(model.starts[i], model.starts[i + 1]):
+            if model.entries[at, 0] != i:
+                link = fixed[model.entries[at, 1]]
+                inherited[i] += link * link * level[model.entries[at, 0]]
+    for i in range(levels.shape[0]):
+        level[i] = 0.0
+    for at in range(model.starts[model.noises[1]], model.starts[model.noises[2]]):
+        level[model.entries[at, 0]] += fixed[model.entries[at, 1]] * fixed[model.entries[at, 1]]
+    for i in range(levels.shape[0]):
+        level[i] = if_less(0.0, level[i], level[i], inherited[i])
+
+
+@inline
+def _condition(
+    model: StateSpace, triangle: Floats, work: Work, direction: int, noise: Any
+) -> tuple[Any, Any]:
+    """Update P, and write K. Returns F and its inverse, which are both zero if F is no more than rounding."""
+    covariance, vectors = lanes(triangle), lanes(work.vectors)
+    begin, end, rounding = model.starts[direction], model.starts[direction + 1], broadcast(0.0)
+    multiply(model, work.fixed, direction, triangle, work.vectors[CROSS])
+    for at in range(begin, end):
+        loading = lanes(work.fixed)[model.entries[at, 1]]
+        rounding += loading * loading * vectors[ROUNDED_AT, model.entries[at, 0]]
+    signal = dot(model, work.fixed, direction, work.vectors[CROSS])
+    signal = if_less(signal, TINY, 0.0, signal)
+    variance = if_less(signal + noise, CANCELLED * rounding + TINY, 0.0, signal + noise)
+    precision = if_less(0.0, variance, 1.0 / variance, 0.0)
+    inverse, share = if_less(0.0, signal * precision, 1.0 / signal, 0.0), noise * precision
+    for i in range(model.offsets.shape[1]):
+        exact, first = vectors[CROSS, i] * inverse, packed(i, 0)
+        vectors[GAIN, i], returned = if_less(0.0, inverse, vectors[CROSS, i] * precision, 0.0), exact * share
+        for j in range(i + 1):
+            entry, cross = covariance[first + j], vectors[CROSS, j]
+            covariance[first + j] = (
+                snapped(entry - exact * cross, magnitude(entry), CANCELLED) + returned * cross
+            )
+    if end - begin == 1:
+        own = model.entries[begin, 0]
+        vectors[ROUNDED_AT, own] = if_less(
+            0.0, inverse, covariance[packed(own, own)], vectors[ROUNDED_AT, own]
+        )
+    return variance, precision
+
+
+@inline
+def _weigh(totals: Floats, code: int, log_jacobian: float) -> None:
+    """Add an innovation's log density to the step's log weight. A variance of zero is an overflow."""
+    for lane in range(LANES):
+        residual, variance = totals[RESIDUAL * LANES + lane], totals[SPREAD * LANES + lane]
+        term = (
+            log_jacobian
+            - HALF_LOG_TWO_PI
+            - 0.5 * (log_of_normal(variance) + residual * (residual / variance))
+        )
+        term = select((variance > TINY) & (variance < math.inf), term, math.nan)
+        totals[LOG_WEIGHT * LANES + lane] = faults.weigh(totals[LOG_WEIGHT * LANES + lane], term, code)
+
+
+@inline
+def _observe(
+    model: StateSpace,
+    belief: Belief,
+    work: Work,
+    step: int,
+    direction: int,
+    value: float,
+    gains: Floats,
+    augmented: bool,
+) -> None:
+    """`gains` has no rows if they are not to be kept."""
+    observation, size = model.observations[direction - model.directions[0]], model.offsets.shape[1]
+    fixed, vectors, mean, kept = (
+        lanes(work.fixed),
+        lanes(work.vectors),
+        lanes(belief.vectors[MEAN]),
+        lanes(gains),
+    )
+    log_jacobian = 0.0
+    if observation[LOGGED]:
+        value, log_jacobian = (math.log(value), -math.log(value)) if value > 0.0 else (0.0, -math.inf)
+    innovation = value - fixed[observation[OFFSET]] - dot(model, work.fixed, direction, belief.vectors[MEAN])
+    sd = fixed[observation[SD]]
+    variance, precision = _condition(model, belief.covariances[step & 1], work, direction, sd * sd)
+    for i in range(size):
+        mean[i] += vectors[GAIN, i] * innovation
+    if gains.shape[0]:
+        kept[INNOVATION], kept[PRECISION] = innovation, precision
+        for i in range(size):
+            kept[GAIN_ROWS + i] = vectors[GAIN, i]
+    if augmented:
+        for noise in range(belief.start.shape[0]):
+            column = lanes(loadings_of(belief.start, noise))
+            effect = vectors[ROW, noise] = snapped_dot(
+                model, work.fixed, direction, loadings_of(belief.start, noise)
+            )
+            for i in range(size):
+                column[i] = snapped(
+                    column[i] - vectors[GAIN, i] * effect, magnitude(column[i]), CANCELLED_IN_START
+                )
+            if gains.shape[0]:
+                kept[GAIN_ROWS + size + noise] = effect
+        innovation, variance = regress(
+            belief.start, work.vectors[ROW], work.vectors[TERMS], innovation, variance
+        )
+    lanes(work.totals)[RESIDUAL], lanes(work.totals)[SPREAD] = innovation, variance
+    _weigh(flat(work.totals), observation[CODE], log_jacobian)
+
+
+@inline
+def _anchor(belief: Belief, step: int, augmented: bool, out: Floats) -> None:
+    size, entries = belief.vectors.shape[1], belief.covariances.shape[1]
+    for i in range(size):
+        lanes(out)[i] = lanes(belief.vectors)[MEAN, i]
+    for at in range(entries):
+        lanes(out)[size + at] = lanes(belief.covariances)[step & 1, at]
+    for noise in range(belief.start.shape[0] if augmented else 0):
+        for i in range(size):
+            lanes(out)[size + entries + noise * size + i] = lanes(loadings_of(belief.start, noise))[i]
+
+
+@inline
+def _end_step(totals: Floats) -> None:
+    for lane in range(LANES):
+        log_weight = totals[LOG_WEIGHT * LANES + lane]
+        totals[FAULT * LANES + lane] = faults.graver(totals[FAULT * LANES + lane], log_weight)
+        totals[LOG_LIKELIHOOD * LANES + lane] += log_weight
+
+
+@entry(STATE_SPACE, MATRIX, BELIEF, WORK, HISTORY, INTEGER, INTEGER, CUBE, VECTOR)
+def kalman_filter(
+    model: StateSpace,
+    table: Floats,
+    belief: Belief,
+    work: Work,
+    history: History,
+    begin: int,
+    end: int,
+    filtered: Floats,
+    out: Floats,
+) -> None:
+    """Filter the steps from `begin` to before `end`, and write each lane's log-likelihood of them, or its fault.
+
+    The log-likelihood takes FLAT_VARIANCE for a Flat prior's. Unless it is empty, `filtered` gets the first lane's
+    (steps, size, 2) means and sds.
+    """
+    size, fixed, totals = model.offsets.shape[1], flat(work.fixed), lanes(work.totals)
+    keeps, anchors = history.augmented.size > 0, 0
+    width = history.gains.shape[0] // max(history.augmented.size, 1)
+    totals[LOG_LIKELIHOOD] = totals[FAULT] = 0.0
+    prepare(model.coefficients, table, work.fixed)
+    augmented = begin == 0 or any_positive(yet_to_collapse(belief, WHOLE))
+    for step in range(begin, end):
+        vary(model.coefficients, table, work.fixed, step)
+        if step:
+            _predict(model, belief, work, step)
+        else:
+            _begin(model, belief, work.fixed)
+        if step and augmented:
+            move_start(model, belief.start, work)
+            _update_noise_levels(model, belief.vectors[NOISE_LEVEL], work)
+        if keeps:
+            history.augmented[step - begin] = augmented
+            if step - begin == anchors * history.spacing:
+                _anchor(belief, step, augmented, history.anchors[anchors])
+                anchors += 1
+        totals[LOG_WEIGHT] = 0.0
+        if model.weigh_rest:
+            call_lane_kernel(model.weigh_rest, step, table[step], fixed, fixed, work.totals[LOG_WEIGHT])
+        for i in range(size):
+            lanes(work.vectors)[ROUNDED_AT, i] = lanes(belief.covariances)[step & 1, packed(i, i)]
+        first = model.directions[min(step, 1)]
+        for direction in range(first, model.directions[min(step, 1) + 1]):
+            value = table[step, model.observations[direction - model.directions[0], COLUMN]]
+            if not math.isnan(value):
+                gains = (
+                    history.gains[(step - begin) * width + direction - first] if keeps else work.totals[:0]
+                )
+                _observe(model, belief, work, step, direction, value, gains, augmented)
+        _end_step(flat(work.totals))
+        if augmented:
+            collapse_if_due(model, belief, work, history, step)
+            augmented = any_positive(yet_to_collapse(belief, WHOLE))
+        if filtered.shape[0]:
+            write_moments(belief, work, step, augmented, filtered[step])
+    # A state that has overflowed since it was last observed has no path.
+    for i in range(size if end > begin else 0):
+        extent = (
+            magnitude(lanes(belief.vectors)[MEAN, i]) + lanes(belief.covariances)[(end - 1) & 1, packed(i, i)]
+        )
+        for noise in range(belief.start.shape[0] if augmented else 0):
+            extent += magnitude(lanes(loadings_of(belief.start, noise))[i])
+        totals[LOG_LIKELIHOOD] = if_less(extent, math.inf, totals[LOG_LIKELIHOOD], -math.inf)
+    for lane in range(LANES):
+        fault = work.totals[FAULT, lane]
+        out[lane] = select(math.isnan(fault), fault, work.totals[LOG_LIKELIHOOD, lane])
