@@ -4,27 +4,36 @@ One pass along the path adds up the sufficient statistics. A block is drawn whol
 for, and its other unknowns then keep their new values.
 """
 
+import math
 from collections.abc import Sequence
 
+from sympy import Expr, Integer
+
 from ppl.analysis.augmentation.conjugacy import FullConditional, Stage
-from ppl.analysis.augmentation.joint_conditionals import CountedDirichlet, NormalBlock
+from ppl.analysis.augmentation.joint_conditionals import CountedDirichlet, JointConditional, NormalBlock
+from ppl.analysis.augmentation.wishart_conditionals import WishartPair
 from ppl.codegen.blocks import Line, indent, nest
 from ppl.codegen.draws import draw
 from ppl.codegen.homes import Home
 from ppl.codegen.layout import Layout
 from ppl.codegen.path_kernels import Walk, path_kernel
 from ppl.codegen.printer import slot_template
+from ppl.distributions.arrays import Index
+from ppl.distributions.functions import choose, equal
 from ppl.language.program import Definition, plain_symbol
 
-JointConditional = NormalBlock | CountedDirichlet
+
+def _room(joint: JointConditional) -> int:
+    if isinstance(joint, NormalBlock):
+        return joint.size * (joint.size + 2)
+    if isinstance(joint, WishartPair):
+        return 2 * joint.whole.size + math.prod(joint.whole.shape[:-2])
+    return joint.whole.size
 
 
 def scratch_size(layout: Layout, joints: Sequence[JointConditional]) -> int:
-    """The length of the kernel's scratch: the layout's own, a flag for each block, and begin for the largest block."""
-    needed = (
-        item.size * (item.size + 2) if isinstance(item, NormalBlock) else item.whole.size for item in joints
-    )
-    return layout.scratch.end + len(joints) + max(needed, default=0)
+    """The length of the kernel's scratch: the layout's own, a flag for each block, and room for the largest block."""
+    return layout.scratch.end + len(joints) + max(map(_room, joints), default=0)
 
 
 def draw_conjugate(
@@ -34,11 +43,12 @@ def draw_conjugate(
     begin = layout.scratch.end + len(joints)
     for number, joint in enumerate(joints):
         drawn = f"context.scratch[{layout.scratch.end + number}]"
-        body = (
-            _normal_block(walk, joint, begin)
-            if isinstance(joint, NormalBlock)
-            else _dirichlet(walk, joint, begin)
-        )
+        if isinstance(joint, NormalBlock):
+            body = _normal_block(walk, joint, begin)
+        elif isinstance(joint, WishartPair):
+            body = _wishart(walk, joint, begin)
+        else:
+            body = _dirichlet(walk, joint, begin)
         members = " or ".join(map(walk.holds_unknown, joint.members))
         code += [
             f"if unknown == {layout.values[joint.members[0].symbol]}:",
@@ -123,4 +133,36 @@ def _dirichlet(walk: Walk, counted: CountedDirichlet, begin: int) -> list[str]:
             f"drawn = draw_shares(context.stream, {scratch}, {whole.shape[-1]}, "
             f"context.values[{shares.start}:{shares.stop}])"
         ),
+    ]
+
+
+def _wishart(walk: Walk, pair: WishartPair, begin: int) -> list[str]:
+    """For each of the statement's matrices, the scratch holds the prior's scale, the sums of products, and the df."""
+    whole, (df, scale) = pair.whole, pair.prior.distribution.arguments
+    *lead, row, column = whole.indices
+    size = row.axis.size
+    place = slot_template(Home("context.scratch[{}]", begin, (*whole.shape[:-2], 2 * size**2 + 1)))
+
+    def add(at: Sequence[Expr], cell: Expr, amount: Expr, over: tuple[Index, ...] = ()) -> Line:
+        return Line(f"{place} += {{}}", (*at, cell, amount), over=over)
+
+    def visit(stage: Stage, definition: Definition) -> list[Line]:
+        last, lines = Integer(2 * size**2 + 1), []
+        if definition is whole:
+            lines.append(add(lead, (row - 1) * size + column, scale.at(row).at(column)))
+            lines.append(add(lead, last, choose(equal(row + column, 2), df, 0)))
+        for item in pair.scatters.get((stage, definition), ()):
+            lines.append(
+                add(item.lead, (size + item.row - 1) * size + item.column, item.product, (item.column,))
+            )
+            lines.append(add(item.lead, last, item.count))
+        return lines
+
+    spans = [walk.layout.values.span(member.symbol) for member in pair.members]
+    pivots, triangles = (f"context.values[{span.start}:{span.stop}]" for span in [*spans, slice(0, 0)][:2])
+    scratch = f"context.scratch[{begin}:{begin + _room(pair)}]"
+    return [
+        f"fill({scratch}, 0.0)",
+        *walk.walk(visit),
+        f"drawn = draw_wishart(context.stream, {scratch}, {size}, {int(pair.inverse)}, {pivots}, {triangles})",
     ]

@@ -12,37 +12,49 @@ from ppl.arguments import is_number
 from ppl.errors import InferenceError, suggestion
 from ppl.language.program import Program, Scalar
 from ppl.mcmc.schemes import tightness_of
+from ppl.models.wholes import Elements, OutOfRange, Whole, element_of, wholes_in
 from ppl.runtime.arrays import Floats
 
-# The probabilities given for a Dirichlet may miss a sum of 1 by this much.
-ROUNDING = 1e-6
+# A variable's name, and the time index of a first state.
+Variable = tuple[str, str | None]
+KEY = re.compile(r"(\w+)(?:\[(-?[0-9]{1,7}(?:,[0-9]{1,7})*)\])?")
+
+
+def _has_name(unknown: Scalar) -> bool:
+    """A hidden unknown has its variable's name only if it is a part of a vector or a matrix."""
+    return not unknown.definition.hidden or unknown.definition.written is not None
 
 
 def names_of(unknowns: Any) -> str:
     """The unknowns' names, as a list for a message. An array is named once."""
-    labels = (item.name if item.subscripts else item.label for item in unknowns)
-    return ", ".join(dict.fromkeys(labels)) or "none"
+
+    def name(item: Scalar) -> str:
+        if not item.subscripts:
+            return item.label
+        return item.name if item.definition.time is None else f"{item.name}[{item.time}]"
+
+    return ", ".join(dict.fromkeys(map(name, filter(_has_name, unknowns)))) or "none"
 
 
-def _spread(program: Program, option: str, given: Any) -> dict[str, dict[tuple[int, ...], Any]]:
+def _spread(program: Program, option: str, given: Any) -> dict[Variable, Elements]:
     """The given values by variable and element.
 
-    A key may be a name, a row or an element; a first state may have its time index.
+    A key may be a name, a row or an element. A first state's indices start with its time, and with none it is the
+    latest.
     """
     if not hasattr(given, "items"):
         raise InferenceError(
             f"{option} must map names to numbers. The names are: {names_of(program.unknowns)}."
         )
-    times = {item.name: item.time for item in program.unknowns}
-    spread: dict[str, dict[tuple[int, ...], Any]] = {}
+    variables = {(item.name, item.time) for item in program.unknowns if _has_name(item)}
+    spread: dict[Variable, Elements] = {}
     for key, value in given.items():
-        written = re.fullmatch(r"(\w+)(?:\[([0-9]{1,7}(?:,[0-9]{1,7})*)\])?", str(key).replace(" ", ""))
+        written = KEY.fullmatch(str(key).replace(" ", ""))
         name, indices = (written[1], written[2].split(",") if written[2] else []) if written else ("", [])
-        if indices and times.get(name) and indices.pop(0) != times[name]:
-            name = ""
-        shape, at = program.sizes_of(name) if name in times else (), tuple(map(int, indices))
+        time = None if (name, None) in variables else indices.pop(0) if indices else str(program.first_index)
+        shape, at = program.sizes_of(name) if (name, time) in variables else (), tuple(map(int, indices))
         if (
-            name not in times
+            (name, time) not in variables
             or len(at) > len(shape)
             or not all(1 <= index <= size for index, size in zip(at, shape, strict=False))
         ):
@@ -54,7 +66,7 @@ def _spread(program: Program, option: str, given: Any) -> dict[str, dict[tuple[i
                 f"{option} gives {key} the shape {cells.shape}, and the model gives it {rest or 'one number'}."
             )
         for place in np.ndindex(rest):
-            spread.setdefault(name, {})[*at, *(index + 1 for index in place)] = cells[
+            spread.setdefault((name, time), {})[*at, *(index + 1 for index in place)] = cells[
                 place if cells.shape else ()
             ]
     return spread
@@ -64,7 +76,7 @@ def _no_such(program: Program, option: str, key: Any) -> InferenceError:
     hint = suggestion(key, names_of(program.unknowns).split(", "))
     if key in program.constants:
         hint = "Set a constant with constants= when loading the model. "
-    elif any(key == item.name for item in program.derived):
+    elif any(key == item.name for item in program.derived if not item.written):
         hint = "It is derived from the parameters. "
     elif any(key == item.name for item in filter(None, (program.labels, *program.cluster_parameters))):
         hint = "The labels, and the parameters of the clusters, cannot be given. "
@@ -74,48 +86,46 @@ def _no_such(program: Program, option: str, key: Any) -> InferenceError:
     )
 
 
-def by_unknown(program: Program, option: str, given: Any) -> dict[int, Any]:
-    """A setting's value by the index of each unknown. A Dirichlet's stick-breaking fractions can be named too."""
-    shares = {item.label: index for index, item in enumerate(program.unknowns) if item.definition.hidden}
-    spread = _spread(program, option, {key: value for key, value in given.items() if key not in shares})
-    named = {
-        index: spread[item.name][item.subscripts]
+def _own(program: Program, spread: dict[Variable, Elements]) -> dict[int, Any]:
+    """What is given for each unknown that is not hidden, by its index."""
+    return {
+        index: elements[item.subscripts]
         for index, item in enumerate(program.unknowns)
-        if item.subscripts in spread.get(item.name, ())
+        if not item.definition.hidden
+        and item.subscripts in (elements := spread.get((item.name, item.time), {}))
     }
-    return named | {shares[key]: value for key, value in given.items() if key in shares}
+
+
+def by_unknown(program: Program, option: str, given: Any) -> dict[int, Any]:
+    """A setting's value by the index of each unknown. A hidden one follows its element, or is set by its label."""
+    hidden = {item.label: index for index, item in enumerate(program.unknowns) if item.definition.hidden}
+    spread = _spread(program, option, {key: value for key, value in given.items() if key not in hidden})
+    named = _own(program, spread)
+    for index, item in enumerate(program.unknowns):
+        if item.definition.hidden and _has_name(item):
+            elements = spread.get((item.name, item.time), {})
+            for at in filter(elements.__contains__, element_of(program, item)):
+                named[index] = elements[at]
+    return named | {hidden[key]: value for key, value in given.items() if key in hidden}
 
 
 def values_for(program: Program, option: str, given: Any) -> dict[int, float]:
     """The given values by the index of each unknown. Each must lie within the range of its prior."""
     spread, values = _spread(program, option, given), {}
-    for index, unknown in enumerate(program.unknowns):
-        if unknown.subscripts not in (elements := spread.get(unknown.name, {})):
-            continue
-        value = elements[unknown.subscripts]
-        if unknown.definition.hidden:
-            value = _share(program, option, unknown, elements)
-        elif not (is_number(value) and abs(value) < 1e308 and unknown.range.holds(float(value))):
+    for index, value in _own(program, spread).items():
+        unknown = program.unknowns[index]
+        if not (is_number(value) and abs(value) < 1e308 and unknown.range.holds(float(value))):
             raise InferenceError(
                 f"{option} gives {unknown.label} = {value!r}, but its prior on line {unknown.span.line} "
                 f"makes it {unknown.range}."
             )
         values[index] = float(value)
-    return values
-
-
-def _share(program: Program, option: str, unknown: Scalar, elements: dict[tuple[int, ...], Any]) -> float:
-    *lead, own = unknown.subscripts
-    row: list[Any] = [
-        elements.get((*lead, category + 1)) for category in range(program.sizes_of(unknown.name)[-1])
-    ]
-    if not all(is_number(value) and 0 <= value <= 1 for value in row) or abs(sum(row) - 1) > ROUNDING:
-        where = f"{unknown.name}[{','.join(map(str, lead))}]" if lead else unknown.name
-        raise InferenceError(
-            f"{option} gives {where} = {row}, but its Dirichlet prior on line {unknown.span.line} makes it "
-            "probabilities that add up to 1. Give all of them."
-        )
-    return row[own - 1] / left if (left := sum(row[own - 1 :])) else 0.5
+    for whole, elements in wholes_in(program, spread):
+        try:
+            values |= whole.unknowns(option, elements)
+        except OutOfRange as error:
+            raise InferenceError(str(error)) from None
+    return dict(sorted(values.items()))
 
 
 def starts_for(program: Program, init: Any, chains: int) -> list[dict[int, float]]:
@@ -184,20 +194,25 @@ class ValueReader:
 
     def __init__(self, program: Program, params: Any, stand_ins: Floats) -> None:
         _spread(program, "params", params)
-        self._program, self._shapes = program, {key: _shape(value) for key, value in params.items()}
+        self._shapes = {key: _shape(value) for key, value in params.items()}
         # Passing each cell's index through `_spread` shows which cell holds each unknown's value.
         cells = itertools.count()
         numbered = {
             key: np.fromiter(cells, int, math.prod(shape)).reshape(shape)
             for key, shape in self._shapes.items()
         }
-        self._cells = _spread(program, "params", numbered)
+        spread = _spread(program, "params", numbered)
         self._places = [
-            (index, item, self._cells[item.name][item.subscripts], item.range)
-            for index, item in enumerate(program.unknowns)
-            if item.subscripts in self._cells.get(item.name, ())
+            (index, program.unknowns[index], cell, program.unknowns[index].range)
+            for index, cell in _own(program, spread).items()
         ]
-        self.given = [index for index, *_ in self._places]
+        self._wholes: list[tuple[Whole, Elements]] = list(wholes_in(program, spread))
+        self.given = sorted(
+            [
+                *(index for index, *_ in self._places),
+                *(index for whole, _ in self._wholes for index in whole.parts),
+            ]
+        )
         self._values = stand_ins.copy()
 
     def fits(self, params: Any) -> bool:
@@ -215,15 +230,16 @@ class ValueReader:
             cells += [value] if isinstance(value, float) else np.ravel(value).tolist()
         for index, unknown, cell, bounds in self._places:
             value = cells[cell]
-            if unknown.definition.hidden:
-                elements = {at: cells[own] for at, own in self._cells[unknown.name].items()}
-                if any(is_number(element) and not 0 <= element <= 1 for element in elements.values()):
-                    return None
-                value = _share(self._program, "params", unknown, elements)
-            elif not (isinstance(value, float) and bounds.lower < value < bounds.upper and not bounds.whole):
+            if not (isinstance(value, float) and bounds.lower < value < bounds.upper and not bounds.whole):
                 if not is_number(value):
                     raise InferenceError(f"params gives {unknown.label} = {value!r}, which is not a number.")
                 if not bounds.holds(float(value)):
                     return None
             self._values[index] = value
+        for whole, places in self._wholes:
+            try:
+                found = whole.unknowns("params", {at: cells[cell] for at, cell in places.items()})
+            except OutOfRange:
+                return None
+            self._values[list(found)] = list(found.values())
         return self._values

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ppl.language.matrix_laws import is_free, is_matrix
 from ppl.language.program import Program
 from ppl.results.diagnostics import diagnose
 from ppl.runtime.arrays import Floats
@@ -70,17 +71,18 @@ def complaint(verdict: Verdict, ess: float, advice: list[str], fixed_length: boo
 def watched_values(program: Program, values: Floats) -> list[Watched]:
     """The quantities to judge in `values`, which is (chains, draws, values).
 
-    A Dirichlet is judged by its elements, and not by its stick-breaking fractions.
+    A Dirichlet is judged by its elements and a matrix by its free ones, and not by their hidden unknowns.
     """
-    return [
-        Watched(
-            item.label,
-            values[..., index],
-            item.is_parameter and item.definition.random and not item.range.whole,
+    watched, drawn = [], {item.span for item in program.parameters if item.random}
+    for index, item in enumerate(program.values):
+        definition = item.definition
+        if definition.hidden or (is_matrix(definition) and not is_free(definition, item.at)):
+            continue
+        continuous = (
+            not item.range.whole if definition.random else is_matrix(definition) and item.span in drawn
         )
-        for index, item in enumerate(program.values)
-        if not item.definition.hidden
-    ]
+        watched.append(Watched(item.label, values[..., index], item.is_parameter and continuous))
+    return watched
 
 
 def at_the_limits(program: Program, values: Floats) -> Iterator[str]:

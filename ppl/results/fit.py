@@ -1,6 +1,7 @@
 """The result of `infer`."""
 
 import os
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ppl.errors import InferenceError
+from ppl.errors import InferenceError, ModelError
+from ppl.language.matrix_laws import repeated_elements
 from ppl.mcmc.plan import Plan
 from ppl.results.assembly import elements
 from ppl.results.diagnostics import diagnose
@@ -47,12 +49,25 @@ class Fit:
             raise InferenceError("This Fit was built from draws alone. Use one from ppl.infer or ppl.open.")
         return self._source
 
+    def _repeated(self) -> set[str]:
+        """The elements of symmetric matrices that are not listed. A fit with no usable model lists them all."""
+        with suppress(ModelError):
+            return set(repeated_elements(self._source.bound.program) if self._source else ())
+        return set()
+
     def _scalars(self) -> dict[str, Any]:
         arrays = ((name, self.posterior[name].to_numpy().astype(np.float64)) for name in self._parameters)
-        return {label: draws for name, values in arrays for label, draws in elements(name, values, 2)}
+        pairs, repeated = (
+            (pair for name, values in arrays for pair in elements(name, values, 2)),
+            self._repeated(),
+        )
+        return {label: draws for label, draws in pairs if label not in repeated}
 
     def summary(self) -> pd.DataFrame:
-        """A row for each element of a parameter or derived quantity. `mcse` is the Monte Carlo error of the mean."""
+        """A row for each element of a parameter or derived quantity. `mcse` is the Monte Carlo error of the mean.
+
+        An LKJ, Wishart or InverseWishart matrix has a row for each free element of its upper triangle.
+        """
         rows, scalars = [], self._scalars()
         for draws in scalars.values():
             with np.errstate(invalid="ignore", over="ignore"):

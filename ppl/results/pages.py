@@ -68,7 +68,8 @@ def _series_panels(fit: Fit, names: Any, most: int, future: Any = None) -> list[
     """Panels of the observations, then the states. A state that is an observation's mean is drawn over its data."""
     run, times = fit._run, fit._run.bound.labels.rows
     data, direct = _by_time(run.groups()["observed_data"], 1), run.bound.seen_directly()
-    series = _by_time(fit.posterior, 3)
+    repeated = fit._repeated()
+    series = {label: draws for label, draws in _by_time(fit.posterior, 3).items() if label not in repeated}
     try:
         replicas = _by_time(fit.posterior_predictive(PREDICTIVE_DRAWS), 3)
     except InferenceError:

@@ -76,8 +76,9 @@ def statements(program: Program, stage: Stage) -> tuple[Definition, ...]:
 def _full_conditional(program: Program, target: Definition) -> FullConditional | NotConjugate:
     if target.distribution.family.discrete:
         return NotConjugate(target, "it is discrete")
-    if target.hidden:
-        return NotConjugate(target, "it is drawn with the rest of its Dirichlet, if at all")
+    if target.hidden and target.written:
+        family = target.written.distribution.family
+        return NotConjugate(target, f"it is drawn with the rest of its {family.name}, if at all")
     dependence, indices = trace_element(program, target)
     unknown = dependence.priors.expander.parameter
     factors: list[tuple[Stage, Definition, Expansion]] = []
@@ -135,7 +136,8 @@ def matching_form(target: Definition, unknown: Symbol, keys: set[Expr]) -> Conju
 
 
 def place_of(definition: Definition, target: Definition) -> str:
-    return "its prior" if definition is target else f"{definition.label} on line {definition.span.line}"
+    label = (definition.written or definition).label
+    return "its prior" if definition is target else f"{label} on line {definition.span.line}"
 
 
 def _mismatch(target: Definition, factors: list[tuple[Stage, Definition, Expansion]]) -> str:

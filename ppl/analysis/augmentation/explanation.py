@@ -1,6 +1,7 @@
 """What the compiler derived, written out for a reader."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import sympy
@@ -14,11 +15,13 @@ from ppl.analysis.augmentation.joint_conditionals import (
     normal_blocks,
 )
 from ppl.analysis.augmentation.pseudo import PseudoObservation, pseudo_observations
+from ppl.analysis.augmentation.wishart_conditionals import WishartPair, wishart_pair
 from ppl.analysis.structure.adapted import NOT_CONJUGATE, Adaptation
 from ppl.analysis.structure.states import Structure
 from ppl.distributions import notation
 from ppl.distributions.arrays import element, summed
 from ppl.distributions.distribution import Distribution
+from ppl.language import matrix_laws
 from ppl.language.program import Definition, Program
 
 # A heading, and the words and formulas that follow it.
@@ -32,6 +35,13 @@ LEGEND = (
 )
 NOTHING = "The model has no parameter and no random first state, so there is nothing to augment."
 HEADING_WIDTH = 20
+# What each hidden part of a matrix is, and names for its arguments, whose formulas are too long to read.
+MATRIX_PARTS = {
+    matrix_laws.PIVOT: ("as L D L' with a unit triangle L, the diagonal D is ", ("a", "b")),
+    matrix_laws.FACTOR: ("below its diagonal, L is ", ("m", "s")),
+    matrix_laws.REGRESSION: ("below its diagonal, I - inverse(L) is ", ("m", "s")),
+    matrix_laws.PARTIAL: ("its partial correlations are 2 p - 1, where p is ", ("a", "a")),
+}
 
 
 class Explanation(str):
@@ -56,6 +66,11 @@ def explain(program: Program, structure: Structure, adaptation: Adaptation | Non
     )
     sections: list[Section] = []
     for prior, pseudo in pseudo_observations(program).items():
+        if matrix_laws.is_matrix(prior):
+            parts = [item for item in program.priors if item.span == prior.span]
+            if prior is parts[0]:
+                sections.append(((prior.written or prior).label, list(_matrix(program, parts))))
+            continue
         lines = [*_prior(program, prior), *_pseudo(program, prior, pseudo)]
         if is_dirichlet_shares(prior) and prior in conditionals:
             lines += _counts(program, counted_dirichlet(program, prior))
@@ -123,6 +138,35 @@ def _counts(program: Program, found: CountedDirichlet | NotConjugate) -> Iterato
         "statistics",
         [f"its prior's concentrations, plus the counts of each category in {', '.join(drawn) or 'nothing'}"],
     )
+
+
+def _matrix(program: Program, parts: list[Definition]) -> Iterator[Line]:
+    whole = parts[0].written or parts[0]
+    yield "prior", [Symbol(whole.label), " ~ ", _first(program, whole.distribution)]
+    for part in parts:
+        words, names = MATRIX_PARTS[part.suffix]
+        arguments = (element(Symbol(f"{name}#argument", positive=True), *part.indices) for name in names)
+        brief = replace(part, value=Distribution(part.distribution.family, tuple(arguments)))
+        yield "", [words, _first(program, brief.target), " ~ ", brief.distribution]
+        given = "the prior's arguments" + " and the earlier parts" * (part is not parts[0])
+        yield "", [f"with {' and '.join(dict.fromkeys(names))} from {given}"]
+        yield from _pseudo(
+            program, part, pseudo_observations(replace(program, parameters=(brief,), first_states=()))[brief]
+        )
+    if parts[0] in program.parameters:
+        yield from _scatter(program, wishart_pair(program, parts[0]))
+
+
+def _scatter(program: Program, found: WishartPair | NotConjugate) -> Iterator[Line]:
+    if isinstance(found, NotConjugate):
+        yield from _conjugacy(program, found)
+        return
+    family, scale = ("an InverseWishart", "scale") if found.inverse else ("a Wishart", "inverse scale")
+    drawn = ", ".join(dict.fromkeys(item.label for _, item in found.scatters)) or "nothing"
+    yield "given the path", [f"conjugate, with {family} full conditional"]
+    yield "statistics", [f"its prior's df and {scale}, plus the count and the residuals' products of {drawn}"]
+    if any(item in program.observations for _, item in found.scatters):
+        yield "", ["if a row is partly missing, it gets Metropolis steps instead"]
 
 
 def _pseudo(program: Program, unknown: Definition, pseudo: PseudoObservation | None) -> Iterator[Line]:

@@ -1,4 +1,4 @@
-"""Full conditionals for blocked Gibbs sampling: regression coefficients, and the rows of a Dirichlet.
+"""Full conditionals for blocked Gibbs sampling: regression coefficients, the rows of a Dirichlet, and matrices.
 
 Suppose that each Normal density that a block enters, its priors included, has a fixed precision w and a residual r -
 a'δ that is linear in the block's change δ. This is Bayesian linear regression:
@@ -18,10 +18,12 @@ from sympy import Expr, S, Symbol
 from ppl.analysis.augmentation.conjugacy import FullConditional, NotConjugate, Stage, place_of, statements
 from ppl.analysis.augmentation.dependence import Substitution, influenced_by, trace, trace_element
 from ppl.analysis.augmentation.expansion import Expander, NoExpansion
+from ppl.analysis.augmentation.wishart_conditionals import WishartPair, wishart_pair
 from ppl.distributions.arrays import Index, element, seen, summed, vector
 from ppl.distributions.families import CATEGORICAL, NORMAL
 from ppl.distributions.functions import TRUE, both, choose, equal, negate
 from ppl.distributions.joint_families import DIRICHLET, MULTINOMIAL
+from ppl.language.matrix_laws import PIVOT
 from ppl.language.program import Definition, Program, symbols_in
 
 # The work of drawing a block grows as the cube of its size.
@@ -56,6 +58,21 @@ class CountedDirichlet:
     whole: Definition
     # What each element of a statement adds, and to which element. NaN if a row of counts is partly missing.
     counts: dict[Statement, tuple[tuple[tuple[Expr, ...], Expr], ...]]
+
+
+JointConditional = NormalBlock | CountedDirichlet | WishartPair
+
+
+def joint_conditionals(program: Program, conditionals: Sequence[FullConditional]) -> list[JointConditional]:
+    """The groups of unknowns that are drawn together, given the conjugate ones' own full conditionals."""
+    wholes = [
+        *(counted_dirichlet(program, item) for item in program.parameters if is_dirichlet_shares(item)),
+        *(wishart_pair(program, item) for item in program.parameters if item.random and item.suffix == PIVOT),
+    ]
+    return [
+        *normal_blocks(program, conditionals),
+        *(item for item in wholes if not isinstance(item, NotConjugate)),
+    ]
 
 
 def normal_blocks(program: Program, conditionals: Sequence[FullConditional]) -> list[NormalBlock]:
@@ -183,5 +200,8 @@ def _rows_used(
 
 def is_dirichlet_shares(definition: Definition) -> bool:
     return bool(
-        definition.hidden and definition.written and definition.written.distribution.family is DIRICHLET
+        definition.random
+        and definition.hidden
+        and definition.written
+        and definition.written.distribution.family is DIRICHLET
     )
