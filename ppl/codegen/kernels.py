@@ -5,18 +5,13 @@ from functools import cache, cached_property, partial
 
 from ppl.analysis.augmentation.conjugacy import FullConditional, full_conditionals
 from ppl.analysis.augmentation.explanation import explain
-from ppl.analysis.augmentation.joint_conditionals import (
-    CountedDirichlet,
-    counted_dirichlet,
-    is_dirichlet_shares,
-    normal_blocks,
-)
+from ppl.analysis.augmentation.joint_conditionals import JointConditional, joint_conditionals
 from ppl.analysis.augmentation.learning import Learning, learning_for
 from ppl.analysis.augmentation.memory import Memory, memory_of
 from ppl.analysis.structure.adapted import Adaptation, adaptation
 from ppl.analysis.structure.states import Structure, structure_of
 from ppl.codegen import parameter_kernels, path_kernels, step_kernels
-from ppl.codegen.conjugate_kernel import JointConditional, draw_conjugate, scratch_size
+from ppl.codegen.conjugate_kernel import draw_conjugate, scratch_size
 from ppl.codegen.layout import Layout
 from ppl.codegen.loading import HEADER, load_kernel, with_constants
 from ppl.codegen.marginal_kernels import MarginalKernels
@@ -71,14 +66,7 @@ class ModelKernels:
 
     @cached_property
     def joint(self) -> list[JointConditional]:
-        program = self.program
-        counted = (
-            counted_dirichlet(program, item) for item in program.parameters if is_dirichlet_shares(item)
-        )
-        return [
-            *normal_blocks(program, self.conjugate),
-            *(item for item in counted if isinstance(item, CountedDirichlet)),
-        ]
+        return joint_conditionals(self.program, self.conjugate)
 
     @cached_property
     def conjugate_scratch(self) -> int:
