@@ -57,6 +57,8 @@ class Definition:
     written: "Definition | None" = None  # the statement about a whole vector that it is a part of
     hidden: bool = False  # from the results
     suffix: str = ""  # follows its variable's name in the labels of hidden unknowns
+    # Of the free part of an array that is partly fixed: the indices in the array that each first index stands for.
+    positions: tuple[tuple[int, ...], ...] = ()
     # The time index of a first value that has a symbol of its own. It may hold the first of `indices`.
     time: Expr | None = None
     first_row: int = 0  # before this row it lacks a lag, so it holds a stand-in that nothing reads
@@ -120,7 +122,8 @@ class Scalar:
     @cached_property
     def subscripts(self) -> tuple[int, ...]:
         """Its indices in its variable."""
-        free = iter(self.at)
+        positions = self.definition.positions
+        free = iter((*positions[self.at[0] - 1], *self.at[1:]) if positions else self.at)
         return (*(fixed or next(free) for fixed in self.definition.place), *free)
 
     @cached_property
