@@ -40,6 +40,7 @@ def _in_model_order(
     time: str | None,
     timed: bool,
     doubts: dict[str, str],
+    renamable: bool,
 ) -> xr.DataArray:
     """With the rows first. `axes` are the data's names for the model's axes."""
     dimensions, listed = list(array.dims), ", ".join(map(str, array.dims))
@@ -70,7 +71,7 @@ def _in_model_order(
         doubts["axes"] = (
             f"{header} has the axes ({listed}), whose names are not the model's. They are taken as "
             f"({', '.join(map(str, order))}), with {rows} as time. Rename them as in the model, with time for the rows"
-            + (f", or pass {example}." if example else ".")
+            + (f", or pass {example}." if example and renamable else ".")
         )
     return array.transpose(*order)
 
@@ -145,7 +146,12 @@ def _aligned(
 
 
 def by_name(
-    data: Any, variables: Mapping[str, Sequence[str]], time: str | None, timed: bool, doubts: dict[str, str]
+    data: Any,
+    variables: Mapping[str, Sequence[str]],
+    time: str | None,
+    timed: bool,
+    doubts: dict[str, str],
+    renamable: bool,
 ) -> Any:
     """The data, with each variable's rows first and its other axes as in the model.
 
@@ -155,7 +161,7 @@ def by_name(
     if isinstance(data, pd.DataFrame) and not others and len(axes) == 1:
         data = _wide_array(data, only, axes[0], time)
     if isinstance(data, xr.DataArray):
-        return data if others else _in_model_order(data, only, axes, time, timed, doubts)
+        return data if others else _in_model_order(data, only, axes, time, timed, doubts, renamable)
     if not isinstance(data, Mapping):
         return data
     titles = {plain_name(str(title)): title for title in data} | {title: title for title in data}
@@ -167,7 +173,7 @@ def by_name(
     arrays = {title: _as_array(data[title]) for title in own}
     for title, array in arrays.items():
         if isinstance(array, xr.DataArray):
-            arrays[title] = _in_model_order(array, title, own[title], time, timed, doubts)
+            arrays[title] = _in_model_order(array, title, own[title], time, timed, doubts, renamable)
     if isinstance(data, xr.Dataset):
         rows = {title: array.dims[0] for title, array in arrays.items() if array.ndim}
         elsewhere = {dimension for array in arrays.values() for dimension in array.dims[1:]}

@@ -22,6 +22,17 @@ _WRITTEN = {
     )
     for mark, other in (".,", ",.")
 }
+# How a censored cell begins, by its side: the true value is below or above the number that follows.
+SIGNS = {-1: "<", 1: ">", -2: "<=", 2: ">="}
+_SIDES = {sign: side for side, sign in SIGNS.items()} | dict.fromkeys(("=<", *"≤≦⩽"), -2)
+_SIDES |= dict.fromkeys(("=>", *"≥≧⩾"), 2)
+SIGN = "|".join(sorted(_SIDES, key=len, reverse=True))
+_CENSORED = re.compile(rf"({SIGN})\s*([+-]?[.,]?[0-9].*)")
+# What laboratories write for a value beyond a limit, without the limit or with more than it.
+_UNQUANTIFIED = re.compile(
+    rf"({SIGN}).*|(b|a|bel|u|l)?(dl|ld|ql|lq|lod|loq|mdl|rl)|n[dq]|tr(ace)?|tntc|(left|right)?censored"
+    r"|(no[nt]?|un)(detect|quantif).*|(below|under|lessthan|above|over|greaterthan|morethan).*|[0-9,]+[+u]"
+)
 
 
 def _word(cell: str) -> str:
@@ -57,9 +68,30 @@ def is_missing(cell: Any) -> bool:
     return value is not None and math.isnan(value)
 
 
+def side_and_limit(cell: Any) -> tuple[int, Any]:
+    """A censored cell's side, and the text of its limit. Any other cell has the side 0, and stays as it is."""
+    if isinstance(cell, str) and (parts := _CENSORED.fullmatch(_word(cell))):
+        return _SIDES[parts[1]], parts[2]
+    return 0, cell
+
+
+def censored_text(side: float, limit: float) -> str:
+    return SIGNS.get(int(side), "") + f"{limit:.15g}"
+
+
 def is_numeric(cell: Any) -> bool:
-    """Under either decimal mark."""
+    """Under either decimal mark. A censored cell counts."""
+    cell = side_and_limit(cell)[1]
     return not is_missing(cell) and (number_in(cell, ".") is not None or number_in(cell, ",") is not None)
+
+
+def is_unquantified(cell: Any) -> bool:
+    """Whether it is text such as ND or <LOD, which says that a value is censored and not where."""
+    return (
+        isinstance(cell, str)
+        and not (is_missing(cell) or is_numeric(cell))
+        and bool(_UNQUANTIFIED.fullmatch(re.sub(r"[\s./_*()-]", "", _word(cell))))
+    )
 
 
 def plain_numbers(cells: Any) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from sympy import Expr, Symbol
 
+from ppl.data.censoring import out_of_range, out_of_reach, sides_of
 from ppl.data.columns import Columns
 from ppl.distributions.arrays import Index, element
 from ppl.distributions.evaluation import evaluate, grid
@@ -13,6 +14,7 @@ from ppl.distributions.joint_families import DIRICHLET, MULTINOMIAL
 from ppl.language.program import Definition, Program, Series, selection
 
 REMEDY = "Correct it, mark it missing with NA, or choose a distribution that allows it."
+REMEDY_FOR_LIMIT = "Correct the limit, or choose a distribution that allows such values."
 
 
 def cells_of(columns: Columns, series: Series | Definition) -> Any:
@@ -48,10 +50,15 @@ def _on_data(expression: Expr, indices: tuple[Index, ...], program: Program, col
 def check_support(program: Program, observation: Definition, columns: Columns) -> None:
     distribution, values = observation.distribution, cells_of(columns, observation)
     statement = f"{observation.span.text} (line {observation.span.line} of the model)"
-    outside = ~np.isnan(values) & ~distribution.range.holds(values)
-    refuse(
-        columns, observation, outside, f"is {{value}}, but {statement} gives {distribution.range}. {REMEDY}"
-    )
+    sides, bounds = sides_of(columns, observation), distribution.range
+
+    def refuse_values(exact: Any, censored: Any, problem: str) -> None:
+        """A limit may lie outside the support, so long as some value beyond it lies inside."""
+        refuse(columns, observation, exact & (sides == 0), f"is {{value}}, {problem}. {REMEDY}")
+        refuse(columns, observation, censored, f"is {{value}}, {problem}. {REMEDY_FOR_LIMIT}")
+
+    outside = ~np.isnan(values) & ~bounds.holds(values)
+    refuse_values(outside, out_of_range(values, sides, bounds), f"but {statement} gives {bounds}")
 
     whole = (observation.written or observation).distribution
     if whole.family in (MULTINOMIAL, DIRICHLET):
@@ -82,11 +89,10 @@ def check_support(program: Program, observation: Definition, columns: Columns) -
         return _on_data(bound, observation.indices, program, columns) if plain else np.nan
 
     least, most = distribution.family.support(*distribution.arguments)
-    outside = values < np.fmax(limit(least), limit(distribution.lower))
-    outside |= values > np.fmin(limit(most), limit(distribution.upper))
-    refuse(
-        columns,
-        observation,
-        outside,
-        f"is {{value}}, outside the bounds of {statement} at that row. {REMEDY}",
+    lower = np.fmax(limit(least), limit(distribution.lower))
+    upper = np.fmin(limit(most), limit(distribution.upper))
+    refuse_values(
+        (values < lower) | (values > upper),
+        out_of_reach(values, sides, lower, upper, bounds.whole),
+        f"outside the bounds of {statement} at that row",
     )

@@ -4,7 +4,7 @@ import logging
 import math
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -12,16 +12,25 @@ from typing import Any
 import numpy as np
 
 from ppl.data.axes import by_name
-from ppl.data.cells import as_cells, counts_up, is_missing, is_numeric, number_in
+from ppl.data.cells import (
+    as_cells,
+    censored_text,
+    counts_up,
+    is_missing,
+    is_numeric,
+    number_in,
+    side_and_limit,
+)
 from ppl.data.dates import TIME_TITLES
 from ppl.data.genotypes import as_genotypes
 from ppl.data.long_tables import pivoted
-from ppl.data.numbers import floats_in
+from ppl.data.numbers import NOT_FOR_INPUTS, censored_floats_in
 from ppl.data.reading import read
 from ppl.data.tables import LABEL_TITLES, RawTable, plain_name
 from ppl.data.time_columns import time_columns
 from ppl.data.times import Times, dated_column, read_times
 from ppl.errors import DataError, suggestion
+from ppl.language.program import sides_key
 from ppl.runtime.arrays import Floats
 
 MOST_NAMES_LISTED, SAMPLED_CELLS = 12, 1000
@@ -37,7 +46,10 @@ class Wanted:
 
 @dataclass
 class Columns:
-    """By the model's names. An array has the rows first."""
+    """By the model's names. An array has the rows first.
+
+    A censored cell's value is its limit. A variable with such cells has its sides among the values, under `sides_key`.
+    """
 
     table: RawTable
     values: dict[str, Floats] = field(default_factory=dict)
@@ -50,6 +62,13 @@ class Columns:
     whole: RawTable | None = None  # the table, before any pivot
     notes: list[str] = field(default_factory=list)
     doubts: dict[str, str] = field(default_factory=dict)  # by their kind
+
+    @property
+    def censored(self) -> tuple[str, ...]:
+        return censored_in(self.values)
+
+    def sides(self, name: str) -> Floats:
+        return self.values.get(sides_key(name), np.broadcast_to(0.0, self.values[name].shape))
 
     def titles(self, names: Iterable[str]) -> set[str]:
         """Of the table's columns that give these variables."""
@@ -72,11 +91,18 @@ class Columns:
         wrong = np.broadcast_to(wrong, self.values[name].shape)
         if wrong.any():
             first = tuple(map(int, np.unravel_index(wrong.argmax(), wrong.shape)))
-            problem = problem.replace("{value}", f"{self.values[name][first]:.15g}")
+            problem = problem.replace(
+                "{value}", censored_text(self.sides(name)[first], self.values[name][first])
+            )
             rows = wrong.reshape(len(wrong), -1).any(axis=1).sum()
             raise DataError(
                 f"{self.place(name, *first)} {problem}" + f" This holds for {rows} rows." * int(rows > 1)
             )
+
+
+def censored_in(values: Mapping[str, Any]) -> tuple[str, ...]:
+    """The variables that have censored cells."""
+    return tuple(name for name in values if sides_key(name) in values)
 
 
 def read_columns(
@@ -90,7 +116,8 @@ def read_columns(
 ) -> Columns:
     """`time` is the model's time column. Without one, if `dated`, any dates label the rows.
 
-    If `untimed`, times serve only to arrange the data, and are not read. `renamed` may set `states` aside.
+    `renamed` may set `states` aside. If `untimed`, the data are the inputs of a simulation or a forecast: times serve
+    only to arrange them, and the caller has no way to rename a column.
     """
     renamed, unset = _options({} if renamed is None else renamed, {*states, *["time"] * dated}, wanted)
     axes = {axis for item in wanted.values() for axis in item.axes if axis.isidentifier()} - {*wanted}
@@ -113,8 +140,8 @@ def read_columns(
     }
     named = {header: [axis_headers.get(axis, axis) for axis in own] for header, own in variables.items()}
     doubts: dict[str, str] = {}
-    data = by_name(data, named, time_header, dated, doubts) if variables else data
-    whole = read(data, [*variables], time_header if time else None)
+    data = by_name(data, named, time_header, dated, doubts, not untimed) if variables else data
+    whole = replace(read(data, [*variables], time_header if time else None), renamable=not untimed)
     table = pivoted(whole, variables, axis_headers, time_header, dated, literal, doubts) if axes else whole
     if table is not whole and time and not untimed:
         _timing(whole, headers, renamed, time, dated)  # if it is absent, the message lists all the columns
@@ -131,15 +158,14 @@ def read_columns(
         headers[only] = _only_numbers(columns, only, timing and timing[0])
     for name, item in wanted.items():
         cells, columns.headers[name] = _find(table, name, headers, item)
-        coded = item.coded is not None
-        columns.values[name] = (
-            _codes(columns, name, cells, item.coded or 0)
-            if coded
-            else floats_in(cells, table, partial(columns.place, name))
-        )
-    lengths = {
-        str(np.ravel(columns.headers[name])[0]): len(column) for name, column in columns.values.items()
-    }
+        if item.coded is not None:
+            columns.values[name] = _codes(columns, name, cells, item.coded)
+            continue
+        columns.values[name], sides = censored_floats_in(cells, table, partial(columns.place, name))
+        if sides.any():
+            columns.values[sides_key(name)] = sides
+            columns.refuse(name, untimed & (sides != 0), f"is {{value}}, a censored value. {NOT_FOR_INPUTS}")
+    lengths = {str(np.ravel(columns.headers[name])[0]): len(columns.values[name]) for name in wanted}
     _check_lengths(lengths, table)
     if timing and (time or np.shape(timing[1]) == (max(lengths.values()),)):
         columns.time_title = timing[0]
@@ -149,8 +175,10 @@ def read_columns(
                 f"{timing[0]} is read as a year and a {code.unit}, and time counts in {code.unit}s"
             )
         _check_lengths(lengths | {timing[0]: len(columns.times.days)}, table)
-    for name, column in columns.values.items():
-        columns.refuse(name, np.isinf(column), "is infinite. Correct it, or mark it missing with NA.")
+    for name in wanted:
+        infinite = np.isinf(columns.values[name])
+        columns.refuse(name, infinite & (columns.sides(name) != 0), "has an infinite limit. Correct it.")
+        columns.refuse(name, infinite, "is infinite. Correct it, or mark it missing with NA.")
     return columns
 
 
@@ -189,11 +217,13 @@ def _only_numbers(columns: Columns, name: str, time: str | None) -> str:
     )
     candidates = [title for title in candidates if title not in years] or candidates
     if len(candidates) > 1:
-        raise DataError(
-            f"{table.origin} has no column {name}, and any of "
-            f"{', '.join(candidates[:MOST_NAMES_LISTED])} could be it. "
+        remedy = (
             f'Name the one to use with columns={{"{name}": "{candidates[0]}"}} '
             f"(on the command line, --columns {name}=...)."
+        )
+        raise DataError(
+            f"{table.origin} has no column {name}, and any of {', '.join(candidates[:MOST_NAMES_LISTED])} "
+            f"could be it. {remedy if table.renamable else f'Rename the one to use to {name}.'}"
         )
     if candidates:
         columns.notes.append(
@@ -245,14 +275,19 @@ def _column(table: RawTable, name: str, header: str, rank: int = 0) -> Any:
     found = [table.columns[place] for place in table.titled(header)]
     if not found:
         listed = ", ".join(table.names[:MOST_NAMES_LISTED]) + ", ..." * (len(table.names) > MOST_NAMES_LISTED)
-        wanted, one, flag = f"column {header}", "one to use with", "..."
+        wanted, one, flag = f"column {header}", "one to use", "..."
         if rank:
             first = element_header(header, (1,) * rank)
-            wanted, one, flag = f"columns {first}, {first[:-1]}2, ...", "ones to use with", "a,b,..."
+            wanted, one, flag = f"columns {first}, {first[:-1]}2, ...", "ones to use", "a,b,..."
+        remedy = (
+            f'Name the {one} with columns={{"{name}": {"[...]" if rank else "..."}}} '
+            f"(on the command line, --columns {name}={flag})."
+            if table.renamable
+            else f"Rename the {one}, as in the model."
+        )
         raise DataError(
             f"{table.origin} has no {wanted}. Its columns are: {listed or 'none'}. {suggestion(header, table.names)}"
-            f'Name the {one} columns={{"{name}": {"[...]" if rank else "..."}}} '
-            f"(on the command line, --columns {name}={flag})."
+            f"{remedy}"
         )
     if len(found) > 1:
         raise DataError(f"{table.origin} has {len(found)} columns named {header}. Rename all but one.")
@@ -288,7 +323,7 @@ def _numbered(table: RawTable, header: str, rank: int, taken: set[str]) -> Any:
             listed = ", ".join(title for _, title in found[:MOST_NAMES_LISTED])
             raise DataError(
                 f"{table.origin} has the columns {listed}, which are not numbered from 1, each once and with no gap. "
-                "Rename them, or list them in order with columns=."
+                f"Rename them{', or list them in order with columns=' * table.renamable}."
             )
         return np.array([title for _, title in sorted(found)], object).reshape(shape)
     return None
@@ -339,9 +374,22 @@ def _codes(columns: Columns, name: str, cells: Any, depth: int) -> Floats:
         if part.dtype.kind != "f" and any(number is None for number in numbers.flat):
             present = np.array([number == number for number in numbers.flat]).reshape(part.shape)
             values = np.char.strip(part[present].astype(str))
+            _refuse_censored(columns, name, part, at, np.unique(values))
         else:
             present = ~np.isnan(numbers.astype(np.float64))
             values = numbers[present].astype(np.float64)
         found, inverse = np.unique(values, return_inverse=True)
         levels[at], codes[:, *at][present] = found.tolist(), inverse + 1
     return codes
+
+
+def _refuse_censored(columns: Columns, name: str, cells: Any, at: tuple[int, ...], labels: Any) -> None:
+    """Among plain numbers, <5 is a censored value. Among labels such as 5-14, or beside >=5 alone, it is a label."""
+    if not all(map(is_numeric, labels)) or all(side_and_limit(label)[0] for label in labels):
+        return
+    for (row, *within), cell in np.ndenumerate(cells):
+        if side_and_limit(cell)[0]:
+            raise DataError(
+                f"{columns.place(name, row, *at, *within)} is {cell.strip()}, a censored value, but the model takes "
+                f"{name} for categories. If it is a category of its own, give it a number or a word."
+            )

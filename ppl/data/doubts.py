@@ -50,7 +50,7 @@ def _counts_rows(program: Program) -> bool:
 def _spacing_doubt(program: Program, columns: Columns) -> str | None:
     if not (_counts_rows(program) and columns.values):
         return None
-    table, taken, signals = columns.table, columns.titles(columns.values), _signals(program, columns)
+    table, taken, signals = columns.table, columns.titles(columns.headers), _signals(program, columns)
     rows, title, times = len(next(iter(columns.values.values()))), columns.time_title, columns.times
     # Dates that do not label the rows, as in one level of an index, must be in order all the same.
     dated = None if times else dated_column(table, [at for at, own in enumerate(table.names) if own in taken])
@@ -108,7 +108,7 @@ def unread_states(program: Program) -> list[str]:
 
 
 def _unread_state(program: Program, columns: Columns) -> str | None:
-    table, taken = columns.whole or columns.table, columns.titles(columns.values) | {columns.time_title}
+    table, taken = columns.whole or columns.table, columns.titles(columns.headers) | {columns.time_title}
 
     def title(name: str) -> str | None:
         headers = (name, element_header(name, (1,) * len(program.shapes[name])))

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ppl.data.cells import SIGN
 from ppl.data.tables import Reading, ask
 from ppl.errors import DataError
 
@@ -19,7 +20,8 @@ SEPARATORS = ("\t", ";", ",", "|", " ")
 SAMPLED_LINES = 200
 # A spreadsheet's error value, or # as the title of a column.
 _NO_COMMENT = re.compile(r"#(N/?A\b|[A-Z/0]+[!?]|[,;\t])", re.I)
-_SPACED = re.compile(r'"([^"]*)"|([^ \t]+)')
+_SPACED = re.compile(rf'"([^"]*)"|((?:(?:{SIGN}) +(?=[+-]?[.,]?[0-9]))?[^ \t]+)')
+_GROUPED = re.compile(rf"(({SIGN}) *)?[+-]?\d{{1,3}}( \d{{3}})*([.,]\d*)?")
 
 
 @dataclass(frozen=True)
@@ -91,9 +93,7 @@ def _separator(lines: list[str]) -> str:
             widths = Counter(len(cells_in(line, separator)) for line in sample)
             most = max((count for width, count in widths.items() if width > 1), default=0)
             # A space also stands in titles, and between thousands.
-            grouped = separator == " " and all(
-                re.fullmatch(r"[+-]?\d{1,3}( \d{3})*([.,]\d*)?", line.strip()) for line in sample[1:]
-            )
+            grouped = separator == " " and all(_GROUPED.fullmatch(line.strip()) for line in sample[1:])
             if most > share * len(sample) and not (
                 grouped and widths[1] and len(cells_in(sample[0], " ")) == 1
             ):

@@ -4,11 +4,12 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ppl.data.cells import as_cells, is_missing, is_numeric
+from ppl.data.cells import SIGNS, as_cells, is_missing, is_numeric
 from ppl.data.dates import read_dates, with_dates_spelled
-from ppl.data.numbers import floats_in
+from ppl.data.numbers import censored_floats_in
 from ppl.data.reading import DataFile, read
 from ppl.data.tables import Reading
 from ppl.data.times import holds_dates
@@ -29,6 +30,7 @@ def read_data(
     """A text, Excel or Parquet file as `infer` reads it, with numbers and dates converted.
 
     What the file itself settles needs no option. Where it does not, the error names the option to pass.
+    A censored cell stays text, such as "<0.05", with a decimal point.
 
     >>> ppl.infer("local_level", ppl.read_data("flow.csv", dayfirst=True))
 
@@ -52,9 +54,18 @@ def read_data(
         if holds_dates(cells):
             cells = read_dates(cells, place, dayfirst)
         elif cells.ndim == 1 and all(is_numeric(cell) or is_missing(cell) for cell in cells):
-            cells = floats_in(cells, table, place)
+            cells = _with_signs(*censored_floats_in(cells, table, place))
         columns.append(pd.Series(cells if cells.ndim == 1 else list(cells), table.index, name=name))
     return pd.concat(columns, axis=1)
+
+
+def _with_signs(values: Any, sides: Any) -> Any:
+    if not sides.any():
+        return values
+    cells = values.astype(object)
+    for row in np.flatnonzero(sides):
+        cells[row] = SIGNS[int(sides[row])] + repr(float(values[row])).removesuffix(".0")
+    return cells
 
 
 def data_file(path: Any, *options: Any, **named: Any) -> DataFile:

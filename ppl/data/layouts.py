@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import dropwhile, pairwise
 from typing import Any
 
-from ppl.data.cells import counts_up, is_missing, is_numeric, number_in
+from ppl.data.cells import counts_up, is_missing, is_numeric, is_unquantified, number_in
 from ppl.data.comments import UNIT, commented_header, names_in, with_marked_rows
 from ppl.data.dates import TIME_TITLES, is_date, is_text, is_value
 from ppl.data.files import Grid, cells_in
@@ -83,7 +83,7 @@ def _keys(body: list[Row]) -> list[int]:
 
 def _without_edges(body: list[Row], origin: str, names: list[str], wanted: Sequence[str]) -> list[Row]:
     """Without a row of units above the values, or blank lines and notes below them."""
-    if len(body) > 2 and not any(map(is_value, body[0][1])):
+    if len(body) > 2 and not any(is_value(cell) or is_unquantified(cell) for cell in body[0][1]):
         above = [cell for cell, below in zip(body[0][1], body[1][1], strict=False) if is_value(below)]
         # A row of the data would have its time or number, and one with a fault would have some other value.
         if len(above) > 1 and any(map(is_text, above)) and (all(map(is_text, above)) or _keys(body[1:])):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppl.data.cells import as_cells, is_missing, number_in
+from ppl.data.cells import as_cells, is_missing, number_in, side_and_limit
 from ppl.data.order import ends_a_cycle, is_plain
 from ppl.data.tables import LABEL_TITLES, RawTable, plain_name
 from ppl.data.time_columns import TimeColumn, calendar_columns, ranks, time_columns, unit_of
@@ -111,7 +111,8 @@ def _source_rows(table: RawTable, title: str, cells: Any, at: Sequence[Any], sha
     for row, other in zip(
         *(rows[cells[present] != cells[chosen]] for rows in (present, chosen)), strict=True
     ):
-        if number_in(cells[row]) is None or number_in(cells[row]) != number_in(cells[other]):
+        (side, own), (other_side, others) = side_and_limit(cells[row]), side_and_limit(cells[other])
+        if number_in(own) is None or (side, number_in(own)) != (other_side, number_in(others)):
             raise DataError(
                 f"{table.place(title, row)} holds {str(cells[row])[:40]!r}, and row {other + 1} of the same time holds "
                 f"{str(cells[other])[:40]!r}. The model has one value for both. "

@@ -164,7 +164,7 @@ def _judged(
             return None
         if run >= LONG_RUN and all(codes.max() + 1 in PART_COUNTS for codes in units.values()):
             remedy = (
-                long_table_remedy(units)
+                long_table_remedy(table, units)
                 if units
                 else "If they are replicates, give the model an axis for them."
             )

@@ -80,11 +80,11 @@ def gap_doubt(table: RawTable, timeline: Timeline, signals: Sequence[Floats]) ->
     return (
         f"{table.place(timeline.title, at)} goes from {first} to {second}, where most rows are {apart} apart"
         + f" ({gaps.sum()} intervals are uneven)" * int(gaps.sum() > 1)
-        + f". A model with no time statement takes one step for each row. {_remedy(timeline, usual)}{UNTIMED}"
+        + f". A model with no time statement takes one step for each row. {_remedy(table, timeline, usual)}{UNTIMED}"
     )
 
 
-def _remedy(timeline: Timeline, usual: float) -> str:
+def _remedy(table: RawTable, timeline: Timeline, usual: float) -> str:
     title = timeline.title
     name = title if title.isidentifier() else "date" if timeline.dated else unit_of(title) or "day"
     # A step that was rounded down would split each interval in two.
@@ -93,7 +93,7 @@ def _remedy(timeline: Timeline, usual: float) -> str:
     return (
         f"Add the absent rows with NA; or add `time {name}` to the model and scale its transitions by dt"
         + stepping * (not timeline.dated or usual < SHORTEST_MONTH)
-        + f', with columns={{"{name}": "{title}"}}' * (name != title)
+        + f', with columns={{"{name}": "{title}"}}' * (name != title and table.renamable)
         + "."
     )
 

@@ -59,25 +59,26 @@ def sizes_in(program: Program, columns: Columns) -> Sizes:
     axes = {
         axis.name: size
         for name, values in reversed(columns.values.items())
+        if name in program.shapes
         for axis, size in zip(program.shapes[name], values.shape[1:], strict=True)
         if axis.name in program.open_axes
     }
     counts = {
         name: np.maximum(np.vectorize(len, [int])(levels), 1) for name, levels in columns.levels.items()
     }
-    return Sizes(axes, counts)
+    return Sizes(axes, counts, columns.censored)
 
 
 def table_for(program: Program, columns: Columns, rows: int | None = None) -> Floats:
     """With `rows`, it is for a simulation, which will fill in the observations."""
     for name, values in columns.values.items():
-        if values.shape[1:] != program.sizes_of(name):
+        if name in program.shapes and values.shape[1:] != program.sizes_of(name):
             found, needed = (
                 " by ".join(map(str, shape)) for shape in (values.shape[1:], program.sizes_of(name))
             )
             raise DataError(
                 f"{columns.table.origin} gives {name} {found} numbers in each row, and the model has {needed}. "
-                "Change the length of its axis, or choose the columns with columns=."
+                f"Change the length of its axis{', or choose the columns with columns=' * columns.table.renamable}."
             )
     for observation in program.observations if rows is None else ():
         check_support(program, observation, columns)

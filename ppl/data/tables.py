@@ -62,6 +62,7 @@ class RawTable:
     # For each column of a long table that was pivoted, the row that each cell came from, or -1.
     sources: Mapping[str, Any] = field(default_factory=dict)
     simulated: Sequence[str] = ()  # the states, if `simulate` made the frame
+    renamable: bool = True  # whether the call that reads it takes columns=
 
     @property
     def described_by(self) -> list[tuple[str, Any]]:

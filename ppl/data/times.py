@@ -76,7 +76,7 @@ def disorder(table: RawTable, header: str, row: int, repeats: bool, units: Colle
     """The message for a time that does not rise. `units` are the columns that tell a long table's series apart."""
     problem = "repeats the time of the row before" if repeats else "is earlier than the row before"
     remedy = (
-        f". {long_table_remedy(units)}"
+        f". {long_table_remedy(table, units)}"
         if units
         else ". Merge the two rows, or give them different times."
         if repeats

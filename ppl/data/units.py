@@ -56,7 +56,9 @@ def unit_columns(table: RawTable, times: Any, taken: Collection[str]) -> dict[st
     return {}
 
 
-def long_table_remedy(titles: Collection[str]) -> str:
+def long_table_remedy(table: RawTable, titles: Collection[str]) -> str:
+    if not table.renamable:
+        return f"This is a long table, with a series for each {' and '.join(titles)}. Give the rows of one series."
     axes = {title: re.sub(r"\W+", "_", title).strip("_") for title in titles}
     axes = {title: axis if axis.isidentifier() else "unit" for title, axis in axes.items()}
     indices = dict(zip("jk", axes.values(), strict=False))
