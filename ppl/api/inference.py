@@ -22,6 +22,7 @@ from ppl.mcmc.request import Request
 from ppl.methods.registry import sampler_names, tune_best
 from ppl.models.binding import bind
 from ppl.models.bound import Bound
+from ppl.models.fixed import element_labels, refuse_clashes
 from ppl.models.kinds import kind_of
 from ppl.models.model import ModelLike, as_model, kernels_of
 from ppl.models.unknowns import starts_for
@@ -70,6 +71,13 @@ class Settings:
             chains=arguments.whole("chains", self.chains, most=1024),
         )
 
+    def refuse_clashes(self, bound: Bound) -> None:
+        """Raise if a setting names what is fixed."""
+        free = element_labels(bound.program)
+        refuse_clashes("tightness", self.tightness, bound.fixed, free)
+        for start in self.init if isinstance(self.init, Sequence) else [self.init]:
+            refuse_clashes("init", start, bound.fixed, free)
+
     def request(self, program: Program) -> Request:
         return Request(
             self.scheme,
@@ -112,6 +120,7 @@ def infer(
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     client: Any = None,
+    fixed: Mapping[str, Any] | None = None,
 ) -> Fit:
     """Sample the posterior of a model's parameters and states. What is not given is tuned.
 
@@ -143,6 +152,7 @@ def infer(
         progress: whether to show a bar on a terminal or in a notebook.
         checkpoint: a file to save into as sampling goes on, and to resume from if it is there.
         client: a Dask client, whose workers then run the chains.
+        fixed: values at which to hold parameters, first states or elements of them, in place of their priors.
 
     Warns:
         ConvergenceWarning: if the fit should not be trusted, as when Ctrl-C has cut it short.
@@ -153,7 +163,7 @@ def infer(
     seed = None if seed is None else arguments.chosen_seed(seed)
     if client is not None:
         require_client(client)
-    bound = bind(model, data, columns)
+    bound = bind(model, data, columns, fixed)
     with Threads(threads or available_cores(), progress) as workers:
         run = run_inference(bound, settings, seed, workers, checkpoint, client)
     run.warn(stacklevel=2)
@@ -169,7 +179,8 @@ def settings_for(caller: str, program: Program, given: Mapping[str, Any]) -> Set
     defaults = _defaults()
     for unknown in given.keys() - defaults.keys():
         raise InferenceError(
-            f"{caller} has no setting {unknown}. {suggestion(unknown, defaults)}It takes those of infer."
+            f"{caller} has no setting {unknown}. {suggestion(unknown, defaults)}"
+            f"It takes these of infer: {', '.join(defaults)}."
         )
     return Settings(**defaults | dict(given)).checked(program)
 
@@ -182,6 +193,7 @@ def run_inference(
     checkpoint: Any = None,
     client: Any = None,
 ) -> Run:
+    settings.refuse_clashes(bound)
     request = settings.request(bound.program)
     starts = [sorted(start.items()) for start in request.starts]
     asked = asdict(replace(settings, tightness=list(request.tightness), init=starts))

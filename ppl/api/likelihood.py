@@ -15,8 +15,9 @@ from ppl.errors import ConvergenceWarning, InferenceError
 from ppl.models.binding import from_stored
 from ppl.models.bound import Bound
 from ppl.models.filtering import MAY_MISS_MODES, MOST_VARIANCE, TOO_NOISY
-from ppl.models.model import ModelLike
-from ppl.models.unknowns import ValueReader
+from ppl.models.fixed import checked_fixed, element_labels, fixed_notes, refuse_clashes
+from ppl.models.model import ModelLike, as_model
+from ppl.models.unknowns import ValueReader, by_unknown, values_for
 
 USUAL_PARTICLES = 1000
 
@@ -31,17 +32,48 @@ class LogLikelihood:
         notes: why that is not the one that was asked for, or is in doubt.
     """
 
-    def __init__(self, bound: Bound, asked: str, particles: int, seed: int) -> None:
+    def __init__(
+        self, bound: Bound, asked: str, particles: int, seed: int, fixed: Mapping[str, float]
+    ) -> None:
+        """The `fixed` values are passed to the filter with the others, so no code is compiled for them."""
         self._bound, self._asked, self._particles = bound, asked, particles
         self._chain = bound.problem.new_chain(np.random.SeedSequence(seed))
         self._key = uuid.uuid4().hex
         self._reader: ValueReader | None = None
-        self._choose(asked, [index for index, item in enumerate(bound.program.unknowns) if item.is_parameter])
+        self._fixed, self._held = fixed, values_for(bound.program, "fixed", fixed)
+        self._repeated: dict[int, float] = {}  # the fixed elements of the arrays in params
+        parameters = (index for index, item in enumerate(bound.program.unknowns) if item.is_parameter)
+        self._choose(asked, sorted({*parameters, *self._held}))
 
     def _choose(self, asked: str, given: list[int], *notes: str) -> None:
         self._likelihood, own = self._bound.likelihood(asked, given, self._particles)
         self._given, self._examined = given, False
         self.filter, self.notes = self._likelihood.name, (*notes, *own)
+
+    def _reader_for(self, params: Any) -> ValueReader:
+        program, values = self._bound.program, self._bound.problem.stand_ins.copy()
+        refuse_clashes(
+            "params", params, {**self._bound.fixed, **self._fixed}, element_labels(program, self._held)
+        )
+        values[list(self._held)] = list(self._held.values())
+        reader = ValueReader(program, params, values)
+        given = sorted({*reader.given, *self._held})
+        require_parameters(program, given)
+        if given != self._given:
+            self._choose(self._asked, given)
+        elements = by_unknown(program, "fixed", self._fixed)
+        self._repeated = {index: elements[index] for index in reader.given if index in elements}
+        return reader
+
+    def _require_fixed_values(self, params: Any) -> None:
+        given = by_unknown(self._bound.program, "params", params)
+        for index, value in self._repeated.items():
+            if given[index] != value:
+                label = element_labels(self._bound.program)[index]
+                raise InferenceError(
+                    f"params gives {label} = {given[index]!r}, but it is fixed at {value!r}. "
+                    "Give it that value, or name only the free elements."
+                )
 
     @property
     def exact(self) -> bool:
@@ -51,11 +83,9 @@ class LogLikelihood:
     def __call__(self, params: Mapping[str, Any]) -> float:
         """The log-likelihood, or the log of an unbiased estimate of it. It is -inf outside a prior's fixed bounds."""
         if self._reader is None or not self._reader.fits(params):
-            reader = ValueReader(self._bound.program, params, self._bound.problem.stand_ins)
-            require_parameters(self._bound.program, reader.given)
-            if reader.given != self._given:
-                self._choose(self._asked, reader.given)
-            self._reader = reader
+            self._reader = self._reader_for(params)
+        if self._repeated:
+            self._require_fixed_values(params)
         if (values := self._reader.read(params)) is None:
             return -math.inf
         result = self._likelihood.log_likelihood(self._chain, values)
@@ -78,25 +108,32 @@ class LogLikelihood:
         return result
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _in_this_process, (self._key, self._bound.stored(), self._asked, self._particles)
+        return _in_this_process, (self._key, self._bound.stored(), self._asked, self._particles, self._fixed)
 
     def __repr__(self) -> str:
         size = "" if self.exact else f" with {self._particles:,} particles"
         lines = [
             f"The log-likelihood of {self._bound.program.source.filename}, by the {self.filter} filter{size}"
         ]
-        return "\n".join(lines + [f"note: {note}" for note in self.notes])
+        return "\n".join(
+            lines
+            + [f"note: {note}" for note in (*fixed_notes({**self._bound.fixed, **self._fixed}), *self.notes)]
+        )
 
 
 # The last copy that came from a pickle. A pool of processes sends the same one again for every batch of calls.
 _copies: dict[str, LogLikelihood] = {}
 
 
-def _in_this_process(key: str, stored: Mapping[str, Any], asked: str, particles: int) -> LogLikelihood:
+def _in_this_process(
+    key: str, stored: Mapping[str, Any], asked: str, particles: int, fixed: Mapping[str, float]
+) -> LogLikelihood:
     """A copy has random numbers of its own, or every process would repeat the same noise."""
     if key not in _copies:
         _copies.clear()
-        _copies[key] = LogLikelihood(from_stored(stored), asked, particles, arguments.chosen_seed(None))
+        _copies[key] = LogLikelihood(
+            from_stored(stored), asked, particles, arguments.chosen_seed(None), fixed
+        )
     return _copies[key]
 
 
@@ -108,12 +145,14 @@ def likelihood(
     seed: int | None = None,
     *,
     columns: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
 ) -> LogLikelihood:
     """The log-likelihood as a function of the parameters, for an optimiser or another sampler.
 
     The model is checked and the data are read once, so a call costs only the filter. `params` needs a value for every
-    parameter. A random first state is integrated out, unless it has a value too. Each call of a noisy likelihood takes
-    fresh random numbers, and `seed` fixes the whole sequence. A particle filter has 1,000 particles by default.
+    parameter that is not in `fixed`. A random first state is integrated out, unless it has a value too. Each call of a
+    noisy likelihood takes fresh random numbers, and `seed` fixes the whole sequence. A particle filter has 1,000
+    particles by default.
 
     >>> loglik = ppl.likelihood("local_level", flow)
     >>> loglik({"beta_x": 7e-4, "beta_y": 7e-5}), loglik.exact
@@ -122,8 +161,16 @@ def likelihood(
         raise InferenceError(
             'filter="learning" integrates parameters out, so it has no likelihood of them. Use "auto".'
         )
-    seed = arguments.chosen_seed(seed)
+    seed, model = arguments.chosen_seed(seed), as_model(model)
     bound, count = bound_for_filter(
         model, data, columns, filter, USUAL_PARTICLES if particles is None else particles
     )
-    return LogLikelihood(bound, filter, count, seed)
+    fixed = checked_fixed(model, bound.sizes, fixed)
+    # An exact filter is given all of the first states or none. So if only some are fixed, they go into the model.
+    first = [item for item in bound.program.unknowns if not item.is_parameter]
+    held = values_for(bound.program, "fixed", fixed)
+    if 0 < sum(not bound.program.unknowns[index].is_parameter for index in held) < len(first):
+        names = {item.name for item in first}
+        states = {label: fixed.pop(label) for label in [*fixed] if label.partition("[")[0] in names}
+        bound = from_stored(bound.stored() | {"fixed": states})
+    return LogLikelihood(bound, filter, count, seed, fixed)

@@ -18,8 +18,10 @@ from ppl.execution.batches import INTERRUPTED, checked_workers, run_all
 from ppl.execution.cluster import Parcel
 from ppl.execution.run import Run
 from ppl.execution.threads import Threads
+from ppl.language.program import Sizes
 from ppl.models.binding import bind_quietly, from_stored
 from ppl.models.bound import Bound
+from ppl.models.fixed import checked_fixed
 from ppl.models.model import ModelLike, as_model, kernels_of
 from ppl.results.fit import Fit, fit_of
 
@@ -48,6 +50,7 @@ def infer_many(
     checkpoint: str | os.PathLike[str] | None = None,
     client: Any = None,
     columns: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> Any:
     """Fit a model to each of a list or a mapping of data sets, several at once. Gives a list or a dict of fits.
@@ -73,7 +76,10 @@ def infer_many(
                 'frame.groupby("site").'
             )
         datasets = list(datasets)
-    checked = settings_for("infer_many", kernels_of(model).program, settings)
+    program = kernels_of(model).program
+    checked = settings_for("infer_many", program, settings)
+    if not (program.open_axes or program.coded):  # otherwise each data set gives the arrays their shapes
+        checked_fixed(model, Sizes(), fixed)
     count = checked_workers(threads, client)
     seed = None if seed is None else arguments.chosen_seed(seed)
     if checkpoint is not None:
@@ -94,7 +100,7 @@ def infer_many(
         own = None if seed is None else int(np.random.SeedSequence([seed, place]).generate_state(1)[0])
         file = None if checkpoint is None else Path(checkpoint) / f"{place + 1}.nc"
         try:
-            bound = bind_quietly(model, data, columns)
+            bound = bind_quietly(model, data, columns, fixed)
             for kind, doubt in bound.doubts.items():
                 doubts.setdefault(kind, {})[name] = doubt
             parcels[name] = Parcel((bound if client is None else bound.stored(), checked, own, file))

@@ -98,6 +98,13 @@ _design = together(
     numbers_option("--sizes", help="The length of an axis, or a column's number of categories."),
     click.option("--inputs", metavar="FILE", help="A CSV file with the model's inputs."),
 )
+_read = click.option(
+    "--read",
+    multiple=True,
+    callback=as_options(*OF_READ_DATA),
+    metavar="OPTION=VALUE",
+    help="Settles how the data file is read.",
+)
 _running = together(
     click.option("--threads", type=int, help="By default, one for each core."),
     click.option("--progress/--no-progress", default=True, help="Whether to show a bar on a terminal."),
@@ -143,13 +150,8 @@ def run() -> None:
 @_seed
 @_running
 @click.option("--json", "as_json", is_flag=True, help="Print only the summary, as JSON.")
-@click.option(
-    "--read",
-    multiple=True,
-    callback=as_options(*OF_READ_DATA),
-    metavar="OPTION=VALUE",
-    help="Settles how DATA is read.",
-)
+@_read
+@numbers_option("--fixed", help="Hold a parameter, or an element of one, at this value.")
 @click.option("--checkpoint", metavar="FILE", help="Save here as sampling goes on, and resume from here.")
 @click.option("-o", "--output", metavar="FILE", help="Save the fit, as NetCDF.")
 @_report
@@ -296,6 +298,7 @@ def explain(model: str, constants: dict[str, float] | None) -> None:
 @main.command()
 @_model
 @_design
+@_read
 @numbers_option("--params", "--param", help="Fix a parameter. The rest are drawn from their priors.")
 @_constants
 @_seed
@@ -313,7 +316,10 @@ def simulate(
 ) -> None:
     """Simulate states and observations from MODEL, as CSV."""
     frame = ppl.simulate(
-        ppl.load(model, constants), _rows(count, steps, times), times=times and times.split(","), **settings
+        ppl.load(model, constants),
+        _rows(count, steps, times),
+        times=times and times.split(","),
+        **_with_read(settings),
     )
     text = frame.to_csv(index=False, lineterminator="\n")
     if output is None:
@@ -327,6 +333,17 @@ def simulate(
         partial.write_text(text, encoding="utf-8")
 
 
+def _with_read(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings of a simulation, with the options of --read applied to its inputs."""
+    from ppl.data.frames import data_file
+
+    if read := settings.pop("read"):
+        if settings["inputs"] is None:
+            raise click.UsageError("--read is for the file of --inputs, and there is none.")
+        settings["inputs"] = data_file(settings["inputs"], **read)
+    return settings
+
+
 def _rows(count: int | None, steps: int | None, times: str | None) -> int | None:
     return next((given for given in (count, steps) if given is not None), None if times else 100)
 
@@ -334,6 +351,7 @@ def _rows(count: int | None, steps: int | None, times: str | None) -> int | None
 @main.command()
 @_model
 @_design
+@_read
 @click.option("--simulations", type=int, default=100, show_default=True, help="How many to fit.")
 @_settings
 @_constants
@@ -359,7 +377,9 @@ def calibrate(
             raise ppl.DataError(f"Cannot draw {plot}. Give a name that ends in one of {', '.join(PICTURES)}.")
     loaded, rows = ppl.load(model, constants), _rows(count, steps, times)
     with connected(scheduler) as client:
-        result = ppl.calibrate(loaded, rows, times=times and times.split(","), client=client, **settings)
+        result = ppl.calibrate(
+            loaded, rows, times=times and times.split(","), client=client, **_with_read(settings)
+        )
     click.echo(result)
     if plot is not None:
         import matplotlib

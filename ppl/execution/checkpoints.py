@@ -45,6 +45,7 @@ def resumed(
         name for name in sorted({*asked, *settings}) if not _same(asked.get(name), settings.get(name))
     ]
     differing += ["extended"] * run.record.extended + ["seed"] * (seed not in (None, run.record.plan.seed))
+    differing += ["fixed"] * (not _same(saved["fixed"], problem["fixed"]))
     if _statements(saved["model"]) != _statements(problem["model"]) or not _same(
         saved["constants"], problem["constants"]
     ):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ppl.language.program import sides_key
 from ppl.mcmc.plan import Contender, Plan
 from ppl.mcmc.problem import ChainState
 from ppl.mcmc.request import Abandoned
@@ -76,8 +77,13 @@ class Record:
 def _common_schema(bound: Bound, lead: tuple[int, int]) -> Schema:
     program, rows = bound.program, len(bound.labels.rows)
     times, flags = {"days": floats(rows, within=FINITE)}, Field(np.int64, lead, (0, 1))
+    sides = {
+        sides_key(name): floats(rows, *program.sizes_of(name), within=(-2, 2))
+        for name in bound.sizes.censored
+    }
     problem = {
-        "data": {item.name: floats(rows, *program.sizes_of(item.name)) for item in program.columns},
+        "data": {item.name: floats(rows, *program.sizes_of(item.name)) for item in program.columns} | sides,
+        "fixed": dict.fromkeys(bound.fixed, Field(float, within=FINITE)),
         "categories": {
             name: Field(np.int64, program.sizes_of(name)[:depth], (1, MOST_COUNTED))
             for name, depth in program.coded.items()

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ppl.codegen.layout import Slots
+from ppl.data.cells import censored_text
 from ppl.errors import InferenceError
-from ppl.language.program import Definition
+from ppl.language.program import Definition, side_of
 from ppl.mcmc.problem import BaseProblem
 from ppl.mcmc.records import Outcome
 from ppl.runtime import faults
@@ -30,16 +32,18 @@ def _parameters(problem: BaseProblem, values: Floats) -> str:
     shown = [
         f"{item.label} = {value:.6g}"
         for item, value in pairs
-        if item.is_parameter and not item.definition.hidden and not np.isnan(value)
+        if item.is_parameter
+        and not (item.definition.hidden or item.definition.positions)
+        and not np.isnan(value)
     ]
     listed = ", ".join(shown[:MOST_SHOWN]) + ", ..." * (len(shown) > MOST_SHOWN)
     return f"\nThe parameters were {listed}." if listed else ""
 
 
-def _listed(values: Floats) -> str:
-    listed = ", ".join(f"{value:.15g}" for value in values[:MOST_SHOWN]) + ", ..." * (
-        len(values) > MOST_SHOWN
-    )
+def _listed(observation: Definition, row: Floats, columns: Slots) -> str:
+    values, side = row[columns.span(observation.symbol)], side_of(observation.symbol)
+    sides = row[columns.span(side)] if side in columns else np.zeros(len(values))
+    listed = ", ".join(map(censored_text, sides, values[:MOST_SHOWN])) + ", ..." * (len(values) > MOST_SHOWN)
     return f"[{listed}]" if len(values) > 1 else listed
 
 
@@ -64,7 +68,7 @@ def fault_error(problem: BaseProblem, code: int, step: int, values: Floats) -> I
         remedy = "Keep it in range: truncate a prior with `in (lo, hi)`, or use exp, expit, abs or max."
     else:
         reason = OUT_OF_RANGE
-        remedy = 'Rescale the model, or narrow its priors. Unlike particle Gibbs, sampler="pmmh" allows a zero spread.'
+        remedy = "Rescale the model, or narrow its priors. Unlike particle Gibbs, PMMH allows a zero spread."
     what = f"{definition.label} on line {definition.span.line} is NaN at {_row(problem, step)}: {reason}"
     return InferenceError(f"{_headline(definition, what)}{_parameters(problem, values)}\n{remedy}")
 
@@ -80,7 +84,7 @@ def dead_end_error(
             "Check the bounds that depend on other parameters, or give a start with init=."
         )
     row, columns = problem.table[outcome.step], problem.layout.columns
-    seen = " and ".join(f"{item.name} = {_listed(row[columns.span(item.symbol)])}" for item in observations)
+    seen = " and ".join(f"{item.name} = {_listed(item, row, columns)}" for item in observations)
     what = f"no particle can produce the observation {seen} at {_row(problem, outcome.step)}"
     return InferenceError(
         f"{context}\n{_headline(observations[0], what)}{_parameters(problem, values)}\n"

@@ -8,10 +8,11 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
+from ppl.data.cells import SIGNS
 from ppl.data.columns import Columns
 from ppl.data.times import Times
 from ppl.errors import InferenceError
-from ppl.language.program import Program, Series, Sizes
+from ppl.language.program import Program, Series, Sizes, sides_key
 from ppl.likelihoods.interface import Likelihood
 from ppl.mcmc.sampler import NO_STEPS
 from ppl.results.assembly import PER_DRAW, Datasets, Labels, dataset
@@ -47,11 +48,12 @@ class Bound(ABC):
     kernels: Any
     table: Floats
     labels: Labels
-    values: Mapping[str, Floats]  # each column, with any categories coded
+    values: Mapping[str, Floats]  # each column, with any categories coded; and any sides of censoring
     times: Times | None
     sizes: Sizes
     notes: tuple[str, ...]
     doubts: Mapping[str, str] = field(default_factory=dict)  # by their kind; they are among the notes too
+    fixed: Mapping[str, float] = field(default_factory=dict)  # by the label of each element
 
     kind: ClassVar[str]
     along: ClassVar[str]  # the name of the results' axis of rows
@@ -159,10 +161,18 @@ class Bound(ABC):
         return self.kernels.program
 
     def columns(self, group: tuple[Series, ...]) -> xr.Dataset:
+        """A column y with censored cells holds their limits, and has their sides as the coordinate y_censored."""
         variables = {
             item.name: ((self.along,), self.decoded(item.name, self.values[item.name])) for item in group
         }
-        return dataset(self.program, variables, {self.along: self.labels.rows}, self.labels)
+        columns = dataset(self.program, variables, {self.along: self.labels.rows}, self.labels)
+        meaning = ", ".join(f"{side} for {sign}" for side, sign in SIGNS.items()) + ", 0 for an exact value"
+        for name in (name for name in self.sizes.censored if name in variables):
+            title, sides = f"{name}_censored", self.values[sides_key(name)].astype(np.int8)
+            while title in columns.variables:
+                title += "_"
+            columns.coords[title] = (columns[name].dims, sides, {"description": meaning})
+        return columns
 
     def decoded(self, name: str, codes: Floats) -> Floats:
         """With numbers that were coded as categories put back. Words stay coded."""
@@ -196,6 +206,7 @@ class Bound(ABC):
             "constants": dict(program.overrides),
             "axes": dict(self.sizes.axes),
             "categories": dict(self.sizes.categories),
+            "fixed": dict(self.fixed),
             "data": dict(self.values),
             "times": times and keys.TIMES.stored(times),
             "time_code": times and times.code and keys.TIME_CODE.stored(times.code),

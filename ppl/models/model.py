@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ppl.analysis.rewriting.fixing import with_fixed
 from ppl.codegen.kernels import ModelKernels
 from ppl.codegen.mixture_kernels import MixtureKernels
 from ppl.errors import suggestion
+from ppl.language import checker
 from ppl.language.catalogue import Mistake
-from ppl.language.checker import check
 from ppl.language.program import Program, Sizes
 from ppl.language.syntax import MOST_CHARACTERS
 from ppl.language.typesetting import equations, plain_statements
@@ -31,22 +32,30 @@ class Model:
         self._kernels = kernels_for(program)
         self._by_sizes: dict[str, AnyKernels] = {}
 
-    def _sized(self, sizes: Sizes) -> AnyKernels:
-        """The kernels for data of these sizes."""
+    def _sized(self, sizes: Sizes, fixed: Mapping[str, float] | None = None) -> AnyKernels:
+        """The kernels for data of these sizes, with the elements of these labels fixed."""
         program = self._kernels.program
-        if not (program.open_axes or program.coded):
+        if not (program.open_axes or program.coded or sizes.censored or fixed):
             return self._kernels
         key = repr(
             (
                 sorted(sizes.axes.items()),
                 sorted((name, np.asarray(counts).tolist()) for name, counts in sizes.categories.items()),
+                sorted(sizes.censored),
+                sorted((fixed or {}).items()),
             )
         )
         if key not in self._by_sizes:
             self._by_sizes[key] = kernels_for(
-                check(program.source.text, program.source.filename, program.overrides, sizes)
+                checker.completed(with_fixed(self._as_written(sizes), fixed))
+                if fixed
+                else checker.check(program.source.text, program.source.filename, program.overrides, sizes)
             )
         return self._by_sizes[key]
+
+    def _as_written(self, sizes: Sizes) -> Program:
+        program = self._kernels.program
+        return checker.as_written(program.source.text, program.source.filename, program.overrides, sizes)
 
     def explain(self) -> str:
         """Each pseudo-observation with p(z) and its conditional, each full conditional, and the filters that apply."""
@@ -65,8 +74,10 @@ class Model:
             "parameters": [item.name for item in program.parameters if item.random],
             "derived": [item.name for item in program.derived if not (item.hidden or item.written)],
             "labels": (labels := [item.name for item in filter(None, [program.labels])]),
-            "in each cluster": [item.name for item in program.cluster_parameters],
-            "in each row" if labels else "states": [item.name for item in program.states],
+            "in each cluster": [item.name for item in program.cluster_parameters if not item.hidden],
+            "in each row" if labels else "states": [
+                item.name for item in program.transitions if not item.hidden
+            ],
             "observes": [item.name for item in program.observations],
             "inputs": [item.name for item in program.inputs],
         }
@@ -101,7 +112,7 @@ class Model:
 
 
 def from_text(text: str, filename: str, constants: Mapping[str, Any] | None) -> Model:
-    return Model(check(text, filename, constants))
+    return Model(checker.check(text, filename, constants))
 
 
 def parse(text: str, constants: Mapping[str, Any] | None = None) -> Model:
@@ -154,6 +165,6 @@ def as_model(model: ModelLike) -> Model:
     return model if isinstance(model, Model) else load(model)
 
 
-def kernels_of(model: ModelLike, sizes: Sizes | None = None) -> Any:
+def kernels_of(model: ModelLike, sizes: Sizes | None = None, fixed: Mapping[str, float] | None = None) -> Any:
     """A model's kernels. Without `sizes`, those that the data will give have stand-ins."""
-    return as_model(model)._kernels if sizes is None else as_model(model)._sized(sizes)
+    return as_model(model)._kernels if sizes is None else as_model(model)._sized(sizes, fixed)

@@ -41,7 +41,13 @@ def _from_version_2(record: Stored) -> Stored:
     return record | moved | {"method": method, "config": config, "settings": settings}
 
 
-STEPS: tuple[Callable[[Stored], Stored], ...] = (_from_version_1, _from_version_2)
+def _from_version_3(record: Stored) -> Stored:
+    """Version 4 has the fixed values. Its data may hold sides of censoring, which an older reader would ignore."""
+    record["problem"]["fixed"] = {}
+    return record
+
+
+STEPS: tuple[Callable[[Stored], Stored], ...] = (_from_version_1, _from_version_2, _from_version_3)
 FORMAT_VERSION = len(STEPS) + 1
 
 

@@ -1,0 +1,103 @@
+"""Holds unknowns at given values, as an edit of the model to `gamma = 0.5` would: their priors are dropped.
+
+It runs before vectors are lowered and signs are proved. So a free row of a Dirichlet is still a Dirichlet, and a
+value of 0 is not taken to be positive because the draws of its prior would be.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+from sympy import Expr
+
+from ppl.distributions.arrays import Axis, Index, Numbers, element
+from ppl.distributions.functions import choose, equal, number
+from ppl.errors import InferenceError
+from ppl.language.program import Definition, Program, Scalar, plain_symbol
+from ppl.runtime.arrays import Floats
+
+
+def with_fixed(program: Program, fixed: Mapping[str, float]) -> Program:
+    """`program` is as written, and `fixed` gives values under the labels of its unknowns."""
+    elements: dict[Definition, list[Scalar]] = {}
+    for unknown in program.unknowns:
+        elements.setdefault(unknown.definition, []).append(unknown)
+
+    def rewritten(group: tuple[Definition, ...]) -> Iterator[Definition]:
+        for definition in group:
+            own = elements.get(definition, [])
+            values = np.array([fixed.get(item.label, math.nan) for item in own])
+            if np.isnan(values).all():
+                yield definition
+            elif np.isnan(values).any():
+                yield from _partly_fixed(definition, values.reshape(definition.shape), own)
+            else:
+                yield _deterministic(
+                    definition, _entry(values.reshape(definition.shape), *definition.indices)
+                )
+
+    return replace(
+        program,
+        parameters=tuple(rewritten(program.parameters)),
+        first_states=tuple(rewritten(program.first_states)),
+    )
+
+
+def _entry(table: Floats, *indices: Expr) -> Expr:
+    return element(Numbers(table), *indices) if indices else number(float(table))
+
+
+def _deterministic(definition: Definition, value: Expr) -> Definition:
+    return replace(definition, value=value, hazards=(), helpers=(), fixed=True)
+
+
+def _partly_fixed(definition: Definition, values: Floats, elements: list[Scalar]) -> list[Definition]:
+    """The free draws as an array of their own, and then the whole, which takes each element from there or from `values`.
+
+    A draw is one number, or one vector or matrix of a joint family. `values` is NaN where it is free.
+    """
+    family = definition.distribution.family
+    rank = len(definition.indices) - _rank_of_draw(definition)
+    lead, own = definition.indices[:rank], definition.indices[rank:]
+    missing = np.isnan(values).reshape(*definition.shape[:rank], -1)
+    is_free = missing.all(axis=-1)
+    if (split := missing & ~is_free[..., None]).any():
+        absent = elements[int(split.argmax())]
+        raise InferenceError(
+            f"fixed has no value for {absent.label}, which the {family.name} on line {absent.span.line} draws together "
+            "with an element that is fixed. Fix all of that draw, or give the elements priors of their own."
+        )
+    positions = np.argwhere(is_free) + 1
+    counter = Index(f"{lead[0].name}#free", Axis("", len(positions)))
+    symbol = plain_symbol(f"{definition.symbol.name}#free")
+    # Each draw's number among the free ones, or 0. The order is kept, so a prior still reads only earlier elements.
+    numbers = np.where(is_free, is_free.cumsum().reshape(is_free.shape), 0)
+    # What fills the free places is never read, and this has the sign of the fixed values.
+    filled = np.nan_to_num(values, nan=np.nanmax(values))
+
+    def whole(*at: Expr) -> Expr:
+        place = _entry(numbers, *at[:rank])
+        return choose(equal(place, 0), _entry(filled, *at), element(symbol, place, *at[rank:]))
+
+    def at_free_draw(formula: Expr) -> Expr:
+        formula = formula.replace(
+            lambda part: isinstance(part, element) and part.args[0] == definition.symbol,
+            lambda read: whole(*read.args[1:]),
+        )
+        return formula.xreplace(
+            {index: _entry(positions[:, axis], counter) for axis, index in enumerate(lead)}
+        )
+
+    free = replace(
+        definition.map(at_free_draw),
+        symbol=symbol,
+        indices=(counter, *own),
+        helpers=definition.helpers,
+        positions=tuple(map(tuple, positions.tolist())),
+    )
+    return [free, _deterministic(definition, whole(*definition.indices))]
+
+
+def _rank_of_draw(definition: Definition) -> int:
+    return int(definition.distribution.family.joint)
