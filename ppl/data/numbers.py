@@ -34,7 +34,8 @@ def floats_in(cells: Any, table: RawTable, place: Callable[..., str]) -> Floats:
     values, sides = censored_floats_in(cells, table, place)
     for at in np.argwhere(sides)[:1]:
         raise DataError(
-            f"{place(*at)} is {str(cells[*at]).strip()}, a censored value, but a time must be exact. Write it as a number."
+            f"{place(*at)} is {str(cells[*at]).strip()}, a censored value, but a time must be exact. "
+            "Write it as a number."
         )
     return values
 

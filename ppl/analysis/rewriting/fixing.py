@@ -53,7 +53,7 @@ def _deterministic(definition: Definition, value: Expr) -> Definition:
 
 
 def _partly_fixed(definition: Definition, values: Floats, elements: list[Scalar]) -> list[Definition]:
-    """The free draws as an array of their own, and then the whole, which takes each element from there or from `values`.
+    """The free draws as an array of their own; and the whole, which takes each element from that or from `values`.
 
     A draw is one number, or one vector or matrix of a joint family. `values` is NaN where it is free.
     """
