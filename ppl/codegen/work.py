@@ -22,13 +22,15 @@ WEIGHING = 3.0  # normalising the weights, and resampling now and then
 NOISE, STATE_ROW, CARRIED_ROW = 1.5, 0.7, 0.2
 SCALAR_DRAW, VECTOR_DRAW, COUNT_DRAW, TERM_OF_SUM = 30.0, 7.0, 16.0, 0.25
 KNOWN_VALUE, CLOSED_QUANTILE, ITERATED_QUANTILE = 6.0, 200.0, 1000.0
-ITERATED = (codes.GAMMA, codes.INVERSE_GAMMA, codes.BETA, codes.STUDENT)
+ITERATED = (codes.GAMMA, codes.INVERSE_GAMMA, codes.BETA, codes.STUDENT, codes.VON_MISES)
 # The work of one call in a SIMD loop. The last two kinds of function keep a loop from vectorising.
 FUNCTIONS = (
     ((sympy.exp, sympy.log, functions.expit), 0.8),
-    ((functions.log1p, functions.expm1, functions.tanh, functions.softplus), 1.5),
+    ((functions.log1p, functions.expm1, functions.tanh, functions.softplus, functions.haversine), 1.5),
+    ((functions.Phi, functions.log_Phi, functions.logaddexp, functions.log_scaled_bessel), 2.5),
+    (functions.log_normal_mass, 7.0),
     ((functions.log_gamma, functions.log_rising), 3.0),
-    ((functions.sin, functions.cos, functions.atan2, functions.power, functions.erf, functions.Phi), 20.0),
+    ((functions.sin, functions.cos, functions.atan2, functions.power, functions.erf), 20.0),
     (functions.OfLaw, 100.0),
 )
 
@@ -61,6 +63,8 @@ def start_work(unknown: Scalar, pseudo: PseudoObservation | None, role: int) -> 
     if role in (codes.EXACT, codes.GIVEN) or (role == codes.JOINT and prior.has_plain_score):
         return KNOWN_VALUE
     if role == codes.JOINT or (role == codes.NOISY and pseudo and pseudo.latent != pseudo.target.target):
+        if prior.compound:
+            return ITERATED_QUANTILE * len(prior.leaves)
         return ITERATED_QUANTILE if prior.general.family.code in ITERATED else CLOSED_QUANTILE
     return SCALAR_DRAW
 

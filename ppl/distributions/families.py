@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
+from typing import Any
 
 import sympy
 from sympy import Expr, S
@@ -11,13 +12,23 @@ from sympy import Expr, S
 from ppl.distributions.arrays import category
 from ppl.distributions.functions import (
     absolute,
+    both,
     choose,
+    expm1,
+    floor,
+    haversine,
     less,
+    less_equal,
     log1p,
     log_complement,
     log_gamma,
+    log_normal_mass,
     log_of,
+    log_Phi,
     log_rising,
+    log_scaled_bessel,
+    maximum,
+    rint,
     times,
     times_log,
 )
@@ -26,6 +37,7 @@ from ppl.runtime import codes
 INFINITY = S.Infinity
 HALF_LOG_TWO_PI = sympy.Float(0.5 * math.log(2 * math.pi))
 LOG_PI = sympy.Float(math.log(math.pi))
+PI = sympy.Float(math.pi)
 LOG_TWO = sympy.Float(math.log(2))
 # How far from 1 a sum may be: of probabilities in a model, and of shares in data that were rounded.
 ROUNDED_PROBABILITIES, ROUNDED_SHARES = 1e-6, 0.011
@@ -38,6 +50,9 @@ class Domain(Enum):
     POSITIVE = "positive"
     NONNEGATIVE = "zero or more"
     PROBABILITY = "between 0 and 1"
+    ABOVE_ZERO = "above 0 and at most 1"
+    BELOW_ONE = "at least 0 and below 1"
+    DISTRIBUTION = "a distribution"
     COUNT = "a whole number, zero or more"
     SIMPLEX = "probabilities that add up to 1"
     COVARIANCE = "symmetric and positive semi-definite"
@@ -51,6 +66,7 @@ class Argument:
     alternatives: Mapping[str, Callable[[Expr], Expr]] = field(default_factory=dict)
     keyword_only: bool = False
     rank: int = 0  # 1 for a vector, and 2 for a matrix
+    optional: bool = False
 
     @property
     def keywords(self) -> tuple[str, ...]:
@@ -76,6 +92,15 @@ class Family:
     # It gives a whole vector, and `language.lowering` turns it into a law for each element.
     joint: bool = False
     public: bool = True  # whether a model can name it
+    # Closed forms that vectorise: (x, upper, *arguments) -> log P(X > x) if `upper`, else log P(X <= x); and
+    # (lower, upper, *arguments) -> log P(lower <= X <= upper). The x of a count is whole.
+    log_tail: Callable[..., Expr] | None = None
+    log_mass: Callable[..., Expr] | None = None
+    angular: bool = False
+    on_one_turn: "Family | None" = (
+        None  # for angles that are taken modulo 2π: the family that serves as a prior
+    )
+    parts: Callable[..., Any] | None = None  # if it is made of other laws: (*arguments) -> its `Compound`
 
     @property
     def proper(self) -> bool:
@@ -100,6 +125,65 @@ def up_to(n: Expr, *_: Expr) -> tuple[Expr, Expr]:
 
 def _normal(x: Expr, mean: Expr, sd: Expr) -> Expr:
     return -HALF_LOG_TWO_PI - log_of(sd) - (x - mean) ** 2 * sd**-2 / 2
+
+
+def _standard(x: Expr, mean: Expr, sd: Expr) -> Expr:
+    return x if x.is_infinite else (x - mean) / sd
+
+
+def _normal_tail(x: Expr, upper: Expr, mean: Expr, sd: Expr) -> Expr:
+    return log_Phi(choose(upper, -1, 1) * _standard(x, mean, sd))
+
+
+def _normal_mass(lower: Expr, upper: Expr, mean: Expr, sd: Expr) -> Expr:
+    return log_normal_mass(_standard(lower, mean, sd), _standard(upper, mean, sd))
+
+
+def _positive_part(x: Expr) -> Expr:
+    return maximum(x, 0)
+
+
+def _log_from_zero(x: Expr) -> Expr:
+    return x if x.is_infinite else log_of(_positive_part(x))
+
+
+def _tail_from_survival(log_survival: Expr, upper: Expr) -> Expr:
+    return choose(upper, log_survival, log_of(-expm1(log_survival)))
+
+
+def _weibull(x: Expr, shape: Expr, scale: Expr) -> Expr:
+    log_hazard = shape * (log_of(x) - log_of(scale))
+    return log_of(shape) - log_of(x) + log_hazard - sympy.exp(log_hazard)
+
+
+def _von_mises(x: Expr, mean: Expr, kappa: Expr) -> Expr:
+    return -2 * kappa * haversine(x - mean) - LOG_TWO - LOG_PI - log_scaled_bessel(kappa)
+
+
+def _wrapped_cauchy(x: Expr, mean: Expr, rho: Expr) -> Expr:
+    constant = log_complement(rho) + log1p(rho) - LOG_TWO - LOG_PI
+    return constant - log_of((1 - rho) ** 2 + 4 * rho * haversine(x - mean))
+
+
+def _of_angles(name: str, spread: Argument, log_density: Callable[..., Expr], code: int) -> Family:
+    """Any real number is an angle, and a draw is from -π to π. A prior lies on the turn about its mean."""
+    turn = Family(
+        name,
+        (_MEAN, spread),
+        lambda mean, _: (mean - PI, mean + PI),
+        log_density,
+        code,
+        public=False,
+        angular=True,
+    )
+    return replace(
+        turn,
+        support=real_line,
+        code=None,
+        drawn_from=lambda *arguments: (turn, arguments, lambda x: x - 2 * PI * rint(x / (2 * PI))),
+        public=True,
+        on_one_turn=turn,
+    )
 
 
 def _cauchy(x: Expr, loc: Expr, scale: Expr) -> Expr:
@@ -148,6 +232,8 @@ NORMAL = Family(
     _normal,
     codes.NORMAL,
     from_normal=lambda noise, mean, sd: mean + sd * noise,
+    log_tail=_normal_tail,
+    log_mass=_normal_mass,
 )
 LOG_NORMAL = Family(
     "LogNormal",
@@ -157,6 +243,8 @@ LOG_NORMAL = Family(
     codes.LOG_NORMAL,
     open_support=True,
     from_normal=lambda noise, mean, sd: sympy.exp(mean + sd * noise),
+    log_tail=lambda x, *rest: _normal_tail(_log_from_zero(x), *rest),
+    log_mass=lambda lower, upper, *rest: _normal_mass(_log_from_zero(lower), _log_from_zero(upper), *rest),
 )
 HALF_NORMAL = Family(
     "HalfNormal",
@@ -181,6 +269,19 @@ EXPONENTIAL = Family(
     lambda x, rate: log_of(rate) - rate * x,
     special_case_of=lambda rate: (GAMMA, (S.One, rate)),
     from_uniform=lambda noise, rate: -sympy.log(noise) / rate,
+    log_tail=lambda x, upper, rate: _tail_from_survival(-rate * _positive_part(x), upper),
+)
+WEIBULL = Family(
+    "Weibull",
+    (_SHAPE, _SCALE),
+    _half_line,
+    _weibull,
+    codes.WEIBULL,
+    open_support=True,
+    from_uniform=lambda noise, shape, scale: scale * sympy.exp(sympy.log(-sympy.log(noise)) / shape),
+    log_tail=lambda x, upper, shape, scale: _tail_from_survival(
+        -sympy.exp(shape * (_log_from_zero(x) - log_of(scale))), upper
+    ),
 )
 INVERSE_GAMMA = Family(
     "InverseGamma",
@@ -227,6 +328,10 @@ LAPLACE = Family(
         loc + scale * choose(less(noise, S.Half), 1, -1) * sympy.log(1 - absolute(2 * noise - 1))
     ),
 )
+VON_MISES = _of_angles("VonMises", Argument("kappa", Domain.NONNEGATIVE), _von_mises, codes.VON_MISES)
+WRAPPED_CAUCHY = _of_angles(
+    "WrappedCauchy", Argument("rho", Domain.BELOW_ONE), _wrapped_cauchy, codes.WRAPPED_CAUCHY
+)
 FLAT = Family("Flat", (), real_line, lambda x: S.Zero)
 BINOMIAL = Family(
     "Binomial",
@@ -261,6 +366,25 @@ NEGATIVE_BINOMIAL = Family(
     codes.NEGATIVE_BINOMIAL,
     discrete=True,
 )
+GEOMETRIC = Family(
+    "Geometric",
+    (Argument("p", Domain.ABOVE_ZERO),),
+    _half_line,
+    lambda x, p: log_of(p) + times(x, log_complement(p)),
+    special_case_of=lambda p: (NEGATIVE_BINOMIAL, ((1 - p) / p, S.One)),
+    discrete=True,
+    from_uniform=lambda noise, p: S.Zero if p == 1 else floor(sympy.log(noise) / log_complement(p)),
+    log_tail=lambda x, upper, p: _tail_from_survival(times(_positive_part(x + 1), log_complement(p)), upper),
+)
+ZERO = Family(
+    "Zero",
+    (),
+    lambda: (S.Zero, S.Zero),
+    lambda x: S.Zero,
+    discrete=True,
+    public=False,
+    log_mass=lambda lower, upper: choose(both(less_equal(lower, 0), less_equal(0, upper)), 0, -INFINITY),
+)
 BETA_BINOMIAL = Family(
     "BetaBinomial", (TRIALS, FIRST_SHAPE, _B), up_to, _beta_binomial, codes.BETA_BINOMIAL, discrete=True
 )
@@ -278,3 +402,14 @@ CATEGORICAL = Family(
 CRP = Family(
     "CRP", (Argument("alpha", Domain.POSITIVE),), lambda _: (S.One, INFINITY), by_parts, discrete=True
 )
+
+# These say only how each is written. `compounds` and `coarsening` make a family for each choice of components.
+_INNER = Argument("distribution", Domain.DISTRIBUTION)
+ZERO_INFLATED = Family("ZeroInflated", (_P, _INNER), real_line, by_parts)
+MIXTURE = Family(
+    "Mixture",
+    (Argument("weights", Domain.SIMPLEX, rank=1), Argument("components", Domain.DISTRIBUTION)),
+    real_line,
+    by_parts,
+)
+ROUNDED = Family("Rounded", (_INNER, Argument("to", Domain.POSITIVE, optional=True)), real_line, by_parts)

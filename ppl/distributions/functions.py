@@ -290,13 +290,61 @@ class log_rising(Primitive):
     compute = staticmethod(lambda x, count: math.lgamma(x + count) - math.lgamma(x))
 
 
-class OfLaw(sympy.Function):
-    """A function of `runtime.tails`. Its first six arguments are a `Distribution.law`."""
+class logaddexp(Primitive):
+    """log(exp(a) + exp(b))"""
+
+    compute = staticmethod(
+        lambda a, b: max(a, b) + (math.log1p(math.exp(-abs(a - b))) if a != b else math.log(2))
+    )
+
+    @classmethod
+    def shortcut(cls, *arguments: Any) -> Expr | None:
+        others = [argument for argument in arguments if argument != -S.Infinity]
+        return others[0] if len(others) == 1 else None
+
+
+class haversine(Primitive):
+    """sin(x / 2)^2"""
+
+    compute = staticmethod(lambda x: math.sin(x / 2) ** 2)
+    is_nonnegative = True
+
+
+class Compiled(sympy.Function):
+    """A real function that only compiled code computes."""
 
     is_real = True
 
     def _eval_evalf(self, _: int) -> None:
         return None
+
+
+class log_Phi(Compiled):
+    pass
+
+
+class log_normal_mass(Compiled):
+    """log(Phi(b) - Phi(a))"""
+
+
+class log_scaled_bessel(Compiled):
+    """log I0(x) - x"""
+
+
+class OfMixture(Compiled):
+    """A function of `runtime.mixed_tails`. Its arguments are a value, and then a flattened mixture."""
+
+
+class mixture_score(OfMixture):
+    pass
+
+
+class from_mixture_score(OfMixture):
+    pass
+
+
+class OfLaw(Compiled):
+    """A function of `runtime.tails`. Its first six arguments are a `Distribution.law`."""
 
 
 class log_mass(OfLaw):

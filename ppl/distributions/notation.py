@@ -8,6 +8,8 @@ from sympy.printing.str import StrPrinter
 
 from ppl.distributions import functions
 from ppl.distributions.arrays import Binder, Numbers, element, greatest, total, vector
+from ppl.distributions.coarsening import Censored, Rounded
+from ppl.distributions.compounds import Mixture, ZeroInflated
 from ppl.distributions.distribution import Distribution
 from ppl.distributions.registry import BY_CODE
 
@@ -25,6 +27,12 @@ _TEXT = {
     "rint": "round({})",
     "maximum": "max({}, {})",
     "minimum": "min({}, {})",
+    "haversine": "sin(({})/2)^2",
+    "log_Phi": "log(Phi({}))",
+    "log_normal_mass": "log(Phi({1}) - Phi({0}))",
+    "log_scaled_bessel": "(log(I0({0})) - ({0}))",
+    "mixture_score": "Phi_inverse(cdf(prior, {}))",
+    "from_mixture_score": "quantile(prior, Phi({}))",
 }
 _LATEX = {
     "less": r"[{} < {}]",
@@ -37,8 +45,14 @@ _LATEX = {
     "absolute": r"\left|{}\right|",
     "remainder": r"\left(({}) \bmod ({})\right)",
     "Phi": r"\Phi\left({}\right)",
+    "haversine": r"\sin^2\frac{{{}}}{{2}}",
+    "log_Phi": r"\log\Phi\left({}\right)",
+    "log_normal_mass": r"\log\left(\Phi({1}) - \Phi({0})\right)",
+    "mixture_score": r"\Phi^{{-1}}\left(F_{{\mathrm{{prior}}}}({})\right)",
+    "from_mixture_score": r"F^{{-1}}_{{\mathrm{{prior}}}}\left(\Phi({})\right)",
     "log_gamma": r"\log\Gamma\left({}\right)",
 }
+_LATEX_WORDS = {"in": r"\in", "censored": r"\text{ censored at }"}
 _TEXT_OF_LAW = {
     "log_mass": "log_mass({})",
     "normal_score": "Phi_inverse(cdf({}, {}))",
@@ -174,8 +188,16 @@ def _latex_name(name: str) -> str:
     return name if len(name) == 1 and name != "_" else r"\mathrm{" + name.replace("_", r"\_") + "}"
 
 
-def _spell(distribution: Distribution, write: Callable[[Expr], str], word: Callable[[str], str]) -> str:
-    parts = []
+def _arguments(
+    distribution: Distribution, write: Callable[[Expr], str], word: Callable[[str], str]
+) -> list[str]:
+    compound, parts = distribution.compound, []
+    if isinstance(compound, ZeroInflated):
+        return [write(compound.own[0]), write(compound.components[0])]
+    if isinstance(compound, Mixture):
+        return [f"[{', '.join(map(write, items))}]" for items in (compound.weights, compound.components)]
+    if isinstance(compound, Rounded):
+        return [write(compound.inner), f"{word('to')}={write(compound.step)}"]
     for argument, value in zip(distribution.family.arguments, distribution.arguments, strict=True):
         if argument.name == "sd":
             spellings = {"sd": value, "var": value**2, "precision": value**-2}
@@ -183,7 +205,16 @@ def _spell(distribution: Distribution, write: Callable[[Expr], str], word: Calla
             parts.append(f"{word(keyword)}={write(spellings[keyword])}")
         else:
             parts.append(f"{word(argument.name)}={write(value)}" if argument.keyword_only else write(value))
-    call = f"{word(distribution.family.name)}({', '.join(parts)})"
+    return parts
+
+
+def _spell(distribution: Distribution, write: Callable[[Expr], str], word: Callable[[str], str]) -> str:
+    if isinstance(compound := distribution.compound, Censored):
+        inner, (lower, upper) = write(compound.inner), compound.bounds
+        if lower.is_infinite and upper.is_infinite:
+            return inner
+        return f"{inner} {word('censored')} ({write(lower)}, {write(upper)})"
+    call = f"{word(distribution.family.name)}({', '.join(_arguments(distribution, write, word))})"
     if distribution.truncated:
         return f"{call} {word('in')} ({write(distribution.lower)}, {write(distribution.upper)})"
     return call
@@ -197,5 +228,5 @@ def text(item: Expr | Distribution) -> str:
 
 def latex(item: Expr | Distribution) -> str:
     if isinstance(item, Distribution):
-        return _spell(item, latex, lambda word: r"\in" if word == "in" else _latex_name(word))
+        return _spell(item, latex, lambda word: _LATEX_WORDS.get(word) or _latex_name(word))
     return _Latex({"mul_symbol": r"\,"}).doprint(_plain(item))

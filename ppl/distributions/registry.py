@@ -9,4 +9,8 @@ FAMILIES = {
     for family in vars(module).values()
     if isinstance(family, Family) and family.public
 }
-BY_CODE = {family.code: family for family in FAMILIES.values() if family.code is not None}
+BY_CODE = {
+    family.code: family
+    for family in (named.on_one_turn or named for named in FAMILIES.values())
+    if family.code is not None
+}

@@ -13,6 +13,9 @@ from ppl.language.expressions import Translator, is_fractional
 from ppl.language.syntax import Node
 from ppl.language.tensors import position
 
+NAMES = (*FAMILIES, "Stationary")
+OPEN_ENDS = {Domain.POSITIVE: 0, Domain.ABOVE_ZERO: 0, Domain.BELOW_ONE: 1}
+
 
 def matched(call: Node) -> tuple[Family, dict[str, tuple[str, Node]]]:
     family = _family(call.parts[0])
@@ -21,13 +24,15 @@ def matched(call: Node) -> tuple[Family, dict[str, tuple[str, Node]]]:
 
 def _family(name: Node) -> Family:
     if name.text not in FAMILIES:
-        remedy = f"{suggestion(name.text, FAMILIES)}The distributions are {', '.join(FAMILIES)}."
+        remedy = f"{suggestion(name.text, NAMES)}The distributions are {', '.join(NAMES)}."
         raise Mistake.UNKNOWN_DISTRIBUTION.error(f"there is no distribution {name.text}", remedy, name.span)
     return FAMILIES[name.text]
 
 
 def _usage(family: Family) -> str:
-    written = (f"{item.name}=..." if item.keyword_only else item.name for item in family.arguments)
+    written = (
+        f"{item.name}=..." if item.keyword_only or item.optional else item.name for item in family.arguments
+    )
     others = [f"{keyword}=" for item in family.arguments for keyword in item.alternatives]
     return f"Write {family.name}({', '.join(written)})" + (
         f", or use {' or '.join(others)}." if others else "."
@@ -61,7 +66,7 @@ def _match(family: Family, call: Node) -> dict[str, tuple[str, Node]]:
             raise refuse(f"{keyword} repeats {given[name][0]}", node)
         given[name] = keyword, node.parts[-1]
     for argument in family.arguments:
-        if argument.name not in given:
+        if argument.name not in given and not argument.optional:
             raise refuse(f"{family.name} needs its {' or '.join(argument.keywords)}", call)
     return given
 
@@ -86,9 +91,11 @@ def translate_argument(
     requirement = f"the {keyword} of {family.name} must be {argument.domain.value}"
     # A spread that a state drives may touch zero now and then; a constant one may not.
     if value.is_Number and (
-        violated != FALSE or value.is_infinite or (value == 0 and argument.domain is Domain.POSITIVE)
+        violated != FALSE or value.is_infinite or value == OPEN_ENDS.get(argument.domain)
     ):
         remedy = f"It is {float(value):.15g} here. Change it, or the constants that it is made of."
+        if argument.domain is Domain.COUNT and value.is_positive and value.is_finite:
+            remedy += f" For the nearest whole number, write round({node.text})."
         raise Mistake.ARGUMENT_VALUE.error(requirement, remedy, node.span)
     if argument.domain is Domain.POSITIVE and value.free_symbols == set(free_indices(value)):
         violated = less_equal(value, 0)
@@ -101,10 +108,16 @@ def require(
     family: Family, argument: Argument, keyword: str, node: Node, violated: Expr, translator: Translator
 ) -> None:
     requirement = f"the {keyword} of {family.name} must be {argument.domain.value}"
-    remedy = "Change it, or the constants that it is made of."
+    remedy, reason = (
+        "Change it, or the constants that it is made of.",
+        f"{requirement}, and {node.text} is not",
+    )
+    if argument.domain is Domain.COUNT:
+        remedy += f" For the nearest whole number, write round({node.text})."
+        reason += f" (round({node.text}) is the nearest whole number)"
     translator.hazard(
         violated,
-        f"{requirement}, and {node.text} is not",
+        reason,
         certain=lambda: Mistake.ARGUMENT_VALUE.error(requirement, remedy, node.span),
     )
 
@@ -114,7 +127,7 @@ def _violation(domain: Domain, value: Expr) -> Expr:
         isinstance(value, expit) and domain is not Domain.COUNT
     ):
         return FALSE
-    if domain is Domain.PROBABILITY:
+    if domain in (Domain.PROBABILITY, Domain.ABOVE_ZERO, Domain.BELOW_ONE):
         return either(less(value, 0), less(1, value))
     if domain is Domain.COUNT:
         return either(less(value, 0), is_fractional(value))

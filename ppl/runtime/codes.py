@@ -10,10 +10,13 @@ UNIFORM = 5
 STUDENT = 6
 CAUCHY = 7
 LAPLACE = 8
-BINOMIAL = 9
-POISSON = 10
-NEGATIVE_BINOMIAL = 11
-BETA_BINOMIAL = 12
+WEIBULL = 9
+VON_MISES = 10  # on the turn about its mean, as is the next
+WRAPPED_CAUCHY = 11
+BINOMIAL = 12
+POISSON = 13
+NEGATIVE_BINOMIAL = 14
+BETA_BINOMIAL = 15
 FIRST_DISCRETE = BINOMIAL
 # Code that branches on a law names each one, and raises this for the rest, so that no law is taken for another.
 NO_BRANCH = "This law's code has no branch here. See 'Adding a distribution' in docs/architecture.md."

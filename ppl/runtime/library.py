@@ -21,8 +21,10 @@ from ppl.runtime.assistants import (
 from ppl.runtime.codes import EXACT, FREE, JOINT, NOISY
 from ppl.runtime.faults import at_step, flag, weigh
 from ppl.runtime.jit import inline, linked, select
+from ppl.runtime.mixed_tails import from_mixture_score, mixture_score
 from ppl.runtime.resampling import copy
 from ppl.runtime.vector_math import exp, expit, expm1, log, log1p, log_gamma, log_rising, softplus, tanh
+from ppl.runtime.vector_special import Phi, haversine, log_normal_mass, log_Phi, log_scaled_bessel, logaddexp
 
 inf, nan = math.inf, math.nan
 floor, ceil, rint, erf = np.floor, np.ceil, np.rint, math.erf
@@ -41,11 +43,6 @@ def times(count: float, value: float) -> float:
 @inline
 def remainder(top: float, bottom: float) -> float:
     return top - bottom * np.floor(top / bottom)
-
-
-@inline
-def Phi(x: float) -> float:
-    return 0.5 * math.erfc(-x / math.sqrt(2.0))
 
 
 # Unlike min and max, these pass on a NaN from either side.
@@ -83,17 +80,24 @@ __all__ = [
     "fill",
     "flag",
     "floor",
+    "from_mixture_score",
     "from_normal_score",
+    "haversine",
     "inf",
     "is_row",
     "log",
     "log1p",
+    "log_Phi",
     "log_gamma",
     "log_mass",
+    "log_normal_mass",
     "log_rising",
+    "log_scaled_bessel",
+    "logaddexp",
     "math",
     "maximum",
     "minimum",
+    "mixture_score",
     "nan",
     "normal_score",
     "np",

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ppl.runtime import codes, special
+from ppl.runtime import angles, codes, special
 from ppl.runtime.jit import FLOAT, INTEGER, as_bits, as_float, entry, inline, internal, linked
 from ppl.runtime.resampling import MAGNITUDE
 from ppl.runtime.special import log_add, log_beta_tail, log_gamma_tail, log_subtract
@@ -76,6 +76,15 @@ def _log_tail(law: Law, x: float, upper: bool) -> float:
         return math.log(min(max((b - x if upper else x - a) / (b - a), 0.0), 1.0))
     if code == codes.STUDENT:
         return math.log(special.stdtr(a, sign * (x - b) / c, 0))
+    if code == codes.WEIBULL:
+        log_hazard = a * (math.log(max(x, 0.0)) - math.log(b))
+        if upper:
+            return -math.exp(log_hazard)
+        return log_hazard if log_hazard < LOG_UNDERFLOW else math.log(-math.expm1(-math.exp(log_hazard)))
+    if code == codes.VON_MISES:
+        return angles.log_von_mises_tail(b, sign * (a - x))
+    if code == codes.WRAPPED_CAUCHY:
+        return angles.log_wrapped_cauchy_tail(b, sign * (a - x))
     standard = sign * (x - a) / b
     if code == codes.CAUCHY:
         return math.log(math.atan2(1.0, -standard) / math.pi)
@@ -103,6 +112,13 @@ def _excluded(law: Law) -> float:
 def _ordered(bits: int) -> int:
     """Maps a float's bits to an integer in the same order, and back."""
     return bits ^ ((bits >> 63) & MAGNITUDE)
+
+
+@inline
+def midway(low: float, high: float) -> float:
+    """The float that has as many floats between it and either end."""
+    first, last = _ordered(as_bits(low)), _ordered(as_bits(high))
+    return as_float(_ordered((first >> 1) + (last >> 1) + (first & last & 1)))
 
 
 @internal
@@ -134,6 +150,14 @@ def _invert_tail(law: Law, log_tail: float, upper: bool) -> float:
         return a - sign * b / math.tan(math.pi * tail)
     if code == codes.LAPLACE:
         return a + sign * b * (log_tail - LOG_HALF)
+    if code == codes.WEIBULL:
+        if upper:
+            return b * (-log_tail) ** (1.0 / a)
+        return b * math.exp((log_tail if log_tail < LOG_UNDERFLOW else math.log(-math.log1p(-tail))) / a)
+    if code == codes.VON_MISES:
+        return a - sign * angles.von_mises_distance(b, log_tail)
+    if code == codes.WRAPPED_CAUCHY:
+        return a - sign * angles.wrapped_cauchy_distance(b, tail)
     if code >= codes.FIRST_DISCRETE or log_tail < LOG_UNDERFLOW:
         return _bisect(law, log_tail, upper)
     if code == codes.STUDENT:
@@ -152,7 +176,7 @@ def keep_inside(code: int, x: float) -> float:
     """Move a value that rounded onto the edge of an open support back inside it."""
     if code == codes.BETA and x > BELOW_ONE:
         return BELOW_ONE
-    if code in (codes.LOG_NORMAL, codes.GAMMA, codes.INVERSE_GAMMA, codes.BETA) and x >= 0.0:
+    if code in (codes.LOG_NORMAL, codes.GAMMA, codes.INVERSE_GAMMA, codes.BETA, codes.WEIBULL) and x >= 0.0:
         return min(max(x, SMALLEST_NORMAL), LARGEST)
     return x
 
@@ -160,6 +184,8 @@ def keep_inside(code: int, x: float) -> float:
 @entry(*LAW)
 def log_mass(code: int, a: float, b: float, c: float, lower: float, upper: float) -> float:
     """The log probability of the closed interval from `lower` to `upper`."""
+    if lower == -math.inf and upper == math.inf:
+        return 0.0
     law = (code, a, b, c, lower, upper)
     return _log_between(law, _excluded(law), upper)
 
@@ -179,15 +205,20 @@ def quantile(
     return keep_inside(code, lower if x < lower else upper if x > upper else x)
 
 
-@entry(*LAW, FLOAT)
-def normal_score(code: int, a: float, b: float, c: float, lower: float, upper: float, x: float) -> float:
-    """Φ⁻¹(F(x)), where F is the CDF of a continuous, truncated law."""
-    law = (code, a, b, c, lower, upper)
-    below, above = _log_between(law, lower, x), _log_between(law, x, upper)
+@internal
+def score_of(below: float, above: float) -> float:
+    """The normal score of a value that has these log masses below and above it."""
     # A value that rounded onto a bound gets the score of a tail probability of 2^-53.
     share = min(below, above) - log_add(below, above)
     score = special.ndtri_exp(share if share > -math.inf else math.log(2.0**-53), 0)
     return score if below < above else -score
+
+
+@entry(*LAW, FLOAT)
+def normal_score(code: int, a: float, b: float, c: float, lower: float, upper: float, x: float) -> float:
+    """Φ⁻¹(F(x)), where F is the CDF of a continuous, truncated law."""
+    law = (code, a, b, c, lower, upper)
+    return score_of(_log_between(law, lower, x), _log_between(law, x, upper))
 
 
 call_quantile = linked(quantile)

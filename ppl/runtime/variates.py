@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ppl.runtime import codes
+from ppl.runtime import angles, codes
 from ppl.runtime.arrays import Stream
 from ppl.runtime.jit import STREAM, entry, internal
 from ppl.runtime.streams import normal, uniform
@@ -152,6 +152,12 @@ def _untruncated(stream: Stream, code: int, a: float, b: float, c: float) -> flo
         return a + b / math.tan(math.pi * uniform(stream))
     if code == codes.LAPLACE:
         return a + b * math.log(uniform(stream) / uniform(stream))
+    if code == codes.WEIBULL:
+        return b * (-math.log(uniform(stream))) ** (1.0 / a)
+    if code == codes.VON_MISES:
+        return a + angles.von_mises(stream, b)
+    if code == codes.WRAPPED_CAUCHY:
+        return a + angles.wrapped_cauchy_distance(b, uniform(stream))
     if code == codes.BINOMIAL:
         return _binomial(stream, a, b)
     if code == codes.POISSON:

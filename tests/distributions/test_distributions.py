@@ -31,6 +31,9 @@ LAWS = [
     ("Cauchy(1, 2)", stats.cauchy(1, 2), (10, 50)),
     ("HalfCauchy(2)", stats.halfcauchy(scale=2), (0.1, 0.5)),
     ("Laplace(1, 2)", stats.laplace(1, 2), (0.5, 2)),
+    ("Weibull(1.7, 2)", stats.weibull_min(1.7, scale=2), (5, 9)),
+    ("Weibull(0.4, scale=3)", stats.weibull_min(0.4, scale=3), (0, 0.01)),
+    ("Geometric(0.2)", stats.geom(0.2, loc=-1), (12, 30)),
     ("Bernoulli(0.3)", stats.bernoulli(0.3), (0, 5)),
     ("Binomial(12, 0.7)", stats.binom(12, 0.7), (2, 6)),
     ("Binomial(100, 0.11)", stats.binom(100, 0.11), (14.5, 30)),
@@ -60,7 +63,8 @@ def below_and_mass(law, lower, upper):
     return below, law.cdf(upper) - below
 
 
-ELSEWHERE = ("Categorical", "Multinomial", "Dirichlet", "MultivariateNormal", "CRP")
+ELSEWHERE = ("VonMises", "WrappedCauchy", "ZeroInflated", "Mixture", "Rounded")
+ELSEWHERE += ("Categorical", "Multinomial", "Dirichlet", "MultivariateNormal", "CRP")
 
 
 def test_every_proper_family_is_covered():
@@ -123,6 +127,11 @@ def test_densities_at_the_edges(observation, u, y, expected):
         ((codes.GAMMA, 2.5, 1.0, 0.0, 900.0, 990.0), stats.gamma(2.5)),
         ((codes.BETA, 900.0, 3.0, 0.0, 0.0, 0.2), stats.beta(900, 3)),
         ((codes.NORMAL, 0.0, 1.0, 0.0, 50.0, 51.0), stats.norm()),
+        ((codes.WEIBULL, 2.0, 1.0, 0.0, 40.0, 40.5), stats.weibull_min(2)),
+        ((codes.WEIBULL, 40.0, 1.0, 0.0, 0.001, 0.002), stats.weibull_min(40)),
+        ((codes.VON_MISES, 1.0, 900.0, 0.0, 3.0, 3.2), stats.vonmises(900, 1)),
+        ((codes.VON_MISES, 1.0, 4.0, 0.0, -2.0, 1.5), stats.vonmises(4, 1)),
+        ((codes.WRAPPED_CAUCHY, 0.0, 0.9, 0.0, 0.5, 3.1), stats.wrapcauchy(0.9)),
     ],
 )
 def test_masses_and_quantiles_survive_underflow(law, reference):
@@ -153,6 +162,7 @@ def test_a_count_mass_survives_underflow():
     st.booleans(),
 )
 def test_the_normal_score_inverts(code, a, b, score, truncated):
+    b = b / 10 if code == codes.WRAPPED_CAUCHY else b
     law = (code, a, b, 2.0, *((0.1, 0.9 if code == codes.BETA else 3.2) if truncated else (-INF, INF)))
     assert tails.normal_score(*law, tails.from_normal_score(*law, score)) == pytest.approx(score, abs=1e-5)
 

@@ -17,6 +17,12 @@ Expansion = dict[Expr, Expr]  # function of θ -> coefficient
 MOST_TERMS = 16
 MOST_CONDITIONS = 6
 HIGHEST_POWER = 4
+_IN_WORDS = {
+    functions.log_mass: "a truncation's mass",
+    functions.log_Phi: "a tail's probability",
+    functions.log_normal_mass: "an interval's probability",
+    functions.logaddexp: "a sum over components",
+}
 
 
 class NoExpansion(Exception):
@@ -66,9 +72,7 @@ class Expander:
         elif isinstance(expression, sympy.log | log1p):
             result = self._logarithm(self._expand(parts[0] + int(isinstance(expression, log1p))))
         if result is None or len(result) > MOST_TERMS:
-            through = (
-                "a truncation's mass" if isinstance(expression, functions.log_mass) else text(expression)
-            )
+            through = _IN_WORDS.get(type(expression)) or text(expression)
             raise NoExpansion(f"depends on it through {through}")
         return result
 

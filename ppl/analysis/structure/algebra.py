@@ -7,6 +7,7 @@ import sympy
 from sympy import Expr, S, Symbol
 
 from ppl.distributions import functions
+from ppl.distributions.families import HALF_LOG_TWO_PI
 from ppl.distributions.functions import choose, expit, less, less_equal, quotient, times
 
 # The coefficient of each variable, and the constant under the key 1.
@@ -55,6 +56,12 @@ def affine(expression: Expr, variables: Collection[Expr]) -> Affine | None:
     return None
 
 
+def _normal_density_over(x: Expr, log_mass: Expr) -> Expr:
+    return S.Zero if x.is_infinite else sympy.exp(-(x**2) / 2 - HALF_LOG_TWO_PI - log_mass)
+
+
+# An argument of these may be infinite. Its slope is then zero, whatever that argument's own derivative.
+_FLAT_AT_INFINITY = (functions.log_Phi, functions.log_normal_mass, functions.logaddexp)
 # For a function, its derivative by each argument.
 _SLOPES: dict[type, Callable[..., tuple[Expr, ...]]] = {
     sympy.exp: lambda x: (sympy.exp(x),),
@@ -66,6 +73,13 @@ _SLOPES: dict[type, Callable[..., tuple[Expr, ...]]] = {
     functions.tanh: lambda x: (1 - functions.tanh(x) ** 2,),
     functions.erf: lambda x: (2 / math.sqrt(math.pi) * sympy.exp(-(x**2)),),
     functions.Phi: lambda x: (sympy.exp(-(x**2) / 2) / math.sqrt(2 * math.pi),),
+    functions.log_Phi: lambda x: (_normal_density_over(x, functions.log_Phi(x)),),
+    functions.log_normal_mass: lambda a, b: (
+        -_normal_density_over(a, functions.log_normal_mass(a, b)),
+        _normal_density_over(b, functions.log_normal_mass(a, b)),
+    ),
+    functions.logaddexp: lambda a, b: (expit(a - b), expit(b - a)),
+    functions.haversine: lambda x: (functions.sin(x) / 2,),
     functions.remainder: lambda a, b: (S.One, -functions.floor(a / b)),
     functions.sin: lambda x: (functions.cos(x),),
     functions.cos: lambda x: (-functions.sin(x),),
@@ -107,4 +121,5 @@ def derivative(expression: Expr, variable: Symbol) -> Expr:
         above, below = (expression.func(*before, part + sign * step, *after) for sign in (1, -1))
         return (above - below) / (2 * step)
 
-    return sympy.Add(*(outer(index) * slope for index, slope in enumerate(inner) if slope != 0))
+    product = times if isinstance(expression, _FLAT_AT_INFINITY) else sympy.Mul
+    return sympy.Add(*(product(outer(index), slope) for index, slope in enumerate(inner) if slope != 0))

@@ -5,14 +5,16 @@ Koopman 2012). The twisted filter approximates the density by one Gaussian facto
 """
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import sympy
 from sympy import Expr, S, Symbol
 
 from ppl.analysis.structure.algebra import Unsuited, affine, derivative, reads
 from ppl.distributions import families, functions
 from ppl.distributions.arrays import seen
+from ppl.distributions.compounds import Mixture
 from ppl.distributions.distribution import Distribution
 from ppl.language.program import Definition, plain_symbol
 
@@ -26,6 +28,7 @@ _STEEP = (
     functions.Phi,
     functions.erf,
 )
+_CENTRES = ("loc", "mean")
 _MONOTONE = (*_STEEP, sympy.log, functions.log1p, functions.maximum, functions.minimum)
 
 
@@ -133,53 +136,93 @@ def _signal_of(argument: Expr, latent: Collection[Expr]) -> tuple[Expr, bool, bo
     return argument, steep, monotone
 
 
-def term_for(definition: Definition, target: Expr, law: Distribution, latent: Collection[Expr]) -> Term:
-    if reads(law.contains(target), latent):
-        raise Unsuited(
-            f"the states decide which values {definition.label} can take, so its density is not smooth"
-        )
+def _found_signals(law: Distribution, latent: Collection[Expr]) -> tuple[tuple[Signal, ...], Distribution]:
+    """The law's signals, and the law in terms of them."""
     signals: dict[Expr, Signal] = {}
-    arguments = []
+    arguments, single = [], _has_one_peak(law, latent)
     for record, argument in zip(law.family.arguments, law.arguments, strict=True):
         if reads(argument, latent):
             argument = _merged(argument, latent)
-            value, steep, monotone = _signal_of(argument, latent)
+            written, steep, monotone = _signal_of(argument, latent)
+            # Components that are shifted copies of each other move together.
+            value = next(
+                (known for known in signals if law.compound and not reads(written - known, latent)), written
+            )
             other = signals.get(value) or Signal(
                 plain_symbol(f"signal {len(signals)}#"), value, False, True, False
             )
             location = other.location or record.name == "loc"
-            centres = other.centres or record.name in ("loc", "mean")
-            signals[value] = Signal(
-                other.symbol, value, other.steep or steep, other.monotone and monotone, location, centres
-            )
-            argument = argument.xreplace({value: other.symbol})
+            centres = other.centres or record.name in _CENTRES
+            monotone = other.monotone and monotone and single
+            signals[value] = Signal(other.symbol, value, other.steep or steep, monotone, location, centres)
+            argument = argument.xreplace({written: other.symbol + (written - value)})
         arguments.append(argument)
+    return tuple(signals.values()), replace(law, arguments=tuple(arguments))
+
+
+def _named(law: Distribution) -> dict[str, Expr]:
+    return dict(zip((item.name for item in law.family.arguments), law.arguments, strict=True))
+
+
+def _has_one_peak(law: Distribution, latent: Collection[Expr]) -> bool:
+    """False for an angle, whose density repeats, and for components that would put the states in separate places.
+
+    Components that differ only in their spreads pass, and `twisted.concavity` then examines their shoulders.
+    """
+    places = set()
+    for item in law.leaves:
+        if item.family.angular and reads(item.arguments[0], latent):
+            return False
+        named = _named(item)
+        centres = [named[name] for name in _CENTRES if name in named] or named.values()
+        if moving := tuple(value for value in centres if reads(value, latent)):
+            places.add((item.family is families.LOG_NORMAL, moving))
+    return len(places) <= 1 or _normals_merge(law)
+
+
+def _normals_merge(law: Distribution) -> bool:
+    """Whether it is a fixed mixture of Normal errors about one centre, whose density has one peak."""
+    if not isinstance(mixture := law.compound, Mixture) or law.truncated:
+        return False
+    if any(item.family is not families.NORMAL or item.truncated for item in mixture.components):
+        return False
+    centre = mixture.components[0].arguments[0]
+    parts = [
+        (weight, item.arguments[0] - centre, item.arguments[1])
+        for weight, item in zip(mixture.weights, mixture.components, strict=True)
+    ]
+    if not all(value.is_Number for part in parts for value in part):
+        return False
+    weights, shifts, sds = np.array(parts, np.float64).T
+    grid = np.unique(shifts + sds * np.linspace(-6, 6, 241)[:, None])[:, None]
+    slopes = (weights * (shifts - grid) / sds**3 * np.exp(-0.5 * ((grid - shifts) / sds) ** 2)).sum(axis=1)
+    return bool((np.diff(np.sign(slopes[slopes != 0])) <= 0).all())
+
+
+def _location_scale(law: Distribution, signals: tuple[Signal, ...]) -> LocationScale | None:
+    """`law` is in terms of the signals. A compound's peak is not its Student-t component's, so none is sought."""
+    symbols = [signal.symbol for signal in signals if signal.location]
+    for item in law.leaves:
+        if "loc" in (named := _named(item)) and reads(named["loc"], symbols):
+            degrees = S.One if item.family is families.CAUCHY else named.get("df")
+            return LocationScale(named["loc"], named["scale"], None if law.compound else degrees)
+    return None
+
+
+def term_for(definition: Definition, target: Expr, law: Distribution, latent: Collection[Expr]) -> Term:
+    if any(reads(item.contains(target), latent) for item in law.walk()):
+        raise Unsuited(
+            f"the states decide which values {definition.label} can take, so its density is not smooth"
+        )
+    signals, in_signals = _found_signals(law, latent)
     if law.family is families.NORMAL and law.arguments[1] == 0:
         # An observation with no noise has no density. The Kalman filter reads its law instead.
-        return Term(
-            definition,
-            target,
-            S.Zero,
-            S.Zero,
-            tuple(signals.values()),
-            affine(law.arguments[0], latent) is not None,
-        )
-    symbols = [signal.symbol for signal in signals.values()]
+        return Term(definition, target, S.Zero, S.Zero, signals, affine(law.arguments[0], latent) is not None)
     gaussian = not signals or (
         law.family in (families.NORMAL, families.LOG_NORMAL)
         and not law.truncated
         and affine(law.arguments[0], latent) is not None
-        and not reads(arguments[1], symbols)
+        and not reads(law.arguments[1], latent)
     )
-    smooth = Distribution(law.family, tuple(arguments), law.lower, law.upper).log_density_inside(target)
-    named, location_scale = (
-        dict(zip((item.name for item in law.family.arguments), arguments, strict=True)),
-        None,
-    )
-    if any(signal.location for signal in signals.values()):
-        location_scale = LocationScale(
-            named["loc"], named["scale"], S.One if law.family is families.CAUCHY else named.get("df")
-        )
-    return Term(
-        definition, target, law.log_density(target), smooth, tuple(signals.values()), gaussian, location_scale
-    )
+    smooth, location_scale = in_signals.log_density_inside(target), _location_scale(in_signals, signals)
+    return Term(definition, target, law.log_density(target), smooth, signals, gaussian, location_scale)
