@@ -303,6 +303,8 @@ class Distribution:
         if self.compound:
             return both(self.compound.contains(x), self._keeps(x))
         least, most = self.family.support(*self.arguments)
+        if self.family is ZERO:
+            return equal(x, 0)
         order = less if self.family.open_support else less_equal
         return both(both(order(least, x), order(x, most)), self._keeps(x))
 
@@ -313,7 +315,7 @@ class Distribution:
         if self.compound:
             return both(self.compound.has_mass_at(x), self._keeps(x))
         if self.family is ZERO:
-            return equal(x, 0)
+            return self.contains(x)
         return both(self.contains(x), equal(floor(x), x)) if self.family.discrete else FALSE
 
     def can_give(self, x: Expr) -> Expr:

@@ -144,6 +144,10 @@ class choose(SameSign):
         condition, chosen, otherwise = arguments
         if condition.is_Number:
             return otherwise if condition.is_zero else chosen
+        if isinstance(chosen, choose) and chosen.args[0] == condition:
+            return cls(condition, chosen.args[1], otherwise)
+        if isinstance(otherwise, choose) and otherwise.args[0] == condition:
+            return cls(condition, chosen, otherwise.args[2])
         return chosen if chosen == otherwise else None
 
 

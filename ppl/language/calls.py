@@ -1,6 +1,6 @@
 """A distribution as written, such as `Gamma(2, rate=b) in (0, 1)`, to its record."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import sympy
@@ -11,7 +11,7 @@ from ppl.distributions.arrays import Axis, Index, Shape, element
 from ppl.distributions.coarsening import Rounded, censored, rounded
 from ppl.distributions.compounds import mixture, zero_inflated
 from ppl.distributions.distribution import Distribution
-from ppl.distributions.families import FLAT, UNIFORM, Domain, Family
+from ppl.distributions.families import FLAT, UNIFORM, Family
 from ppl.distributions.functions import less, less_equal
 from ppl.errors import ModelError
 from ppl.language.arguments import matched, translate_argument
@@ -72,25 +72,6 @@ def translate_distribution(
 def cannot_censor(what: str, span: Span) -> ModelError:
     remedy = "Censoring needs a distribution of single, ordered numbers, such as a Normal, a LogNormal or a Poisson."
     return Mistake.CENSORING.error(f"{what} cannot be censored", remedy, span)
-
-
-def law_calls(node: Node) -> Iterator[Node]:
-    """The calls in a distribution that name a distribution and not a function: itself, and its components."""
-    if node.kind in ("distribution", "truncated", "comprehension"):
-        yield from law_calls(node.parts[0])
-    elif node.kind == "list":
-        yield from (call for part in node.parts for call in law_calls(part))
-    elif node.kind == "call":
-        yield node
-        try:
-            family, given = matched(node)
-        except ModelError:
-            # Its arguments are in doubt, so none is reported as a distribution out of place.
-            yield from (part for part in node.walk() if part.kind == "call" and part.text[0].isupper())
-            return
-        for argument in family.arguments:
-            if argument.domain is Domain.DISTRIBUTION:
-                yield from law_calls(given[argument.name][1])
 
 
 def _takes_arrays(family: Family) -> bool:

@@ -14,6 +14,7 @@ from sympy import Expr, S, Symbol
 from ppl.analysis.structure.algebra import Unsuited, affine, derivative, reads
 from ppl.distributions import families, functions
 from ppl.distributions.arrays import seen
+from ppl.distributions.coarsening import Censored
 from ppl.distributions.compounds import Mixture
 from ppl.distributions.distribution import Distribution
 from ppl.language.program import Definition, plain_symbol
@@ -199,14 +200,31 @@ def _normals_merge(law: Distribution) -> bool:
     return bool((np.diff(np.sign(slopes[slopes != 0])) <= 0).all())
 
 
-def _location_scale(law: Distribution, signals: tuple[Signal, ...]) -> LocationScale | None:
-    """`law` is in terms of the signals. A compound's peak is not its Student-t component's, so none is sought."""
-    symbols = [signal.symbol for signal in signals if signal.location]
-    for item in law.leaves:
+def _location_scale(law: Distribution, signals: tuple[Signal, ...], target: Expr) -> LocationScale | None:
+    """`law` is in terms of the signals. A compound has the peak of its Student's t if that is its only density."""
+    symbols, leaves = [signal.symbol for signal in signals if signal.location], law.leaves
+    for item in leaves:
         if "loc" in (named := _named(item)) and reads(named["loc"], symbols):
             degrees = S.One if item.family is families.CAUCHY else named.get("df")
-            return LocationScale(named["loc"], named["scale"], None if law.compound else degrees)
+            if not law.compound:
+                return LocationScale(named["loc"], named["scale"], degrees)
+            alone = law.has_density and sum(other.family is not families.ZERO for other in leaves) == 1
+            peaked = alone and not any(other.truncated for other in law.walk())
+            # A value that has a mass has no peak, which a scale of zero says.
+            scale = functions.choose(law.has_mass_at(target), 0, named["scale"])
+            return LocationScale(named["loc"], scale, degrees if peaked else None)
     return None
+
+
+def _with_signal_for_tails(term: Term, law: Distribution) -> Term:
+    """The scale-mixture proposal does not cover censored values. A signal of their own has them tested for modes."""
+    covered = next((signal for signal in term.signals if term.has_scale_mixture(signal)), None)
+    if covered is None or not any(isinstance(item.compound, Censored) for item in law.walk()):
+        return term
+    own = replace(covered, symbol=plain_symbol(f"signal {len(term.signals)}#"), location=False)
+    tails = term.smooth.xreplace({covered.symbol: own.symbol})
+    smooth = functions.choose(law.has_mass_at(term.target), tails, term.smooth)
+    return replace(term, smooth=smooth, signals=(own, *term.signals))
 
 
 def term_for(definition: Definition, target: Expr, law: Distribution, latent: Collection[Expr]) -> Term:
@@ -224,5 +242,9 @@ def term_for(definition: Definition, target: Expr, law: Distribution, latent: Co
         and affine(law.arguments[0], latent) is not None
         and not reads(law.arguments[1], latent)
     )
-    smooth, location_scale = in_signals.log_density_inside(target), _location_scale(in_signals, signals)
-    return Term(definition, target, law.log_density(target), smooth, signals, gaussian, location_scale)
+    smooth, location_scale = (
+        in_signals.log_density_inside(target),
+        _location_scale(in_signals, signals, target),
+    )
+    term = Term(definition, target, law.log_density(target), smooth, signals, gaussian, location_scale)
+    return _with_signal_for_tails(term, law)
