@@ -81,7 +81,7 @@ class Definition:
     written: "Definition | None" = None  # the statement about a whole vector that it is a part of
     hidden: bool = False  # from the results
     suffix: str = ""  # follows its variable's name in the labels of hidden unknowns
-    # Of the free part of an array that is partly fixed: the indices in the array that each first index stands for.
+    # Of the free part of an array that is partly fixed: the subscripts that each first index stands for.
     positions: tuple[tuple[int, ...], ...] = ()
     # The time index of a first value that has a symbol of its own. It may hold the first of `indices`.
     time: Expr | None = None
@@ -150,8 +150,9 @@ class Scalar:
     @cached_property
     def subscripts(self) -> tuple[int, ...]:
         """Its indices in its variable."""
-        time = self.definition.time
-        free = iter(_written_at(self.definition, self.at)[int(time is not None and not time.is_Number) :])
+        time, positions = self.definition.time, self.definition.positions
+        at = self.at[int(time is not None and not time.is_Number) :]
+        free = iter((*positions[self.at[0] - 1], *self.at[1:]) if positions else at)
         return (*(fixed or next(free) for fixed in self.definition.place), *free)
 
     @cached_property
@@ -186,11 +187,6 @@ class Scalar:
             return distribution.range
         chosen = dict(zip(self.definition.indices, map(sympy.Integer, self.at), strict=True))
         return distribution.map(lambda expression: expression.xreplace(chosen)).range
-
-
-def _written_at(definition: Definition, at: tuple[int, ...]) -> tuple[int, ...]:
-    """An element's indices in the statement as it is written."""
-    return (*definition.positions[at[0] - 1], *at[1:]) if definition.positions else at
 
 
 def _time_of(definition: Definition, at: tuple[int, ...], usual: str) -> str:
