@@ -10,7 +10,7 @@ from ppl.data.columns import Columns
 from ppl.distributions.arrays import Index, element
 from ppl.distributions.evaluation import evaluate, grid
 from ppl.distributions.families import ROUNDED_SHARES
-from ppl.distributions.joint_families import DIRICHLET, MULTINOMIAL
+from ppl.distributions.joint_families import DIRICHLET, DIRICHLET_MULTINOMIAL, EULER_MULTINOMIAL, MULTINOMIAL
 from ppl.language.program import Definition, Program, Series, selection
 
 REMEDY = "Correct it, mark it missing with NA, or choose a distribution that allows it."
@@ -61,18 +61,18 @@ def check_support(program: Program, observation: Definition, columns: Columns) -
     refuse_values(outside, out_of_range(values, sides, bounds), f"but {statement} gives {bounds}")
 
     whole = (observation.written or observation).distribution
-    if whole.family in (MULTINOMIAL, DIRICHLET):
-        counts = whole.family is MULTINOMIAL
+    if whole.family in (MULTINOMIAL, DIRICHLET_MULTINOMIAL, EULER_MULTINOMIAL, DIRICHLET):
+        # Those who take no exit are not among an EulerMultinomial's counts.
+        counts, partial = whole.family.discrete, whole.family is EULER_MULTINOMIAL
         wanted = _on_data(whole.arguments[0], observation.indices, program, columns) if counts else 1.0
         excess, room = np.nansum(values, axis=-1, keepdims=True) - wanted, 0 if counts else ROUNDED_SHARES
-        gaps = np.isnan(values).any(axis=-1, keepdims=True)
-        problem = (
-            f"is in a row that does not add up to {'n' if counts else 1}, as {statement} needs. {REMEDY}"
-        )
+        gaps = np.isnan(values).any(axis=-1, keepdims=True) | partial
+        total = "n or less" if partial else "n" if counts else 1
+        problem = f"is in a row that does not add up to {total}, as {statement} needs. {REMEDY}"
         refuse(
             columns, observation, ((excess > room) | (~gaps & (excess < -room))) & ~np.isnan(values), problem
         )
-        if program.labels and counts:
+        if program.labels and whole.family is MULTINOMIAL:
             problem = (
                 "is missing, and in a mixture a Multinomial's counts must be whole. Mark all of them missing."
             )

@@ -27,6 +27,7 @@ from ppl.methods.interface import Draws, Method
 from ppl.methods.registry import METHODS
 from ppl.models.binding import from_stored
 from ppl.models.bound import Bound
+from ppl.models.fixed import with_fixed_starts
 from ppl.results.assembly import Datasets, parameters_in
 from ppl.results.convergence import Verdict, at_the_limits, complaint
 from ppl.results.fit import fit_of
@@ -240,7 +241,8 @@ class Run:
             trace=bound.stored_trace(trace, self._states),
             doubts=doubts,
         )
-        return Run(reached, bound.datasets(trace, plan.tightness, self._states), bound)
+        datasets = bound.datasets(trace, plan.tightness, self._states)
+        return Run(reached, with_fixed_starts(datasets, bound), bound)
 
     def extend(self, draws: Any, threads: Any, progress: bool, client: Any) -> None:
         draws, threads = arguments.whole("draws", draws), arguments.optional_whole("threads", threads)

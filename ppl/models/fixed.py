@@ -1,12 +1,18 @@
 """The keyword `fixed`: its values by the label of each element, and the settings that clash with it."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from ppl.distributions.joint_families import MATRICES
 from ppl.errors import InferenceError
 from ppl.language.program import Program, Sizes
+from ppl.models.bound import Bound
 from ppl.models.model import Model, kernels_of
 from ppl.models.unknowns import by_unknown, values_for
+from ppl.results.assembly import Datasets
 
 MOST_LISTED = 12
 
@@ -25,7 +31,42 @@ def checked_fixed(model: Model, sizes: Sizes, fixed: Any) -> dict[str, float]:
         for index, value in own.items():
             if values.setdefault(index, float(value)) != value:
                 raise InferenceError(f"fixed gives {written.unknowns[index].label} two values. Give it one.")
+    values |= _implied_by_symmetry(written, values)
     return {written.unknowns[index].label: values[index] for index in sorted(values)}
+
+
+def _implied_by_symmetry(written: Program, values: Mapping[int, float]) -> dict[int, float]:
+    """A matrix may be given as one triangle, and one of correlations without its diagonal."""
+    matrices: dict[Any, dict[tuple[int, ...], int]] = {}
+    for index, item in enumerate(written.unknowns):
+        if item.definition.distribution.family in MATRICES:
+            matrices.setdefault((item.definition, item.at[:-2]), {})[item.at[-2:]] = index
+    return {
+        index: values.get(cells[column, row], 1.0)
+        for cells in matrices.values()
+        if not values.keys().isdisjoint(cells.values())
+        for (row, column), index in cells.items()
+        if index not in values
+    }
+
+
+def with_fixed_starts(datasets: Datasets, bound: Bound) -> Datasets:
+    """With the fixed values of states before the first row, in variables such as "x[0]", as random ones are."""
+    program, posterior = bound.program, datasets.posterior
+    states, starts = {state.name for state in program.states}, dict[str, Any]()
+    for label, value in bound.fixed.items():
+        name, _, indices = label.removesuffix("]").partition("[")
+        if name not in states or name not in posterior:
+            continue
+        time, *at = map(int, indices.split(","))
+        if time < 1:
+            if (title := f"{name}[{time}]") not in starts:
+                absent = np.full(posterior[name][:, :, 0].shape, np.nan)
+                starts[title] = posterior[title].to_numpy().copy() if title in posterior else absent
+            starts[title][:, :, *(index - 1 for index in at)] = value
+    dimensions = {title: posterior[title.partition("[")[0]][:, :, 0].dims for title in starts}
+    variables = {title: (dimensions[title], values) for title, values in starts.items()}
+    return replace(datasets, posterior=posterior.assign(variables)) if variables else datasets
 
 
 def _names(key: str, label: str) -> bool:

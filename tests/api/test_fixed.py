@@ -124,6 +124,24 @@ def test_free_rows_of_a_dirichlet_stay_conjugate_and_a_zero_is_not_taken_for_pos
     assert "w" in map(str, bound.program.observations[1].reads)
 
 
+def test_earlier_values_and_matrices_keep_their_labels():
+    text = """
+    dim lag = 3
+    dim G = 2
+    R[g] ~ LKJ(2, eta=2) for g in G
+    x[1-k] ~ Normal(k, sd=1) for k in lag
+    x[t] ~ Normal(x[t-3], sd=1)
+    observe y[t] ~ MultivariateNormal([x[t], 0], cov=R[1] + R[2])
+    """
+    for fixed, free in (({"x[-1]": 5}, ["x[0]", "x[-2]"]), ({"x[0]": 1, "x[-1]": 5}, ["x[-2]"])):
+        bound = bind(model(text), np.ones((4, 2)), fixed=fixed | {"R[1,1,2]": 0.3})
+        assert [item.label for item in bound.program.unknowns] == ["R_partial[2,1]", *free]
+        assert [bound.fixed[f"R[1,{at}]"] for at in ("1,1", "1,2", "2,1", "2,2")] == [1, 0.3, 0.3, 1]
+    stationary = text.replace("x[1-k] ~ Normal(k, sd=1) for k in lag", "x[0] ~ Stationary()")
+    with pytest.raises(ppl.InferenceError, match=r"Replace Stationary\(\)"):
+        bind(model(stationary.replace("x[t-3]", "x[t-3] / 2")), np.ones((4, 2)), fixed={"x[0]": 0})
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
@@ -153,7 +171,10 @@ def test_many_fits_and_the_command_line_take_fixed(fit, tmp_path):
     np.savetxt(tmp_path / "data.csv", np.c_[DATA["u"], DATA["y"]], header="u1 u2 u3 y")
     files = [str(tmp_path / name) for name in ("model.ppl", "data.csv")]
     flags = ["--fixed", "b[2]=-1.5", "--fixed", "phi=0.6,s=0.7", "--fixed", "x[0]=2", "--seed", "1"]
-    assert "b[2] = -1.5, phi = 0.6, s = 0.7, x[0] = 2" in CliRunner().invoke(main, ["infer", *files, *flags]).output
+    assert (
+        "b[2] = -1.5, phi = 0.6, s = 0.7, x[0] = 2"
+        in CliRunner().invoke(main, ["infer", *files, *flags]).output
+    )
 
 
 @pytest.mark.slow

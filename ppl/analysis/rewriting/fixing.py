@@ -13,8 +13,9 @@ from sympy import Expr
 
 from ppl.distributions.arrays import Axis, Index, Numbers, element
 from ppl.distributions.functions import choose, equal, number
+from ppl.distributions.joint_families import MATRICES
 from ppl.errors import InferenceError
-from ppl.language.program import Definition, Program, Scalar, plain_symbol
+from ppl.language.program import STATIONARY, Definition, Program, Scalar, plain_symbol
 from ppl.runtime.arrays import Floats
 
 
@@ -30,7 +31,10 @@ def with_fixed(program: Program, fixed: Mapping[str, float]) -> Program:
             values = np.array([fixed.get(item.label, math.nan) for item in own])
             if np.isnan(values).all():
                 yield definition
-            elif np.isnan(values).any():
+                continue
+            if definition.distribution.family is STATIONARY:
+                _check_stationary(program, definition, values)
+            if np.isnan(values).any():
                 yield from _partly_fixed(definition, values.reshape(definition.shape), own)
             else:
                 yield _deterministic(
@@ -44,12 +48,21 @@ def with_fixed(program: Program, fixed: Mapping[str, float]) -> Program:
     )
 
 
+def _check_stationary(program: Program, definition: Definition, values: Floats) -> None:
+    """The stationary law is joint over a state's elements and lags, so it cannot be kept for only some of them."""
+    if np.isnan(values).any() or any(state.now == definition.symbol for state in program.windowed):
+        raise InferenceError(
+            f"fixed names {definition.name}, and Stationary() on line {definition.span.line} draws that value together "
+            "with other elements or earlier values. Replace Stationary() by priors or values of their own."
+        )
+
+
 def _entry(table: Floats, *indices: Expr) -> Expr:
     return element(Numbers(table), *indices) if indices else number(float(table))
 
 
 def _deterministic(definition: Definition, value: Expr) -> Definition:
-    return replace(definition, value=value, hazards=(), helpers=(), fixed=True)
+    return replace(definition, value=value, hazards=(), helpers=())
 
 
 def _partly_fixed(definition: Definition, values: Floats, elements: list[Scalar]) -> list[Definition]:
@@ -58,7 +71,7 @@ def _partly_fixed(definition: Definition, values: Floats, elements: list[Scalar]
     A draw is one number, or one vector or matrix of a joint family. `values` is NaN where it is free.
     """
     family = definition.distribution.family
-    rank = len(definition.indices) - _rank_of_draw(definition)
+    rank = len(definition.indices) - (2 if family in MATRICES else int(family.joint))
     lead, own = definition.indices[:rank], definition.indices[rank:]
     missing = np.isnan(values).reshape(*definition.shape[:rank], -1)
     is_free = missing.all(axis=-1)
@@ -89,15 +102,14 @@ def _partly_fixed(definition: Definition, values: Floats, elements: list[Scalar]
             {index: _entry(positions[:, axis], counter) for axis, index in enumerate(lead)}
         )
 
+    # The first index of a statement such as x[1-k] ~ ... for k in lag gives its time, and is no subscript.
+    timed = definition.time is not None and not definition.time.is_Number
     free = replace(
         definition.map(at_free_draw),
         symbol=symbol,
         indices=(counter, *own),
         helpers=definition.helpers,
-        positions=tuple(map(tuple, positions.tolist())),
+        time=None if definition.time is None else at_free_draw(definition.time),
+        positions=tuple(map(tuple, positions[:, int(timed) :].tolist())),
     )
     return [free, _deterministic(definition, whole(*definition.indices))]
-
-
-def _rank_of_draw(definition: Definition) -> int:
-    return int(definition.distribution.family.joint)
