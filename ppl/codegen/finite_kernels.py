@@ -1,69 +1,150 @@
-"""Generates the transition and observation densities that the forward algorithm needs for a hidden Markov model.
+"""Generates the kernels that the forward algorithm needs for a hidden Markov model. Each acts on one edge.
 
-Each particle stands for one value of the parameters. All read their random states from particle 0.
+    remember      fills the memory of the edge's target, from that of its source.
+    weigh_move    adds log p(x_t | the lags), for the random states x, to each log weight.
+    weigh_row     adds the log density of the step's observations.
+
+Each particle stands for one value of the parameters. The swarm's `randoms` are the edge's row of the table of states,
+and its `before` and `after` are the two memories.
 """
 
-from ppl.analysis.structure.finite import FiniteStates
-from ppl.codegen.blocks import Line, indent, store
-from ppl.codegen.loops import ParticleLoops, swarm_kernel
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import sympy
+from sympy import Expr
+
+from ppl.analysis.structure.finite import FiniteStates, Layer
+from ppl.analysis.structure.reachability import lag_of, window_shape
+from ppl.codegen.blocks import assign, indent, store
+from ppl.codegen.homes import Homes
+from ppl.codegen.layout import Layout, Slots
+from ppl.codegen.loops import SHORT_SUM, ParticleLoops, swarm_kernel
 from ppl.codegen.statements import Block, blocks_for, derive, score
 from ppl.codegen.step import Step
-from ppl.distributions.functions import equal
+from ppl.codegen.work import work_of_block
+from ppl.distributions.arrays import Axis, Index, element, total
 from ppl.language.program import Definition
 
-
-def _loops(step: Step, finite: FiniteStates) -> ParticleLoops:
-    layout, random = step.layout, {item.symbol for item in finite.random}
-    now, before = (layout.states.homes(f"swarm.{name}[{{}}, 0]") for name in ("after", "before"))
-    common = {symbol: now[symbol] for symbol in random}
-    common |= {state.before: before[state.now] for state in step.program.states if state.now in random}
-    own = layout.parameter_homes("swarm.values[{}, i]") | step.homes(carrying=True)[0]
-    return ParticleLoops(layout, step.names, own, common)
+# In the units of `codegen.work`, for one lane: a kernel's call with its arithmetic, and one term of a sum in logs.
+CALL, SUMMAND = 2.0, 1.5
 
 
-def _derived(step: Step, item: Definition) -> list[Block]:
-    kept = store(step.names, step.layout.state_homes()[item.symbol], item.indices, item.target)
-    return blocks_for(step.layout, item, [*derive(step.layout, item), kept])
+def _written_out(expression: Expr) -> Expr:
+    """With each short sum as its terms, so that their lookups by the edge's states leave the loop over particles."""
 
+    def is_short(part: Expr) -> bool:
+        return isinstance(part, total) and part.length.is_Integer and part.args[1].axis.size <= SHORT_SUM
 
-def _by_step(step: Step, finite: FiniteStates, first: list[Block], later: list[Block]) -> list[str]:
-    first_code, later_code = (_loops(step, finite).code(blocks) for blocks in (first, later))
-    return (
-        first_code
-        if first_code == later_code
-        else ["if step == 0:", *indent(first_code), "else:", *indent(later_code)]
+    return expression.replace(
+        is_short, lambda loop: sympy.Add(*(loop.at(sympy.Integer(at + 1)) for at in range(loop.length)))
     )
 
 
-def weigh_move(step: Step, finite: FiniteStates) -> list[str]:
-    """The kernel that adds log p(x_t | x_t-1), for the random states x, to each log weight."""
-    layout, program, random = step.layout, step.program, {item.symbol for item in finite.random}
+class FiniteKernels:
+    def __init__(self, layout: Layout, finite: FiniteStates) -> None:
+        self._layout, self._finite, self._step = layout, finite, Step(layout)
+        program, layers = layout.program, (finite.first, finite.later)
+        self.table = Slots(
+            (symbol, array.shape[:-1]) for layer in layers for symbol, array in layer.table.items()
+        )
+        self.memory = Slots((series.now, window_shape(series)) for series in finite.carried)
+        computed = ((item.symbol, item.shape) for item in program.first_states + program.transitions)
+        self.scratch = Slots(computed, self._step.scratch_rows)
 
-    def blocks(states: tuple[Definition, ...]) -> list[Block]:
-        found: list[Block] = []
-        for item in states:
-            if item.random:
-                found += blocks_for(layout, item, score(layout, item))
-            elif item.symbol in random:
-                test = Line(
-                    "log_weight = select({!c}, log_weight, -inf)", condition=equal(item.target, item.value)
-                )
-                found.append(Block(([test],), item.indices))
-            else:
-                found += _derived(step, item)
-        return found
+    @cached_property
+    def sources(self) -> dict[str, list[str]]:
+        writers = {"weigh_move": self._move, "weigh_row": self._row}
+        if self._finite.carried:
+            writers["remember"] = self._remember
+        return {name: self._kernel(name, write) for name, write in writers.items()}
 
-    return swarm_kernel(
-        "weigh_move", _by_step(step, finite, blocks(program.first_states), blocks(program.transitions))
-    )
+    @cached_property
+    def step_work(self) -> float:
+        """The predicted work of a step, for one lane."""
+        finite, layer = self._finite, self._finite.later
+        own = {*self._homes(layer, False)[0]}
+        calls = (
+            (len({*finite.memories}) * bool(finite.carried), self._remember),
+            (len({*layer.moves[layer.varying]}), self._move),
+            (len({*layer.rows}), self._row),
+        )
+        return SUMMAND * (finite.edges + finite.configurations) + sum(
+            count * (CALL + sum(work_of_block(block, own) for block in write(layer)))
+            for count, write in calls
+        )
 
+    def _kernel(self, name: str, write: Callable[[Layer], list[Block]]) -> list[str]:
+        def code(layer: Layer) -> list[str]:
+            loops = ParticleLoops(self._layout, self._step.names, *self._homes(layer, name == "remember"))
+            return loops.code(
+                block.map(lambda lines: [line.map(_written_out) for line in lines]) for block in write(layer)
+            )
 
-def weigh_row(step: Step, finite: FiniteStates) -> list[str]:
-    """The kernel that adds the log density of the step's observations to each log weight."""
-    program, random = step.program, {item.symbol for item in finite.random}
-    first, later = (
-        [block for item in states if item.symbol not in random for block in _derived(step, item)]
-        for states in (program.first_states, program.transitions)
-    )
-    scores = [block for blocks in step.scores.values() for block in blocks]
-    return swarm_kernel("weigh_row", _by_step(step, finite, first, later) + _loops(step, finite).code(scores))
+        first, later = self._finite.first, self._finite.later
+        if write(first) == write(later) and self._read(write, first) == self._read(write, later):
+            return swarm_kernel(name, code(later))
+        return swarm_kernel(name, ["if step == 0:", *indent(code(first)), "else:", *indent(code(later))])
+
+    def _read(self, write: Callable[[Layer], list[Block]], layer: Layer) -> Homes:
+        """Where the kernel finds what it reads."""
+        own, common = self._homes(layer, False)
+        lines = (line for block in write(layer) for line in block.lines)
+        read = {symbol for line in lines for formula in line.formulas for symbol in formula.free_symbols}
+        return {symbol: home for symbol, home in (own | common).items() if symbol in read}
+
+    def _homes(self, layer: Layer, remembering: bool) -> tuple[Homes, Homes]:
+        """Where a particle finds its own symbols, and where all find the common ones."""
+        own = self._layout.parameter_homes("swarm.values[{}, i]") | self._step.homes(carrying=True)[0]
+        before, after = (self.memory.homes(f"swarm.{name}[{{}}, i]") for name in ("before", "after"))
+        own |= self.scratch.homes("swarm.scratch[{}, i]")
+        for series in self._finite.carried:
+            if layer is self._finite.later:
+                shape = window_shape(series) if series.depth else series.shape
+                own[lag_of(series)] = replace(before[series.now], shape=shape)
+            if not remembering:
+                own[series.now] = replace(after[series.now], shape=series.shape)
+        table = self.table.homes("swarm.randoms[0, {}]")
+        return own, {symbol: table[symbol] for symbol in layer.table}
+
+    def _derived(self, item: Definition, checked: bool = True) -> list[Block]:
+        home = self.scratch.homes("swarm.scratch[{}, i]")[item.symbol]
+        lines = derive(self._layout, item) if checked else [assign(item.target, item.value)]
+        kept = store(self._step.names, home, item.indices, item.target)
+        return blocks_for(self._layout, item, [*lines, kept], hazards=None if checked else ())
+
+    def _remember(self, layer: Layer) -> list[Block]:
+        program, names, carried = self._layout.program, self._step.names, self._finite.carried
+        kept = {series.now for series in carried}
+        # The edges that share a memory may differ in the faults of other states, which the other kernels find.
+        blocks = [block for item in layer.for_memory for block in self._derived(item, item.symbol in kept)]
+        started = {item.symbol for item in program.first_states}
+        for series in carried:
+            home = self.memory.homes("swarm.after[{}, i]")[series.now]
+            lag, *own = (Index(f"place{axis}#", Axis("", size)) for axis, size in enumerate(home.shape))
+            lag = Index(lag.name, Axis("", series.depth - 1))
+            older = replace(home, first=home.first + math.prod(series.shape))
+            copies = [(series.now, replace(home, shape=series.shape), own), (series.past, older, [lag, *own])]
+            for symbol, place, indices in copies[: 1 + (series.depth > 1)]:
+                if layer is self._finite.later or symbol in started:
+                    blocks.append(
+                        Block(([store(names, place, indices, element(symbol, *indices))],), (*indices,))
+                    )
+        return blocks
+
+    def _move(self, layer: Layer) -> list[Block]:
+        layout = self._layout
+        return [
+            block
+            for item in layer.for_move
+            for block in (
+                blocks_for(layout, item, score(layout, item)) if item.random else self._derived(item)
+            )
+        ]
+
+    def _row(self, layer: Layer) -> list[Block]:
+        observed = layer is self._finite.later or self._layout.program.first_index == 1
+        scores = [block for blocks in self._step.scores.values() for block in blocks]
+        return [block for item in layer.for_row for block in self._derived(item)] + scores * observed

@@ -1,72 +1,141 @@
-"""Recognises a hidden Markov model: one whose random states take few enough joint values to be summed over.
+"""Recognises a hidden Markov model: one whose states take few enough joint values to be summed over.
 
-The forward algorithm (Rabiner 1989) then gives the exact likelihood. A configuration is one joint value.
+The forward algorithm (Rabiner 1989) then gives the exact likelihood, as a sum over the edges that `reachability` finds.
+A state whose value each edge fixes is read from a table. Any other is computed in each lane. If it is read at a lag, it
+is carried in a memory, which the configurations that agree on such states share.
 """
 
-import itertools
 import math
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
-from ppl.analysis.structure.algebra import Unsuited
-from ppl.language.program import Definition, Program, scalars
+import numpy as np
+from sympy import Symbol
 
-MOST_CONFIGURATIONS = 64
+from ppl.analysis.structure.partial import digest, fingerprint, is_unknown, is_varying
+from ppl.analysis.structure.reachability import (
+    MOVE,
+    SOURCE,
+    Edges,
+    Search,
+    as_rows,
+    lag_of,
+    numbered,
+    remembered,
+    window_shape,
+)
+from ppl.language.program import Definition, Program, Series
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """The edges of the first step, or those of any later one, and the statements that each kernel computes there."""
+
+    table: dict[Symbol, Any]  # the states and lags that the edges fix, with the edges on the last axis
+    sources: Any
+    targets: Any
+    moves: Any  # edges with the same number here have the same probability
+    rows: Any  # and these give the row the same density
+    varying: Any  # whether each edge's probability reads the data or the time
+    for_memory: tuple[Definition, ...]
+    for_move: tuple[Definition, ...]
+    for_row: tuple[Definition, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class FiniteStates:
-    random: tuple[Definition, ...]
-    configurations: tuple[tuple[int, ...], ...]  # each has a value for every element of the random states
-    varying: bool  # whether the transition reads the data or the time
-    lagging: bool  # whether the observations read the state before
-    copies: (
-        int  # how often each configuration is repeated at the first step, by states that have no value there
+    first: Layer
+    later: Layer
+    carried: tuple[Series, ...]
+    memories: Any  # the number of each configuration's memory
+
+    @property
+    def configurations(self) -> int:
+        return len(self.memories)
+
+    @property
+    def edges(self) -> int:
+        return len(self.later.targets)
+
+    @cached_property
+    def values(self) -> int:
+        """How many joint values of the states a row or a later step tells apart."""
+        return len({*zip(self.later.targets, self.later.rows, strict=True)})
+
+
+def _needed(
+    computed: Sequence[Definition],
+    readers: Iterable[Definition],
+    given: Collection[Symbol],
+    also: Iterable[Symbol] = (),
+) -> tuple[Definition, ...]:
+    """Those of the computed statements that these read, directly or through others that are not `given`."""
+    read, found = set(also).union(*(item.reads for item in readers)), []
+    for item in reversed(computed):
+        if item.symbol in read and item.symbol not in given:
+            read |= item.reads
+            found.append(item)
+    return tuple(reversed(found))
+
+
+def _layer(
+    search: Search,
+    edges: Edges,
+    states: tuple[Definition, ...],
+    observations: tuple[Definition, ...],
+    carried: Sequence[Series],
+) -> Layer:
+    values, count, evaluator = edges.values, len(edges.targets), search.evaluator
+    # At the first step, a statement defines the window.
+    in_memory = {lag_of(series) for series in carried} - {item.symbol for item in states}
+    table = {
+        symbol: np.broadcast_to(array, (*array.shape[:-1], count))
+        for symbol, array in values.items()
+        if symbol not in (SOURCE, MOVE, *in_memory) and not is_unknown(array).any()
+    }
+    computed, kept = [item for item in states if item.symbol not in table], {series.now for series in carried}
+    random = [item for item in states if item.random]
+    for_move = _needed(computed, random, kept)
+    # The row's kernel also finds the faults of the states that nothing reads.
+    for_row = _needed(
+        computed, observations, kept, (item.symbol for item in computed if item not in for_move)
+    )
+    move = fingerprint(values[MOVE], *(digest(values[item.symbol]) for item in for_move))
+    row = fingerprint(*(digest(values[item.symbol]) for item in for_row))
+    for item in observations:
+        own = evaluator.with_helpers(item, values)
+        density = evaluator.over(item.distribution.log_density(item.target), own, item.indices)
+        row = fingerprint(row, digest(density), *map(digest, evaluator.hazards(item, own)))
+    return Layer(
+        table,
+        values[SOURCE].astype(np.int64),
+        edges.targets,
+        numbered(as_rows([move], count), {}),
+        numbered(as_rows([row], count), {}),
+        np.broadcast_to(is_varying(move), count),
+        _needed(computed, (), (), kept | {lag_of(series) for series in carried}),
+        tuple(item for item in states if item.random or item in for_move),
+        for_row,
     )
 
 
-def _needed(program: Program, readers: tuple[Definition, ...]) -> set[object]:
-    """The symbols that these statements read, directly or through deterministic states."""
-    found = set().union(*(item.reads for item in readers))
-    for item in reversed(program.transitions):
-        if item.symbol in found and not item.random:
-            found |= item.reads
-    return found
-
-
 def finite_states(program: Program) -> FiniteStates:
-    random = tuple(item for item in program.transitions if item.random)
-    firsts = {item.symbol: item for item in program.first_states}
-    lagged = {state.now for state in program.lagged}
-    choices, copies = [], 1
-    for item in program.first_states:
-        if item.random and item.symbol not in {other.symbol for other in random}:
-            raise Unsuited(f"{item.label} is random, and its transition is not a draw of the same shape")
-    for item in program.transitions:
-        first = firsts.get(item.symbol)
-        if not item.random:
-            if item.symbol in lagged:
-                raise Unsuited(f"{item.label} is carried along with the random states")
-            continue
-        laws = [item, first] if first and first.random else [item]
-        for same in zip(*(scalars([law]) for law in laws), strict=True):
-            lower, upper = min(each.range.lower for each in same), max(each.range.upper for each in same)
-            if not all(each.range.whole for each in same) or not math.isfinite(upper - lower):
-                raise Unsuited(f"{item.label} has no fixed, finite set of values")
-            choices.append(range(int(lower), int(upper) + 1))
-        copies *= 1 if first else math.prod(each.stop - each.start for each in choices[-item.size :])
-        if first and not first.random:
-            (value, *_) = first.formulas
-            if not (value.is_Integer and all(int(value) in each for each in choices[-item.size :])):
-                raise Unsuited(f"{first.label} is neither random nor one of the values of {item.label}")
-    if math.prod(each.stop - each.start for each in choices) > MOST_CONFIGURATIONS:
-        raise Unsuited(f"the states take more than {MOST_CONFIGURATIONS} values together")
-    before = {state.before for state in program.states}
-    time_invariant = before | {item.symbol for item in program.parameters + program.transitions}
-    derived = tuple(item for item in program.transitions if not item.random)
+    """The edges of the program's states. Raises Unsuited if they are not finite, or are too many."""
+    search = Search(program)
+    sizes = [math.prod(window_shape(series)) for series in search.tracked]
+    windows = dict(zip(search.tracked, np.split(search.configurations.T, np.cumsum(sizes)), strict=False))
+    carried = tuple(
+        series for series in remembered(program) if series not in windows or is_unknown(windows[series]).any()
+    )
+    contents = as_rows(
+        [windows[series] for series in carried if series in windows], len(search.configurations)
+    )
+    first_row = program.observations if program.first_index == 1 else ()
     return FiniteStates(
-        random,
-        tuple(itertools.product(*choices)),
-        not _needed(program, random) <= time_invariant,
-        not before.isdisjoint(_needed(program, program.observations + derived)),
-        copies,
+        _layer(search, search.first, program.first_states, first_row, carried),
+        _layer(search, search.later, program.transitions, program.observations, carried),
+        carried,
+        numbered(contents, {}),
     )

@@ -8,6 +8,8 @@ from ppl.analysis.structure.linear import LinearStates, linear_states
 from ppl.language.program import Program
 
 SEVERAL_MODES = "the path may have several modes, and a Gaussian approximation covers one"
+# A step over this many edges is as much work as one of a few thousand particles.
+MOST_EDGES_UNASKED = 8192
 
 
 @dataclass(frozen=True)
@@ -36,9 +38,7 @@ class Structure:
                 return f"the Kalman filter integrates out {states}"
             return f"a Laplace approximation of the whole path guides {states}"
         if self.finite:
-            return (
-                f"the forward algorithm sums over the {len(self.finite.configurations)} values of the states"
-            )
+            return f"the forward algorithm sums over the {self.finite.values:,} values of the states"
         return "no transition is random, so a single pass gives the likelihood"
 
     @property
@@ -56,6 +56,8 @@ class Structure:
             return "no state is linear and Gaussian"
         if filter == "auto" and self.linear and not self.linear.unimodal:
             return SEVERAL_MODES
+        if filter == "auto" and self.finite and self.finite.edges > MOST_EDGES_UNASKED:
+            return f'a step would sum over {self.finite.edges:,} moves, which only filter="exact" will do'
         return self.inexact if filter == "exact" else self.obstacle
 
 

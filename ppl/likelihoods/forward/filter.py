@@ -1,38 +1,84 @@
 """The exact filter for states with finitely many values: its workspace, its work and its saved state."""
 
-import math
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ppl.codegen.work import work_of_block
+from ppl.analysis.structure.finite import FiniteStates
+from ppl.codegen.layout import Slots
 from ppl.likelihoods.batched.filter import BatchFilter
 from ppl.likelihoods.interface import FilterState
 from ppl.runtime.arrays import Floats, Integers, aligned
 from ppl.runtime.codes import LANES
 from ppl.runtime.interface import Context, Swarm
 
-# The work of one term of a sum in logs, for one lane, in the units of `codegen.work`.
-SUMMAND = 1.5
-
 
 class ForwardFilter(BatchFilter):
     """The exact likelihood and an exact path, by forward filtering with backward sampling."""
 
+    @property
+    def _finite(self) -> FiniteStates:
+        assert self.kernels.structure.finite
+        return self.kernels.structure.finite
+
     @cached_property
     def work(self) -> float:
-        finite, step = self.kernels.structure.finite, self.problem.kernels.step(None)
-        assert finite
-        count, own = len(finite.configurations), {*step.homes(carrying=True)[0]}
-        row = 2.0 + sum(work_of_block(block, own) for blocks in step.scores.values() for block in blocks)
-        pair = SUMMAND + 3.0 * finite.varying + row * finite.lagging
-        return self.problem.steps * count * (count * pair + row + SUMMAND)
+        return self.problem.steps * self.kernels.finite.step_work
 
     @property
     def bytes(self) -> float:
-        assert self.kernels.structure.finite
-        return 4.0 * LANES * self.problem.steps * len(self.kernels.structure.finite.configurations)
+        finite, layers = self._finite, (self._finite.first, self._finite.later)
+        tasks = sum(layer.moves.max() + layer.rows.max() + 2 for layer in layers)
+        memory = 2 * (finite.memories.max() + 1) * self.kernels.finite.memory.end
+        parents = finite.configurations * (self.problem.steps if self.paths else 1)
+        return float(LANES * (4 * parents + 8 * (tasks + memory + 3 * finite.configurations)))
+
+    @cached_property
+    def _order(self) -> Integers:
+        """The first step's edges and then a later step's, each in the order of their targets."""
+        first, later = self._finite.first.targets, self._finite.later.targets
+        return np.argsort(np.concatenate([first, later + self._finite.configurations]), kind="stable")
+
+    def _tabulated(self, slots: Slots) -> Floats:
+        """A row for each edge, with NaN for what it does not fix."""
+        parts = []
+        for layer in (self._finite.first, self._finite.later):
+            parts.append(np.full((len(layer.targets), slots.end), np.nan))
+            for symbol in layer.table.keys() & slots.keys():
+                parts[-1][:, slots.span(symbol)] = layer.table[symbol].reshape(-1, len(layer.targets)).T
+        return np.concatenate(parts)[self._order]
+
+    @cached_property
+    def _graph(self) -> tuple[Any, ...]:
+        """The fields of a `Trellis` that no run changes."""
+        finite, layers = self._finite, (self._finite.first, self._finite.later)
+        memories, edges, starts = finite.memories, [], []
+        tasks = memories.max() + 1
+        for layer in layers:
+            moves = tasks + layer.moves
+            rows = moves.max() + 1 + layer.rows
+            counts = np.bincount(layer.targets, minlength=finite.configurations)
+            starts.append(sum(map(len, edges)) + np.cumsum([0, *counts]))
+            edges.append(
+                np.column_stack(
+                    [memories[layer.targets], moves, rows, layer.sources, memories[layer.sources]]
+                )
+            )
+            tasks = rows.max() + 1
+        lasting = np.zeros(tasks, np.int64)
+        lasting[moves[~finite.later.varying]] = np.iinfo(np.int32).max
+        remember = self.kernels.address("remember") if finite.carried else 0
+        return (
+            np.array(
+                [remember, self.kernels.address("weigh_move"), self.kernels.address("weigh_row")], np.int64
+            ),
+            np.concatenate(edges)[self._order],
+            np.array(starts, np.int64),
+            self._tabulated(self.kernels.finite.table),
+            self._tabulated(self._places),
+            lasting,
+        )
 
     def _allocate(self) -> Any:
         return self._trellis(self.paths, self.moments)
@@ -40,57 +86,55 @@ class ForwardFilter(BatchFilter):
     def _trellis(self, paths: bool, moments: bool) -> Any:
         from ppl.likelihoods.forward.loop import Trellis
 
-        finite, states, steps = self.kernels.structure.finite, self.problem.layout.states, self.problem.steps
-        assert finite
-        count = len(finite.configurations)
-        configurations = np.full((count, states.end), np.nan)
-        columns = [index for item in finite.random for index in range(states.end)[states.span(item.symbol)]]
-        configurations[:, columns] = finite.configurations
-        return Trellis(
-            self.kernels.address("weigh_move"),
-            self.kernels.address("weigh_row"),
-            int(finite.varying),
-            int(finite.lagging),
-            configurations,
-            aligned(count, count, LANES),
-            aligned(3, count, LANES),
-            aligned(5, LANES),
-            aligned(steps + 1 if paths else 1, count, LANES, dtype=np.int32),
-            aligned(steps * moments, count),
+        _, edges, starts, _, states, lasting = self._graph
+        count, steps, kernels = self._finite.configurations, self.problem.steps, self.kernels.finite
+        widest = max(count, np.diff(starts).max())
+        return Trellis._make(
+            [
+                *self._graph,
+                np.empty_like(lasting),
+                aligned(len(lasting), LANES),
+                aligned(2 * (self._finite.memories.max() + 1), kernels.memory.end, LANES),
+                aligned(2, count, LANES),
+                aligned(widest, LANES),
+                np.zeros(widest, np.int64),
+                aligned(5, LANES),
+                aligned(kernels.scratch.end, LANES),
+                aligned(steps + 1 if paths else 1, count, LANES, dtype=np.int32),
+                aligned(len(edges) * moments),
+                aligned(steps * moments, states.shape[1], 2),
+            ]
         )
 
-    def _forward(self, trellis: Any, context: Context, batch: Swarm, first_step: int, out: Floats) -> None:
+    def run(self, context: Context, batch: Swarm, out: Floats) -> None:
         from ppl.likelihoods.forward.loop import run_forward
 
-        assert self.kernels.structure.finite
-        run_forward(trellis, context, batch, first_step, out)
-        if first_step == 0:
-            # That step counts each configuration once for every value of the states that have none there.
-            np.subtract(out, math.log(self.kernels.structure.finite.copies), out, where=~np.isnan(out))
-
-    def run(self, context: Context, batch: Swarm, out: Floats) -> None:
-        self._forward(self.workspace, context, batch, 0, out)
+        run_forward(self.workspace, context, batch, 0, out)
 
     def _filter_on(
         self, context: Context, batch: Swarm, out: Floats, start: FilterState
     ) -> dict[str, Floats]:
+        from ppl.likelihoods.forward.loop import run_forward
+
         trellis = self._trellis(paths=False, moments=False)
         if start.steps:
             trellis.log_alpha[(start.steps - 1) % 2] = start.arrays["log_probabilities"]
+            trellis.memory[(start.steps - 1) % 2 :: 2] = start.arrays["memory"]
         # No path is wanted, so the caller's random numbers are left as they are.
-        self._forward(trellis, context._replace(stream=context.stream.copy()), batch, start.steps, out)
-        last = trellis.log_alpha[(len(context.table) - 1) % 2]
-        return {"log_probabilities": last - np.nan_to_num(np.logaddexp.reduce(last), neginf=0.0)}
+        run_forward(trellis, context._replace(stream=context.stream.copy()), batch, start.steps, out)
+        now = (len(context.table) - 1) % 2
+        last = trellis.log_alpha[now]
+        return {
+            "log_probabilities": last - np.nan_to_num(np.logaddexp.reduce(last), neginf=0.0),
+            "memory": trellis.memory[now::2].copy(),
+        }
 
     def _filtered_moments(self) -> dict[int, Floats]:
-        log_alpha, found = self.workspace.filtered, {}
-        probabilities = np.exp(log_alpha - np.logaddexp.reduce(log_alpha, axis=1, keepdims=True))
-        for column, values in enumerate(self.workspace.configurations.T):
-            if self.moments and not np.isnan(values).any():
-                mean = probabilities @ values
-                variance = (probabilities * (values - mean[:, None]) ** 2).sum(axis=1)
-                found[column] = np.column_stack([mean, np.sqrt(variance)])
-        return found
+        program, slots, finite = self.problem.program, self.problem.layout.states, self._finite
+        computed = {item.symbol for item in program.first_states} - finite.first.table.keys()
+        known = (symbol for symbol in slots if symbol in finite.later.table and symbol not in computed)
+        columns = (column for symbol in known for column in range(slots.end)[slots.span(symbol)])
+        return {column: self.workspace.filtered[:, column].copy() for column in columns if self.moments}
 
     def _trace(self, wanted: Integers, paths: Floats) -> None:
         from ppl.likelihoods.forward.loop import sample_backward

@@ -1,11 +1,13 @@
 """Forward filtering with backward sampling, in logs (Baum and others 1970; Chib 1996).
 
-The joint probability of the state j and the rows up to t is
+The joint probability of the configuration j and the rows up to t is
 
-    alpha[t, j] = sum over i of alpha[t-1, i] p(j | i) p(y[t] | i, j),
+    alpha[t, j] = sum over the edges e from any i to j of alpha[t-1, i] p(e | i) p(y[t] | e),
 
-and the likelihood is its sum at the last step. Given j, the state before is i in proportion to these terms. One such
-parent is drawn for each j as the sum is made, so the backward pass only follows them, and gives an exact path.
+and the likelihood is its sum at the last step. Given j, the edge is e in proportion to these terms. One is drawn for
+each j as the sum is made, so the backward pass only follows them, and gives an exact path.
+
+Edges that have the same probability, density or memory share a task, which the first of them to need it carries out.
 """
 
 import math
@@ -18,68 +20,75 @@ from ppl.runtime.arrays import Floats, Indices, Integers
 from ppl.runtime.codes import LANES
 from ppl.runtime.interface import CONTEXT, SWARM, Context, Swarm, call_swarm_kernel
 from ppl.runtime.jit import CUBE, INTEGER, INTEGERS, MATRIX, VECTOR, entry, inline, internal, record, select
-from ppl.runtime.lanes import broadcast, flat, if_less, lanes
+from ppl.runtime.lanes import any_positive, broadcast, flat, if_less, lanes
 from ppl.runtime.resampling import copy
 from ppl.runtime.streams import fill_uniform
 from ppl.runtime.vector_math import exp_of_negative, log
 
 TOP, TOTAL, PICKED, UNIFORM, FAULT = range(5)
+# The columns of `edges`. The first three are its tasks, in the order of `kernels`. A memory's task has its number.
+MEMORY, MOVE, ROW, SOURCE, SOURCE_MEMORY = range(5)
+LOWEST = -1.7976931348623157e308
 
 
 class Trellis(NamedTuple):
-    """The addresses of the kernels in `codegen.finite_kernels`, and the arrays of the recursion."""
+    """The edges, the addresses of the kernels in `codegen.finite_kernels`, and the arrays of the recursion."""
 
-    weigh_move: int
-    weigh_row: int
-    varying: int  # 1 if the transition differs from step to step
-    lagging: int  # 1 if the observations read the state before
-    configurations: Floats  # (values, states), with NaN for the states that are not random
-    moves: Floats  # (values, values before, lanes), in logs
-    log_alpha: (
-        Floats  # (3, values, lanes): log alpha at the latest even step and at the latest odd one, and scratch
+    kernels: Integers  # remember, or 0 if nothing is carried; weigh_move; weigh_row
+    edges: (
+        Integers  # (edges, 5): the first step's and then a later step's, each in the order of their targets
     )
+    starts: Integers  # (2, configurations + 1): the first edge into each configuration, at those steps
+    table: Floats  # (edges, columns): the states and lags that the kernels read
+    states: Floats  # (edges, columns of a path), with NaN for those that differ between lanes
+    lasting: Integers  # (tasks,): for how many more steps its result holds
+    expiry: Integers  # (tasks,): the last step at which its result holds
+    results: Floats  # (tasks, lanes), in logs
+    memory: Floats  # (2 * memories, rows, lanes): each at the latest even step and at the latest odd one
+    log_alpha: Floats  # (2, configurations, lanes): likewise
+    terms: Floats  # (the most in a sum, lanes)
+    summed: Integers  # the edge of each of those terms
     rows: Floats  # (5, lanes) of scratch
-    parents: Indices  # (steps + 1, or 1; values; lanes). The last step's first is the end of the path.
-    filtered: Floats  # (steps or 0, values): the first lane's log alpha
+    scratch: Floats  # for the kernels
+    parents: (
+        Indices  # (steps + 1, or 1; configurations; lanes). The last step's first is the end of the path.
+    )
+    weights: Floats  # (edges or 0,): the first lane's terms
+    filtered: Floats  # (steps or 0, columns of a path, 2): the first lane's means and sds
 
 
-TRELLIS = record(Trellis, *[INTEGER] * 4, MATRIX, CUBE, CUBE, MATRIX, types.int32[:, :, ::1], MATRIX)
+PAIRS = types.int64[:, ::1]
+TRELLIS = record(
+    Trellis,
+    *(INTEGERS, PAIRS, PAIRS, MATRIX, MATRIX, INTEGERS, INTEGERS, MATRIX, CUBE, CUBE),
+    *(MATRIX, INTEGERS, MATRIX, MATRIX, types.int32[:, :, ::1], VECTOR, CUBE),
+)
 
 
 @internal
-def _sum_and_pick(terms: Floats, count: int, rows: Floats, out: Floats, parents: Indices) -> None:
-    """Sum `count` rows of terms in logs, and draw one of them in proportion. It overwrites the terms."""
-    top, total, picked, uniform = TOP * LANES, TOTAL * LANES, PICKED * LANES, UNIFORM * LANES
-    for lane in range(LANES):
-        rows[top + lane], rows[total + lane], rows[picked + lane] = -math.inf, 0.0, 0.0
+def _sum_and_pick(terms: Floats, labels: Integers, rows: Floats, out: Floats, parents: Indices) -> None:
+    """Sum rows of terms in logs, and draw the label of one in proportion. It overwrites the terms."""
+    count, packed, each, kept = labels.size, lanes(terms), flat(terms), flat(rows)
+    top, total, picked = packed[0], broadcast(0.0), broadcast(labels[0])
+    for index in range(1, count):
+        top = if_less(top, packed[index], packed[index], top)
     for index in range(count):
-        own = terms[index * LANES :]
-        for lane in range(LANES):
-            rows[top + lane] = select(own[lane] > rows[top + lane], own[lane], rows[top + lane])
+        packed[index] -= top
+    for index in range(count * LANES):
+        each[index] = exp_of_negative(each[index])
     for index in range(count):
-        own = terms[index * LANES :]
-        for lane in range(LANES):
-            own[lane] = rows[total + lane] = rows[total + lane] + exp_of_negative(
-                own[lane] - rows[top + lane]
-            )
+        packed[index] = total = total + packed[index]
+    threshold = lanes(rows)[UNIFORM] * total
     for index in range(count - 1):
-        own = terms[index * LANES :]
-        for lane in range(LANES):
-            rows[picked + lane] += select(own[lane] < rows[uniform + lane] * rows[total + lane], 1.0, 0.0)
+        picked = if_less(packed[index], threshold, labels[index + 1], picked)
+    lanes(rows)[TOP], lanes(rows)[TOTAL], lanes(rows)[PICKED] = top, total, picked
     for lane in range(LANES):
-        out[lane] = rows[top + lane] + log(rows[total + lane])
+        out[lane] = kept[TOP * LANES + lane] + log(kept[TOTAL * LANES + lane])
     for lane in range(LANES):
-        parents[lane] = int(rows[picked + lane])
+        parents[lane] = int(kept[PICKED * LANES + lane])
 
 
-@inline
-def _add_log_density(kernel: int, context: Context, swarm: Swarm, step: int, terms: Floats) -> None:
-    copy(terms, swarm.log_weights)
-    call_swarm_kernel(kernel, context, swarm, step)
-    copy(swarm.log_weights, terms)
-
-
-@inline
+@internal
 def _note_faults(terms: Floats, noted: Floats) -> None:
     """Record any faults, and give their terms no probability."""
     for lane in range(LANES):
@@ -87,46 +96,101 @@ def _note_faults(terms: Floats, noted: Floats) -> None:
         terms[lane] = select(math.isnan(terms[lane]), -math.inf, terms[lane])
 
 
+@internal
+def _note_moments(weights: Floats, states: Floats, out: Floats) -> None:
+    top, total = -math.inf, 0.0
+    for edge in range(weights.size):
+        top = max(top, weights[edge])
+    for edge in range(weights.size):
+        weights[edge] = math.exp(weights[edge] - top)
+        total += weights[edge]
+    for column in range(states.shape[1]):
+        mean = variance = 0.0
+        for edge in range(weights.size):
+            mean += select(weights[edge] > 0.0, weights[edge] * states[edge, column], 0.0)
+        for edge in range(weights.size):
+            variance += select(
+                weights[edge] > 0.0, weights[edge] * (states[edge, column] - mean / total) ** 2, 0.0
+            )
+        out[column, 0], out[column, 1] = mean / total, math.sqrt(variance / total)
+
+
 @inline
-def _put(configuration: Floats, states: Floats) -> None:
-    for row in range(configuration.size):
-        states[row, 0] = configuration[row]
+def _weigh(trellis: Trellis, context: Context, swarm: Swarm, step: int, edge: int, place: int) -> bool:
+    """Put an edge's term at this place among the terms, unless no lane can be at its source."""
+    edges, results, now = trellis.edges, lanes(trellis.results), step % 2
+    earlier = lanes(trellis.log_alpha)[1 - now, edges[edge, SOURCE]]
+    if not any_positive(if_less(-math.inf, earlier, 1.0, 0.0)):
+        return False
+    for kind in range(MEMORY if trellis.kernels[MEMORY] else MOVE, ROW + 1):
+        task = edges[edge, kind]
+        if trellis.expiry[task] < step:
+            trellis.expiry[task], results[task] = step + trellis.lasting[task], 0.0
+            own = Swarm(
+                trellis.memory[2 * edges[edge, SOURCE_MEMORY] + 1 - now],
+                trellis.memory[2 * edges[edge, MEMORY] + now],
+                swarm.carried,
+                swarm.values,
+                trellis.table[edge : edge + 1],
+                trellis.scratch,
+                trellis.results[task],
+                -1,
+            )
+            call_swarm_kernel(trellis.kernels[kind], context, own, step)
+    # Where the states cannot be there is no fault, whatever the arguments.
+    term = if_less(-math.inf, earlier, earlier + results[edges[edge, MOVE]], earlier)
+    if trellis.kernels[MEMORY]:
+        fault = results[edges[edge, MEMORY]]
+        term = if_less(fault, math.inf, term, if_less(term, LOWEST, term, fault))
+    term = if_less(-math.inf, term, term + results[edges[edge, ROW]], term)
+    lanes(trellis.terms)[place] = term
+    if any_positive(if_less(term, math.inf, 0.0, 1.0)):
+        _note_faults(trellis.terms[place], trellis.rows[FAULT])
+    return True
 
 
 @entry(TRELLIS, CONTEXT, SWARM, INTEGER, VECTOR)
 def run_forward(trellis: Trellis, context: Context, swarm: Swarm, first_step: int, out: Floats) -> None:
     """Filter from `first_step` on, and write the log of each lane's sum of alpha, or its fault."""
-    steps, count, rows = context.table.shape[0], trellis.configurations.shape[0], trellis.rows
-    log_alpha, moves, terms = lanes(trellis.log_alpha), lanes(trellis.moves), trellis.log_alpha[2]
+    steps, count, rows = context.table.shape[0], trellis.log_alpha.shape[1], trellis.rows
+    log_alpha, terms, summed, weights = (
+        lanes(trellis.log_alpha),
+        trellis.terms,
+        trellis.summed,
+        trellis.weights,
+    )
     lanes(rows)[FAULT], last = 0.0, trellis.parents.shape[0] - 1
+    for task in range(trellis.expiry.size):
+        trellis.expiry[task] = -1
+    if first_step == 0:
+        log_alpha[1, 0] = 0.0
     for step in range(first_step, steps):
         fill_uniform(context.stream, rows[UNIFORM])
-        now = step % 2
-        for value in range(count):
-            _put(trellis.configurations[value], swarm.after)
-            for before in range(count if step else 1):
-                _put(trellis.configurations[before], swarm.before)
-                if trellis.varying or step < 2 or step == first_step:
-                    moves[value, before] = 0.0
-                    _add_log_density(trellis.weigh_move, context, swarm, step, trellis.moves[value, before])
-                # A move from where the states cannot be is no fault, whatever its arguments.
-                earlier = log_alpha[1 - now, before] if step else broadcast(0.0)
-                log_alpha[2, before] = if_less(-math.inf, earlier, moves[value, before] + earlier, earlier)
-                if trellis.lagging:
-                    _add_log_density(trellis.weigh_row, context, swarm, step, terms[before])
-                _note_faults(terms[before], rows[FAULT])
-            own = trellis.log_alpha[now, value]
-            _sum_and_pick(
-                flat(terms), count if step else 1, flat(rows), own, trellis.parents[min(step, last), value]
-            )
-            if not trellis.lagging:
-                _add_log_density(trellis.weigh_row, context, swarm, step, own)
-                _note_faults(own, rows[FAULT])
-            if trellis.filtered.shape[0]:
-                trellis.filtered[step, value] = own[0]
+        now, starts = step % 2, trellis.starts[min(step, 1)]
+        for target in range(count):
+            found, parents = 0, trellis.parents[min(step, last), target]
+            for edge in range(starts[target], starts[target + 1]):
+                live = _weigh(trellis, context, swarm, step, edge, found)
+                if weights.size:
+                    weights[edge] = terms[found, 0] if live else -math.inf
+                summed[found] = edge
+                found += live
+            if found > 1:
+                _sum_and_pick(terms, summed[:found], rows, trellis.log_alpha[now, target], parents
+                )
+            elif found:
+                log_alpha[now, target], edge = lanes(terms)[0], summed[0]
+                for lane in range(LANES):
+                    parents[lane] = edge
+            else:
+                log_alpha[now, target] = -math.inf
+        if weights.size:
+            begin, end = starts[0], starts[count]
+            _note_moments(weights[begin:end], trellis.states[begin:end], trellis.filtered[step])
     fill_uniform(context.stream, rows[UNIFORM])
-    copy(flat(trellis.log_alpha[(steps - 1) % 2]), flat(terms))
-    _sum_and_pick(flat(terms), count, flat(rows), out, trellis.parents[last, 0])
+    for target in range(count):
+        lanes(terms)[target], summed[target] = log_alpha[(steps - 1) % 2, target], target
+    _sum_and_pick(terms, summed[:count], rows, out, trellis.parents[last, 0])
     for lane in range(LANES):
         out[lane] = select(math.isnan(rows[FAULT, lane]), rows[FAULT, lane], out[lane])
 
@@ -134,7 +198,8 @@ def run_forward(trellis: Trellis, context: Context, swarm: Swarm, first_step: in
 @entry(TRELLIS, INTEGERS, CUBE)
 def sample_backward(trellis: Trellis, wanted: Integers, paths: Floats) -> None:
     for index in range(wanted.size):
-        value = 0
+        target = int(trellis.parents[paths.shape[1], 0, wanted[index]])
         for step in range(paths.shape[1] - 1, -1, -1):
-            value = trellis.parents[step + 1, value, wanted[index]]
-            copy(trellis.configurations[value], paths[index, step])
+            edge = trellis.parents[step, target, wanted[index]]
+            copy(trellis.states[edge], paths[index, step])
+            target = trellis.edges[edge, SOURCE]
