@@ -44,8 +44,9 @@ def _written_out(expression: Expr) -> Expr:
 
 
 class FiniteKernels:
-    def __init__(self, layout: Layout, finite: FiniteStates) -> None:
-        self._layout, self._finite, self._step = layout, finite, Step(layout)
+    def __init__(self, layout: Layout, finite: FiniteStates, whole: Layout) -> None:
+        """`whole` has any local states too, and says which functions of the parameters a particle carries."""
+        self._layout, self._finite, self._step = layout, finite, Step(whole)
         program, layers = layout.program, (finite.first, finite.later)
         self.table = Slots(
             (symbol, array.shape[:-1]) for layer in layers for symbol, array in layer.table.items()
@@ -99,7 +100,9 @@ class FiniteKernels:
         """Where a particle finds its own symbols, and where all find the common ones."""
         own = self._layout.parameter_homes("swarm.values[{}, i]") | self._step.homes(carrying=True)[0]
         before, after = (self.memory.homes(f"swarm.{name}[{{}}, i]") for name in ("before", "after"))
+        values = self._layout.values.homes("swarm.values[{}, i]")
         own |= self.scratch.homes("swarm.scratch[{}, i]")
+        own |= {name: values[symbol] for name, symbol in self._finite.held.items()}
         for series in self._finite.carried:
             if layer is self._finite.later:
                 shape = window_shape(series) if series.depth else series.shape
@@ -111,6 +114,7 @@ class FiniteKernels:
 
     def _derived(self, item: Definition, checked: bool = True) -> list[Block]:
         home = self.scratch.homes("swarm.scratch[{}, i]")[item.symbol]
+        checked &= item.symbol not in self._finite.held.values() or item in self._layout.program.transitions
         lines = derive(self._layout, item) if checked else [assign(item.target, item.value)]
         kept = store(self._step.names, home, item.indices, item.target)
         return blocks_for(self._layout, item, [*lines, kept], hazards=None if checked else ())
@@ -145,6 +149,8 @@ class FiniteKernels:
         ]
 
     def _row(self, layer: Layer) -> list[Block]:
-        observed = layer is self._finite.later or self._layout.program.first_index == 1
-        scores = [block for blocks in self._step.scores.values() for block in blocks]
-        return [block for item in layer.for_row for block in self._derived(item)] + scores * observed
+        layout, blocks = self._layout, [block for item in layer.for_row for block in self._derived(item)]
+        if layer is self._finite.later or layout.program.observes_first:
+            for item in layout.program.observations:
+                blocks += self._step.scores.get(item) or blocks_for(layout, item, score(layout, item), observed=True)
+        return blocks

@@ -7,7 +7,7 @@ is carried in a memory, which the configurations that agree on such states share
 
 import math
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,10 +23,10 @@ from ppl.analysis.structure.reachability import (
     as_rows,
     lag_of,
     numbered,
-    remembered,
     window_shape,
 )
-from ppl.language.program import Definition, Program, Series
+from ppl.distributions.arrays import element
+from ppl.language.program import Definition, Program, Series, plain_symbol
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +50,7 @@ class FiniteStates:
     later: Layer
     carried: tuple[Series, ...]
     memories: Any  # the number of each configuration's memory
+    held: dict[Symbol, Symbol]  # a symbol for each first state that is proposed with the parameters
 
     @property
     def configurations(self) -> int:
@@ -74,8 +75,10 @@ def _needed(
     """Those of the computed statements that these read, directly or through others that are not `given`."""
     read, found = set(also).union(*(item.reads for item in readers)), []
     for item in reversed(computed):
-        if item.symbol in read and item.symbol not in given:
-            read |= item.reads
+        # Statements that share a routine's result name the same helper, which the first of them computes.
+        helpers = {helper.symbol for helper in item.helpers if helper.routine}
+        if not read.isdisjoint({item.symbol, *helpers}) and item.symbol not in given:
+            read |= item.reads | helpers
             found.append(item)
     return tuple(reversed(found))
 
@@ -121,21 +124,27 @@ def _layer(
     )
 
 
-def finite_states(program: Program) -> FiniteStates:
+def finite_states(program: Program, hold_first: bool = False) -> FiniteStates:
     """The edges of the program's states. Raises Unsuited if they are not finite, or are too many."""
-    search = Search(program)
+    names = {item: plain_symbol(f"{item.symbol}#first") for item in program.first_states if item.random and hold_first}
+    firsts = (
+        replace(item, value=element(names[item], *item.indices), hazards=(), helpers=()) if item in names else item
+        for item in program.first_states
+    )
+    search = Search(program := replace(program, first_states=tuple(firsts)))
     sizes = [math.prod(window_shape(series)) for series in search.tracked]
     windows = dict(zip(search.tracked, np.split(search.configurations.T, np.cumsum(sizes)), strict=False))
     carried = tuple(
-        series for series in remembered(program) if series not in windows or is_unknown(windows[series]).any()
+        series for series in program.lagged if series not in windows or is_unknown(windows[series]).any()
     )
     contents = as_rows(
         [windows[series] for series in carried if series in windows], len(search.configurations)
     )
-    first_row = program.observations if program.first_index == 1 else ()
+    first_row = program.observations if program.observes_first else ()
     return FiniteStates(
         _layer(search, search.first, program.first_states, first_row, carried),
         _layer(search, search.later, program.transitions, program.observations, carried),
         carried,
         numbered(contents, {}),
+        {name: item.symbol for item, name in names.items()},
     )

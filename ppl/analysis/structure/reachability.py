@@ -15,7 +15,8 @@ from sympy import Symbol
 
 from ppl.analysis.structure.algebra import Unsuited
 from ppl.analysis.structure.partial import PartialEvaluator, Values, aged, digest, fingerprint
-from ppl.language.program import Definition, Program, Series, plain_symbol, scalars
+from ppl.distributions.functions import TRUE, less_equal
+from ppl.language.program import TIME, Definition, Program, Series, plain_symbol, scalars
 
 # With this many edges, a lane's step takes about 0.1 ms, and the tables some tens of MB.
 MOST_EDGES = 2**16
@@ -37,10 +38,6 @@ def lag_of(series: Series) -> Symbol:
 
 def window_shape(series: Series) -> tuple[int, ...]:
     return (max(series.depth, 1), *series.shape)
-
-
-def remembered(program: Program) -> list[Series]:
-    return [series for series in program.states if lag_of(series) in program.read]
 
 
 def independent_of_draws(program: Program) -> set[Symbol]:
@@ -77,6 +74,13 @@ def _choices(definition: Definition) -> list[range]:
     return [range(int(item.lower), int(item.upper) + 1) for item in ranges]
 
 
+def _started(item: Definition) -> Definition:
+    """The statement as it is from its first row on. Nothing reads its value before then."""
+    if not item.first_row:
+        return item
+    return item.map(lambda formula: formula.xreplace({less_equal(item.first_row, TIME): TRUE}))
+
+
 class Search:
     def __init__(self, program: Program) -> None:
         drawn = (item for item in program.transitions + program.first_states if item.random)
@@ -85,14 +89,14 @@ class Search:
         self.evaluator = PartialEvaluator(program.parameters)
         free = independent_of_draws(program)
         # To the search, a recursion that no draw affects is like a column of the data.
-        self.free = {series.now for series in remembered(program) if series.now in free}
-        self.tracked = [series for series in remembered(program) if series.now not in free]
+        self.free = {series.now for series in program.lagged if series.now in free}
+        self.tracked = [series for series in program.lagged if series.now not in free]
         self._numbers: dict[bytes, int] = {}
         self._found: list[Any] = []
         self._edges = 0
         self.first = self._step(program.first_states, {SOURCE: np.zeros(1)})
         self._edges, self._done = 0, 0
-        transitions = [item for item in program.transitions if item.symbol not in self.free]
+        transitions = [_started(item) for item in program.transitions if item.symbol not in self.free]
         layers: list[Edges] = []
         while self._done < len(self._numbers):
             if len(layers) == MOST_STEPS:

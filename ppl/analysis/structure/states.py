@@ -1,10 +1,12 @@
 """Decides which exact or twisted filter can integrate out a model's states, or why none can."""
 
-from dataclasses import dataclass
+import contextlib
+from dataclasses import dataclass, replace
 
 from ppl.analysis.structure.algebra import Unsuited
 from ppl.analysis.structure.finite import FiniteStates, finite_states
 from ppl.analysis.structure.linear import LinearStates, linear_states
+from ppl.analysis.structure.local import Reduction, reductions
 from ppl.language.program import Program
 
 SEVERAL_MODES = "the path may have several modes, and a Gaussian approximation covers one"
@@ -19,6 +21,7 @@ class Structure:
     linear: LinearStates | None = None
     finite: FiniteStates | None = None
     obstacle: str | None = None
+    local: Reduction | None = None  # then `linear` or `finite` is of the states that this leaves
 
     @property
     def filter(self) -> str | None:
@@ -27,19 +30,24 @@ class Structure:
     @property
     def holds_first(self) -> bool:
         """Whether the random first states are proposed with the parameters."""
-        return bool(self.linear.held) if self.linear else not self.finite
+        form = self.linear or self.finite
+        return form is None or bool(form.held)
 
     @property
     def method(self) -> str:
+        return f"{self.local}; {self._filtering}" if self.local else self._filtering
+
+    @property
+    def _filtering(self) -> str:
         if self.linear:
             count = len(self.linear.components)
             states = f"{count} linear Gaussian state{'s' * (count > 1)}"
             if self.linear.gaussian:
                 return f"the Kalman filter integrates out {states}"
             return f"a Laplace approximation of the whole path guides {states}"
-        if self.finite:
+        if self.finite and not (self.local and self.finite.edges == 1):
             return f"the forward algorithm sums over the {self.finite.values:,} values of the states"
-        return "no transition is random, so a single pass gives the likelihood"
+        return f"no {'other ' * bool(self.local)}transition is random, so a single pass gives the likelihood"
 
     @property
     def inexact(self) -> str | None:
@@ -67,14 +75,36 @@ def passed_over(asked: str, reason: str) -> str:
 
 
 def structure_of(program: Program, hold_first: bool) -> Structure:
+    if program.unsolved is not program:
+        written = _structure_as_given(program.unsolved, hold_first)
+        if written.linear and written.linear.gaussian:
+            return written
+    whole = _structure_as_given(program, hold_first)
+    started = {item.symbol for item in program.first_states}
+    for reduction in reductions(program) if whole.obstacle else ():
+        if hold_first and any(item.state.symbol in started for item in reduction.states):
+            break
+        found = _structure_as_given(reduction.program, hold_first)
+        if not (found.obstacle or found.linear or found.finite):
+            # A single pass would score the whole program. The forward algorithm makes one over a single edge.
+            with contextlib.suppress(Unsuited):
+                found = Structure(finite=finite_states(reduction.program, hold_first=True))
+        if found.linear or found.finite:
+            return replace(found, local=reduction)
+    return whole
+
+
+def _structure_as_given(program: Program, hold_first: bool) -> Structure:
     random = [item for item in program.transitions if item.random]
-    if not random and (hold_first or not any(item.random for item in program.first_states)):
+    firsts = [item for item in program.first_states if item.random]
+    if not random and (hold_first or not firsts):
         return Structure()
     try:
         if random and all(item.distribution.family.discrete for item in random):
-            if hold_first:
+            continuous = bool(firsts) and not any(item.distribution.family.discrete for item in firsts)
+            if hold_first and not continuous:
                 raise Unsuited("the forward algorithm cannot hold the first state fixed")
-            return Structure(finite=finite_states(program))
+            return Structure(finite=finite_states(program, continuous))
         linear = linear_states(program, hold_first)
     except Unsuited as reason:
         return Structure(obstacle=str(reason) if random else None)

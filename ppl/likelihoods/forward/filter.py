@@ -132,6 +132,8 @@ class ForwardFilter(BatchFilter):
     def _filtered_moments(self) -> dict[int, Floats]:
         program, slots, finite = self.problem.program, self.problem.layout.states, self._finite
         computed = {item.symbol for item in program.first_states} - finite.first.table.keys()
+        if local := self.kernels.structure.local:
+            computed |= {item.state.symbol for item in local.states}
         known = (symbol for symbol in slots if symbol in finite.later.table and symbol not in computed)
         columns = (column for symbol in known for column in range(slots.end)[slots.span(symbol)])
         return {column: self.workspace.filtered[:, column].copy() for column in columns if self.moments}

@@ -141,7 +141,7 @@ def _weigh(trellis: Trellis, context: Context, swarm: Swarm, step: int, edge: in
     term = if_less(-math.inf, earlier, earlier + results[edges[edge, MOVE]], earlier)
     if trellis.kernels[MEMORY]:
         fault = results[edges[edge, MEMORY]]
-        term = if_less(fault, math.inf, term, if_less(term, LOWEST, term, fault))
+        term = if_less(fault, math.inf, term + fault, if_less(term, LOWEST, term, fault))
     term = if_less(-math.inf, term, term + results[edges[edge, ROW]], term)
     lanes(trellis.terms)[place] = term
     if any_positive(if_less(term, math.inf, 0.0, 1.0)):
