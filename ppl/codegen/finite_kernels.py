@@ -152,5 +152,7 @@ class FiniteKernels:
         layout, blocks = self._layout, [block for item in layer.for_row for block in self._derived(item)]
         if layer is self._finite.later or layout.program.observes_first:
             for item in layout.program.observations:
-                blocks += self._step.scores.get(item) or blocks_for(layout, item, score(layout, item), observed=True)
+                blocks += self._step.scores.get(item) or blocks_for(
+                    layout, item, score(layout, item), observed=True
+                )
         return blocks

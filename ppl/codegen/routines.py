@@ -20,6 +20,7 @@ from ppl.distributions.arrays import Axis, Index, element
 from ppl.language.differential import INSTANT, Equations
 from ppl.language.program import Definition, Routine, plain_symbol
 from ppl.runtime.codes import LANES
+from ppl.runtime.solver_sizes import solver_rows
 
 WORK = plain_symbol("work#routines")
 SLOPES = "def slopes(step, row, fixed, given, out):"
@@ -69,8 +70,6 @@ class EquationCode:
             lines.append(Line(f"{out} = {{}}", (item.value,), over=item.indices))
             row += item.size
         self.lines = lines = self._hoister.over(lines)
-        from ppl.runtime.solver_sizes import solver_rows
-
         row += solver_rows(system.size)
         self._arrays = {symbol: shapes[symbol] for symbol in needs(lines) if symbol in held}
         formulas = {item.symbol: item.shape for item in system.formulas}

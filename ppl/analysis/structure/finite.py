@@ -126,9 +126,15 @@ def _layer(
 
 def finite_states(program: Program, hold_first: bool = False) -> FiniteStates:
     """The edges of the program's states. Raises Unsuited if they are not finite, or are too many."""
-    names = {item: plain_symbol(f"{item.symbol}#first") for item in program.first_states if item.random and hold_first}
+    names = {
+        item: plain_symbol(f"{item.symbol}#first")
+        for item in program.first_states
+        if item.random and hold_first
+    }
     firsts = (
-        replace(item, value=element(names[item], *item.indices), hazards=(), helpers=()) if item in names else item
+        replace(item, value=element(names[item], *item.indices), hazards=(), helpers=())
+        if item in names
+        else item
         for item in program.first_states
     )
     search = Search(program := replace(program, first_states=tuple(firsts)))

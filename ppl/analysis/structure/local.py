@@ -77,7 +77,9 @@ def _readers(program: Program, state: Definition) -> tuple[tuple[Definition, ...
         return None
     if any(series.now in symbols for series in program.lagged):
         return None
-    if any(item.helpers or item.written or item.shape != state.shape for item in (state, *dependents, *readers)):
+    if any(
+        item.helpers or item.written or item.shape != state.shape for item in (state, *dependents, *readers)
+    ):
         return None
     laws = {item.symbol: item.value for item in (state, *dependents)}
     for first in program.first_states:
@@ -88,7 +90,9 @@ def _readers(program: Program, state: Definition) -> tuple[tuple[Definition, ...
     return tuple(dependents), readers[0]
 
 
-def _substitution(state: Definition, dependents: tuple[Definition, ...]) -> Callable[[Definition, Expr], Expr]:
+def _substitution(
+    state: Definition, dependents: tuple[Definition, ...]
+) -> Callable[[Definition, Expr], Expr]:
     """A function that writes a reader's formula in terms of STATE, and under the state's indices."""
     values = {state.target: STATE}
 
@@ -107,7 +111,9 @@ def _without(reduction: Reduction, state: Definition) -> Reduction | None:
     dependents, observation = readers
     group, written = (state, *dependents, observation), _substitution(state, dependents)
     law = observation.distribution.map(functools.partial(written, observation))
-    conditions = {(item, hazard): written(item, hazard.condition) for item in group for hazard in item.hazards}
+    conditions = {
+        (item, hazard): written(item, hazard.condition) for item in group for hazard in item.hazards
+    }
     formulas = (*law.expressions, *conditions.values())
     bound = {loop.args[1] for item in group for formula in item.formulas for loop in formula.atoms(Binder)}
     if (
@@ -135,7 +141,10 @@ def _without(reduction: Reduction, state: Definition) -> Reduction | None:
     def rewritten(old: Definition, value: Distribution | Expr, checked: list[Origin]) -> Definition:
         back = dict(zip(state.indices, old.indices, strict=True))
         hazards = {
-            replace(hazard, condition=_anywhere(conditions[item, hazard], state, before).xreplace(back)): (item, hazard)
+            replace(hazard, condition=_anywhere(conditions[item, hazard], state, before).xreplace(back)): (
+                item,
+                hazard,
+            )
             for item, hazard in checked
             if hazard
         }
@@ -148,7 +157,9 @@ def _without(reduction: Reduction, state: Definition) -> Reduction | None:
             origins[new, hazard] = origins.get(origin, origin)
         return new
 
-    of_states: list[Origin] = [(item, hazard) for item, hazard in conditions if item is not observation and not hazard.pole]
+    of_states: list[Origin] = [
+        (item, hazard) for item, hazard in conditions if item is not observation and not hazard.pole
+    ]
     stand_in = rewritten(state, S.One, of_states)
     scored = rewritten(observation, marginal, [(observation, hazard) for hazard in observation.hazards])
     gone = {item.symbol for item in group[:-1]}
@@ -166,7 +177,9 @@ def _without(reduction: Reduction, state: Definition) -> Reduction | None:
         transitions=kept(program.transitions),
         observations=tuple(scored if item is observation else item for item in program.observations),
     )
-    return Reduction(reduced, (*reduction.states, LocalState(state, dependents, observation, before, after)), origins)
+    return Reduction(
+        reduced, (*reduction.states, LocalState(state, dependents, observation, before, after)), origins
+    )
 
 
 def _anywhere(condition: Expr, state: Definition, prior: Conditional) -> Expr:
@@ -175,7 +188,8 @@ def _anywhere(condition: Expr, state: Definition, prior: Conditional) -> Expr:
         return condition
     if isinstance(prior, dict):
         cases = (
-            both(less(0, sympy.exp(weight)), condition.xreplace({STATE: S(value)})) for value, weight in prior.items()
+            both(less(0, sympy.exp(weight)), condition.xreplace({STATE: S(value)}))
+            for value, weight in prior.items()
         )
         condition = functools.reduce(either, cases)
     else:
@@ -184,19 +198,29 @@ def _anywhere(condition: Expr, state: Definition, prior: Conditional) -> Expr:
     return both(less_equal(1, TIME), condition)
 
 
-def _summed(prior: Distribution, law: Distribution, y: Expr) -> tuple[Distribution, Conditional, Conditional] | None:
+def _summed(
+    prior: Distribution, law: Distribution, y: Expr
+) -> tuple[Distribution, Conditional, Conditional] | None:
     if not prior.range.upper - prior.range.lower < MOST_VALUES:
         return None
     values = range(int(prior.range.lower), int(prior.range.upper) + 1)
     weights = {value: weight for value in values if (weight := prior.log_density(S(value))) != -S.Infinity}
     laws = {value: law.map(lambda part, value=value: part.xreplace({STATE: S(value)})) for value in weights}  # type: ignore[misc]
-    if not weights or (marginal := _mixture([sympy.exp(weight) for weight in weights.values()], [*laws.values()])) is None:
+    if (
+        not weights
+        or (marginal := _mixture([sympy.exp(weight) for weight in weights.values()], [*laws.values()]))
+        is None
+    ):
         return None
-    given = {value: weight + choose(seen(y), laws[value].log_density(y), 0) for value, weight in weights.items()}
+    given = {
+        value: weight + choose(seen(y), laws[value].log_density(y), 0) for value, weight in weights.items()
+    }
     return marginal, weights, given
 
 
-def _integrated(prior: Distribution, law: Distribution, y: Expr) -> tuple[Distribution, Conditional, Conditional] | None:
+def _integrated(
+    prior: Distribution, law: Distribution, y: Expr
+) -> tuple[Distribution, Conditional, Conditional] | None:
     if prior.truncated or law.truncated or prior.family not in (*TYPICAL, families.NORMAL):
         return None
     if (update := _update(prior, law, y) or _student(prior, law, y)) is None:

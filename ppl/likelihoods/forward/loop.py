@@ -176,8 +176,7 @@ def run_forward(trellis: Trellis, context: Context, swarm: Swarm, first_step: in
                 summed[found] = edge
                 found += live
             if found > 1:
-                _sum_and_pick(terms, summed[:found], rows, trellis.log_alpha[now, target], parents
-                )
+                _sum_and_pick(terms, summed[:found], rows, trellis.log_alpha[now, target], parents)
             elif found:
                 log_alpha[now, target], edge = lanes(terms)[0], summed[0]
                 for lane in range(LANES):
