@@ -196,7 +196,7 @@ class Step:
                 ],
             )
         for item in program.observations:
-            first_stage = Stage.FIRST_STEP if program.first_index == 1 else Stage.LATER_STEPS
+            first_stage = Stage.FIRST_STEP if program.observes_first else Stage.LATER_STEPS
             amounts = (
                 choose(
                     equal(TIME, 1),
