@@ -15,7 +15,11 @@ import ppl
 from ppl.models.stdlib import bundled_models
 
 # What data would supply.
-SIZES = {"population_structure": {"locus": 20, "copy": 2, "y": 5}, "latent_class": {"item": 8, "y": 3}}
+SIZES = {
+    "population_structure": {"locus": 20, "copy": 2, "y": 5},
+    "latent_class": {"item": 8, "y": 3},
+    "dynamic_factor": {"series": 3},
+}
 
 
 def inputs_for(name: str, rows: int, seed: int) -> dict[str, np.ndarray] | None:

@@ -55,6 +55,4 @@ class MarginalKernels:
 
     def address_among(self, kernels: Mapping[str, list[str]], name: str) -> int:
         """The address of a kernel of the Kalman or the twisted filter; or 0, if the model has no need of it."""
-        return (
-            load_kernel(name, with_constants(self._whole.program, kernels[name])) if name in kernels else 0
-        )
+        return load_kernel(name, with_constants(self._whole.program, kernels[name])) if name in kernels else 0

@@ -1,7 +1,8 @@
 """One step of a model as symbolic lines, and the rows that a particle carries for it.
 
 The rows of `carried` hold, in order: functions of the parameters alone (for particle learning, starting with the
-parameters themselves); each particle's own sufficient statistics; its windows of lags; and, in column 0, those that all share.
+parameters themselves); each particle's own sufficient statistics; its windows of lags; and, in column 0, the
+statistics that all share.
 """
 
 from collections.abc import Iterator

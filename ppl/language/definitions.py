@@ -419,7 +419,7 @@ class Definitions:
             raise Mistake.NOT_STATIONARY.error(f"{declaration.label} is not a first value", remedy, node.span)
         firsts = self.pieces(name, True)
         if declaration.time_loop or len(by_time(firsts)) > 1:
-            remedy = f"Stationary() covers the earlier lags too. Write it once, for {name}[0] or {name}[1], and remove the rest."
+            remedy = f"Stationary() covers the earlier lags too. Write it only for {name}[0] or {name}[1]."
             raise Mistake.NOT_STATIONARY.error(f"{name} is given values at several times", remedy, node.span)
         if self.starts_apart(name):
             remedy = f"Cut the first value of {name} into the same parts as its transition."

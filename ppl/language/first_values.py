@@ -30,7 +30,9 @@ def times_of(declaration: Declaration, translator: Translator) -> tuple[int, ...
     if not (
         (times % 1 == 0).all() and ((steps == 1).all() or (steps == -1).all()) and times.min() >= -LONGEST_LAG
     ):
-        remedy = f"Give it whole times, one by one or in a loop: {name}[0], {name}[-1], or {name}[1-k] ... for k in lag."
+        remedy = (
+            f"Give whole times, singly or in a loop: {name}[0], {name}[-1], or {name}[1-k] ... for k in lag."
+        )
         raise Mistake.INDEX.error(
             f"{name} cannot be defined as {declaration.label}", remedy, declaration.time.span
         )
@@ -55,7 +57,7 @@ def by_time(pieces: Sequence[Piece]) -> dict[int, list[Piece]]:
 
 
 def value_at(given: dict[int, list[tuple[Piece, Expr]]], shape: Shape, time: Expr) -> Tensor:
-    """The variable at a time, from the pieces' arrays at each. The nearest value stands in for one that is not given."""
+    """The variable at a time, from the pieces' arrays at each. The nearest value stands in for a missing one."""
     value = None
     for parts, run in itertools.groupby(given.items(), key=lambda item: item[1]):
         own = assembled(parts, shape, lambda piece: piece.counter_at(time)).value

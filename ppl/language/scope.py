@@ -246,8 +246,9 @@ def no_start(name: str, span: Span, times: Sequence[int], role: Role, unscored: 
     problem = f"{name} needs {'values' if others else 'a value'} at {', '.join(listed)}, and has none"
     remedy = f"Give it one with {name}[{latest}] = ..."
     if others:
+        axis = f"dim earlier = {latest - others[-1] + 1}"
         looped = f"{name}[{latest + 1 or ''}-k] = ... for k in earlier"
-        remedy = f"Give each one, as in {name}[{latest}] = ..., or all with `dim earlier = {latest - others[-1] + 1}` and `{looped}`."
+        remedy = f"Give each one, as in {name}[{latest}] = ..., or all with `{axis}` and `{looped}`."
     if role is Role.TRANSITION:
         remedy += f" A prior will do too: {name}[{latest}] ~ ...; and Stationary() covers all earlier lags."
     if unscored:

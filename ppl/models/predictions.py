@@ -25,7 +25,7 @@ from ppl.runtime.arrays import Floats
 def predict(
     bound: Bound, table: Floats, values: Floats, paths: Floats, given: int, seed: np.random.SeedSequence
 ) -> dict[str, Floats]:
-    """Draw the observations along the paths; or, if that many steps are `given`, the states and observations after them.
+    """Draw the observations along the paths; or, if that many steps are `given`, all that comes after them.
 
     Each has the axes (chain, draw, row) and then its own.
     """

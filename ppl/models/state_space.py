@@ -80,8 +80,8 @@ class BoundStateSpace(Bound):
                 break
         else:
             raise InferenceError(
-                f"{rejecting.label} on line {rejecting.span.line} has no stationary law at the values in params, or at "
-                f"{MOST_ATTEMPTS:,} draws of the others from their priors. Give values at which its transition is stable."
+                f"{rejecting.label} on line {rejecting.span.line} has no stationary law at the values in params, "
+                f"in {MOST_ATTEMPTS:,} draws of any others. Give values at which its transition is stable."
             )
         filter.draw_path(chain)
         states = states_by_row(kernels.layout, chain.path[row_steps(table)])

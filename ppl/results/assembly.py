@@ -125,7 +125,7 @@ def sample_stats(trace: Any, **more: Floats) -> xr.Dataset:
 def assemble(
     layout: Layout, trace: Any, tightness: Mapping[str, float], labels: Labels, at_rows: Any
 ) -> Datasets:
-    """The datasets of a trace with stacked chains. `at_rows` picks the rows from its paths, or is None to leave them out."""
+    """The datasets of a trace with stacked chains. `at_rows` picks the rows of its paths, unless it is None."""
     program, coordinates = layout.program, draw_axes(trace.accepted)
     parameters = parameters_in(layout, trace.values)
     variables: dict[str, Any] = {name: (PER_DRAW, values) for name, values in parameters.items()}

@@ -24,7 +24,7 @@ class _FromEntries(Routine):
 
 @dataclass(frozen=True, eq=False)
 class StationaryLaw(_FromEntries):
-    """Of linear Gaussian states. It gives their mean, and then a matrix with the Cholesky factor of their covariance."""
+    """Of linear Gaussian states. It gives their mean, and then the Cholesky factor of their covariance."""
 
     noises: int
 

@@ -3,8 +3,8 @@
     s_t = c_t + T_t s_t-1 + R_t w_t,  with w_t standard Normal.
 
 The code calls c the offsets, the entries of T the links, and R the loadings. The vector s holds the states that are
-random or lagged, a LogNormal one by its log; the values in their windows; and then any lags that the observations read. Other states are
-substituted where they are used.
+random or lagged, a LogNormal one by its log; the values in their windows; and then any lags that the observations
+read. Other states are substituted where they are used.
 """
 
 import itertools
@@ -168,13 +168,14 @@ class _Builder:
         """The transition needs a window's last lag only as the lag before it, unless `whole_windows` keeps it too."""
         self._program = program
         self._named: dict[Symbol, Expr] = {}
-        kept = {item.symbol for item in program.first_states + program.transitions if item.random}
-        kept |= {state.now for state in program.lagged}
+        kept = {item.symbol for item in program.transitions if item.random} | {
+            state.now for state in program.lagged
+        }
         carried = [item for item in program.transitions if item.symbol in kept]
         # A first state that is written apart from its transitions' pieces has a symbol of its own.
         states = {state.now for state in program.states}
-        apart = [item for item in program.first_states if item.random and item.symbol not in states]
-        carried += [item for item in apart if item.time is None]
+        apart = [item for item in program.first_states if item.random and item.symbol not in kept]
+        carried += [item for item in apart if item.time is None and item.symbol not in states]
         lags = sum((state.depth - 1) * state.size for state in program.windowed)
         if sum(item.size for item in carried) + lags > MOST_COMPONENTS:
             raise Unsuited(f"it has more than {MOST_COMPONENTS} states")
@@ -191,7 +192,7 @@ class _Builder:
         for state in program.windowed:
             for lag, at in itertools.product(range(1, state.depth + whole_windows), _places(state.shape)):
                 self._add((state.past, (lag, *at)), None, 0, self._components[state.now, at].logged)
-        self._earlier = [item for item in apart if item.time is not None]
+        self._earlier = [item for item in apart if item not in carried]
         self._copies: dict[Key, Component] = {}
 
     def _add(self, key: Key, state: Symbol | None, offset: int, logged: bool) -> Component:
