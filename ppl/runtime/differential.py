@@ -110,13 +110,14 @@ def _detect_stiffness(system: System) -> None:
 
 @inline
 def _crosses_zero(system: System, k: int) -> Any:
+    """Whether the trial changes the sign of state k, where zero counts as positive."""
     own = lanes(system.own)
     before, after = own[block(system, STATE) + k], own[block(system, TRIAL) + k]
-    return if_less(if_less(before, 0.0, 0.0 - after, if_less(0.0, before, after, 0.0)), 0.0, 1.0, 0.0)
+    return if_less(if_less(before, 0.0, 0.0 - after, after), 0.0, 1.0, 0.0)
 
 
 @internal
-def _reject_false_crossings(system: System) -> None:
+def _reject_false_crossings(system: System, first: int) -> None:
     """Reject a step that takes a state across zero, unless its slope at zero leads across.
 
     Otherwise a step could jump a narrow bend, as in -x / (K + x) for a small K, and go on smoothly beyond it.
@@ -130,7 +131,10 @@ def _reject_false_crossings(system: System) -> None:
         # A state that is lost in noise has no sign to keep.
         lost = if_less(magnitude(own[state + k]), own[block(system, NOISE) + k], 1.0, 0.0)
         false = if_less(0.0, outward, 0.0, _crosses_zero(system, k) - lost)
-        own[ERROR] = if_less(0.0, false, larger(own[ERROR], 100.0), own[ERROR])
+        # One that is at rest at zero stays there, since a shorter step might go just as wrong.
+        resting = if_less(0.0, magnitude(own[state + k]) + magnitude(own[first + k]), 0.0, false)
+        own[block(system, TRIAL) + k] = if_less(0.0, resting, 0.0, own[block(system, TRIAL) + k])
+        own[ERROR] = if_less(0.0, false - resting, larger(own[ERROR], 100.0), own[ERROR])
 
 
 @inline
@@ -143,7 +147,7 @@ def _finish_step(system: System, method: float, first: int) -> None:
     if any_positive(if_less(own[ERROR], 1.0, active * crossings, 0.0)):
         # A lane that is already rejected must get the same next step whatever the other lanes do.
         before = own[ERROR]
-        _reject_false_crossings(system)
+        _reject_false_crossings(system, first)
         own[ERROR] = if_less(before, 1.0, own[ERROR], before)
     accepted, step = if_less(own[ERROR], 1.0, active, 0.0), own[STEP]
     # A state that is closer to zero than the clock can tell has reached it, as under a slope of -sqrt(x).

@@ -15,6 +15,7 @@ from ppl.runtime.tableaux import (
     EXPLICIT_WEIGHTS,
     FIFTH_ORDER_ERROR,
     GAMMA,
+    SIXTH_ORDER_ERROR,
     STIFF_COUPLINGS,
     STIFF_DRIFTS,
     STIFF_STAGES,
@@ -60,7 +61,8 @@ class System(NamedTuple):
     own: Floats  # (rows, LANES): the solver's part of `work`
     begin: float
     span: float
-    earliest: float  # slopes are taken between these times, just inside the interval, so that a jump at an end is unseen
+    # Slopes are taken between these times, just inside the interval, so that a jump at either end costs nothing.
+    earliest: float
     latest: float
 
 
@@ -162,12 +164,13 @@ def try_explicit_step(system: System) -> None:
         own[trial + k] = own[state + k] + own[STEP] * _combine(system, EXPLICIT_WEIGHTS, EXPLICIT_STAGES, k)
         # The test for stiffness compares the result with the last stage's point, which has the same time.
         own[block(system, INCREMENT) + k] = own[trial + k] - own[point + k]
-        fifth = third = 0.0 * own[trial + k]
+        sixth = fifth = third = 0.0 * own[trial + k]
         for stage in range(EXPLICIT_STAGES):
+            sixth += SIXTH_ORDER_ERROR[stage] * own[stage_block(system, stage) + k]
             fifth += FIFTH_ORDER_ERROR[stage] * own[stage_block(system, stage) + k]
             third += THIRD_ORDER_ERROR[stage] * own[stage_block(system, stage) + k]
         scale = own[STEP] / allowed_error(system, k)
-        fifth_squares += (fifth * scale) * (fifth * scale)
+        fifth_squares += (fifth * scale) * (fifth * scale) + (sixth * scale) * (sixth * scale)
         third_squares += (third * scale) * (third * scale)
     total = fifth_squares + 0.01 * third_squares + SMALLEST
     own[ERROR] = if_less(total, math.inf, fifth_squares / root(total), math.inf)

@@ -4,6 +4,7 @@ import math
 
 from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import LANES
+from ppl.runtime.double_double import add_product, eliminate
 from ppl.runtime.jit import INTEGER, VECTOR, entry, internal, linked
 from ppl.runtime.lanes import broadcast, load, store
 
@@ -14,6 +15,10 @@ REMAINDER = 1e-16
 # Smaller elements of a power of T are dropped, since subnormal products are slow.
 NEGLIGIBLE = 1e-150
 ZERO_PIVOT = 1e-12
+# Clustered roots make the powers of T grow before they shrink, and rounding errors grow as the cube of that. Past
+# this size of a diagonal element, the sums start again in double-double arithmetic.
+GROWTH = 20.0
+SOUND, UNSTABLE, CANCELLING = range(3)
 
 
 @internal
@@ -56,55 +61,96 @@ def _has_converged(power: Floats, mean: Floats, covariance: Floats, sds: Floats,
 
 
 @internal
-def _sum_by_doubling(power: Floats, mean: Floats, covariance: Floats, spare: Floats, size: int) -> bool:
+def _inspect(power: Floats, size: int) -> int:
+    """What the diagonal of a power of T shows. A stable matrix has a trace below its size."""
+    trace = largest = 0.0
+    for i in range(size):
+        trace += power[i * size + i]
+        largest = max(largest, abs(power[i * size + i]))
+    if not abs(trace) < size:
+        return UNSTABLE
+    return CANCELLING if largest > GROWTH else SOUND
+
+
+@internal
+def _transpose(matrix: Floats, size: int) -> None:
+    for i in range(size):
+        for j in range(i):
+            matrix[i * size + j], matrix[j * size + i] = matrix[j * size + i], matrix[i * size + j]
+
+
+@internal
+def _sum_by_doubling(power: Floats, mean: Floats, covariance: Floats, spare: Floats, size: int) -> int:
     """Turn c into the sum of T^k c, and Q into that of T^k Q T'^k, with twice the terms each round (Smith 1968)."""
     area = size * size
     product, term, vector = spare[:area], spare[area : 2 * area], spare[2 * area :]
     for _ in range(DOUBLINGS):
-        if _has_converged(power, mean, covariance, vector, size):
-            return True
+        verdict = _inspect(power, size)
+        if verdict != SOUND or _has_converged(power, mean, covariance, vector, size):
+            return verdict
         for i in range(size):
             total = mean[i]
             for j in range(size):
                 total += power[i * size + j] * mean[j]
             vector[i] = total
-        _multiply(power, covariance, product, size)
         for i in range(size):
             mean[i] = vector[i]
-            for j in range(i):
-                product[i * size + j], product[j * size + i] = product[j * size + i], product[i * size + j]
+        _multiply(power, covariance, product, size)
+        _transpose(product, size)
         _multiply(power, product, term, size)
         _multiply(power, power, product, size)
         for i in range(area):
             covariance[i] += term[i]
             power[i] = 0.0 if abs(product[i]) < NEGLIGIBLE else product[i]
-        if not _all_finite(vector[:size]) or not math.isfinite(covariance[0] + power[0]):
-            return False
-    return False
+    return UNSTABLE
 
 
 @internal
-def _factorise(covariance: Floats, out: Floats, weights: Floats, size: int) -> None:
-    """Write the Cholesky factor, and above its diagonal each state's regression on those before it."""
+def _sum_precisely(power: Floats, mean: Floats, covariance: Floats, spare: Floats, size: int) -> int:
+    """The same sums for double-double arrays."""
+    area = size * size
+    product, vector = spare[: 2 * area], spare[2 * area : 2 * area + 2 * size]
+    for _ in range(DOUBLINGS):
+        if _inspect(power, size) == UNSTABLE:
+            break
+        if _has_converged(power, mean, covariance, vector, size):
+            return SOUND
+        for i in range(2 * size):
+            vector[i] = mean[i]
+        add_product(power, vector, mean, size, 1)
+        product[:] = 0.0
+        add_product(power, covariance, product, size, size)
+        _transpose(product, size)
+        _transpose(product[area:], size)
+        add_product(power, product, covariance, size, size)
+        product[:] = 0.0
+        add_product(power, power, product, size, size)
+        for i in range(2 * area):
+            power[i] = 0.0 if abs(product[i]) < NEGLIGIBLE else product[i]
+    return UNSTABLE
+
+
+@internal
+def _factorise(covariance: Floats, out: Floats, vector: Floats, size: int) -> None:
+    """Write the Cholesky factor of a double-double matrix, and above it each state's regression on earlier ones."""
+    for j in range(size):
+        vector[j] = ZERO_PIVOT * abs(covariance[j * size + j])
+    for j in range(size):
+        pivot = covariance[j * size + j]
+        scale = 1.0 / math.sqrt(pivot) if pivot > vector[j] else 0.0
+        for i in range(j, size):
+            out[i * size + j] = covariance[j * size + i] * scale
+        if scale:
+            eliminate(covariance, j, size)
     for i in range(size):
-        for j in range(i + 1):
-            total = 0.5 * (covariance[i * size + j] + covariance[j * size + i])
-            for k in range(j):
-                total -= out[i * size + k] * out[j * size + k]
-            if j < i:
-                out[i * size + j] = total / out[j * size + j] if out[j * size + j] > 0.0 else 0.0
-            else:
-                out[i * size + i] = (
-                    math.sqrt(total) if total > ZERO_PIVOT * abs(covariance[i * size + i]) else 0.0
-                )
         # The weights W solve W L = the row of L, over the earlier states that have noise of their own.
         for j in range(i):
-            weights[j] = out[i * size + j]
+            vector[j] = out[i * size + j]
         for j in range(i - 1, -1, -1):
-            weight = weights[j] / out[j * size + j] if out[j * size + j] > 0.0 else 0.0
+            weight = vector[j] / out[j * size + j] if out[j * size + j] > 0.0 else 0.0
             out[j * size + i] = weight
             for k in range(j):
-                weights[k] -= weight * out[j * size + k]
+                vector[k] -= weight * out[j * size + k]
 
 
 @entry(VECTOR, INTEGER, INTEGER)
@@ -116,19 +162,31 @@ def find_stationary_law(work: Floats, size: int, noises: int) -> bool:
     weight of s_j - m_j in the mean of s_i given the states before it.
     """
     area = size * size
-    given = area + size + size * noises
-    if not _all_finite(work[:given]):
+    if not _all_finite(work[: area + size + size * noises]):
         return False
-    power, loadings = work[:area], work[area + size : given]
-    covariance, mean = work[given : given + area], work[area : area + size]
-    spare = work[given + area :]
+    # Each array has two halves. The quick sums use the second, and so leave the inputs for the precise ones.
+    end = 4 * area + size * noises + 2 * size
+    power, spare, loadings = work[: 2 * area], work[2 * area : end], work[area + size :]
+    mean, covariance = work[end : end + 2 * size], work[end + 2 * size : end + 2 * size + 2 * area]
     for i in range(size):
+        mean[i] = mean[size + i] = work[area + i]
         for j in range(i + 1):
             total = 0.0
             for k in range(noises):
                 total += loadings[i * noises + k] * loadings[j * noises + k]
             covariance[i * size + j] = covariance[j * size + i] = total
-    if not (_sum_by_doubling(power, mean, covariance, spare, size) and _all_finite(covariance)):
+    for i in range(area):
+        power[area + i], covariance[area + i] = power[i], covariance[i]
+    verdict = _sum_by_doubling(power[area:], mean[size:], covariance[area:], spare, size)
+    if verdict == SOUND:
+        for i in range(size):
+            mean[i] = mean[size + i]
+        for i in range(area):
+            covariance[i] = covariance[area + i]
+    power[area:], mean[size:], covariance[area:] = 0.0, 0.0, 0.0
+    if verdict == CANCELLING:
+        verdict = _sum_precisely(power, mean, covariance, spare, size)
+    if verdict != SOUND or not _all_finite(covariance):
         return False
     for i in range(size):
         work[i] = mean[i]

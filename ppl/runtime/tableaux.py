@@ -1,4 +1,4 @@
-"""The published coefficients of the two methods that solve differential equations."""
+"""The coefficients of the two methods that solve differential equations."""
 
 import numpy as np
 
@@ -43,6 +43,11 @@ FIFTH_ORDER_ERROR = np.array((0.01312004499419488, 0.0, 0.0, 0.0, 0.0, -1.225156
      -0.022355307863886294))
 THIRD_ORDER_ERROR = np.array((-0.18980075407240762, 0.0, 0.0, 0.0, 0.0, 4.450312892752409, 1.8915178993145003,
      -5.801203960010585, -0.4226823213237919, -0.1521609496625161, 0.20136540080403034, 0.02265179219836082))
+# The one combination of the stages that vanishes to order 6, scaled to length 4. Across a jump in the slopes, the
+# estimate of order 5 can vanish by chance, and this one seldom does so too.
+SIXTH_ORDER_ERROR = np.array((0.00894324942616323, -0.0, -0.0, -0.0, -0.0, -2.4281315590080186,
+     -0.7494091022886736, 3.0579143426181643, -0.2548291675811335, 0.355824773534291, 0.00968746329920623,
+     -0.0))
 
 # Rodas5P, of order 5 (Steinebach 2023), in the form of Hairer and Wanner (1996, section IV.7):
 # (1 / (h gamma) - J) u_i = f(t + c_i h, y + sum_j a_ij u_j) + sum_j C_ij u_j / h + d_i h df/dt.

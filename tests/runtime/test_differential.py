@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -17,7 +18,7 @@ from ppl.runtime.solver_sizes import solver_rows
 
 
 def slopes(count, row, work, given, out):
-    """Every system in one kernel, which compiles once. `row` holds the system, the fewest steps and a count of calls."""
+    """Every system in one kernel. `row` holds the system, the fewest steps and a count of calls."""
     system, size = row[0], out.size // LANES
     row[2] += 1
     for i in range(count):
@@ -64,7 +65,7 @@ def solved(system, starts, parameters, times, fewest=0, offset=0):
     work = np.full((size + solver_rows(size) + 3) * LANES + offset, np.nan)[offset:]
     rows, row, path = work.reshape(-1, LANES), np.array([system, fewest, 0.0]), []
     rows[:size, :count], rows[-3:, :count] = starts.T, parameters.T
-    for begin, end in zip(times[:-1], times[1:], strict=True):
+    for begin, end in itertools.pairwise(times):
         solve(address_of(KERNEL), row, work, size, count, begin, end)
         path.append(rows[:size, :count].T.copy())
     np.testing.assert_array_equal(rows[-3:, :count], parameters.T)
@@ -96,7 +97,7 @@ def reference(system, start, parameters, times):
         (ROBERTSON, [1, 0, 0], [0.04, 3e7, 1e4], [0, 1e9], 15000),
         (VAN_DER_POL, [2, 0], [1000, 0, 0], [0, 500, 1000, 2000], 60000),
         (DRUG, [0], [0.76, 0.5, 1], np.arange(0, 10.5, 0.5), 700),
-        (DRUG, [0], [2, 50, 0.01], np.arange(0, 10.5, 0.5), 12000),
+        (DRUG, [0], [2, 50, 0.01], np.arange(0, 10.5, 0.5), 15000),
         (ROTATION, [1, 1], [1e7, 1e3, 1e4], [0, 1, 5], 20000),
     ],
 )
@@ -122,7 +123,7 @@ def test_a_lane_depends_on_nothing_but_its_own_inputs():
 def test_a_chain_of_empty_compartments_fills_to_a_relative_error():
     path, calls = solved(CHAIN, np.eye(20)[0], [1, 0, 0], [0, 0.5, 5])
     np.testing.assert_allclose(path[:, 0], stats.poisson([[0.5], [5]]).pmf(np.arange(20)), rtol=1e-6)
-    assert calls < 10_000
+    assert calls < 15_000
 
 
 def test_a_decay_keeps_its_relative_error_until_it_underflows():
@@ -133,7 +134,7 @@ def test_a_decay_keeps_its_relative_error_until_it_underflows():
 
 def test_a_concentration_never_falls_below_zero():
     rng = np.random.default_rng(2)
-    for _ in range(8):
+    for _ in range(30):
         parameters = np.exp(rng.normal([0, 2, -8], [2, 3, 8], (LANES, 3)))
         path, _ = solved(DRUG, [0], parameters, np.arange(0, 10.5, 0.5))
         assert (path >= 0).all(), parameters[~(path >= 0).all(axis=(0, 2))]

@@ -69,7 +69,22 @@ def test_the_law_is_accurate_near_a_unit_root(roots):
     variance = (1 - second) / ((1 + second) * ((1 - second) ** 2 - first**2))
     mean, factor, _ = law(*autoregression(*weights))
     assert mean[0] == pytest.approx(float(1 / (1 - first - second)), rel=1e-9)
-    assert np.diag(factor) ** 2 == pytest.approx([float(variance), float(1 / (1 - second**2))], rel=1e-8)
+    assert np.diag(factor) ** 2 == pytest.approx([float(variance), float(1 / (1 - second**2))], rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    "roots", [[0.9999] * 2, [0.99] * 3, [0.95] * 5, [0.8] * 8, [0.99, 0.98, 0.9, 0.5, -0.3]]
+)
+def test_clustered_roots_lose_little_accuracy(roots):
+    """The Levinson recursion, run backwards in exact fractions, gives each regression and its variance."""
+    coefficients = -np.poly(roots)[1:]
+    _, factor, weights = law(*autoregression(*coefficients))
+    exact, variance = np.array([Fraction(value) for value in coefficients]), Fraction(1)
+    for i in reversed(range(len(roots))):
+        shrinkage = 1 - exact[-1] ** 2
+        exact, variance = (exact[:-1] + exact[-1] * exact[:-1][::-1]) / shrinkage, variance / shrinkage
+        assert factor[i, i] ** 2 == pytest.approx(float(variance), rel=1e-7)
+        assert weights[i, :i] == pytest.approx(exact[::-1].astype(float), rel=1e-6)
 
 
 def test_the_law_does_not_depend_on_the_units():
