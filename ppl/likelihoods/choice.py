@@ -36,6 +36,8 @@ def integrating_filter(problem: Problem, asked: str, hold_first: bool) -> str:
     structure = problem.kernels.structure(hold_first)
     if obstacle := structure.obstacle_to(asked):
         raise Unsuited(obstacle)
+    if structure.linear and not problem.layout.values.keys() >= {*structure.linear.held.values()}:
+        raise Unsuited("it cannot propose a first state that is observed with no noise")
     twisted = "twisted" in (asked, structure.filter)
     if twisted and structure.linear and structure.linear.noiseless:
         raise Unsuited("an observation has no noise, and the twisted filter weighs particles by its density")

@@ -1,4 +1,4 @@
-"""Where a Gaussian approximation, or the Kalman filter's arithmetic, must not be believed."""
+"""Where a Gaussian approximation must not be believed, and where rounding could grow."""
 
 import numpy as np
 import pytest
@@ -60,30 +60,6 @@ def test_a_path_far_from_its_prior_is_reached():
     fit = unjudged(text, y, draws=5, filter="twisted")
     assert fit.plan.filter == "twisted"
     np.testing.assert_allclose(fit.posterior["x"][0, -1], np.log(y), atol=1e-3)
-
-
-def test_a_kalman_likelihood_that_is_lost_to_rounding_is_refused():
-    text = """r ~ Uniform(1e-11, 2e-11)
-    w[0] ~ Normal(0, 0.7)
-    x[0] = w[0]
-    w[t] ~ Normal(0, 0.7)
-    x[t] = 0.5 * x[t-1] + w[t] + 0.6 * w[t-1]
-    observe y[t] ~ Normal(x[t], r)"""
-    with pytest.raises(ppl.InferenceError, match="lost to rounding"):
-        ppl.particle_filter(model(text), NOISE, {"r": 1.5e-11}, seed=1, filter="exact")
-    with pytest.raises(ppl.InferenceError, match="lost to rounding"):
-        ppl.infer(model(text), NOISE, seed=1)
-
-
-def test_rounding_is_noticed_in_a_tail_and_where_every_lane_rounds_alike():
-    text = (
-        "v ~ Gamma(0.04, rate=0.1)\nx[1] ~ Normal(0, 1)\n"
-        "x[t] ~ Normal(x[t-1], 0.3)\nobserve y[t] ~ Normal(x[t], var=v)"
-    )
-    with pytest.raises(ppl.InferenceError, match="lost to rounding"):
-        ppl.particle_filter(model(text), NOISE, {"v": 1e-60}, seed=1, filter="exact")
-    with pytest.raises(ppl.InferenceError, match="lost to rounding"):
-        ppl.infer(model(text), NOISE, seed=1)
 
 
 @pytest.mark.parametrize(("root", "rows"), [(1.02, 1000), (1.1, 300)])

@@ -32,9 +32,11 @@ class Unroller:
     def __init__(self, latent: Collection[Expr], named: dict[Symbol, Expr]) -> None:
         self._latent, self._named = latent, named
         self._values: dict[Symbol, dict[At, Expr]] = {}
+        self._shapes: dict[Symbol, At] = {}  # the greatest indices that each array has been given
 
     def set(self, symbol: Symbol, at: At, value: Expr) -> None:
         self._values.setdefault(symbol, {})[at] = self.brief(value)
+        self._shapes[symbol] = tuple(map(max, self._shapes.get(symbol, at), at))
 
     def brief(self, value: Expr) -> Expr:
         if reads(value, self._latent):
@@ -76,7 +78,7 @@ class Unroller:
             return element(array, *indices)
         if len(chosen) == len(indices):
             return self._values[array].get(chosen, S.Zero)
-        index, size = indices[len(chosen)], max(at[len(chosen)] for at in self._values[array])
+        index, size = indices[len(chosen)], self._shapes[array][len(chosen)]
         if index.is_Number:
             return self._read(array, indices, (*chosen, min(max(int(index), 1), size)))
         return among(index, [self._read(array, indices, (*chosen, at + 1)) for at in range(size)])

@@ -8,8 +8,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ppl.analysis.structure.linear import LinearStates
 from ppl.codegen.layout import Slots
 from ppl.codegen.marginal_kernels import MarginalKernels
+from ppl.language.program import Program
 from ppl.likelihoods.interface import FilterState
 from ppl.likelihoods.twisted.records import Twist
 from ppl.mcmc.problem import Problem
@@ -110,6 +112,12 @@ class BatchFilter(ABC):
     def _trace(self, wanted: Integers, paths: Floats) -> None:  # noqa: B027
         """Fill in the random states."""
 
+    @property
+    def _program(self) -> Program:
+        """Linear Gaussian states are those of the program as written, with no observation solved for a state."""
+        program = self.problem.program
+        return program.unsolved if self.kernels.structure.linear else program
+
     @cached_property
     def _places(self) -> Slots:
         """The columns of the states, and after them of any first states that have symbols of their own."""
@@ -120,7 +128,8 @@ class BatchFilter(ABC):
     @cached_property
     def _first_states(self) -> tuple[list[int], list[int]]:
         """Where the random first states lie among the values, and among the columns."""
-        drawn = [item.symbol for item in self.problem.program.first_states if item.random]
+        unknown = self.problem.layout.values
+        drawn = [item.symbol for item in self._program.first_states if item.random and item.symbol in unknown]
         values, places = (
             [index for symbol in drawn for index in range(slots.end)[slots.span(symbol)]]
             for slots in (self.problem.layout.values, self._places)
@@ -130,14 +139,16 @@ class BatchFilter(ABC):
     @cached_property
     def unstarted(self) -> list[int]:
         """The columns of the states that have no value at the first step."""
-        program, slots = self.problem.program, self.problem.layout.states
+        program, slots = self._program, self.problem.layout.states
         started = {item.symbol for item in program.first_states}
         lacking = (item.symbol for item in program.transitions if item.symbol not in started)
         return [index for symbol in lacking for index in range(slots.end)[slots.span(symbol)]]
 
     @cached_property
     def _complete(self) -> int:
-        program = self.problem.program
+        program = self._program
+        if program is not self.problem.program:
+            return self.problem.kernels.address("complete_unsolved")
         needed = any(not item.random for item in program.first_states + program.transitions)
         return self.problem.kernels.address("complete") if needed else 0
 
@@ -164,17 +175,28 @@ class BatchFilter(ABC):
 class LinearFilter(BatchFilter):
     """A filter for linear Gaussian states."""
 
+    @property
+    def _states(self) -> LinearStates:
+        assert self.kernels.structure.linear
+        return self.kernels.structure.linear
+
     @cached_property
     def columns(self) -> tuple[Integers, list[int]]:
-        """The column of the path for each element of the state, and the columns that the filter holds as logs."""
-        states = self.kernels.structure.linear
-        assert states
-        columns = [
-            -1 if item.state is None else self._places[item.state] + item.offset for item in states.components
-        ]
-        logged = [at for at, item in zip(columns, states.components, strict=True) if item.logged and at >= 0]
+        """The column of the path for each element of the state, and the columns that the filter holds as logs.
+
+        An element of a window has none, unless it begins as a copy of an earlier value.
+        """
+        components, places = self._states.components, self._places
+        columns = [-1 if item.state is None else places[item.state] + item.offset for item in components]
+        for symbol, offset, index in self._states.copied:
+            columns[index] = places[symbol] + offset if columns[index] < 0 else columns[index]
+        logged = [at for at, item in zip(columns, components, strict=True) if item.logged and at >= 0]
         return np.array(columns, np.int64), logged
 
-    def _exponentiate(self, paths: Floats) -> None:
-        if logged := self.columns[1]:
+    def _finish(self, paths: Floats) -> None:
+        """Turn the traced elements of the state into the model's own variables."""
+        columns, logged = self.columns
+        if logged:
             paths[..., logged] = np.exp(paths[..., logged])
+        for symbol, offset, index in self._states.copied:
+            paths[:, 0, self._places[symbol] + offset] = paths[:, 0, columns[index]]

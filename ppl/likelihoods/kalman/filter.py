@@ -93,7 +93,8 @@ class KalmanFilter(LinearFilter):
         return {
             "vectors": (records.BELIEF_VECTORS, size),
             "covariances": (2, size * (size + 1) // 2),
-            "start": (starts, records.START_ROWS + starts + size),
+            "start": (starts, records.START_ROWS + starts),
+            "loadings": (starts, size),
             "collapsed": (2,),
         }
 
@@ -239,7 +240,7 @@ class KalmanFilter(LinearFilter):
 
         for begin, states in self._drawn_states(*self._local.source):
             copy_paths(states, begin, wanted, self.columns[0], paths)
-        self._exponentiate(paths)
+        self._finish(paths)
 
     def _filter_on(
         self, context: Context, batch: Swarm, out: Floats, start: FilterState

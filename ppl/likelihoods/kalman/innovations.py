@@ -55,7 +55,6 @@ from ppl.likelihoods.kalman.records import (
 )
 from ppl.likelihoods.kalman.start import (
     collapse_if_due,
-    loadings_of,
     move_start,
     regress,
     write_moments,
@@ -76,7 +75,12 @@ CROSS, GAIN, ROW, TERMS, ROUNDED_AT = range(5)
 
 @internal
 def _begin(model: StateSpace, belief: Belief, fixed: Floats) -> None:
-    for array in (flat(belief.vectors), flat(belief.covariances[0]), flat(belief.start)):
+    for array in (
+        flat(belief.vectors),
+        flat(belief.covariances[0]),
+        flat(belief.start),
+        flat(belief.loadings),
+    ):
         for index in range(array.size):
             array[index] = 0.0
     count, rows = belief.start.shape[0], lanes(belief.start)
@@ -84,7 +88,7 @@ def _begin(model: StateSpace, belief: Belief, fixed: Floats) -> None:
     for i in range(model.offsets.shape[1]):
         lanes(belief.vectors)[MEAN, i] = lanes(fixed)[model.offsets[0, i]]
     for noise in range(count):
-        column, peak = loadings_of(belief.start, noise), broadcast(0.0)
+        column, peak = belief.loadings[noise], broadcast(0.0)
         add_multiple(model, fixed, model.noises[0] + noise, broadcast(1.0), column)
         for i in range(column.shape[0]):
             peak = if_less(peak, magnitude(lanes(column)[i]), magnitude(lanes(column)[i]), peak)
@@ -146,11 +150,13 @@ def _condition(
 ) -> tuple[Any, Any]:
     """Update P, and write K. Returns F and its inverse, which are both zero if F is no more than rounding."""
     covariance, vectors = lanes(triangle), lanes(work.vectors)
-    begin, end, rounding = model.starts[direction], model.starts[direction + 1], broadcast(0.0)
+    begin, end = model.starts[direction], model.starts[direction + 1]
+    rounding = read = broadcast(0.0)
     multiply(model, work.fixed, direction, triangle, work.vectors[CROSS])
     for at in range(begin, end):
         loading = lanes(work.fixed)[model.entries[at, 1]]
         rounding += loading * loading * vectors[ROUNDED_AT, model.entries[at, 0]]
+        read += if_less(0.0, magnitude(loading), 1.0, 0.0)
     signal = dot(model, work.fixed, direction, work.vectors[CROSS])
     signal = if_less(signal, TINY, 0.0, signal)
     variance = if_less(signal + noise, CANCELLED * rounding + TINY, 0.0, signal + noise)
@@ -164,11 +170,11 @@ def _condition(
             covariance[first + j] = (
                 snapped(entry - exact * cross, magnitude(entry), CANCELLED) + returned * cross
             )
-    if end - begin == 1:
-        own = model.entries[begin, 0]
-        vectors[ROUNDED_AT, own] = if_less(
-            0.0, inverse, covariance[packed(own, own)], vectors[ROUNDED_AT, own]
-        )
+    # An element that is observed alone has lost nothing, since its bracket is truly zero.
+    for at in range(begin, end):
+        own, loading = model.entries[at, 0], lanes(work.fixed)[model.entries[at, 1]]
+        alone = if_less(read, 1.5, magnitude(loading) * inverse, 0.0)
+        vectors[ROUNDED_AT, own] = if_less(0.0, alone, covariance[packed(own, own)], vectors[ROUNDED_AT, own])
     return variance, precision
 
 
@@ -219,10 +225,8 @@ def _observe(
             kept[GAIN_ROWS + i] = vectors[GAIN, i]
     if augmented:
         for noise in range(belief.start.shape[0]):
-            column = lanes(loadings_of(belief.start, noise))
-            effect = vectors[ROW, noise] = snapped_dot(
-                model, work.fixed, direction, loadings_of(belief.start, noise)
-            )
+            column = lanes(belief.loadings[noise])
+            effect = vectors[ROW, noise] = snapped_dot(model, work.fixed, direction, belief.loadings[noise])
             for i in range(size):
                 column[i] = snapped(
                     column[i] - vectors[GAIN, i] * effect, magnitude(column[i]), CANCELLED_IN_START
@@ -245,7 +249,7 @@ def _anchor(belief: Belief, step: int, augmented: bool, out: Floats) -> None:
         lanes(out)[size + at] = lanes(belief.covariances)[step & 1, at]
     for noise in range(belief.start.shape[0] if augmented else 0):
         for i in range(size):
-            lanes(out)[size + entries + noise * size + i] = lanes(loadings_of(belief.start, noise))[i]
+            lanes(out)[size + entries + noise * size + i] = lanes(belief.loadings[noise])[i]
 
 
 @inline
@@ -286,7 +290,7 @@ def kalman_filter(
         else:
             _begin(model, belief, work.fixed)
         if step and augmented:
-            move_start(model, belief.start, work)
+            move_start(model, belief, work)
             _update_noise_levels(model, belief.vectors[NOISE_LEVEL], work)
         if keeps:
             history.augmented[step - begin] = augmented
@@ -318,7 +322,7 @@ def kalman_filter(
             magnitude(lanes(belief.vectors)[MEAN, i]) + lanes(belief.covariances)[(end - 1) & 1, packed(i, i)]
         )
         for noise in range(belief.start.shape[0] if augmented else 0):
-            extent += magnitude(lanes(loadings_of(belief.start, noise))[i])
+            extent += magnitude(lanes(belief.loadings[noise])[i])
         totals[LOG_LIKELIHOOD] = if_less(extent, math.inf, totals[LOG_LIKELIHOOD], -math.inf)
     for lane in range(LANES):
         fault = work.totals[FAULT, lane]

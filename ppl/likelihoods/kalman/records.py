@@ -24,9 +24,9 @@ COLUMN, LOGGED, OFFSET, SD, CODE = range(5)
 # The rows of `Belief.vectors`: m; the variance that a step's noises give each element; and a draw of e.
 MEAN, NOISE_LEVEL, ERROR, BELIEF_VECTORS = range(4)
 # A noise of the start has these rows: z; D; the greatest entry that its column of A has had; and how much that has
-# grown. Then come its row of U, and its column of A.
+# grown. Then comes its row of U.
 ESTIMATE, VARIANCE, PEAK, GROWTH, START_ROWS = range(5)
-# The record of a collapse has the same rows, with A U⁻¹ for A. These two are a draw of z's error, and 1 if it was kept.
+# The record of a collapse has those rows and then its column of A U⁻¹. These two become a draw of z's error, and 1 if it was kept.
 DRAWN, KEPT = PEAK, GROWTH
 # The two collapses that a lane may have: see `kalman.start`.
 PARTIAL, WHOLE = range(2)
@@ -72,7 +72,8 @@ class Belief(NamedTuple):
     covariances: (
         Floats  # (2, size (size + 1) / 2, lanes): the lower triangle of P, at even steps and at odd ones
     )
-    start: Floats  # (first noises, START_ROWS + first noises + size, lanes)
+    start: Floats  # (first noises, START_ROWS + first noises, lanes)
+    loadings: Floats  # (first noises, size, lanes): the columns of A
     collapsed: Floats  # (2, lanes): the step of each collapse, or infinity
 
 
@@ -90,7 +91,7 @@ class History(NamedTuple):
     augmented: Integers  # (steps,): 1 where any lane has yet to collapse
     gains: Floats  # (steps * observations, GAIN_ROWS + size + first noises, lanes)
     anchors: Floats  # (anchors, rows, lanes): m, P and A before a step's observations
-    collapses: Floats  # (2 * first noises, as `Belief.start`)
+    collapses: Floats  # (2 * first noises, START_ROWS + first noises + size, lanes)
     states: Floats  # (steps, size, lanes)
     # (2, size or first noises, lanes): the smoother's r and its draw of δ, which it carries back between segments
     carried: Floats
@@ -100,6 +101,6 @@ class History(NamedTuple):
 TABLE = types.int64[:, ::1]
 COEFFICIENTS = record(Coefficients, INTEGER, INTEGER, TABLE, TABLE, TABLE)
 STATE_SPACE = record(StateSpace, COEFFICIENTS, INTEGER, INTEGER, TABLE, TABLE, *[INTEGERS] * 3, TABLE, VECTOR)
-BELIEF = record(Belief, CUBE, CUBE, CUBE, MATRIX)
+BELIEF = record(Belief, *[CUBE] * 4, MATRIX)
 WORK = record(Work, MATRIX, MATRIX, CUBE, CUBE)
 HISTORY = record(History, INTEGER, INTEGERS, *[CUBE] * 5, MATRIX)

@@ -42,18 +42,12 @@ HARMLESS = 1e4
 MOST_GROWTH, MOST_IN_A_STEP = 1e4, 30.0
 
 
-@inline
-def loadings_of(start: Floats, noise: int) -> Floats:
-    """A noise's column of A."""
-    return start[noise, START_ROWS + start.shape[0] :]
-
-
 @internal
-def move_start(model: StateSpace, start: Floats, work: Work) -> None:
+def move_start(model: StateSpace, belief: Belief, work: Work) -> None:
     """Replace A by T A."""
-    size, before, rows = model.offsets.shape[1], work.vectors[0], lanes(start)
-    for noise in range(start.shape[0]):
-        column, peak = lanes(loadings_of(start, noise)), rows[noise, PEAK]
+    size, before, rows = model.offsets.shape[1], work.vectors[0], lanes(belief.start)
+    for noise in range(belief.start.shape[0]):
+        column, peak = lanes(belief.loadings[noise]), rows[noise, PEAK]
         greatest = peak
         for i in range(size):
             lanes(before)[i] = column[i]
@@ -94,14 +88,14 @@ def regress(start: Floats, row: Floats, terms: Floats, innovation: Any, variance
 
 
 @internal
-def _factorise(start: Floats, work: Work) -> None:
+def _factorise(belief: Belief, work: Work) -> None:
     """Write B to the work's factors."""
     size, factors, terms = work.factors.shape[1], lanes(work.factors), lanes(work.vectors[0])
-    for noise in range(start.shape[0]):
+    for noise in range(belief.start.shape[0]):
         for i in range(size):
-            factors[noise, i], terms[i] = lanes(loadings_of(start, noise))[i], 0.0
+            factors[noise, i], terms[i] = lanes(belief.loadings[noise])[i], 0.0
         for other in range(noise):
-            weight = lanes(start)[other, START_ROWS + noise]
+            weight = lanes(belief.start)[other, START_ROWS + noise]
             for i in range(size if any_nonzero(weight) else 0):
                 term = weight * factors[other, i]
                 factors[noise, i] -= term
@@ -123,11 +117,11 @@ def _collapse(model: StateSpace, belief: Belief, work: Work, history: History, s
     mean, covariance = lanes(belief.vectors[MEAN]), lanes(belief.covariances[step & 1])
     chosen, records = at_step(belief, kind, step), lanes(history.collapses)
     for noise in range(count):
-        factor, column = lanes(work.factors[noise]), lanes(loadings_of(belief.start, noise))
+        factor, column = lanes(work.factors[noise]), lanes(belief.loadings[noise])
         moved = chosen * _reached(model, belief.start, noise) if kind == PARTIAL else chosen
         if history.collapses.shape[0]:
             at = kind * count + noise
-            for row in range(belief.start.shape[1]):
+            for row in range(history.collapses.shape[1]):
                 value = factor[row - START_ROWS - count] if row >= START_ROWS + count else rows[noise, row]
                 records[at, row] = if_less(
                     0.0, chosen, 1.0 - moved if row == KEPT else value, records[at, row]
@@ -165,7 +159,7 @@ def collapse_if_due(model: StateSpace, belief: Belief, work: Work, history: Hist
     exploded *= ready * yet_to_collapse(belief, PARTIAL)
     if any_positive(exploded):
         collapsed[PARTIAL] = if_less(0.0, exploded, step, collapsed[PARTIAL])
-        _factorise(belief.start, work)
+        _factorise(belief, work)
         _collapse(model, belief, work, history, step, PARTIAL)
     # The test costs as much as many steps, so it is made only when the steps have doubled.
     if step & (step - 1):
@@ -173,7 +167,7 @@ def collapse_if_due(model: StateSpace, belief: Belief, work: Work, history: Hist
     for noise in range(belief.start.shape[0]):
         ready = if_less(UNDETERMINED, rows[noise, VARIANCE], 0.0, ready)
     if any_positive(ready):
-        _factorise(belief.start, work)
+        _factorise(belief, work)
         for i in range(work.factors.shape[1]):
             variance = broadcast(0.0)
             for noise in range(belief.start.shape[0]):
@@ -188,7 +182,7 @@ def collapse_if_due(model: StateSpace, belief: Belief, work: Work, history: Hist
 def write_moments(belief: Belief, work: Work, step: int, augmented: bool, out: Floats) -> None:
     """Write the first lane's (size, 2) means and sds. An element that is still Flat has NaN and infinity."""
     if augmented:
-        _factorise(belief.start, work)
+        _factorise(belief, work)
     for i in range(out.shape[0]):
         mean, variance = belief.vectors[MEAN, i, 0], belief.covariances[step & 1, packed(i, i), 0]
         for noise in range(belief.start.shape[0] if augmented else 0):

@@ -206,7 +206,7 @@ class TwistedFilter(LinearFilter):
         from ppl.likelihoods.twisted.simulation import trace_paths
 
         trace_paths(self.workspace[1], wanted, self.columns[0], paths)
-        self._exponentiate(paths)
+        self._finish(paths)
 
     def may_miss_modes(self) -> bool:
         """Whether the last run in this thread may have missed a mode of the path."""
