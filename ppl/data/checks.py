@@ -5,14 +5,16 @@ from typing import Any
 import numpy as np
 from sympy import Expr, Symbol
 
+from ppl.data.censoring import out_of_range, out_of_reach, sides_of
 from ppl.data.columns import Columns
 from ppl.distributions.arrays import Index, element
 from ppl.distributions.evaluation import evaluate, grid
 from ppl.distributions.families import ROUNDED_SHARES
-from ppl.distributions.joint_families import DIRICHLET, MULTINOMIAL
+from ppl.distributions.joint_families import DIRICHLET, DIRICHLET_MULTINOMIAL, EULER_MULTINOMIAL, MULTINOMIAL
 from ppl.language.program import Definition, Program, Series, selection
 
 REMEDY = "Correct it, mark it missing with NA, or choose a distribution that allows it."
+REMEDY_FOR_LIMIT = "Correct the limit, or choose a distribution that allows such values."
 
 
 def cells_of(columns: Columns, series: Series | Definition) -> Any:
@@ -48,24 +50,29 @@ def _on_data(expression: Expr, indices: tuple[Index, ...], program: Program, col
 def check_support(program: Program, observation: Definition, columns: Columns) -> None:
     distribution, values = observation.distribution, cells_of(columns, observation)
     statement = f"{observation.span.text} (line {observation.span.line} of the model)"
-    outside = ~np.isnan(values) & ~distribution.range.holds(values)
-    refuse(
-        columns, observation, outside, f"is {{value}}, but {statement} gives {distribution.range}. {REMEDY}"
-    )
+    sides, bounds = sides_of(columns, observation), distribution.range
+
+    def refuse_values(exact: Any, censored: Any, problem: str) -> None:
+        """A limit may lie outside the support, so long as some value beyond it lies inside."""
+        refuse(columns, observation, exact & (sides == 0), f"is {{value}}, {problem}. {REMEDY}")
+        refuse(columns, observation, censored, f"is {{value}}, {problem}. {REMEDY_FOR_LIMIT}")
+
+    outside = ~np.isnan(values) & ~bounds.holds(values)
+    refuse_values(outside, out_of_range(values, sides, bounds), f"but {statement} gives {bounds}")
 
     whole = (observation.written or observation).distribution
-    if whole.family in (MULTINOMIAL, DIRICHLET):
-        counts = whole.family is MULTINOMIAL
+    if whole.family in (MULTINOMIAL, DIRICHLET_MULTINOMIAL, EULER_MULTINOMIAL, DIRICHLET):
+        # Those who take no exit are not among an EulerMultinomial's counts.
+        counts, partial = whole.family.discrete, whole.family is EULER_MULTINOMIAL
         wanted = _on_data(whole.arguments[0], observation.indices, program, columns) if counts else 1.0
         excess, room = np.nansum(values, axis=-1, keepdims=True) - wanted, 0 if counts else ROUNDED_SHARES
-        gaps = np.isnan(values).any(axis=-1, keepdims=True)
-        problem = (
-            f"is in a row that does not add up to {'n' if counts else 1}, as {statement} needs. {REMEDY}"
-        )
+        gaps = np.isnan(values).any(axis=-1, keepdims=True) | partial
+        total = "n or less" if partial else "n" if counts else 1
+        problem = f"is in a row that does not add up to {total}, as {statement} needs. {REMEDY}"
         refuse(
             columns, observation, ((excess > room) | (~gaps & (excess < -room))) & ~np.isnan(values), problem
         )
-        if program.labels and counts:
+        if program.labels and whole.family is MULTINOMIAL:
             problem = (
                 "is missing, and in a mixture a Multinomial's counts must be whole. Mark all of them missing."
             )
@@ -82,11 +89,10 @@ def check_support(program: Program, observation: Definition, columns: Columns) -
         return _on_data(bound, observation.indices, program, columns) if plain else np.nan
 
     least, most = distribution.family.support(*distribution.arguments)
-    outside = values < np.fmax(limit(least), limit(distribution.lower))
-    outside |= values > np.fmin(limit(most), limit(distribution.upper))
-    refuse(
-        columns,
-        observation,
-        outside,
-        f"is {{value}}, outside the bounds of {statement} at that row. {REMEDY}",
+    lower = np.fmax(limit(least), limit(distribution.lower))
+    upper = np.fmin(limit(most), limit(distribution.upper))
+    refuse_values(
+        (values < lower) | (values > upper),
+        out_of_reach(values, sides, lower, upper, bounds.whole),
+        f"outside the bounds of {statement} at that row",
     )
