@@ -27,8 +27,7 @@ _ALPHA, _DF = Argument("alpha", Domain.POSITIVE, rank=1), Argument("df", Domain.
 _MEAN, _SCALE = Argument("mean", Domain.REAL, rank=1), Argument("scale", Domain.COVARIANCE, rank=2)
 # A precision is not converted element by element, so it selects a family of its own.
 _COV = Argument("cov", Domain.COVARIANCE, {"precision": lambda entry: entry}, keyword_only=True, rank=2)
-# The length of an axis, or its name.
-SIZE = Argument("size", Domain.COUNT, rank=1)
+_SIZE = Argument("size", Domain.COUNT)  # the length of an axis, or its name
 
 MULTINOMIAL = Family("Multinomial", (TRIALS, CHANCES), up_to, by_parts, discrete=True, joint=True)
 DIRICHLET = Family("Dirichlet", (_ALPHA,), unit_interval, by_parts, joint=True)
@@ -57,7 +56,7 @@ MULTIVARIATE_STUDENT_T = Family(
     joint=True,
 )
 LKJ = Family(
-    "LKJ", (SIZE, Argument("eta", Domain.POSITIVE, keyword_only=True)), real_line, by_parts, joint=True
+    "LKJ", (_SIZE, Argument("eta", Domain.POSITIVE, keyword_only=True)), real_line, by_parts, joint=True
 )
 WISHART = Family("Wishart", (_DF, _SCALE), real_line, by_parts, joint=True)
 INVERSE_WISHART = Family("InverseWishart", (_DF, _SCALE), real_line, by_parts, joint=True)

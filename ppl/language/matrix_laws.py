@@ -12,12 +12,13 @@ import sympy
 from sympy import Expr, S
 
 from ppl.distributions import families
-from ppl.distributions.arrays import Numbers, element, total
-from ppl.distributions.functions import choose, equal, less, maximum, minimum
+from ppl.distributions.arrays import Index, Numbers, element, total
+from ppl.distributions.evaluation import evaluate, grid
+from ppl.distributions.functions import FALSE, choose, equal, less, maximum, minimum
 from ppl.distributions.joint_families import INVERSE_WISHART, LKJ, MATRICES, WISHART
 from ppl.language.catalogue import Mistake
-from ppl.language.joint_statements import Factorisation, JointStatement, Rule
-from ppl.language.program import Definition, Program, scalars
+from ppl.language.joint_statements import Entry, Factorisation, JointStatement, Rule
+from ppl.language.program import Definition, Hazard, Program, scalars
 from ppl.runtime.arrays import Floats, Integers
 
 # The suffixes of the hidden unknowns. No model can have a name with one.
@@ -63,6 +64,26 @@ def repeated_elements(program: Program) -> Iterator[str]:
             yield item.label_at(None)
 
 
+class _ConstantFactorisation:
+    """A `Factorisation` that is computed now. For a diagonal matrix, the terms that join unknowns then vanish."""
+
+    helpers = ()
+
+    def __init__(self, matrices: Floats, lead: tuple[Index, ...]) -> None:
+        root = np.linalg.cholesky(matrices)
+        spreads = np.diagonal(root, axis1=-2, axis2=-1)
+        unit = root / spreads[..., None, :]
+
+        def entry(values: Floats) -> Entry:
+            return lambda *at: element(Numbers(values), *lead, *at)
+
+        self.pivot, self.factor = entry(spreads**2), entry(np.tril(unit, -1))
+        self.weight = entry(np.tril(-np.linalg.inv(unit), -1))
+
+    def indefinite(self, _: Expr) -> Hazard:
+        return Hazard(FALSE, "")
+
+
 class _Matrix(JointStatement):
     """`place` runs over the unknowns below the diagonal, and `row` and `column` are where that one stands."""
 
@@ -83,8 +104,14 @@ class _Matrix(JointStatement):
     def below(self, suffix: str, row: Expr, column: Expr) -> Expr:
         return self.unknown(suffix)(element(self._places, row, column)) if self.size > 1 else S.Zero
 
-    def scale(self, prefix: str) -> Factorisation:
-        return Factorisation(self, lambda row, column: self.arguments[1].at(row).at(column), prefix)
+    def scale(self, prefix: str) -> Factorisation | _ConstantFactorisation:
+        """Each part factorises it for itself, since a helper lasts only for its own statement."""
+        scale, indices = self.arguments[1], self.definition.indices
+        entry = scale.at(indices[-2]).at(indices[-1])
+        if entry.free_symbols <= {*indices} and not any(index.axis.open for index in indices):
+            matrices = np.broadcast_to(evaluate(entry, grid(indices)), self.definition.shape)
+            return _ConstantFactorisation(matrices, self.lead)
+        return Factorisation(self, lambda row, column: scale.at(row).at(column), prefix)
 
     def product(self) -> Expr:
         """An element of the helper `root` times its transpose. Mirrored elements are the same sum."""
@@ -92,15 +119,23 @@ class _Matrix(JointStatement):
         return total(root(row, inner) * root(column, inner), inner, minimum(row, column))
 
     def parts(
-        self, pivots: Definition, scale: Factorisation, triangle: Definition, root: Expr
+        self,
+        pivots: Definition,
+        scale: Factorisation | _ConstantFactorisation,
+        triangle: Definition,
+        root: Expr,
     ) -> list[Definition]:
         """Those of a Wishart or an InverseWishart, whose `root` is given at the counters i and j."""
-        hazards = (*pivots.hazards, scale.indefinite(self.index))
-        return [
-            replace(pivots, helpers=scale.helpers, hazards=hazards),
-            *[replace(triangle, hazards=())] * (self.size > 1),
-            self.with_value(self.product(), self.helper("root", root, self.counter("i"), self.counter("j"))),
-        ]
+        row, column = self.counter("i"), self.counter("j")
+        whole = self.with_value(self.product(), self.helper("root", root, row, column))
+        if not scale.helpers:
+            # The conjugate draw reads the scale, and a kernel has only the constants that some statement reads.
+            kept = self.helper("scale", self.arguments[1].at(row).at(column), row, column)
+            whole = replace(whole, helpers=(kept, *whole.helpers))
+        pivots = replace(
+            pivots, helpers=scale.helpers, hazards=(*pivots.hazards, scale.indefinite(self.index))
+        )
+        return [pivots, *[replace(triangle, hazards=())] * (self.size > 1), whole]
 
 
 def _lkj(definition: Definition, observed: bool) -> list[Definition]:

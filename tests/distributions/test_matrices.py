@@ -1,7 +1,5 @@
 """LKJ, Wishart and InverseWishart: their densities, their conjugate draws, and how a caller gives and reads them."""
 
-import functools
-
 import numba
 import numpy as np
 import pytest
@@ -11,7 +9,6 @@ from scipy import special, stats
 import ppl
 from ppl.analysis.augmentation.wishart_conditionals import WishartPair
 from ppl.language.matrix_laws import FACTOR, PARTIAL, PIVOT, REGRESSION, unknowns_of
-from ppl.likelihoods.bootstrap.filter import Filter
 from ppl.models.model import kernels_of
 from ppl.models.unknowns import by_unknown, values_for
 from ppl.results.assembly import parameters_in
@@ -25,23 +22,26 @@ dim G = 2
 const V = {SCALE.tolist()}
 input group[t]
 S[g] ~ InverseWishart(5.5, g * V) for g in G
-P ~ Wishart(4.5, V)
+k ~ Uniform(1, 2)
+P ~ Wishart(4.5, k * V)
 R ~ LKJ(K, eta=1.7)
+x[0] = [0, 0, 0, 0]
 x[t] ~ MultivariateNormal(1, precision=3 * P)
 observe y[t] ~ MultivariateNormal(x[t], cov=S[group[t]] / 2)
 """
 GROUPS = np.array([1, 2, 2, 1, 2, 2])
 Y = np.random.default_rng(1).normal(size=(6, 4))
 Y[3] = np.nan
+X = np.random.default_rng(2).normal(size=(6, 4))
+STARTS = {"S": [SCALE, SCALE], "P": SCALE, "R": np.eye(4), "k": 1.5}
 
 
-@functools.cache
-def compiled():
-    problem, chain = problem_and_chain(MATRICES, {"y": Y, "group": GROUPS})
-    filter = Filter(problem, [FREE] * len(chain.z), 50)
-    filter.run(chain)
-    filter.draw_path(chain)
-    return problem, chain, filter.context(chain)
+def context_at(given, y=Y):
+    problem, chain = problem_and_chain(MATRICES, {"y": y, "group": GROUPS})
+    for index, value in values_for(problem.program, "params", given).items():
+        chain.values[index] = value
+    chain.path[1:], chain.scratch = X, np.zeros(problem.kernels.conjugate_scratch)
+    return problem, chain, chain.context(problem, problem.knowledge([FREE] * len(chain.z)))
 
 
 @numba.njit
@@ -79,12 +79,10 @@ def log_jacobian(matrix, *suffixes):
 
 @pytest.mark.parametrize("size", [1e-3, 1.0, 1e3])
 def test_matrices_have_scipys_densities(size):
-    problem, chain, context = compiled()
     first, second, precision, other = size * stats.wishart(7, np.eye(4)).rvs(4, random_state=2)
-    given = {"S": [first, second], "P": precision, "R": correlations(other)}
-    for index, value in values_for(problem.program, "params", given).items():
-        chain.values[index] = value
-    exact = stats.wishart(4.5, SCALE).logpdf(precision) - log_jacobian(precision, PIVOT, FACTOR)
+    given = {"S": [first, second], "P": precision, "R": correlations(other), "k": 1.5}
+    problem, chain, context = context_at(given)
+    exact = stats.wishart(4.5, 1.5 * SCALE).logpdf(precision) - log_jacobian(precision, PIVOT, FACTOR)
     exact += lkj_log_density(given["R"], 1.7) - log_jacobian(given["R"], PARTIAL)
     for group, matrix in enumerate((first, second), 1):
         exact += stats.invwishart(5.5, group * SCALE).logpdf(matrix) - log_jacobian(matrix, PIVOT, REGRESSION)
@@ -96,7 +94,7 @@ def test_matrices_have_scipys_densities(size):
     call(problem.kernels.address("complete"), context, 0)
     for name, matrix in parameters_in(problem.layout, chain.values).items():
         np.testing.assert_allclose(matrix, given[name], rtol=1e-10)
-        np.testing.assert_array_equal(matrix, matrix.swapaxes(-1, -2))
+        assert name == "k" or (matrix == matrix.swapaxes(-1, -2)).all()
 
 
 def assert_wishart(draws, df, scale):
@@ -111,7 +109,7 @@ def assert_wishart(draws, df, scale):
 
 
 def test_conjugate_draws_follow_the_wishart_posteriors():
-    problem, chain, context = compiled()
+    problem, chain, context = context_at(STARTS)
     draw, complete = map(problem.kernels.address, ("draw_conjugate", "complete"))
     pairs, values = [problem.layout.values[pair.members[0].symbol] for pair in problem.kernels.joint], []
     for _ in range(4000):
@@ -119,7 +117,7 @@ def test_conjugate_draws_follow_the_wishart_posteriors():
         call(complete, context, 0)
         values.append(chain.values.copy())
     drawn, x = parameters_in(problem.layout, np.array(values)), chain.path[1:]
-    assert_wishart(drawn["P"], 4.5 + 6, np.linalg.inv(np.linalg.inv(SCALE) + 3 * (x - 1).T @ (x - 1)))
+    assert_wishart(drawn["P"], 4.5 + 6, np.linalg.inv(np.linalg.inv(1.5 * SCALE) + 3 * (x - 1).T @ (x - 1)))
     for group in (1, 2):
         residuals = (Y - x)[(group == GROUPS) & ~np.isnan(Y[:, 0])]
         scale = group * SCALE + 2 * residuals.T @ residuals
@@ -130,12 +128,8 @@ def test_conjugate_draws_follow_the_wishart_posteriors():
 def test_a_partly_missing_row_leaves_its_matrix_to_metropolis(missing):
     y = Y.copy()
     y[0, missing] = np.nan
-    problem, chain = problem_and_chain(MATRICES, {"y": y, "group": GROUPS})
-    chain.values[:], chain.path[:] = compiled()[1].values, compiled()[1].path
-    context, draw = (
-        Filter(problem, [FREE] * len(chain.z), 2).context(chain),
-        problem.kernels.address("draw_conjugate"),
-    )
+    problem, _, context = context_at(STARTS, y)
+    draw = problem.kernels.address("draw_conjugate")
     found = {
         pair.whole.name: call(draw, context, problem.layout.values[pair.members[0].symbol])
         for pair in problem.kernels.joint
@@ -249,7 +243,7 @@ observe v[t, k] ~ Normal(x[t, k], 1) for k in K
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["pmmh", "pg"])
+@pytest.mark.parametrize("sampler", ["pmmh", "gibbs"])
 def test_matrices_are_fitted_under_pseudo_observations(sampler, tmp_path):
     y, v = Y[:3, :2], np.array([[2.0, 1.5], [-1.5, -2.5], [0.5, 1.0]])
     fit = unjudged(FITTED, {"y": y, "v": v}, scheme="pseudo", sampler=sampler, draws=3000, chains=2)

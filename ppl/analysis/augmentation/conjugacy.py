@@ -69,7 +69,7 @@ def statements(program: Program, stage: Stage) -> tuple[Definition, ...]:
     if stage is Stage.PRIORS:
         return program.parameters
     if stage is Stage.FIRST_STEP:
-        return program.first_states + (program.observations if program.first_index == 1 else ())
+        return program.first_states + (program.observations if program.observes_first else ())
     return program.transitions + program.observations
 
 
