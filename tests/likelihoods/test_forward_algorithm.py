@@ -1,11 +1,13 @@
 """The forward algorithm on edges, against sums over every path."""
 
 import itertools
+import json
 import re
 
 import numpy as np
 import pytest
 from helpers import model, problem_and_chain
+from references import MOST_ERRORS, MOST_SD_ERROR, discrepancies
 from scipy import special, stats
 
 import ppl
@@ -171,7 +173,7 @@ def test_only_what_is_remembered_adds_configurations_and_only_what_is_read_adds_
         ("c[0] = 0\nc[t] = c[t-1] + z[t]", "still reach new values after"),
         ("c[0] = 0\nc[t] = p * c[t-1] + z[t] * p^2 + p", "more than 65,536 values"),
         ("c[t] ~ Binomial(100000, p)", "more than 65,536 values"),
-        ("c[0] ~ Normal(0, 1)\nc[t] = c[t-1]", r"c\[0\] has no fixed, finite set of values"),
+        ("c[0] ~ Normal(0, 1)\nc[t] = c[t-1] + z[t-1]\nz[0] ~ Bernoulli(p)", r"c\[0\] has no fixed, finite set of values"),
     ],
 )
 def test_states_that_take_too_many_values_are_refused_with_the_reason(lines, reason):
@@ -195,3 +197,73 @@ def test_a_fault_in_a_counter_is_reported_only_once_a_path_can_meet_it():
     assert ppl.particle_filter(model(text), [1, 2], filter="exact").filter == "exact"
     with pytest.raises(ppl.InferenceError, match=r"line 5 .* row 3"):
         ppl.particle_filter(model(text), [1, 2, 2], filter="exact", seed=1)
+
+
+SWITCHING = """dim K = {}
+dim lag = 4
+presample 4
+P[k] ~ Dirichlet([2 for j in K]) for k in K
+mu[k] ~ Normal(k, 1) for k in K
+phi[j] ~ Normal(0, 0.5) for j in lag
+s[t] ~ Categorical(P[s[t-1]])
+"""
+DEVIATIONS = "observe y[t] ~ Normal({} + {}, sd=0.9)"
+SPELLINGS = {
+    "lags": "s[1] ~ Stationary()\n"
+    + DEVIATIONS.format("mu[s[t]]", "sum(phi[j] * (y[t-j] - mu[s[t-j]]) for j in lag)"),
+    "copies": "s[1] ~ Stationary()\ns1[t] = s[t-1]\ns2[t] = s1[t-1]\ns3[t] = s2[t-1]\ns4[t] = s3[t-1]\n"
+    + DEVIATIONS.format("mu[s[t]]", " + ".join(f"phi[{j}] * (y[t-{j}] - mu[s{j}[t]])" for j in range(1, 5))),
+    "let": "s[1] ~ Stationary()\nlet m[t] = mu[s[t]]\n"
+    + DEVIATIONS.format("m[t]", "sum(phi[j] * (y[t-j] - m[t-j]) for j in lag)"),
+}
+
+
+@pytest.mark.parametrize(
+    ("regimes", "spelling"),
+    [(3, "lags"), *(pytest.param(2, name, marks=pytest.mark.slow) for name in ("copies", "let"))],
+)
+def test_a_switching_autoregression_agrees_with_statsmodels_however_it_is_spelled(regimes, spelling):
+    from statsmodels.tsa.regime_switching.markov_autoregression import MarkovAutoregression
+
+    random = np.random.default_rng(1)
+    y, moves, phi = random.normal(1, 1.5, 40), random.dirichlet([3] * regimes, regimes), [0.3, -0.2, 0.1, 0.2]
+    theirs, mu = MarkovAutoregression(y, regimes, 4, switching_ar=False), np.linspace(-1, 2, regimes)
+    expected = theirs.filter(np.r_[moves.T[:-1].ravel(), mu, 0.81, phi])
+    text = SWITCHING.format(regimes) + SPELLINGS[spelling]
+    run = ppl.particle_filter(model(text), y, {"P": moves, "mu": mu, "phi": phi}, seed=1)
+    assert run.filter == "exact" and run.log_likelihood == pytest.approx(expected.llf, abs=1e-9)
+    means = expected.filtered_marginal_probabilities @ np.arange(1, regimes + 1)
+    np.testing.assert_allclose(run.filtered["s"][0, 4:], means)
+
+
+@pytest.mark.kernels
+def test_a_long_recursion_from_a_continuous_first_value_is_carried_beside_the_regimes():
+    text = """v[0] ~ Normal(0, 1)
+    v[-k] = k / 4 for k in 5
+    v[t] = sum(v[t-k] / (k + 2) for k in 6)
+    {}
+    observe y[t] ~ Normal(v[t] - v[t-6] + {}, 1)"""
+    v = [*np.arange(5, 0, -1) / 4, 0.7]
+    for _ in Y:
+        v.append(np.dot(v[:-7:-1], 1 / np.arange(3, 9)))
+    densities = stats.norm.pdf(Y - v[6:] + v[:6], [[0], [1]])
+    for state, term, weights in (("z[t] ~ Bernoulli(0.3)", "z[t]", [0.7, 0.3]), ("", "0", [1, 0])):
+        total, saved = 0.0, None
+        for rows in (3, 6):
+            problem, chain = problem_and_chain(text.format(state, term), Y[:rows])
+            likelihood = of_parameters(batch_filter_for(problem, True))
+            piece, saved = likelihood.filter_on(chain, np.array([0.7]), saved)
+            total += piece
+        assert total == pytest.approx(np.nansum(np.log(weights @ densities)))
+
+
+@pytest.mark.slow
+def test_hamilton_s_model_matches_its_reference(cases):
+    folder = cases / "hamilton"
+    reference = json.loads((folder / "reference.json").read_text())
+    files, at = (folder / "model.ppl", folder / "data.csv"), reference["loglik_at"]
+    assert ppl.particle_filter(*files, at["params"]).log_likelihood == pytest.approx(at["value"], abs=1e-5)
+    fit = ppl.infer(*files, seed=1)
+    assert fit.plan.filter == "exact"
+    for name, (error, spread) in discrepancies(fit, reference["posterior"]).items():
+        assert abs(error) < MOST_ERRORS and abs(spread) < MOST_SD_ERROR, name

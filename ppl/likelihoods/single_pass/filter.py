@@ -32,8 +32,11 @@ class SinglePass(BatchFilter):
     def _filter_on(
         self, context: Context, batch: Swarm, out: Floats, start: FilterState
     ) -> dict[str, Floats]:
+        end = self.problem.kernels.step(None).own_rows
+        windows = batch.carried[end - self.problem.layout.windows.end : end]
         if start.steps:
-            batch.before[:] = start.arrays["states"]
+            batch.before[:], windows[:] = start.arrays["states"], start.arrays["windows"]
         self._pass(context, batch, start.steps, out)
         # The two arrays change places at each step.
-        return {"states": (batch.after if (len(context.table) - start.steps) % 2 else batch.before).copy()}
+        states = batch.after if (len(context.table) - start.steps) % 2 else batch.before
+        return {"states": states.copy(), "windows": windows.copy()}
