@@ -81,6 +81,8 @@ class Definition:
     written: "Definition | None" = None  # the statement about a whole vector that it is a part of
     hidden: bool = False  # from the results
     suffix: str = ""  # follows its variable's name in the labels of hidden unknowns
+    # Of the free part of an array that is partly fixed: the subscripts that each first index stands for.
+    positions: tuple[tuple[int, ...], ...] = ()
     # The time index of a first value that has a symbol of its own. It may hold the first of `indices`.
     time: Expr | None = None
     first_row: int = 0  # before this row it lacks a lag, so it holds a stand-in that nothing reads
@@ -148,8 +150,9 @@ class Scalar:
     @cached_property
     def subscripts(self) -> tuple[int, ...]:
         """Its indices in its variable."""
-        time = self.definition.time
-        free = iter(self.at[int(time is not None and not time.is_Number) :])
+        time, positions = self.definition.time, self.definition.positions
+        at = self.at[int(time is not None and not time.is_Number) :]
+        free = iter((*positions[self.at[0] - 1], *self.at[1:]) if positions else at)
         return (*(fixed or next(free) for fixed in self.definition.place), *free)
 
     @cached_property
