@@ -27,6 +27,7 @@ from ppl.mcmc.failures import is_mistake
 from ppl.mcmc.proposing import NEGLIGIBLE_PRIOR
 from ppl.mcmc.records import Proposal
 from ppl.runtime.arrays import Floats, Integers
+from ppl.runtime.codes import FAILED_SOLVE
 
 
 class Population(NamedTuple):
@@ -162,7 +163,9 @@ class Pilot:
         plausible = ~(scores.log_prior < now.log_priors - NEGLIGIBLE_PRIOR)
         for index in np.flatnonzero(is_mistake(scores.fault) & plausible & (self._powers == 1)):
             raise self.posterior.likelihood.failure(scores, index)
-        self.overflows = max(self.overflows, float(np.mean(((scores.fault >= 0) & plausible)[: self.chains])))
+        # No other filter would solve a differential equation where this one fails.
+        overflowed = (scores.fault >= 0) & (scores.fault < FAILED_SOLVE)
+        self.overflows = max(self.overflows, float(np.mean((overflowed & plausible)[: self.chains])))
         ratios = self._powers * (scores.log_density - now.log_densities) + correction
         moved = ratios > -self._random.exponential(size=len(ratios))
         proposed = candidates, scores.values, scores.log_density, scores.log_prior, scores.fault

@@ -8,7 +8,9 @@ from sympy import Symbol
 
 from ppl.codegen.homes import Home, Homes
 from ppl.codegen.routines import WORK, code_for
+from ppl.language.differential import is_differential
 from ppl.language.program import AFTER_ROW, CLOCK_TIME, STEP_LENGTH, TIME, Definition, Hazard, Program
+from ppl.runtime.codes import FAILED_SOLVE
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,7 @@ class Layout:
         for definition in dict.fromkeys(program.definitions + program.unsolved.definitions):
             for hazard in (None, *definition.hazards):
                 code = 2 * len(self.faults) + (hazard is None)
+                code += FAILED_SOLVE * (hazard is None and is_differential(definition))
                 self.faults[code] = Fault(definition, hazard)
                 self._codes[definition, hazard] = code
 

@@ -12,14 +12,15 @@ from ppl.distributions.distribution import Range
 from ppl.distributions.evaluation import evaluate
 from ppl.distributions.functions import less
 from ppl.language.catalogue import Mistake
-from ppl.language.program import Definition, Program, symbols_in
+from ppl.language.differential import equations_of
+from ppl.language.program import CLOCK_TIME, TIME, Definition, Program, symbols_in
 
 LONGEST_DERIVATION = 200  # operations
 
 
 def advice(program: Program) -> list[tuple[str, str]]:
     """Each as one line, and in full."""
-    found = [*_unused(program), *_misfits(program)]
+    found = [*_unused(program), *_misfits(program), *_held_times(program)]
     found.sort(key=lambda item: item[1].span.begin)
     return [
         (problem, mistake.message(problem, remedy, item.span)) for mistake, item, problem, remedy in found
@@ -30,7 +31,7 @@ Finding = tuple[Mistake, Definition, str, str]
 
 
 def _unused(program: Program) -> Iterator[Finding]:
-    lags = {state.before: state.now for state in program.states}
+    lags = {lag: state.now for state in program.states for lag in (state.before, state.past)}
     by_symbol: dict[sympy.Symbol, list[Definition]] = {}
     for definition in program.definitions:
         by_symbol.setdefault(definition.symbol, []).append(definition)
@@ -45,6 +46,18 @@ def _unused(program: Program) -> Iterator[Finding]:
             label = (item.written or item).label
             problem = f"{label} touches no observation, so its posterior is its prior"
             yield Mistake.UNUSED, item, problem, "Use it in a transition or an observation, or remove it."
+
+
+def _held_times(program: Program) -> Iterator[Finding]:
+    for system in filter(None, map(equations_of, program.transitions)):
+        inner = system.slopes + system.formulas
+        held = set().union(*(item.reads for item in inner)) - {item.symbol for item in inner}
+        carried = {state.now for state in program.lagged}
+        for item in program.transitions:
+            if item.symbol in held - carried and not item.random and item.reads & {TIME, CLOCK_TIME}:
+                problem = f"{item.label} reads t, and the differential equations hold it at each step's end"
+                remedy = f"Write `let {item.label} = ...` to have it change within the step."
+                yield Mistake.HELD, item, problem, remedy
 
 
 def _misfits(program: Program) -> Iterator[Finding]:

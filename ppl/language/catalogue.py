@@ -43,7 +43,7 @@ class Mistake(Enum):
     NO_TRANSITION = "E303", "A first value is given for something that has no definition at [t]."
     MIXED_START = "E304", "Some states start at [0] and others at [1]."
     TIME = "E305", "A time, reset or presample statement does not fit the model."
-    DERIVATIVE = "E306", "A differential equation is not of the form x'[t] = ...."
+    DERIVATIVE = "E306", "A differential equation does not have the form `x'[t] = ...`."
     SHAPE = "E401", "Shapes do not match, or the length of an axis cannot be told."
     UNUSED = "W001", "A parameter touches no observation, so its posterior is its prior."
     SUPPORT = "W002", "A prior allows values at which the model has none."

@@ -13,6 +13,7 @@ from ppl.mcmc.problem import BaseProblem
 from ppl.mcmc.records import Outcome
 from ppl.runtime import faults
 from ppl.runtime.arrays import Floats, Integers
+from ppl.runtime.codes import FAILED_SOLVE
 
 OUT_OF_RANGE = "its arithmetic overflows, or its spread is zero"
 MOST_SHOWN = 24
@@ -66,6 +67,9 @@ def fault_error(problem: BaseProblem, code: int, step: int, values: Floats) -> I
     if fault.hazard:
         reason = fault.hazard.reason
         remedy = "Keep it in range: truncate a prior with `in (lo, hi)`, or use exp, expit, abs or max."
+    elif code >= FAILED_SOLVE:
+        reason = "the differential equations could not be solved over that step"
+        remedy = "Look for a solution that blows up, or a log, root or division that leaves its range."
     else:
         reason = OUT_OF_RANGE
         remedy = "Rescale the model, or narrow its priors. Unlike particle Gibbs, PMMH allows a zero spread."

@@ -49,7 +49,10 @@ class Trace(NamedTuple):
     log_likelihood: Floats
     accepted: Integers
     independent: Integers  # 1 if the proposal was not a random walk
-    overflow: Integers
+    overflow: Integers  # the code of one that cost a particle its weight, or of a failed solve near the chain
+    failed_solves: (
+        Integers  # how many proposals were rejected because a differential equation could not be solved
+    )
 
 
 class MixtureTrace(NamedTuple):

@@ -40,7 +40,7 @@ class StateSpaceSampler(Sampler):
             np.zeros((draws, len(chain.position))),
             np.zeros((draws, len(kept_steps), chain.path.shape[1])),
             np.zeros(draws),
-            *np.zeros((3, draws), np.int64),
+            *np.zeros((4, draws), np.int64),
         )
         for part, iterations in in_batches(trace, thin, self.work, tick, self.grain):
             self.fill(chain, part, kept_steps, iterations)

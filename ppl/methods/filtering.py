@@ -8,6 +8,7 @@ import numpy as np
 from ppl.mcmc.plan import SAMPLERS, Plan
 from ppl.mcmc.request import Request
 from ppl.methods.interface import Draws, Method
+from ppl.runtime.codes import FAILED_SOLVE
 
 OVERFLOWS_TOLERATED = 0.01
 # A chain that accepts less often is stuck, and a log-likelihood estimate with a larger variance is too noisy.
@@ -19,7 +20,19 @@ class FilteringMethod(Method):
 
     def doubts(self, draws: Draws, converged: bool, row_names: Sequence[Any]) -> Iterator[str]:
         overflow = draws.trace.overflow
-        overflows = overflow[overflow >= 0]
+        overflows, unsolved = (
+            overflow[(overflow >= 0) & (overflow < FAILED_SOLVE)],
+            overflow[overflow >= FAILED_SOLVE],
+        )
+        # A failure far out does no harm. One within a random-walk step of the draws may border on the posterior.
+        if unsolved.size > OVERFLOWS_TOLERATED * overflow.size:
+            definition = draws.problem.layout.faults[int(unsolved[0])].definition
+            yield (
+                f"The differential equations from line {definition.span.line} could not be solved at values next to "
+                f"{unsolved.size / overflow.size:.0%} of the draws, and those were rejected. Part of the posterior may "
+                "be cut off. Look for a solution that blows up, or a log, root or division that leaves its range, and "
+                "bound the priors to keep away from it."
+            )
         # Particles drawn from a wide prior may well be absurd, so it counts only at the posterior's parameters.
         if draws.config["overflowed"] and overflows.size > OVERFLOWS_TOLERATED * overflow.size:
             definition = draws.problem.layout.faults[int(np.bincount(overflows).argmax())].definition

@@ -216,6 +216,7 @@ class BoundStateSpace(Bound):
             "z": floats(*lead, unknowns),
             "positions": floats(*lead, moved),
             "overflow": Field(np.int64, lead, (-1, max(self.kernels.layout.faults))),
+            "failed_solves": Field(np.int64, lead),
             "paths": floats(*lead, kept, len(self._unshown) if whole else states),
         }
         if not whole:

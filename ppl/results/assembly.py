@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ppl.codegen.layout import Layout, Slots
+from ppl.language.differential import is_differential
 from ppl.language.program import Definition, Program, Series, selection
 from ppl.runtime.arrays import Floats
 
@@ -146,9 +147,12 @@ def assemble(
         for index, (label, value) in enumerate(tightness.items())
         if 0 < value < math.inf
     }
+    failures = (
+        {"failed_solves": trace.failed_solves} if any(map(is_differential, program.transitions)) else {}
+    )
     return Datasets(
         dataset(program, variables, coordinates, labels),
-        sample_stats(trace, **noisy),
+        sample_stats(trace, **noisy, **failures),
         tuple(parameters),
     )
 

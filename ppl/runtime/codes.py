@@ -45,3 +45,6 @@ PEAK_ROWS = 3
 # A site is the Gaussian factor that stands in for an observation's density of the state s: exp(slope e - precision
 # e^2 / 2), with e = direction . s - centre. These rows follow those of its direction.
 CENTRE, SLOPE, PRECISION, SITE_ROWS = range(4)
+
+# This bit of a fault's code marks a differential equation that could not be solved.
+FAILED_SOLVE = 1 << 19

@@ -6,6 +6,7 @@ arithmetic that left the range of floats. A particle whose weight is already zer
 
 import math
 
+from ppl.runtime.codes import FAILED_SOLVE
 from ppl.runtime.jit import as_bits, as_float, inline, select
 
 NONE = -1
@@ -44,6 +45,11 @@ def step_of(fault: float) -> int:
 @inline
 def is_overflow(code: int) -> bool:
     return code & 1 == 1
+
+
+@inline
+def is_failed_solve(code: int) -> bool:
+    return code >= FAILED_SOLVE
 
 
 @inline

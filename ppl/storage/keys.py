@@ -36,7 +36,7 @@ TIMES = Keys("days labels")
 TIME_CODE = Keys("per_year scale decimal")
 
 CHAIN = Keys("stream z values path position scales origin estimate")
-TRACE = Keys("values z positions paths log_likelihood accepted independent overflow")
+TRACE = Keys("values z positions paths log_likelihood accepted independent overflow failed_solves")
 MIXTURE_CHAIN = Keys("values stream labels estimate widths")
 MIXTURE_TRACE = Keys(
     "values positions labels clusters log_likelihood accepted independent", togetherness="paired_share"

@@ -42,8 +42,10 @@ def _from_version_2(record: Stored) -> Stored:
 
 
 def _from_version_3(record: Stored) -> Stored:
-    """Version 4 has the fixed values. Its data may hold sides of censoring, which an older reader would ignore."""
+    """Version 4 has the fixed values and a count of failed solves. Its data may hold sides of censoring."""
     record["problem"]["fixed"] = {}
+    if record["method"] != "mixture" and record["trace"]:
+        record["trace"]["failed_solves"] = np.zeros_like(record["trace"]["overflow"])
     return record
 
 

@@ -173,7 +173,10 @@ def test_only_what_is_remembered_adds_configurations_and_only_what_is_read_adds_
         ("c[0] = 0\nc[t] = c[t-1] + z[t]", "still reach new values after"),
         ("c[0] = 0\nc[t] = p * c[t-1] + z[t] * p^2 + p", "more than 65,536 values"),
         ("c[t] ~ Binomial(100000, p)", "more than 65,536 values"),
-        ("c[0] ~ Normal(0, 1)\nc[t] = c[t-1] + z[t-1]\nz[0] ~ Bernoulli(p)", r"c\[0\] has no fixed, finite set of values"),
+        (
+            "c[0] ~ Normal(0, 1)\nc[t] = c[t-1] + z[t-1]\nz[0] ~ Bernoulli(p)",
+            r"c\[0\] has no fixed, finite set of values",
+        ),
     ],
 )
 def test_states_that_take_too_many_values_are_refused_with_the_reason(lines, reason):

@@ -20,6 +20,7 @@ from ppl.mcmc.records import LOG_LIKELIHOOD, LOG_PRIOR, LOG_TARGET, Proposal, Tr
 from ppl.mcmc.sampler import StateSpaceSampler
 from ppl.runtime import faults
 from ppl.runtime.arrays import Floats, Integers
+from ppl.runtime.codes import FAILED_SOLVE
 
 BATCHES_A_CALL = 4
 
@@ -92,6 +93,7 @@ class BatchedPMMH(StateSpaceSampler):
             trace.overflow[drawn : drawn + len(ends)] = (
                 scores.fault[0] if scores.fault[0] % 2 else faults.NONE
             )
+            trace.failed_solves[drawn] += np.count_nonzero(scores.fault[: len(standing)] >= FAILED_SOLVE)
             trace.positions[drawn : drawn + len(ends)] = points[kept]
             # The draws before the batch's first acceptance repeat the chain's current state.
             waiting = slice(drawn, drawn + len(kept) - np.count_nonzero(kept))

@@ -43,7 +43,7 @@ UPDATES = record(Updates, INTEGER, INTEGER, INTEGER, COORDINATES, VECTOR, FLOAT)
 
 
 @inline
-def _metropolis(updates: Updates, context: Context, index: int) -> float:
+def _metropolis(updates: Updates, context: Context, index: int, trace: Trace, draw: int) -> float:
     """Update one unknown by random-walk Metropolis steps. Returns the log joint density, or a fault."""
     coordinates, stream = updates.coordinates, context.stream
     unknown = coordinates.unknowns[index]
@@ -61,6 +61,9 @@ def _metropolis(updates: Updates, context: Context, index: int) -> float:
             proposed = call_path_kernel(updates.log_joint, context, unknown)
         if math.isnan(proposed) and not faults.is_overflow(faults.code_of(proposed)):
             return proposed
+        if math.isnan(proposed) and faults.is_failed_solve(faults.code_of(proposed)):
+            trace.failed_solves[draw] += 1
+            trace.overflow[draw] = faults.code_of(proposed)
         accepted = math.log(uniform(stream)) < proposed + candidate_jacobian - current - log_jacobian
         if accepted:
             position, current, log_jacobian = candidate, proposed, candidate_jacobian
@@ -71,14 +74,14 @@ def _metropolis(updates: Updates, context: Context, index: int) -> float:
 
 
 @inline
-def _update_given_path(updates: Updates, context: Context) -> float:
+def _update_given_path(updates: Updates, context: Context, trace: Trace, draw: int) -> float:
     """Draw the parameters given the path, and then z given them. Returns a fault, or 0."""
     for index in range(updates.scales.size):
         unknown = updates.coordinates.unknowns[index]
         # Whether there is a draw depends on the other unknowns alone, so the fallback is valid.
         value = call_path_kernel(updates.draw_conjugate, context, unknown)
         if math.isnan(value):
-            result = _metropolis(updates, context, index)
+            result = _metropolis(updates, context, index, trace, draw)
             if math.isnan(result):
                 return result
         else:
@@ -128,7 +131,8 @@ def run_gibbs(
     """Fill the trace with particle Gibbs draws, stopping early at a fault or if even the reference has no weight."""
     for draw in range(trace.accepted.size):
         for _ in range(thin):
-            fault = _update_given_path(updates, context)
+            trace.overflow[draw] = NONE
+            fault = _update_given_path(updates, context, trace, draw)
             if math.isnan(fault):
                 return Outcome(-math.inf, 0.0, faults.step_of(fault), faults.code_of(fault), -1, NONE)
             add_noise(kernels.joint, context)
@@ -136,7 +140,8 @@ def run_gibbs(
             if outcome.log_likelihood == -math.inf:
                 return outcome
             trace.accepted[draw] = call_draw_path(kernels, context, particles) != 0
-            trace.log_likelihood[draw], trace.overflow[draw] = outcome.log_likelihood, outcome.overflow
+            trace.log_likelihood[draw] = outcome.log_likelihood
+            trace.overflow[draw] = max(trace.overflow[draw], outcome.overflow)
             if second.kernels.follow:
                 outcome = _rejuvenate(second, context.z)
                 if outcome.log_likelihood == -math.inf:

@@ -27,7 +27,7 @@ from ppl.mcmc.records import (
     Trace,
 )
 from ppl.runtime.arrays import Floats, Integers, Stream
-from ppl.runtime.faults import NONE
+from ppl.runtime.faults import NONE, is_failed_solve
 from ppl.runtime.interface import CONTEXT, Context
 from ppl.runtime.jit import INTEGER, INTEGERS, STREAM, VECTOR, entry, internal, record
 from ppl.runtime.resampling import copy
@@ -76,6 +76,7 @@ def run_pmmh(
     estimate, held = state.estimate, state.accepted
     estimate[SWAPPED] = 0.0
     for draw in range(trace.accepted.size):
+        nearby = NONE
         for _ in range(thin):
             independent = uniform(context.stream) < proposal.independence
             correction = propose(
@@ -85,6 +86,9 @@ def run_pmmh(
             log_target, outcome = call_evaluate(kernels, context, particles, coordinates, state.candidate)
             if outcome.fault != NONE and not outcome.log_prior < estimate[LOG_PRIOR] - NEGLIGIBLE_PRIOR:
                 return outcome
+            if log_target == -math.inf and is_failed_solve(outcome.overflow):
+                trace.failed_solves[draw] += 1
+                nearby = nearby if independent else outcome.overflow
             log_ratio = log_target - estimate[LOG_TARGET] + correction
             accepted = math.log(uniform(context.stream)) < log_ratio
             if accepted:
@@ -99,5 +103,6 @@ def run_pmmh(
         call_draw_path(kernels, context, held)
         keep(context, kept_steps, trace, draw)
         copy(state.position, trace.positions[draw])
-        trace.log_likelihood[draw], trace.overflow[draw] = estimate[LOG_LIKELIHOOD], int(estimate[OVERFLOW])
+        trace.log_likelihood[draw] = estimate[LOG_LIKELIHOOD]
+        trace.overflow[draw] = max(int(estimate[OVERFLOW]), nearby)
     return Outcome(0.0, 0.0, 0, NONE, 0, NONE)
