@@ -111,7 +111,9 @@ def declare(statements: list[Node], broken: set[str], report: Report) -> Declara
         with report.catching():
             _set_labels(found, labels)
     by_row = {item.name for item in written if _leading(item) == found.row_index}
-    for item in written:
+    # The first value of a state whose transition was refused would only echo that mistake.
+    orphans = found.broken - by_row
+    for item in (item for item in written if not (item.name in orphans and _leading(item) == "0")):
         with report.catching():
             _add(found, _classified(item, found, by_row))
     _check_starts(found, report)

@@ -13,6 +13,7 @@ from ppl.mcmc.problem import Problem
 from ppl.mcmc.schemes import roles_given
 from ppl.runtime import codes
 from ppl.runtime.codes import LANES
+from ppl.analysis.rewriting.noiseless import needs_kalman
 
 if TYPE_CHECKING:
     from ppl.likelihoods.batched.likelihood import BatchLikelihood
@@ -44,6 +45,14 @@ def integrating_filter(problem: Problem, asked: str, hold_first: bool) -> str:
     return "twisted" if twisted else "exact"
 
 
+def possible_filter(problem: Problem, asked: str) -> tuple[str, list[str]]:
+    """The filter that was asked for; or the exact one with a note, if no other can run the model."""
+    reason = needs_kalman(problem.program)
+    return (
+        ("exact", [passed_over(asked, reason)]) if reason and asked not in ("auto", "exact") else (asked, [])
+    )
+
+
 def for_particles(problem: Problem, asked: str) -> tuple[Problem, list[str]]:
     """The problem with the adapted filter's kernels, if they are wanted and exist; and a note if they do not."""
     if asked not in ("auto", "adapted"):
@@ -60,10 +69,10 @@ def likelihood_at_values(
 
     A filter's module is imported only when it is needed, since the first import compiles it.
     """
-    notes = []
+    asked, notes = possible_filter(problem, asked)
     if asked in INTEGRATING:
         try:
-            return integrating_likelihood(problem, asked, given, particles), []
+            return integrating_likelihood(problem, asked, given, particles), notes
         except Unsuited as reason:
             notes.append(passed_over(asked, str(reason)))
     from ppl.likelihoods.bootstrap.filter import Filter

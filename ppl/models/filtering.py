@@ -9,7 +9,7 @@ from ppl.analysis.structure.algebra import Unsuited
 from ppl.analysis.structure.states import SEVERAL_MODES, passed_over
 from ppl.data.steps import row_steps
 from ppl.language.program import scalars
-from ppl.likelihoods.choice import INTEGRATING, for_particles, integrating_likelihood
+from ppl.likelihoods.choice import INTEGRATING, for_particles, integrating_likelihood, possible_filter
 from ppl.mcmc.problem import Problem
 from ppl.models.bound import Filtered
 from ppl.results.assembly import states_by_row
@@ -30,6 +30,7 @@ def run_filter(
     states, name, log_likelihood = problem.program.state_count, "", -math.inf
     exact: dict[int, Floats] = {}
     notes: list[str] = []
+    asked, forced = possible_filter(problem, asked)
     if asked in INTEGRATING:
         name, log_likelihood, exact, notes = _integrated(problem, asked, given, particles, seed)
     if not name:
@@ -71,7 +72,7 @@ def run_filter(
         moments[:, 1 + 2 * column : 3 + 2 * column] = found
     moments = moments[row_steps(problem.table)]
     by_state = states_by_row(problem.layout, np.stack([moments[:, 1::2], moments[:, 2::2]]))
-    return Filtered(log_likelihood, moments[:, 0].copy(), name, tuple(notes), by_state)
+    return Filtered(log_likelihood, moments[:, 0].copy(), name, (*forced, *notes), by_state)
 
 
 def _integrated(

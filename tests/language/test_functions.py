@@ -35,7 +35,7 @@ def test_functions_and_slices_agree_with_numpy_in_constants_parameters_and_state
     text += ["v ~ Normal(u, sd=1)\nA ~ Normal(B, sd=1)\nlet w[t] = v\nlet C[t] = A"]
     text += lines("const c{} = ", "u", "B") + lines("s{}[t] = ", "(w[t])", "(C[t])")
     parsed = ppl.parse("\n".join(text))
-    means = ppl.particle_filter(parsed, [0.0, 0.0], {"v": V, "A": A}).mean
+    means = ppl.particle_filter(parsed, [0.0, 0.0], {"v": V, "A": A}).filtered.sel(statistic="mean")
     for count, (written, expected) in enumerate(EXPRESSIONS.items()):
         assert kernels_of(parsed).program.constants[f"c{count}"] == pytest.approx(expected, rel=1e-12), (
             written

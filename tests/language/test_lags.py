@@ -89,7 +89,7 @@ CASES = {
 def test_the_exact_and_the_bootstrap_filter_give_the_gaussian_likelihood(case):
     text, data, exact = CASES[case]
     expected = exact(0.3)[0].log_likelihood()
-    run = ppl.particle_filter(model(text), data, {"a": 0.3}, seed=1)
+    run = ppl.particle_filter(model(text), data, {"a": 0.3}, filter="auto", seed=1)
     assert (run.filter, run.log_likelihood) == ("exact", pytest.approx(expected, abs=1e-9))
     # So many particles run in several sections.
     run = ppl.particle_filter(model(text), data, {"a": 0.3}, particles=200_000, filter="bootstrap", seed=1)
@@ -154,7 +154,7 @@ def test_the_presample_supplies_lags_and_is_not_scored():
 
     run = ppl.particle_filter(model(PRESAMPLE), U, {"b": [0.4, -0.2]})
     assert run.log_likelihood == pytest.approx(stats.norm(means(U), 0.1).logpdf(U[3:]).sum())
-    np.testing.assert_allclose(run.mean["change"], [NAN, NAN, *np.diff(U)[:-1]])
+    np.testing.assert_allclose(run.filtered["change"].sel(statistic="mean"), [NAN, NAN, *np.diff(U)[:-1]])
     y = ppl.simulate(model(PRESAMPLE), 2000, {"b": [0.4, -0.2]}, seed=1)["y"].to_numpy()
     assert (y[:3] == 0).all()
     assert np.std(y[3:] - means(y)) == pytest.approx(0.1, rel=0.06)
@@ -176,7 +176,9 @@ def test_an_interpolated_input_is_linear_between_its_known_rows():
     observe y[t] ~ Normal(0, sd=1)
     """
     data = {"day": [0, 2, 3, 6], "u": [10, 20, NAN, 0], "y": np.zeros(4)}
-    assert ppl.particle_filter(model(text), data, {}).mean["total"].to_numpy().tolist() == [0, 35, 50, 65]
+    assert ppl.particle_filter(model(text), data, {}).filtered["total"].sel(
+        statistic="mean"
+    ).to_numpy().tolist() == [0, 35, 50, 65]
 
 
 def test_parameters_with_no_stationary_law_have_no_likelihood_and_are_never_simulated():

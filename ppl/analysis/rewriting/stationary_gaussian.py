@@ -106,7 +106,13 @@ def _autoregression(group: Group) -> Definition | None:
     if slope.free_symbols == {*free_indices(slope)} and evaluate(unstable, grid(free_indices(slope))).any():
         raise group.refusal(UNIT_ROOT)
     stable = choose(unstable, 0, slope)
-    first = Distribution(law.family, (form.get(S.One, S.Zero) / (1 - stable), sd / sympy.sqrt(1 - stable**2)))
+    offset = form.get(S.One, S.Zero)
+    # Written as mu + phi * (x[t-1] - mu), the mean is just mu.
+    centre = next(
+        (part for part in mean.atoms(sympy.Symbol, element) if offset == part - slope * part),
+        offset / (1 - stable),
+    )
+    first = Distribution(law.family, (centre, sd / sympy.sqrt(1 - stable**2)))
     hazards = (Hazard(unstable, NO_LAW, rejects=True),) if unstable.free_symbols - {*item.indices} else ()
     return start.drawn(first, indices=item.indices, hazards=hazards)
 
