@@ -18,6 +18,7 @@ from ppl.runtime.solver_steps import (
     CLOCK_ERROR,
     ELAPSED,
     ERROR,
+    FADED_TOLERANCE,
     FIRST_SLOPE,
     INCREMENT,
     IS_LAST,
@@ -31,8 +32,8 @@ from ppl.runtime.solver_steps import (
     STEP,
     STIFF_STEPS,
     TOLERANCE,
-    TOLERANCE_ROW,
     TRIAL,
+    WANTED,
     System,
     allowed_error,
     block,
@@ -55,6 +56,8 @@ EXPLICIT, STIFF, SOLVED, FAILED = 0.0, 1.0, 2.0, 3.0
 MOST_STEPS = 20_000
 # An interval takes at least this many steps, so that slopes are taken at most a seventh of it apart.
 FEWEST_STEPS = 2.0
+# How close to a switch, as a fraction of the interval, the steps on either side of it end.
+SWITCH_MARGIN = 1e-12
 # Most intervals are over within this many steps, and never pay for the tests of stiffness and of noise.
 EASY_STEPS = 6
 SAFETY, LEAST_FACTOR, GREATEST_FACTOR = 0.85, 0.1, 6.0
@@ -77,17 +80,35 @@ def _set_status(system: System, chosen: Any, status: float) -> None:
 
 
 @inline
-def _start_step(system: System, method: float, first: int) -> float:
-    """Take the slopes at STATE, and fail the lanes where they are not finite. Returns what the kernel does."""
+def _start_step(system: System, method: float, first: int) -> None:
+    """Take the slopes at STATE, and fail the lanes where they are not finite."""
     own, state = lanes(system.own), block(system, STATE)
     for k in range(system.size):
         own[block(system, POINT) + k] = own[state + k]
-    asked = take_slopes(system, clock(system, own[ELAPSED]), first)
+    # The row after the slopes is free, and takes the nearness of a switch.
+    own[first + system.size] = 0.0
+    take_slopes(system, clock(system, own[ELAPSED]), first, system.size + 1)
     zero = broadcast(0.0)
     for k in range(system.size):
         zero += 0.0 * own[first + k] + 0.0 * own[state + k]
     _set_status(system, if_less(zero, 1.0, 0.0, _has_status(system, method)), FAILED)
-    return asked
+
+
+@inline
+def _choose_step(system: System, active: Any, nearness: Any) -> None:
+    """Set STEP: what the error suggests, unless the interval ends or the equations switch sooner."""
+    own = lanes(system.own)
+    step, left = own[WANTED], system.span - own[ELAPSED]
+    # The last two steps share what is left, so that neither is a sliver.
+    step = if_less(left, 1.01 * step, left, smaller(step, 0.5 * left))
+    if any_positive(nearness):
+        # One step stops just short of a switch, and the next is too short for the jump to matter.
+        margin = SWITCH_MARGIN * system.span + 2e-15 * (abs(system.begin) + system.span)
+        wait = 1.0 / root(root(nearness))
+        limit = if_less(wait, 2.0 * margin, 3.0 * margin, wait - margin)
+        step = if_less(wait, left - margin, smaller(step, limit), step)
+    own[IS_LAST] = if_less(step, left, 0.0, 1.0)
+    own[STEP] = if_less(0.0, active, step, own[STEP])
 
 
 @internal
@@ -103,7 +124,7 @@ def _detect_stiffness(system: System) -> None:
     vote = if_less(STIFF_PRODUCT**2 * states, own[STEP] * own[STEP] * slopes, 1.0, -0.5)
     own[STIFF_STEPS] = larger(own[STIFF_STEPS] + vote * own[ACCEPTED], 0.0)
     # The stiff method's linear algebra grows faster with the size than an explicit step does.
-    worthwhile = (WORTHWHILE_STEPS + 0.1 * system.size**2) * own[STEP]
+    worthwhile = (WORTHWHILE_STEPS + 0.1 * system.size**2) * own[WANTED]
     evidence = if_less(worthwhile, system.span - own[ELAPSED], own[STIFF_STEPS], 0.0)
     _set_status(system, if_less(evidence, STIFF_EVIDENCE, 0.0, _has_status(system, EXPLICIT)), STIFF)
 
@@ -125,7 +146,7 @@ def _reject_false_crossings(system: System, first: int) -> None:
     own, state, spare = lanes(system.own), block(system, STATE), block(system, SPARE)
     for k in range(system.size):
         own[block(system, POINT) + k] = (1.0 - _crosses_zero(system, k)) * own[block(system, TRIAL) + k]
-    take_slopes(system, clock(system, own[ELAPSED] + own[STEP]), spare)
+    take_slopes(system, clock(system, own[ELAPSED] + own[STEP]), spare, system.size)
     for k in range(system.size):
         outward = if_less(own[state + k], 0.0, own[spare + k], 0.0 - own[spare + k])
         # A state that is lost in noise has no sign to keep.
@@ -168,9 +189,12 @@ def _finish_step(system: System, method: float, first: int) -> None:
         excess *= root(excess)
     factor = larger(SAFETY / excess, LEAST_FACTOR)
     factor = smaller(factor, if_less(0.0, own[ACCEPTED], GREATEST_FACTOR, 1.0))
-    own[STEP], own[ACCEPTED] = if_less(0.0, active, step * factor, step), accepted
+    # A step that was cut short says little about how long the next may be.
+    wanted = larger(step * factor, if_less(step, 0.5 * own[WANTED], accepted * own[WANTED], 0.0))
+    own[WANTED] = if_less(0.0, active, smaller(wanted, system.span / FEWEST_STEPS), own[WANTED])
+    own[ACCEPTED] = accepted
     shortest = 2e-16 * own[ELAPSED] + 1e-40 * system.span
-    _set_status(system, if_less(own[STEP], shortest, _has_status(system, method), 0.0), FAILED)
+    _set_status(system, if_less(own[WANTED], shortest, _has_status(system, method), 0.0), FAILED)
 
 
 @internal
@@ -182,18 +206,14 @@ def _integrate(system: System, method: float) -> None:
     for attempt in range(MOST_STEPS):
         if not any_positive(_has_status(system, method)):
             return
-        longest = system.span / max(FEWEST_STEPS, _start_step(system, method, first))
+        _start_step(system, method, first)
         if method == EXPLICIT and attempt >= EASY_STEPS:
             _detect_stiffness(system)
         active = _has_status(system, method)
         if not any_positive(active):
             return
-        # The last two steps share what is left, so that neither is a sliver.
-        step, left = smaller(own[STEP], longest), system.span - own[ELAPSED]
-        own[IS_LAST] = if_less(left, 1.01 * step, 1.0, 0.0)
-        step = if_less(left, 1.01 * step, left, smaller(step, 0.5 * left))
-        own[STEP] = if_less(0.0, active, step, own[STEP])
-        own[TOLERANCE_ROW] = TOLERANCE * max(1.0, attempt / PATIENCE) ** 2
+        _choose_step(system, active, own[first + system.size])
+        own[FADED_TOLERANCE] = TOLERANCE * max(1.0, attempt / PATIENCE) ** 2
         if method == STIFF:
             try_stiff_step(system)
         else:
@@ -210,8 +230,8 @@ def solve(slopes: int, row: Floats, work: Floats, size: int, count: int, begin: 
 
     `work` is rows of LANES numbers: the `size` states, `solver_rows(size)` for the solver, and then the caller's own.
     `slopes` is the address of a lane kernel, called with (count, row, work, given, out). `given` has a row for each
-    state and then one of times, and `out` takes the derivatives. The kernel returns the fewest steps that the
-    interval may take, so that equations with a pulse in them can ask to be looked at closely.
+    state and then one of times, and `out` takes the derivatives. If `out` has a row more, the kernel may write there
+    the sum of wait^-4 over the times ahead at which the equations switch. No step then passes over one.
     """
     span = end - begin
     if span == 0.0:
@@ -223,7 +243,8 @@ def solve(slopes: int, row: Floats, work: Floats, size: int, count: int, begin: 
     rows = aligned_rows(work, size, _solver_rows(size))
     system = System(slopes, count, size, row, work, rows, begin, span, earliest, latest)
     own, state = lanes(rows), block(system, STATE)
-    own[STATUS], own[ELAPSED], own[STEP], own[STIFF_STEPS] = FAILED, 0.0, span, 0.0
+    own[STATUS], own[ELAPSED], own[STIFF_STEPS] = FAILED, 0.0, 0.0
+    own[STEP] = own[WANTED] = span / FEWEST_STEPS
     if 0.0 < span < math.inf:
         for lane in range(count):
             rows[STATUS, lane] = EXPLICIT

@@ -1,7 +1,7 @@
 """The room that the solver of differential equations needs. Importing this does not load numba."""
 
 # Rows with one number for each lane, blocks with a row for each state, and blocks for the stages of a step.
-CONTROL_ROWS, STATE_BLOCKS, STAGE_BLOCKS = 8, 7, 12
+CONTROL_ROWS, STATE_BLOCKS, STAGE_BLOCKS = 9, 7, 12
 
 
 def solver_rows(size: int) -> int:

@@ -24,9 +24,10 @@ from ppl.runtime.tableaux import (
     THIRD_ORDER_ERROR,
 )
 
-# The rows of each lane's progress: the time since the start, the step to try, which method has the lane, how many
-# recent steps looked stiff, the trial's error as a multiple of what is allowed, and whether it was the last.
-ELAPSED, STEP, STATUS, STIFF_STEPS, ERROR, IS_LAST, ACCEPTED, TOLERANCE_ROW = range(CONTROL_ROWS)
+# The rows of each lane's progress: the time since the start, the step that the error suggests and the one being tried,
+# which method has the lane, the evidence that it is stiff, the trial's error as a multiple of what is allowed, whether
+# it reaches the end, whether the one before was accepted, and the tolerance for a state that has faded.
+ELAPSED, WANTED, STEP, STATUS, STIFF_STEPS, ERROR, IS_LAST, ACCEPTED, FADED_TOLERANCE = range(CONTROL_ROWS)
 # The blocks of a row for each state. NOISE is the error that rounding in the slopes causes over a step. POINT is where
 # slopes are taken, and is followed by its time.
 STATE, TRIAL, NOISE, SPARE, INCREMENT, PIVOT, POINT = range(STATE_BLOCKS)
@@ -99,12 +100,12 @@ def clock(system: System, elapsed: Any) -> Any:
 
 
 @inline
-def take_slopes(system: System, time: Any, out: int) -> float:
-    """Write the slopes at POINT to the rows from `out` on."""
+def take_slopes(system: System, time: Any, out: int, rows: int) -> None:
+    """Write the slopes at POINT to this many rows from `out` on."""
     point, size = block(system, POINT), system.size
     lanes(system.own)[point + size] = time
-    given, slopes = rows_from(system.own, point, size + 1), rows_from(system.own, out, size)
-    return call_lane_kernel(system.slopes, system.lanes_used, system.row, system.work, given, slopes)
+    given, slopes = rows_from(system.own, point, size + 1), rows_from(system.own, out, rows)
+    call_lane_kernel(system.slopes, system.lanes_used, system.row, system.work, given, slopes)
 
 
 @inline
@@ -113,7 +114,7 @@ def allowed_error(system: System, k: int) -> Any:
     own = lanes(system.own)
     before, after = own[block(system, STATE) + k], own[block(system, TRIAL) + k]
     old, new = magnitude(before), magnitude(after)
-    tolerance = if_less(new, smaller(old, FADED), own[TOLERANCE_ROW], TOLERANCE)
+    tolerance = if_less(new, smaller(old, FADED), own[FADED_TOLERANCE], TOLERANCE)
     delay = CLOCK_ERROR * own[ELAPSED] + if_less(0.0, old, 0.0, ONSET_ERROR * system.span)
     moved = magnitude(after - before) * (delay / own[STEP])
     return tolerance * larger(old, new) + moved + own[block(system, NOISE) + k] + SMALLEST
@@ -133,7 +134,7 @@ def measure_noise(system: System) -> None:
             # Unequal changes, so that they do not cancel in a difference of states.
             change = ROUNDING * (1 - 2 * ((k + side) % 2)) * (1.0 + (0.618034 * k) % 1.0)
             own[point + k] = own[state + k] * (1.0 + change)
-        take_slopes(system, clock(system, own[ELAPSED]), spare)
+        take_slopes(system, clock(system, own[ELAPSED]), spare, size)
         for k in range(size):
             found = own[STEP] * magnitude(own[spare + k] - own[first + k])
             found = if_less(found, math.inf, found, 0.0)
@@ -141,11 +142,11 @@ def measure_noise(system: System) -> None:
 
 
 @inline
-def _combine(system: System, weights: Floats, stage: int, k: int) -> Any:
-    """A weighted sum of state k's rows in the stages before this one."""
+def _combine(system: System, weights: Floats, stages: int, k: int) -> Any:
+    """A weighted sum of state k's rows in the first stages."""
     own, total = lanes(system.own), broadcast(0.0)
-    for earlier in range(stage):
-        total += weights[stage, earlier] * own[stage_block(system, earlier) + k]
+    for stage in range(stages):
+        total += weights[stage] * own[stage_block(system, stage) + k]
     return total
 
 
@@ -156,22 +157,22 @@ def try_explicit_step(system: System) -> None:
     state, point, trial = block(system, STATE), block(system, POINT), block(system, TRIAL)
     for stage in range(1, EXPLICIT_STAGES):
         for k in range(size):
-            own[point + k] = own[state + k] + own[STEP] * _combine(system, EXPLICIT_WEIGHTS, stage, k)
+            own[point + k] = own[state + k] + own[STEP] * _combine(system, EXPLICIT_WEIGHTS[stage], stage, k)
         time = clock(system, own[ELAPSED] + EXPLICIT_TIMES[stage] * own[STEP])
-        take_slopes(system, time, stage_block(system, stage))
+        take_slopes(system, time, stage_block(system, stage), size)
     fifth_squares = third_squares = broadcast(0.0)
     for k in range(size):
-        own[trial + k] = own[state + k] + own[STEP] * _combine(system, EXPLICIT_WEIGHTS, EXPLICIT_STAGES, k)
+        mean_slope = _combine(system, EXPLICIT_WEIGHTS[EXPLICIT_STAGES], EXPLICIT_STAGES, k)
+        own[trial + k] = own[state + k] + own[STEP] * mean_slope
         # The test for stiffness compares the result with the last stage's point, which has the same time.
         own[block(system, INCREMENT) + k] = own[trial + k] - own[point + k]
-        sixth = fifth = third = 0.0 * own[trial + k]
-        for stage in range(EXPLICIT_STAGES):
-            sixth += SIXTH_ORDER_ERROR[stage] * own[stage_block(system, stage) + k]
-            fifth += FIFTH_ORDER_ERROR[stage] * own[stage_block(system, stage) + k]
-            third += THIRD_ORDER_ERROR[stage] * own[stage_block(system, stage) + k]
-        scale = own[STEP] / allowed_error(system, k)
-        fifth_squares += (fifth * scale) * (fifth * scale) + (sixth * scale) * (sixth * scale)
-        third_squares += (third * scale) * (third * scale)
+        # A result that is not finite makes the error NaN.
+        scale = own[STEP] / allowed_error(system, k) + 0.0 * own[trial + k]
+        sixth = scale * _combine(system, SIXTH_ORDER_ERROR, EXPLICIT_STAGES, k)
+        fifth = scale * _combine(system, FIFTH_ORDER_ERROR, EXPLICIT_STAGES, k)
+        third = scale * _combine(system, THIRD_ORDER_ERROR, EXPLICIT_STAGES, k)
+        fifth_squares += fifth * fifth + sixth * sixth
+        third_squares += third * third
     total = fifth_squares + 0.01 * third_squares + SMALLEST
     own[ERROR] = if_less(total, math.inf, fifth_squares / root(total), math.inf)
 
@@ -191,7 +192,7 @@ def _differentiate(system: System) -> None:
         own[scale + j] = larger(magnitude(value), 1e-3 * magnitude(own[STEP] * own[first + j])) + SMALLEST
         own[point + j] = value + if_less(value, 0.0, -STATE_INCREMENT, STATE_INCREMENT) * own[scale + j]
         inverse = 1.0 / (own[point + j] - value)
-        take_slopes(system, time, spare)
+        take_slopes(system, time, spare, size)
         own[point + j] = value
         for k in range(size):
             derivative = (own[spare + k] - own[first + k]) * inverse
@@ -200,7 +201,7 @@ def _differentiate(system: System) -> None:
             own[matrix + k * size + j] = 0.0 - derivative
             own[noise + k] += magnitude(derivative * value)
     later = smaller(time + larger(TIME_INCREMENT * own[STEP], 1e-15 * magnitude(time)), system.latest)
-    take_slopes(system, later, spare)
+    take_slopes(system, later, spare, size)
     inverse = if_less(time, later, 1.0 / (later - time), 0.0)
     for k in range(size):
         own[stage_block(system, TIME_DERIVATIVE) + k] = (own[spare + k] - own[first + k]) * inverse
@@ -281,12 +282,14 @@ def try_stiff_step(system: System) -> None:
         out = stage_block(system, stage)
         if stage:
             for k in range(size):
-                own[point + k] = own[state + k] + _combine(system, STIFF_WEIGHTS, stage, k)
-            take_slopes(system, clock(system, own[ELAPSED] + STIFF_TIMES[stage] * own[STEP]), out)
+                own[point + k] = own[state + k] + _combine(system, STIFF_WEIGHTS[stage], stage, k)
+            take_slopes(system, clock(system, own[ELAPSED] + STIFF_TIMES[stage] * own[STEP]), out, size)
         slopes = out if stage else stage_block(system, FIRST_SLOPE)
         for k in range(size):
             drift = STIFF_DRIFTS[stage] * own[STEP] * own[stage_block(system, TIME_DERIVATIVE) + k]
-            own[out + k] = own[slopes + k] + inverse * _combine(system, STIFF_COUPLINGS, stage, k) + drift
+            own[out + k] = (
+                own[slopes + k] + inverse * _combine(system, STIFF_COUPLINGS[stage], stage, k) + drift
+            )
         _substitute(system, out)
     squares = broadcast(0.0)
     for k in range(size):

@@ -18,8 +18,8 @@ from ppl.runtime.solver_sizes import solver_rows
 
 
 def slopes(count, row, work, given, out):
-    """Every system in one kernel. `row` holds the system, the fewest steps and a count of calls."""
-    system, size = row[0], out.size // LANES
+    """Every system in one kernel. `row` holds the system, whether to tell of switches, and a count of calls."""
+    system, size = row[0], given.size // LANES - 1
     row[2] += 1
     for i in range(count):
         a, b, c = (
@@ -44,6 +44,8 @@ def slopes(count, row, work, given, out):
                 out[LANES * k + i] = a * ((given[LANES * (k - 1) + i] if k else 0.0) - given[LANES * k + i])
         elif system == PULSE:
             out[i] = (1.0 if a < t < b else 0.0) - c * x
+            if row[1] and out.size > LANES:
+                out[LANES + i] = (1 / (a - t) ** 4 if t < a else 0.0) + (1 / (b - t) ** 4 if t < b else 0.0)
         elif system == SPRING:
             out[i], out[LANES + i] = y, -a * (x - c) - b * y
         elif system == POWER:
@@ -52,18 +54,18 @@ def slopes(count, row, work, given, out):
             out[i] = a * (1 - math.exp(x))
         else:
             out[i], out[LANES + i] = b * y - c * (x - math.cos(t)), -a * x - c * y
-    return row[1]
+    return 0.0
 
 
 KERNEL = compile_kernel(slopes, LANE_KERNEL)
 
 
-def solved(system, starts, parameters, times, fewest=0, offset=0):
+def solved(system, starts, parameters, times, tells=False, offset=0):
     """The states by time, lane and state, and the number of calls of the kernel."""
     starts, parameters = np.atleast_2d(starts), np.atleast_2d(parameters)
     count, size = len(parameters), starts.shape[1]
     work = np.full((size + solver_rows(size) + 3) * LANES + offset, np.nan)[offset:]
-    rows, row, path = work.reshape(-1, LANES), np.array([system, fewest, 0.0]), []
+    rows, row, path = work.reshape(-1, LANES), np.array([system, tells, 0.0]), []
     rows[:size, :count], rows[-3:, :count] = starts.T, parameters.T
     for begin, end in itertools.pairwise(times):
         solve(address_of(KERNEL), row, work, size, count, begin, end)
@@ -156,11 +158,12 @@ def test_a_jump_between_intervals_costs_nothing():
     assert calls == solved(PULSE, [0], [8, 9, 0], [0, 1, 2, 3])[1]
 
 
-@pytest.mark.parametrize(("fewest", "width"), [(0, 0.15), (16, 0.02)])
-def test_a_short_pulse_is_found(fewest, width):
+@pytest.mark.parametrize(("tells", "width"), [(False, 0.15), (True, 0.15), (True, 1e-4)])
+def test_a_short_pulse_is_found(tells, width):
     on = np.linspace(0, 1 - width, LANES)
-    path, _ = solved(PULSE, [1], np.c_[on, on + width, 0 * on], [0, 1], fewest)
-    np.testing.assert_allclose(path, 1 + width, rtol=1e-5)
+    path, calls = solved(PULSE, [1], np.c_[on, on + width, 0 * on], [0, 1], tells)
+    np.testing.assert_allclose(path - 1, width, rtol=1e-5)
+    assert calls < 400 or not tells
 
 
 @pytest.mark.parametrize(
