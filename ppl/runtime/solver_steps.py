@@ -223,10 +223,16 @@ def _is_row(pivot: Any, row: int) -> Any:
 
 
 @internal
-def _factorise(system: System) -> None:
-    """The matrix's LU factors, with the reciprocals of U's diagonal. Each lane has its own pivots."""
+def _factorise(system: System) -> Any:
+    """The matrix's LU factors, with the reciprocals of U's diagonal. Each lane has its own pivots.
+
+    Returns a number that is negative if the trace or the determinant is, which proves an eigenvalue to be so.
+    """
     own, size = lanes(system.own), system.size
     matrix, scale = stage_block(system, STAGE_BLOCKS), stage_block(system, ROW_SCALE)
+    trace, sign = broadcast(0.0), broadcast(1.0)
+    for k in range(size):
+        trace += own[matrix + k * size + k]
     for k in range(size):
         best, units, pivot = magnitude(own[matrix + k * size + k]), own[scale + k], broadcast(k)
         for i in range(k + 1, size):
@@ -244,12 +250,14 @@ def _factorise(system: System) -> None:
                     _swap_where(system, chosen, matrix + k * size + j, matrix + i * size + j)
         inverse = 1.0 / own[matrix + k * size + k]
         own[matrix + k * size + k] = inverse
+        sign *= if_less(inverse, 0.0, -1.0, 1.0) * if_less(k, pivot, -1.0, 1.0)
         for i in range(k + 1, size):
             factor = own[matrix + i * size + k] * inverse
             own[matrix + i * size + k] = factor
             if any_positive(magnitude(factor)):
                 for j in range(k + 1, size):
                     own[matrix + i * size + j] -= factor * own[matrix + k * size + j]
+    return smaller(trace, sign)
 
 
 @internal
@@ -276,7 +284,8 @@ def try_stiff_step(system: System) -> None:
     own, size = lanes(system.own), system.size
     state, point, trial = block(system, STATE), block(system, POINT), block(system, TRIAL)
     _differentiate(system)
-    _factorise(system)
+    # The method damps a mode that grows much faster than the step, and its error too, so such a step is rejected.
+    squares = if_less(_factorise(system), 0.0, math.inf, 0.0)
     inverse = 1.0 / own[STEP]
     for stage in range(STIFF_STAGES):
         out = stage_block(system, stage)
@@ -291,7 +300,6 @@ def try_stiff_step(system: System) -> None:
                 own[slopes + k] + inverse * _combine(system, STIFF_COUPLINGS[stage], stage, k) + drift
             )
         _substitute(system, out)
-    squares = broadcast(0.0)
     for k in range(size):
         error = own[stage_block(system, STIFF_STAGES - 1) + k]
         own[trial + k] = own[point + k] + error

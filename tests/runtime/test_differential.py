@@ -49,7 +49,8 @@ def slopes(count, row, work, given, out):
         elif system == SPRING:
             out[i], out[LANES + i] = y, -a * (x - c) - b * y
         elif system == POWER:
-            out[i] = a * x**b * t**c
+            for k in range(size):
+                out[LANES * k + i] = a * given[LANES * k + i] ** b * t**c
         elif system == SATURATING:
             out[i] = a * (1 - math.exp(x))
         else:
@@ -180,6 +181,15 @@ def test_a_short_pulse_is_found(tells, width):
 def test_a_state_comes_to_rest_at_zero(system, start, parameters, rest, intervals):
     path, _ = solved(system, start, parameters, np.linspace(0, 100, intervals + 1))
     assert path[-1, 0] == pytest.approx(rest, abs=1e-12)
+
+
+@pytest.mark.parametrize("size", [1, 2])
+@pytest.mark.parametrize("power", [1.5, 2, 3, 7])
+def test_no_step_passes_over_a_pole(size, power):
+    for rates in np.linspace(1.01, 3, 8 * LANES).reshape(-1, LANES) / (power - 1):
+        path, calls = solved(POWER, np.ones(size), np.c_[rates, power + 0 * rates, 0 * rates], [0, 1])
+        assert np.isnan(path).all()
+        assert calls < 15_000
 
 
 def test_a_slope_may_be_infinite_at_the_first_instant():
