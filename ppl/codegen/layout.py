@@ -86,9 +86,7 @@ class Layout:
         }
         shapes |= {state.before: state.shape for state in program.states}
         routines = (helper.routine for item in program.definitions for helper in item.helpers)
-        self.routines = {
-            routine: code for routine in routines if routine and (code := code_for(routine, shapes))
-        }
+        self.routines = {item: own for item in routines if item and (own := code_for(item, shapes))}
         if self.routines:
             self.scratch.add(WORK, (max(code.work_size for code in self.routines.values()),))
         self.faults: dict[int, Fault] = {}

@@ -43,7 +43,7 @@ def doubts_about(program: Program, columns: Columns) -> dict[str, str]:
 
 def _counts_rows(program: Program) -> bool:
     """The order and spacing of the rows do not matter to a model that never looks back and does not read t."""
-    lags = {series.before for series in program.states + program.columns}
+    lags = {lag for series in program.states + program.columns for lag in (series.before, series.past)}
     return not (program.clock or program.read.isdisjoint({*lags, TIME}))
 
 
@@ -88,13 +88,17 @@ def _signals(program: Program, columns: Columns) -> list[Floats]:
     inputs = [
         (item, columns.values[item.name]) for item in program.inputs if columns.values[item.name].ndim == 1
     ]
-    changes = [np.diff(values, prepend=np.nan) for item, values in inputs if item.before in program.read]
+    changes = [
+        np.diff(values, prepend=np.nan)
+        for item, values in inputs
+        if item.depth or item.before in program.read
+    ]
     return [values for _, values in inputs] + changes
 
 
 def unread_states(program: Program) -> list[str]:
     """The states on which no observation depends."""
-    lags = {state.before: state.now for state in program.states}
+    lags = {lag: state.now for state in program.states for lag in (state.before, state.past)}
     waiting = list(program.observations)
     reached: set[Symbol] = set()
     while waiting:

@@ -44,11 +44,7 @@ def check_needed(program: Program, columns: Columns, rows: int, simulating: bool
             runs = np.broadcast_to(runs.reshape(rows, -1), (rows, reader.size))
             needed = _elements_read(reader, series.now, series.shape, runs)
             needed[:-1] |= _elements_read(reader, series.before, series.shape, runs)[1:]
-            window = (
-                _elements_read(reader, series.past, (series.depth, *series.shape), runs)
-                if series.depth
-                else ()
-            )
+            window = _elements_read(reader, series.past, (series.depth, *series.shape), runs)
             for lag in range(1, min(series.depth + 1, rows)):
                 needed[:-lag] |= window[lag:, lag - 1]
             problem = (

@@ -25,6 +25,7 @@ from ppl.language.catalogue import Mistake, Report, Span
 from ppl.language.declarations import COLUMNS, Declaration, Declarations, Role, comes_from_data, index_text
 from ppl.language.expressions import Translator
 from ppl.language.first_values import by_time, times_of, value_at
+from ppl.language.function_table import check_call
 from ppl.language.program import STATIONARY, Definition, Sizes, side_of
 from ppl.language.scope import BUILT_IN, Abandoned, Scope, unknown_name
 from ppl.language.syntax import Node
@@ -109,7 +110,7 @@ class Definitions:
                     if not declaration.stationary:
                         matched(node)
                 elif node.kind == "call" and not (declaration.family and node.parts[0].text in FAMILIES):
-                    Translator(Scope(declaration, self)).check_call(node)
+                    check_call(node, Scope(declaration, self))
 
     def _needed(self, declaration: Declaration) -> Any:
         """A constant or an axis, which cannot be assumed."""
@@ -290,7 +291,7 @@ class Definitions:
             self._value_shapes[declaration] = tensor.shape
             return constants.values_of(tensor, loops, translator, declaration.span)
         definition = self._define(piece, loops, translator)
-        for subscript, axes in translator.indexed:
+        for subscript, axes in translator.subscripts.indexed:
             if subscript.kind in ("name", "indexed") and not axes[0].open:
                 self.picked_by.setdefault(subscript.parts[0].text, axes[0])
         return definition

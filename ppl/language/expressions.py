@@ -5,59 +5,26 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
-import numpy as np
 import sympy
 from sympy import Expr, S
 
 from ppl.distributions import functions
-from ppl.distributions.arrays import Axis, Binder, Index, Shape, free_indices, summed
+from ppl.distributions.arrays import Binder, Index, Shape, free_indices, summed
 from ppl.distributions.evaluation import evaluate, grid, loop_size
 from ppl.distributions.functions import FALSE, TRUE, both, either, equal, less, less_equal, negate, number
-from ppl.distributions.registry import FAMILIES
-from ppl.errors import ModelError, suggestion
+from ppl.errors import ModelError
 from ppl.language.array_functions import ARRAY_FUNCTIONS
 from ppl.language.catalogue import Mistake, Span
 from ppl.language.declarations import MOST_AXES
+from ppl.language.function_table import DOMAINS, FUNCTIONS, OF_ARRAYS, ROUNDING, check_call
 from ppl.language.program import Hazard
-from ppl.language.scope import NOW, Scope
+from ppl.language.scope import Scope
+from ppl.language.subscripts import LONGEST_LOOP, Subscripts, is_fractional
 from ppl.language.syntax import RESERVED, Node
 from ppl.language.tensors import Tensor, described, position, sum_over
 
 LARGEST_EXACT_POWER = 64
-LONGEST_LOOP = 10_000_000  # the terms in one statement, counting those of its sums
 
-FUNCTIONS: dict[str, Callable[..., Expr]] = {
-    "exp": sympy.exp,
-    "log": sympy.log,
-    "log1p": functions.log1p,
-    "expm1": functions.expm1,
-    "sqrt": sympy.sqrt,
-    "abs": functions.absolute,
-    "min": lambda *values: functools.reduce(functions.minimum, values),
-    "max": lambda *values: functools.reduce(functions.maximum, values),
-    "sin": functions.sin,
-    "cos": functions.cos,
-    "atan2": functions.atan2,
-    "tanh": functions.tanh,
-    "logit": lambda value: sympy.log(value) - functions.log1p(-value),
-    "expit": functions.expit,
-    "floor": functions.floor,
-    "ceil": functions.ceil,
-    "round": functions.rint,
-    "lgamma": functions.log_gamma,
-    "erf": functions.erf,
-    "Phi": functions.Phi,
-}
-VARIADIC = ("min", "max")
-ROUNDING = ("floor", "ceil", "round")
-OF_ARRAYS = ("sum", "categories", *ARRAY_FUNCTIONS)
-# The interval on which a function is real, and whether it is infinite at the ends.
-DOMAINS = {
-    "log": (S.Zero, S.Infinity, True),
-    "log1p": (S.NegativeOne, S.Infinity, True),
-    "logit": (S.Zero, S.One, True),
-    "sqrt": (S.Zero, S.Infinity, False),
-}
 COMPARISONS: dict[str, Callable[[Expr, Expr], Expr]] = {
     "<": less,
     "<=": less_equal,
@@ -79,15 +46,11 @@ class Translator:
     def __init__(self, scope: Scope) -> None:
         self.scope, self.shapes = scope, scope.environment.shapes
         self.hazards: list[Hazard] = []
-        self.indexed: list[tuple[Node, Shape]] = []  # each subscript, with the axes from its own on
-        self._reached: Expr = TRUE  # the condition under which the current branch is evaluated
+        self.subscripts = Subscripts(self)
+        self.reached: Expr = TRUE  # the condition under which the current branch is evaluated
         self._exact_division = False
         self._frames: list[Shape] = []
-        self._inner: list[Index] = []  # of the sums, lists and slices being translated
-        self._summed: Node | None = None  # the argument of the latest sum, whose slices may vary in length
-        self._slices: list[
-            tuple[Index, Expr]
-        ] = []  # each one's counter, and the condition for it to be inside
+        self.inner: list[Index] = []  # of the sums, lists and slices being translated
 
     @contextmanager
     def broadcasting(self) -> Iterator[Callable[[], Shape]]:
@@ -128,8 +91,8 @@ class Translator:
         certain: Callable[[], ModelError] | None = None,
     ) -> None:
         """One that rests on constants and indices alone is settled here, and raised as `certain`."""
-        condition = both(self._reached, condition)
-        loops = [index for index in self._inner if index in condition.free_symbols]
+        condition = both(self.reached, condition)
+        loops = [index for index in self.inner if index in condition.free_symbols]
         for from_end in range(1, max(map(len, self._frames), default=0) + 1):
             if position(from_end) in condition.free_symbols:
                 axis = next(shape[-from_end] for shape in reversed(self._frames) if len(shape) >= from_end)
@@ -180,7 +143,7 @@ class Translator:
         return number(float(value)) if value.is_Float else value
 
     def _undefined(self, node: Node) -> Expr:
-        if self._reached == FALSE:
+        if self.reached == FALSE:
             return S.One
         raise self.not_a_number(node)
 
@@ -191,12 +154,12 @@ class Translator:
 
     @contextmanager
     def _only_if(self, condition: Expr) -> Iterator[None]:
-        outer, self._reached = self._reached, both(self._reached, condition)
+        outer, self.reached = self.reached, both(self.reached, condition)
         yield
-        self._reached = outer
+        self.reached = outer
 
     @contextmanager
-    def _dividing_exactly(self) -> Iterator[None]:
+    def dividing_exactly(self) -> Iterator[None]:
         outer, self._exact_division = self._exact_division, True
         yield
         self._exact_division = outer
@@ -209,123 +172,16 @@ class Translator:
         return S.Infinity
 
     def _name(self, node: Node) -> Expr:
-        return self._sliced(node, lambda: self._pick(*self.scope.resolve(node, self._time), node))
+        return self.subscripts.sliced(
+            node, lambda: self.subscripts.pick(*self.scope.resolve(node, self.subscripts.time), node)
+        )
 
     _indexed = _name
 
     def _part(self, node: Node) -> Expr:
-        return self._sliced(node, lambda: self._pick(self.tensor(node.parts[0]), node.parts[1:], node))
-
-    def _sliced(self, node: Node, pick: Callable[[], Tensor]) -> Expr:
-        """Pick an element with a counter for each slice, and then make those counters the leading axes."""
-        outer, self._slices, in_sum = (self._slices, self._inner, self._reached), [], node is self._summed
-        tensor, slices = pick(), self._slices
-        self._slices, self._inner, self._reached = outer
-        inside = functools.reduce(both, (condition for _, condition in slices), TRUE)
-        if inside != TRUE and not in_sum:
-            remedy = (
-                "Only sum takes such a slice, as in sum(v[1:k]). Elsewhere write a loop with `a if c else b`."
-            )
-            raise Mistake.SHAPE.error("the length of this slice is not a constant", remedy, node.span)
-        tensor = Tensor(functions.choose(inside, tensor.value, 0), tensor.shape)
-        return self.emit(tensor.along([counter for counter, _ in slices]), node.span)
-
-    def _subscript(self, node: Node, what: str, axis: Axis | None = None) -> Expr:
-        with self._dividing_exactly():
-            if node.kind != "slice":
-                return self.scalar(node, what)
-            ends = [
-                None if part.kind == "COLON" else self.scalar(part, what)
-                for part in (node.parts[0], node.parts[-1])
-            ]
-        if axis is None and None in ends:
-            raise Mistake.INDEX.error(
-                "a slice of time needs both of its ends", "Write it like x[t-6:t].", node.span
-            )
-        first = S.One if ends[0] is None else ends[0]
-        length = sympy.expand((S(axis.size) if axis and ends[1] is None else ends[1]) - first + 1)
-        lengths = self._over_loops(length)
-        if unknown := bool(axis and axis.open) or any(
-            symbol.name.endswith("#size") for symbol in length.free_symbols
-        ):
-            length, lengths = S.One, [axis.size if axis and node.text == ":" else 1]
-        if (
-            lengths is None
-            or any(size % 1 for size in lengths)
-            or not 1 <= max(lengths, default=1) <= LONGEST_LOOP
-        ):
-            remedy = (
-                "A slice includes both ends, as in v[2:4], and constants or loops must decide its length."
-            )
-            raise Mistake.INDEX.error(f"{node.text} is not a slice with a known length", remedy, node.span)
-        own = (
-            axis
-            if axis and node.text == ":"
-            else Axis(node.text * unknown, int(max(lengths, default=1)), unknown)
+        return self.subscripts.sliced(
+            node, lambda: self.subscripts.pick(self.tensor(node.parts[0]), node.parts[1:], node)
         )
-        counter = self.shapes.index("j", own)
-        inside = TRUE if length.is_Number else less_equal(counter, length)
-        self._slices.append((counter, inside))
-        self._inner, self._reached = [*self._inner, counter], both(self._reached, inside)
-        return first + counter - 1
-
-    def _over_loops(self, value: Expr) -> list[float] | None:
-        """The distinct values that it takes in the branch at hand; None if more than the loops decides them."""
-        if value.is_Number:
-            return [float(value)]
-        indices = free_indices(value)
-        if value.free_symbols != {*indices}:
-            return None
-        conditions = [
-            part
-            for part in _conjuncts(self._reached)
-            if part.free_symbols == {*free_indices(part)}
-            and all(index.axis.size for index in free_indices(part))
-        ]
-        reached = functools.reduce(both, conditions, TRUE)
-        indices = free_indices(sympy.Tuple(value, reached))
-        self.check_length(value, indices, self.scope.reader.span)
-        values, taken = np.broadcast_arrays(*(evaluate(part, grid(indices)) for part in (value, reached)))
-        return np.unique(values[taken != 0]).tolist()
-
-    def _time(self, node: Node, change: Callable[[Expr], Expr]) -> tuple[Expr, list[float] | None]:
-        outer = self.scope.loops
-        self.scope.loops = outer | {"t": NOW}
-        value = sympy.expand(change(self._subscript(node, "a time")))
-        self.scope.loops = outer
-        # Until the data give an axis its length, any lag will do.
-        value = value.xreplace(
-            {symbol: S.One for symbol in value.free_symbols if symbol.name.endswith("#size")}
-        )
-        return value, self._over_loops(value)
-
-    def _pick(self, tensor: Tensor, subscripts: Sequence[Node], node: Node) -> Tensor:
-        name = node.parts[0].text
-        if len(subscripts) > len(tensor.shape):
-            remedy = f"Write {name} with no index." if len(subscripts) == len(node.parts) - 1 else ""
-            remedy = "Give it fewer indices." if tensor.shape or not remedy else remedy
-            error = Mistake.INDEX.error(f"{name} is {described(tensor.shape)}", remedy, node.span)
-            if not tensor.is_lone_lag:
-                raise error
-            self.shapes.deferred.append(error)
-            return tensor
-        self.indexed += [(subscript, tensor.shape[place:]) for place, subscript in enumerate(subscripts)]
-        return tensor.at(*(self._index(name, *pair) for pair in zip(subscripts, tensor.shape, strict=False)))
-
-    def _index(self, name: str, node: Node, axis: Axis) -> Expr:
-        index = self._subscript(node, "an index", axis)
-        if isinstance(index, Index) and (axis.open or index.axis.open):
-            self.shapes.match(axis, index.axis)
-        elif axis.open and index.is_Integer and index > axis.size:
-            self.shapes.implied.setdefault(axis.name, Axis("", int(index), open=True))
-        elif not (isinstance(index, Index) and index.axis.size <= axis.size):
-            reason = (
-                f"an index of {name} must be a whole number from 1 to {axis.size}, and {node.text} is not"
-            )
-            remedy = "Indices count from 1. To leave an element out, write `a if c else b`."
-            wrong = either(either(less(index, 1), less(axis.size, index)), is_fractional(index))
-            self.hazard(wrong, reason, certain=lambda: Mistake.INDEX.error(reason, remedy, node.span))
-        return index
 
     def _list(self, node: Node) -> Expr:
         return self.emit(self.shapes.stack([self.tensor(part) for part in node.parts], node.span), node.span)
@@ -341,16 +197,16 @@ class Translator:
         return [self.scope.loops[loop.parts[0].text] for loop in loops]
 
     def _looped(self, body: Node, loops: Node) -> tuple[Tensor, list[Index]]:
-        outer, inner = dict(self.scope.loops), self._inner
+        outer, inner = dict(self.scope.loops), self.inner
         indices = self.bind(loops.parts)
         if len(inner + indices) > MOST_AXES:
             raise Mistake.TOO_LARGE.error(
                 f"loops are nested more than {MOST_AXES} deep", "Use fewer.", loops.span
             )
-        self._inner = inner + indices
-        self.check_length(S.One, self._inner, loops.span)
+        self.inner = inner + indices
+        self.check_length(S.One, self.inner, loops.span)
         tensor = self.tensor(body)
-        self.scope.loops, self._inner = outer, inner
+        self.scope.loops, self.inner = outer, inner
         return tensor, indices
 
     def _comprehension(self, node: Node) -> Expr:
@@ -372,7 +228,7 @@ class Translator:
             column = self.scope.column(arguments[0])
             indices = [self.scalar(node, "an index") for node in arguments[1:]]
             return self.scope.environment.categories(column, indices, arguments[0].span)
-        self._summed = arguments[0]
+        self.subscripts.summed = arguments[0]
         tensor = self.tensor(arguments[0])
         indices = [self.shapes.index("j", axis) for axis in tensor.shape]
         return functools.reduce(sum_over, indices, tensor.at(*indices).value)
@@ -402,7 +258,7 @@ class Translator:
         return negate(self.translate(node.parts[0]))
 
     def _comparison(self, node: Node) -> Expr:
-        with self._dividing_exactly():
+        with self.dividing_exactly():
             values = [self.translate(part) for part in node.parts[::2]]
         pairs = zip(node.parts[1::2], values, values[1:], strict=False)
         return functools.reduce(both, [COMPARISONS[sign.text](left, right) for sign, left, right in pairs])
@@ -449,7 +305,7 @@ class Translator:
         return functions.remainder(top, bottom)
 
     def _truncated(self, node: Node) -> Expr:
-        self.check_call(node.parts[0])
+        check_call(node.parts[0], self.scope)
         remedy = "Only a distribution can be truncated. To bound a value, write min(max(a, lo), hi)."
         raise Mistake.SYNTAX.error("unexpected 'in'", remedy, node.span)
 
@@ -472,11 +328,11 @@ class Translator:
 
     def _call(self, node: Node) -> Expr:
         name, *arguments = node.parts
-        self.check_call(node)
+        check_call(node, self.scope)
         if name.text in OF_ARRAYS:
             return self._of_arrays(name.text, [argument.parts[0] for argument in arguments], node.span)
         if name.text in ROUNDING:
-            with self._dividing_exactly():
+            with self.dividing_exactly():
                 return FUNCTIONS[name.text](self.translate(arguments[0].parts[0]))
         values = [self.translate(argument.parts[0]) for argument in arguments]
         if name.text in DOMAINS:
@@ -490,43 +346,6 @@ class Translator:
                 at_pole = either(equal(value, lower), equal(value, upper) if upper.is_finite else FALSE)
                 self.hazard(at_pole, f"{node.text} is infinite", pole=True)
         return FUNCTIONS[name.text](*values)
-
-    def check_call(self, node: Node) -> None:
-        name, span, arguments = node.parts[0].text, node.parts[0].span, node.parts[1:]
-        if self.scope.defines(name):
-            remedy = f"Write {name} * (...) for a product. A model's own name hides a function: rename it."
-            raise Mistake.UNKNOWN_FUNCTION.error(f"{name} is a variable here, not a function", remedy, span)
-        if name in (*FAMILIES, "Stationary"):
-            remedy = f"A distribution stands alone after ~. Give the draw a name: e[t] ~ {name}(...)."
-            raise Mistake.UNKNOWN_FUNCTION.error(f"{name} is a distribution, not a function", remedy, span)
-        if name not in (known := (*FUNCTIONS, *OF_ARRAYS)):
-            remedy = f"{suggestion(name, known)}The functions are {', '.join(known)}."
-            raise Mistake.UNKNOWN_FUNCTION.error(f"there is no function {name}", remedy, span)
-        fits = len(arguments) >= 2 if name in VARIADIC else len(arguments) == 1
-        fits = {
-            "categories": bool(arguments),
-            "atan2": len(arguments) == 2,
-            "outer": len(arguments) == 2,
-        }.get(name, fits)
-        if not fits or any(len(argument.parts) > 1 for argument in arguments):
-            count, example = ("two or more arguments", "a, b") if name in VARIADIC else ("one argument", "a")
-            count, example = {"atan2": ("two arguments", "y, x"), "outer": ("two arguments", "u, v")}.get(
-                name, (count, example)
-            )
-            problem = f"{name} takes {count}, with no keyword"
-            raise Mistake.ARGUMENTS.error(problem, f"Write {name}({example}).", node.span)
-
-
-def _conjuncts(condition: Expr) -> list[Expr]:
-    return (
-        [own for part in condition.args for own in _conjuncts(part)]
-        if isinstance(condition, both)
-        else [condition]
-    )
-
-
-def is_fractional(value: Expr) -> Expr:
-    return less(functions.floor(value), value)
 
 
 def _overflows(value: Expr) -> bool:

@@ -73,12 +73,14 @@ class BoundStateSpace(Bound):
         from ppl.likelihoods.bootstrap.single_run import run_once
 
         # Parameters at which the states have no stationary law are no part of the prior, so they are drawn again.
+        rejecting = _rejecting(kernels.program)
         for attempt in range(MOST_ATTEMPTS):
             own = [seed, attempt] if attempt else seed
             filter, chain, outcome = run_once(Problem(kernels, table), given, own, 1, kernel="simulate")
-            if outcome.log_likelihood > -math.inf or not (rejecting := _rejecting(kernels.program)):
+            if outcome.log_likelihood > -math.inf or rejecting is None:
                 break
         else:
+            assert rejecting
             raise InferenceError(
                 f"{rejecting.label} on line {rejecting.span.line} has no stationary law at the values in params, "
                 f"in {MOST_ATTEMPTS:,} draws of any others. Give values at which its transition is stable."

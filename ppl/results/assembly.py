@@ -76,7 +76,8 @@ def states_by_row(layout: Layout, paths: Floats) -> dict[str, Floats]:
 
 def earlier_in(layout: Layout, values: Floats) -> dict[str, Floats]:
     """The random values before each state's first, under names such as x[-1]."""
-    program, found = layout.program, {}
+    program = layout.program
+    found: dict[str, Floats] = {}
     for place, item in enumerate(program.unknowns):
         if item.time not in (None, str(program.first_index)) and not item.definition.hidden:
             whole = (*values.shape[:-1], *program.sizes_of(item.name))

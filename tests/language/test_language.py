@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import ppl
 from ppl.cli.commands import main
 from ppl.language.catalogue import Mistake
-from ppl.language.expressions import FUNCTIONS
+from ppl.language.function_table import FUNCTIONS
 from ppl.language.syntax import RESERVED
 from ppl.models.model import kernels_of
 

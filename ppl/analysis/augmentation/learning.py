@@ -85,7 +85,7 @@ def learning_for(program: Program, roles: Sequence[int]) -> Learning:
 def _check_learnable(program: Program, found: FullConditional, noisy: dict[str, PseudoObservation]) -> None:
     influenced = influenced_by(program, found.target.symbol)
     # A step's kernel cannot read the helpers of a first state, or a first value that is not itself a state.
-    states = {state.now for state in program.states}
+    states = {symbol for state in program.states for symbol in (state.now, state.past)}
     early = {item.symbol for item in with_helpers(program.first_states)} - states
     for item in found.contributions:
         if item.definition.helpers or not early.isdisjoint({item.definition.symbol, *item.definition.reads}):
@@ -93,7 +93,7 @@ def _check_learnable(program: Program, found: FullConditional, noisy: dict[str, 
     for array in (item for item in program.derived if item.indices and item.symbol in influenced):
         raise NoExpansion(f"the array {array.name} is computed from it")
     for state in program.lagged:
-        if state.now in influenced:
+        if influenced & {state.now, state.past}:
             raise NoExpansion(f"the state {state.name} remembers its old value")
     for label, pseudo in noisy.items():
         if pseudo.target is not found.target and not influenced.isdisjoint(
@@ -138,7 +138,7 @@ def _derive(
             amounts.setdefault(key, {})[stage, definition] = summed(amount, definition.indices)
 
     varying = {definition.symbol for definition in program.parameters}
-    varying |= {symbol for state in program.states for symbol in (state.now, state.before)}
+    varying |= {symbol for state in program.states for symbol in (state.now, state.before, state.past)}
     statistics = {
         key: SufficientStatistic(
             plain_symbol(f"tally[{index}]"), added, varying.isdisjoint(symbols_in(added.values()))

@@ -14,7 +14,7 @@ from sympy import Expr, S
 
 from ppl.analysis.augmentation.dependence import Substitution
 from ppl.analysis.augmentation.expansion import Expander
-from ppl.analysis.structure.algebra import Unsuited, affine
+from ppl.analysis.structure.algebra import Affine, Unsuited, affine
 from ppl.analysis.structure.linear import linear_states
 from ppl.analysis.structure.unrolling import Unroller
 from ppl.distributions.arrays import elements_of, seen
@@ -124,57 +124,57 @@ def _kept(item: Definition, role: str, value: Expr | Distribution) -> Definition
 def _solutions(states: Sequence[Definition], observation: Definition) -> Iterator[Solved]:
     """The ways to solve it for one of this step's states, the last of them first."""
     formulas = [item for item in states if not item.unsolved]
-    for state in reversed(states):
-        drawn = state.unsolved or state
-        if (
-            not drawn.random
-            or drawn.distribution.family is not NORMAL
-            or drawn.distribution.truncated
-            or drawn.helpers
-            or drawn.time is not None
-        ):
-            continue
+    for state in filter(_is_plain_normal, reversed(states)):
         substitute = Substitution({}, Expander(state.symbol)).after(formulas)
         mean = substitute(observation.distribution.arguments[0])
         if state.indices and not observation.indices:
             with contextlib.suppress(Unsuited):
                 mean = Unroller((), {}).spelled(mean, {})
         for read in elements_of(state.symbol, mean):
-            form, at = affine(mean.xreplace({read: STATE}), [STATE]), read.args[1:]
-            whole = at == observation.indices and state.shape == observation.shape
+            form = affine(mean.xreplace({read: STATE}), [STATE]) or {}
+            alone = symbols_in(form.values()).isdisjoint({state.symbol, *substitute.expander.opaque})
             if (
-                form is None
-                or STATE not in form
-                or not (whole or (not observation.indices and all(index.is_Integer for index in at)))
+                STATE in form
+                and alone
+                and (solved := _solved_at(states, state, read.args[1:], observation, form))
             ):
-                continue
-            offset, slope = form.get(S.One, S.Zero), form[STATE]
-            if substitute.expander.opaque & mean.free_symbols or state.symbol in symbols_in([offset, slope]):
-                continue
-            if state.unsolved and (
-                whole
-                or any(
-                    equal(*pair) in state.value.atoms(equal) for pair in zip(state.indices, at, strict=True)
-                )
-            ):
-                continue
-            own = dict(zip(observation.indices, state.indices, strict=True)) if whole else {}
-            chosen = TRUE if whole else functools.reduce(both, map(equal, state.indices, at), TRUE)
-            noise = _kept(drawn, "innovation", Distribution(NORMAL, (S.Zero, S.One)))
-            centre, sd = drawn.distribution.arguments
-            free = state.value if state.unsolved else centre + sd * noise.target
-            target = observation.target.xreplace(own)
-            value = choose(
-                both(chosen, seen(target)), ((observation.target - offset) / slope).xreplace(own), free
-            )
-            changed = replace(state, value=value, written=None, stationary=None, unsolved=drawn)
-            others = [item for item in states if item is not state] + [noise] * (state is drawn)
-            if (order := _in_order([*others, changed])) is not None:
-                there = dict(zip(state.indices, at, strict=True))
-                yield order, (offset + slope * centre.xreplace(there), absolute(slope) * sd.xreplace(there))
+                yield solved
 
 
-def _in_order(definitions: list[Definition]) -> tuple[Definition, ...] | None:
-    report = Report()
-    order = ordered(definitions, report, checked=False)
-    return None if report.errors else order
+def _is_plain_normal(state: Definition) -> bool:
+    drawn = state.unsolved or state
+    normal = drawn.random and drawn.distribution.family is NORMAL and not drawn.distribution.truncated
+    return normal and not drawn.helpers and drawn.time is None
+
+
+def _solved_at(
+    states: Sequence[Definition],
+    state: Definition,
+    at: tuple[Expr, ...],
+    observation: Definition,
+    form: Affine,
+) -> Solved | None:
+    """Each element of the observation determines its own element of the state; or a single number determines one."""
+    drawn, there = state.unsolved or state, dict(zip(state.indices, at, strict=True))
+    if at == observation.indices and state.shape == observation.shape:
+        chosen, own = TRUE, dict(zip(at, state.indices, strict=True))
+    elif not observation.indices and all(index.is_Integer for index in at):
+        chosen, own = functools.reduce(both, map(equal, state.indices, at)), {}
+    else:
+        return None
+    if state.unsolved and state.formulas[0].xreplace(there).has(seen):
+        return None
+    (centre, sd), offset, slope = drawn.distribution.arguments, form.get(S.One, S.Zero), form[STATE]
+    noise = _kept(drawn, "innovation", Distribution(NORMAL, (S.Zero, S.One)))
+    known, solution = (
+        part.xreplace(own) for part in (seen(observation.target), (observation.target - offset) / slope)
+    )
+    value = choose(
+        both(chosen, known), solution, state.value if state.unsolved else centre + sd * noise.target
+    )
+    changed = replace(state, value=value, written=None, stationary=None, unsolved=drawn)
+    others = [item for item in states if item is not state] + [noise] * (state is drawn)
+    # There is no order if the observation also reads something that is drawn given this state.
+    order = ordered([*others, changed], circles := Report(), checked=False)
+    law = offset + slope * centre.xreplace(there), absolute(slope) * sd.xreplace(there)
+    return None if circles.errors else (order, law)

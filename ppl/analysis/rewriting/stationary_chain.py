@@ -113,7 +113,7 @@ class _Chain:
         if not (common := reach.all(axis=0)).any():
             raise Unsuited("its chain can be trapped in separate sets of states")
         self._check(common.sum())
-        return {source: moves[source] for source, kept in zip(order, common, strict=True) if kept}
+        return {source: moves[source] for source, kept in zip(order, np.ravel(common), strict=True) if kept}
 
 
 def _chance(item: Definition, value: Expr, unroller: Unroller, counters: Counters) -> Expr:
