@@ -66,10 +66,10 @@ def main() -> None:
     parser.add_argument("--solvers", nargs="+", choices=["odeint", "diffrax"], default=["odeint", "diffrax"])
     options = parser.parse_args()
     reference = json.loads((CASE / "reference.json").read_text())["posterior"]
-    # NUTS gets about one effective sample from each draw.
+    # NUTS needs about three draws for two effective samples.
     task = {
         "values": {name: known["mean"] for name, known in reference.items()},
-        "draws": math.ceil(options.ess / CHAINS),
+        "draws": math.ceil(1.5 * options.ess / CHAINS),
         "warmup": options.warmup,
     }
     with_ppl([], 400, seed=0)  # compiles

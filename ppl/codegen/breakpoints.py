@@ -25,7 +25,7 @@ def nearness(system: Equations) -> Expr:
     moving = {item.symbol for item in system.slopes + system.formulas}
     terms = []
     for item in system.formulas + system.slopes:
-        value = item.value
+        value: Expr = item.value
         for symbol, formula, indices in known:
             reads = elements_of(symbol, value)
             value = value.xreplace(

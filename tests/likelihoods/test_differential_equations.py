@@ -155,7 +155,7 @@ observe y[t] ~ Normal(1 / x[t], sd=3)
 @pytest.mark.slow
 def test_a_failed_solve_is_rejected_counted_and_warned_of():
     with pytest.warns(ppl.ConvergenceWarning, match="could not be solved"):
-        fit = ppl.infer(model(EXPLOSIVE), np.zeros(4), draws=300, seed=1, progress=False)
+        fit = ppl.infer(model(EXPLOSIVE), np.zeros(4), seed=1, progress=False)
     assert 0.24 < fit.posterior["growth"].max() < 0.25
     assert fit.sample_stats["failed_solves"].sum() > 0
     with pytest.raises(ppl.InferenceError, match="could not be solved"):
