@@ -23,6 +23,11 @@ def matched(call: Node) -> tuple[Family, dict[str, tuple[str, Node]]]:
 
 
 def _family(name: Node) -> Family:
+    if name.text == "Stationary":
+        remedy = "Write it alone, for a first state: x[0] ~ Stationary()."
+        raise Mistake.NOT_STATIONARY.error(
+            "Stationary cannot be part of another distribution", remedy, name.span
+        )
     if name.text not in FAMILIES:
         remedy = f"{suggestion(name.text, NAMES)}The distributions are {', '.join(NAMES)}."
         raise Mistake.UNKNOWN_DISTRIBUTION.error(f"there is no distribution {name.text}", remedy, name.span)

@@ -65,7 +65,12 @@ def translate_distribution(
         limits = _limits(censoring, translator) if censoring else ()
         if statement.sides is None:
             return censored(law, *limits), shape()
-        side = element(statement.sides, *statement.loops, *positions(len(shape())))
+        # One law on the right may serve for every element of an array, and each has a side of its own.
+        reader = translator.scope.reader
+        rank = max(
+            len(shape()), len(translator.scope.environment.shape(reader.name)) - len(reader.subscripts)
+        )
+        side = element(statement.sides, *statement.loops, *positions(rank))
         return censored(law, *limits, side=side), shape()
 
 

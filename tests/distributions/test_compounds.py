@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import ppl
 from ppl.likelihoods.bootstrap.filter import Filter
+from ppl.models.model import kernels_of
 from ppl.runtime.codes import FREE, NOISY
 
 INF, NAN, PI = np.inf, np.nan, np.pi
@@ -234,3 +235,8 @@ def test_a_mistake_is_named(statement, code, words):
 def test_a_value_that_the_law_cannot_give_is_refused(law, value, words):
     with pytest.raises(ppl.DataError, match=words):
         ppl.particle_filter(ppl.parse(f"observe y[t] ~ {law}"), [value])
+
+
+def test_a_zero_inflated_state_is_not_taken_to_be_positive():
+    text = "x[0] = 1\nx[t] ~ ZeroInflated(0.5, LogNormal(0, 1))\nobserve y[t] ~ Normal(x[t] == 0, 1)"
+    assert not kernels_of(model(text)).program.transitions[0].symbol.is_positive

@@ -64,6 +64,8 @@ def below_and_mass(law, lower, upper):
 
 
 ELSEWHERE = ("VonMises", "WrappedCauchy", "ZeroInflated", "Mixture", "Rounded")
+ELSEWHERE += ("DirichletMultinomial", "EulerMultinomial", "MultivariateStudentT")
+ELSEWHERE += ("LKJ", "Wishart", "InverseWishart")
 ELSEWHERE += ("Categorical", "Multinomial", "Dirichlet", "MultivariateNormal", "CRP")
 
 
