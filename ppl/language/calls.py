@@ -62,16 +62,15 @@ def translate_distribution(
             return law, shape()
         if obstacle := _without_tails(law):
             raise cannot_censor(obstacle, (censoring or node).span)
-        limits = _limits(censoring, translator) if censoring else ()
-        if statement.sides is None:
-            return censored(law, *limits), shape()
-        # One law on the right may serve for every element of an array, and each has a side of its own.
-        reader = translator.scope.reader
-        rank = max(
-            len(shape()), len(translator.scope.environment.shape(reader.name)) - len(reader.subscripts)
-        )
-        side = element(statement.sides, *statement.loops, *positions(rank))
-        return censored(law, *limits, side=side), shape()
+        lower, upper = _limits(censoring, translator) if censoring else (-S.Infinity, S.Infinity)
+        side = S.Zero
+        if statement.sides is not None:
+            # One law on the right may serve for every element of an array, and each has a side of its own.
+            reader = translator.scope.reader
+            whole = translator.scope.environment.variable(reader.name, reader.index).shape
+            rank = max(len(shape()), len(whole) - len(reader.subscripts))
+            side = element(statement.sides, *statement.loops, *positions(rank))
+        return censored(law, lower, upper, side), shape()
 
 
 def cannot_censor(what: str, span: Span) -> ModelError:
