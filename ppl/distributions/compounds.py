@@ -52,7 +52,7 @@ def _family(
 def compounded(
     name: str, kind: type[Compound], components: Sequence[Distribution], own: dict[str, Expr], discrete: bool
 ) -> Distribution:
-    family = _family(name, kind, tuple(item.family for item in components), tuple(own), discrete)
+    family = _family(name, kind, tuple(item.family for item in components), tuple(own), discrete)  # type: ignore[arg-type]
     return Distribution(family, (*(part for item in components for part in item.expressions), *own.values()))
 
 
