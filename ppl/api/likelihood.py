@@ -12,6 +12,7 @@ from ppl import arguments
 from ppl.analysis.structure.states import SEVERAL_MODES, passed_over
 from ppl.api.filtering import bound_for_filter, require_parameters
 from ppl.errors import ConvergenceWarning, InferenceError
+from ppl.language.program import Program
 from ppl.models.binding import from_stored
 from ppl.models.bound import Bound
 from ppl.models.filtering import MAY_MISS_MODES, MOST_VARIANCE, TOO_NOISY
@@ -166,11 +167,20 @@ def likelihood(
         model, data, columns, filter, USUAL_PARTICLES if particles is None else particles
     )
     fixed = checked_fixed(model, bound.sizes, fixed)
-    # An exact filter is given all of the first states or none. So if only some are fixed, they go into the model.
-    first = [item for item in bound.program.unknowns if not item.is_parameter]
-    held = values_for(bound.program, "fixed", fixed)
-    if 0 < sum(not bound.program.unknowns[index].is_parameter for index in held) < len(first):
-        names = {item.name for item in first}
-        states = {label: fixed.pop(label) for label in [*fixed] if label.partition("[")[0] in names}
-        bound = from_stored(bound.stored() | {"fixed": states})
-    return LogLikelihood(bound, filter, count, seed, fixed)
+    if compiled := _to_compile(bound.program, fixed):
+        bound = from_stored(bound.stored() | {"fixed": compiled})
+    passed = {label: value for label, value in fixed.items() if label not in compiled}
+    return LogLikelihood(bound, filter, count, seed, passed)
+
+
+def _to_compile(program: Program, fixed: Mapping[str, float]) -> dict[str, float]:
+    """The fixed first states, if passing them to the filter would differ from editing the model.
+
+    An exact filter is given all of the first states or none. And a stationary law rejects some parameters.
+    """
+    first = {index: item.name for index, item in enumerate(program.unknowns) if not item.is_parameter}
+    rejects = any(hazard.rejects for item in program.definitions for hazard in item.hazards)
+    if first.keys() <= values_for(program, "fixed", fixed).keys() and not rejects:
+        return {}
+    names = {*first.values()}
+    return {label: value for label, value in fixed.items() if label.partition("[")[0] in names}

@@ -64,7 +64,9 @@ def _header(rows: list[Row], wanted: Sequence[str], reading: Reading, origin: st
         return None if not any(map(is_text, rows[filled[0]][1])) and filled[0] not in wordy else filled[0]
     before = [place for place in wordy if place < body]
     fullest = max(_filled(rows[place][1]) for place in before)
-    *others, last = (place for place in before if _filled(rows[place][1]) == fullest)
+    full = [place for place in before if _filled(rows[place][1]) == fullest]
+    # Words such as ND, below a line of others, are the first row of the data.
+    *others, last = [place for place in full if not any(map(is_unquantified, rows[place][1]))] or full
     gives_units = any(UNIT.fullmatch(str(cell).strip()) for cell in rows[last][1])
     return last - 1 if gives_units and last - 1 in others else last
 

@@ -86,8 +86,13 @@ def dead_end_error(
     row, columns = problem.table[outcome.step], problem.layout.columns
     seen = " and ".join(f"{item.name} = {_listed(item, row, columns)}" for item in observations)
     what = f"no particle can produce the observation {seen} at {_row(problem, outcome.step)}"
+    rejecting = (item for item in problem.program.definitions if any(own.rejects for own in item.hazards))
+    unstable = "".join(
+        f"Stationary() on line {line} needs values at which the transition is stable, and these may not be. "
+        for line in sorted({item.span.line for item in rejecting if outcome.step <= 0})
+    )
     return InferenceError(
-        f"{context}\n{_headline(observations[0], what)}{_parameters(problem, values)}\n"
+        f"{context}\n{_headline(observations[0], what)}{_parameters(problem, values)}\n{unstable}"
         "Check that row of the data. If it is right, widen the observation's distribution, "
         "give a start with init=, or use more particles."
     )

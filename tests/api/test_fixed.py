@@ -116,6 +116,23 @@ def test_a_likelihood_takes_new_fixed_values_with_the_same_kernels():
         loglik({"s": 0.7, "b": [0.3, 0.0, 1.0]})
 
 
+@pytest.mark.slow
+def test_a_likelihood_stays_exact_and_needs_no_stationary_law_where_a_first_state_is_fixed():
+    text = """
+    phi ~ Normal(0, sd=1)
+    x[0] ~ Stationary()
+    x[t] ~ Normal(phi * x[t-1], sd=0.7)
+    level[0] ~ Normal(0, sd=3)
+    level[t] = level[t-1]
+    observe y[t] ~ Normal(level[t] + x[t], sd=1)
+    """
+    loglik = ppl.likelihood(model(text), DATA, fixed={"x": 2})
+    mean, covariance = states(1.0, 0.7, 2.0)
+    assert loglik({"phi": 1}) == pytest.approx(
+        stats.multivariate_normal(mean, covariance + 9).logpdf(DATA["y"])
+    )
+
+
 def test_free_rows_of_a_dirichlet_stay_conjugate_and_a_zero_is_not_taken_for_positive():
     bound = bind(model(SWITCHING), MOVES, fixed={"P[2]": [0.2, 0.8, 0], "w": 0})
     labels = [item.label for item in bound.program.unknowns if item.name == "P"]
@@ -135,7 +152,8 @@ def test_earlier_values_and_matrices_keep_their_labels():
     """
     for fixed, free in (({"x[-1]": 5}, ["x[0]", "x[-2]"]), ({"x[0]": 1, "x[-1]": 5}, ["x[-2]"])):
         bound = bind(model(text), np.ones((4, 2)), fixed=fixed | {"R[1,1,2]": 0.3})
-        assert [item.label for item in bound.program.unknowns] == ["R_partial[2,1]", *free]
+        correlation, *earlier = bound.program.unknowns
+        assert (correlation.subscripts, [item.label for item in earlier]) == ((2, 1), free)
         assert [bound.fixed[f"R[1,{at}]"] for at in ("1,1", "1,2", "2,1", "2,2")] == [1, 0.3, 0.3, 1]
     stationary = text.replace("x[1-k] ~ Normal(k, sd=1) for k in lag", "x[0] ~ Stationary()")
     with pytest.raises(ppl.InferenceError, match=r"Replace Stationary\(\)"):
@@ -194,3 +212,21 @@ def test_with_every_parameter_fixed_the_states_are_still_drawn_and_forecast():
     ahead = fit.forecast(1, inputs={"u": [[0, 1, 0]]})["y"]
     assert ahead.mean() == pytest.approx(0.6 * last - 1.5, abs=0.15)
     assert fit.log_evidence()[0] == pytest.approx(stats.multivariate_normal(cov=covariance).logpdf(residual))
+
+
+@pytest.mark.slow
+def test_a_mixture_with_a_fixed_concentration_has_the_draws_of_the_edited_one():
+    text = "x[i] ~ CRP(alpha)\nmu[k] ~ Normal(0, sd=3) for k in x\nobserve y[i] ~ Normal(mu[x[i]], sd=1)\n"
+    held = unjudged(text + "alpha ~ Gamma(1, rate=1)", DATA["y"], fixed={"alpha": 2}, draws=50)
+    assert held.posterior.equals(unjudged(text + "alpha = 2", DATA["y"], draws=50).posterior)
+
+
+@pytest.mark.slow
+def test_workers_are_told_of_fixed_values_and_censored_cells():
+    from distributed import Client
+
+    data, settings = DATA | {"y": ["<0.5", *DATA["y"][1:]]}, {"fixed": FIXED, "draws": 50, "chains": 2}
+    with Client(processes=False, n_workers=1, dashboard_address=None, set_as_default=False) as client:
+        assert_same(
+            unjudged(REGRESSION, data, client=client, **settings), unjudged(REGRESSION, data, **settings)
+        )
