@@ -112,3 +112,11 @@ def test_a_mistake_exits_with_2(arguments, message):
 def test_heavy_libraries_load_only_when_needed(code, absent):
     check = f"{code}; import sys; sys.exit(any(name in sys.modules for name in {absent.split()}))"
     assert subprocess.run([sys.executable, "-c", check], capture_output=True).returncode == 0
+
+
+def test_the_inputs_of_a_simulation_take_the_option_that_their_error_names(tmp_path):
+    (tmp_path / "model.ppl").write_text("input u[t]\nobserve y[t] ~ Normal(u[t], sd=1)")
+    (tmp_path / "u.csv").write_text("u\n5,234\n")
+    command = ["simulate", tmp_path / "model.ppl", 1, "--inputs", tmp_path / "u.csv"]
+    assert "--read 'decimal=,'" in run(*command).output
+    assert run(*command, "--read", "decimal=,").output.endswith(",5.234\n")

@@ -16,7 +16,7 @@ from ppl.distributions.functions import choose, equal, number
 from ppl.distributions.joint_families import MATRICES
 from ppl.errors import InferenceError
 from ppl.language.program import STATIONARY, Definition, Program, Scalar, plain_symbol
-from ppl.runtime.arrays import Floats
+from ppl.runtime.arrays import Floats, Integers
 
 
 def with_fixed(program: Program, fixed: Mapping[str, float]) -> Program:
@@ -57,7 +57,7 @@ def _check_stationary(program: Program, definition: Definition, values: Floats) 
         )
 
 
-def _entry(table: Floats, *indices: Expr) -> Expr:
+def _entry(table: Floats | Integers, *indices: Expr) -> Expr:
     return element(Numbers(table), *indices) if indices else number(float(table))
 
 
@@ -74,7 +74,7 @@ def _partly_fixed(definition: Definition, values: Floats, elements: list[Scalar]
     rank = len(definition.indices) - (2 if family in MATRICES else int(family.joint))
     lead, own = definition.indices[:rank], definition.indices[rank:]
     missing = np.isnan(values).reshape(*definition.shape[:rank], -1)
-    is_free = missing.all(axis=-1)
+    is_free = np.asarray(missing.all(axis=-1))
     if (split := missing & ~is_free[..., None]).any():
         absent = elements[int(split.argmax())]
         raise InferenceError(
