@@ -1,7 +1,7 @@
 """The driver of the language: text in, a checked `Program` out."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ppl.distributions.arrays import Axis, sizes
@@ -33,14 +33,28 @@ def check(
     given: Sizes | None = None,
 ) -> Program:
     """Until the data's sizes are `given`, the program has stand-ins for them, and cannot be run."""
+    return completed(as_written(text, filename, constants, given))
+
+
+def as_written(text: str, filename: str, constants: Mapping[str, Any] | None, given: Sizes | None) -> Program:
+    """The program before its vectors are lowered and its signs proved."""
     source = Source(filename, text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n"))
+    with _not_too_long(filename):
+        return _checked(source, {} if constants is None else constants, given or Sizes())
+
+
+@contextlib.contextmanager
+def _not_too_long(filename: str) -> Iterator[None]:
     try:
-        program = with_signs(
-            lowered(_checked(source, {} if constants is None else constants, given or Sizes()))
-        )
+        yield
     except RecursionError:
         problem = f"an expression in {filename} is too long"
         raise Mistake.TOO_LARGE.error(problem, "Give its parts names, on lines of their own.") from None
+
+
+def completed(program: Program) -> Program:
+    with _not_too_long(program.source.filename):
+        program = with_signs(lowered(program))
     report = Report()
     for definition in program.definitions:
         if any(part.has(*NOT_REAL) for part in definition.formulas[: -len(definition.hazards) or None]):

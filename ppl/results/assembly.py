@@ -54,7 +54,8 @@ def gathered(
 def parameters_in(layout: Layout, values: Floats) -> dict[str, Floats]:
     """The parameters by name, in the order in which the model declares them."""
     shown = sorted(
-        (item for item in layout.program.parameters if not item.hidden), key=lambda item: item.span.begin
+        (item for item in layout.program.parameters if not (item.hidden or item.positions)),
+        key=lambda item: item.span.begin,
     )
     return gathered(layout.program, shown, layout.values, values.copy())
 

@@ -82,7 +82,8 @@ def watched_values(program: Program, values: Floats) -> list[Watched]:
             not item.range.whole if definition.random else is_matrix(definition) and item.span in drawn
         )
         watched.append(Watched(item.label, values[..., index], item.is_parameter and continuous))
-    return watched
+    # An array that is partly fixed repeats its free elements.
+    return list({item.name: item for item in reversed(watched)}.values())[::-1]
 
 
 def at_the_limits(program: Program, values: Floats) -> Iterator[str]:

@@ -75,7 +75,12 @@ class Fit:
                 rows.append(
                     [*moments, *np.quantile(draws, [0.05, 0.5, 0.95]), *asdict(diagnose(draws)).values()]
                 )
-        return pd.DataFrame(rows, index=list(scalars), columns=list(SUMMARY_COLUMNS), dtype=float)
+        summary = pd.DataFrame(rows, index=list(scalars), columns=list(SUMMARY_COLUMNS), dtype=float)
+        fixed = self._source.record.problem["fixed"] if self._source else {}
+        summary.attrs["fixed"] = [label for label in scalars if label in fixed]
+        for label in summary.attrs["fixed"]:
+            summary.loc[label, ["mean", "sd"]] = fixed[label], 0.0
+        return summary
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one NetCDF file, which `ppl.open`, xarray and ArviZ can read. It appears whole or not at all."""
@@ -165,9 +170,12 @@ class Fit:
 
     def _formatted(self) -> pd.DataFrame:
         summary = self.summary()
-        return pd.DataFrame(
+        table = pd.DataFrame(
             {name: summary[name].map(f"{{:{spec}}}".format) for name, spec in SUMMARY_FORMATS.items()}
         )
+        for label in summary.attrs["fixed"]:
+            table.loc[label, "sd":] = ["fixed", *[""] * (len(SUMMARY_COLUMNS) - 2)]
+        return table
 
     def __repr__(self) -> str:
         table = self._formatted()
