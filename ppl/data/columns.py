@@ -374,7 +374,7 @@ def _codes(columns: Columns, name: str, cells: Any, depth: int) -> Floats:
         if part.dtype.kind != "f" and any(number is None for number in numbers.flat):
             present = np.array([number == number for number in numbers.flat]).reshape(part.shape)
             values = np.char.strip(part[present].astype(str))
-            _refuse_censored(columns, name, part, at, np.unique(values))
+            _doubt_censored(columns, name, part, at, np.unique(values))
         else:
             present = ~np.isnan(numbers.astype(np.float64))
             values = numbers[present].astype(np.float64)
@@ -383,13 +383,14 @@ def _codes(columns: Columns, name: str, cells: Any, depth: int) -> Floats:
     return codes
 
 
-def _refuse_censored(columns: Columns, name: str, cells: Any, at: tuple[int, ...], labels: Any) -> None:
-    """Among plain numbers, <5 is a censored value. Among labels such as 5-14, or beside >=5 alone, it is a label."""
+def _doubt_censored(columns: Columns, name: str, cells: Any, at: tuple[int, ...], labels: Any) -> None:
+    """Among plain numbers, <5 may be a censored value. Among labels such as 5-14, it is surely a label."""
     if not all(map(is_numeric, labels)) or all(side_and_limit(label)[0] for label in labels):
         return
     for (row, *within), cell in np.ndenumerate(cells):
         if side_and_limit(cell)[0]:
-            raise DataError(
-                f"{columns.place(name, row, *at, *within)} is {cell.strip()}, a censored value, but the model takes "
-                f"{name} for categories. If it is a category of its own, give it a number or a word."
+            columns.doubts["censored category"] = (
+                f"{columns.place(name, row, *at, *within)} is {cell.strip()}, and is read as a category of its own: "
+                "categories cannot be censored. If it is one, give it a number or a word."
             )
+            return

@@ -125,7 +125,6 @@ MIXTURE = "x[i] ~ CRP(1)\nmu[k] ~ Normal(0, sd=3) for k in x\nobserve y[i] ~ Nor
     [
         ("input u[t]\n" + MEAN, {"y": [1, 2], "u": [1, "<2"]}, "u, row 2 is <2.*Only an observation"),
         ("time day\n" + MEAN, {"y": [1, 2], "day": [1, ">2"]}, "day, row 2 is >2.*time must be exact"),
-        ("p ~ Dirichlet(1)\nobserve y[t] ~ Categorical(p)", [1, 2, ">2"], "row 3 is >2.*categories"),
         (PRIOR + "y[0] = 0\nobserve y[t] ~ Normal(y[t-1], sd=m)", [1, "<2", 1], "row 2 is <2.*line 3.*reads"),
         (PRIOR + "presample 2\nobserve y[t] ~ Normal(y[t-2], sd=m)", ["<2", 1, 1], "row 1 is <2.*reads"),
         (MEAN + "\nobserve z[t] ~ Normal(y[t], sd=1)", {"y": ["<2"], "z": [1]}, r"z\[t\] on line 3.*reads"),
@@ -168,6 +167,8 @@ def test_a_first_row_of_nondetects_is_not_taken_for_units(file):
 def test_labels_such_as_age_groups_are_still_categories():
     bound = bind(model("p ~ Dirichlet(1)\nobserve y[t] ~ Categorical(p)"), ["<5", "5-14", ">14"])
     assert not bound.sizes.censored
+    with pytest.warns(ppl.DataWarning, match="row 3 is >2.*category of its own"):
+        bind(model("p ~ Dirichlet(1)\nobserve y[t] ~ Categorical(p)"), [1, 2, ">2"])
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import contextlib
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from sympy import Expr, S
 
@@ -28,8 +29,14 @@ from ppl.language.program import INNOVATION, Definition, Program, Series, plain_
 STATE = plain_symbol("state#solved")
 REMEDY = "Give it some noise, as in `observe y[t] ~ Normal(..., sd=s)`, or transform the data so that it is linear."
 
-# The states after solving, and the observation's mean and sd.
-Solved = tuple[tuple[Definition, ...], tuple[Expr, Expr]]
+
+class Solved(NamedTuple):
+    """One step's states after solving, and the observation's law."""
+
+    states: tuple[Definition, ...]
+    mean: Expr
+    sd: Expr
+    helpers: tuple[Definition, ...]  # the arrays that the law reads
 
 
 def with_solved_states(program: Program) -> Program:
@@ -78,17 +85,15 @@ def _solved_for(program: Program, observation: Definition) -> Program | None:
     found = [solution for states in phases if (solution := next(_solutions(states, observation), None))]
     if len(found) < len(phases):
         return None
-    groups, law = [states for states, _ in found], found[0][1]
-    if program.observes_first:
-        # The first row's law is another, so each step leaves the mean and the sd in states.
-        kept = [
-            [_kept(observation, role, value) for role, value in zip(("mean", "sd"), own, strict=True)]
-            for _, own in found
-        ]
-        groups, law = (
-            [(*states, *own) for states, own in zip(groups, kept, strict=True)],
-            (kept[0][0].target, kept[0][1].target),
-        )
+    groups, law = [solved.states for solved in found], (found[0].mean, found[0].sd)
+    if program.observes_first or found[0].helpers:
+        # The first row's law is another, and helpers do not outlast their statement, so states keep the law.
+        for phase, solved in enumerate(found):
+            mean, sd = (
+                replace(_kept(observation, role, value), helpers=solved.helpers)
+                for role, value in (("mean", solved.mean), ("sd", solved.sd))
+            )
+            groups[phase], law = (*solved.states, mean, sd), (mean.target, sd.target)
     changed = replace(observation, value=Distribution(NORMAL, law), unsolved=observation)
     known = {state.now: state for state in program.states}
     states = tuple(
@@ -144,7 +149,7 @@ def _solutions(states: Sequence[Definition], observation: Definition) -> Iterato
 def _is_plain_normal(state: Definition) -> bool:
     drawn = state.unsolved or state
     normal = drawn.random and drawn.distribution.family is NORMAL and not drawn.distribution.truncated
-    return normal and not drawn.helpers and drawn.time is None
+    return normal and drawn.time is None
 
 
 def _solved_at(
@@ -177,4 +182,4 @@ def _solved_at(
     # There is no order if the observation also reads something that is drawn given this state.
     order = ordered([*others, changed], circles := Report(), checked=False)
     law = offset + slope * centre.xreplace(there), absolute(slope) * sd.xreplace(there)
-    return None if circles.errors else (order, law)
+    return None if circles.errors else Solved(order, *law, drawn.helpers)

@@ -171,6 +171,10 @@ class _Builder:
         kept = {item.symbol for item in program.transitions if item.random} | {
             state.now for state in program.lagged
         }
+        # A random first value needs a place, but a window may begin with a copy of it.
+        kept |= {item.symbol for item in program.first_states if item.random and not program.windowed} & {
+            state.now for state in program.states
+        }
         carried = [item for item in program.transitions if item.symbol in kept]
         # A first state that is written apart from its transitions' pieces has a symbol of its own.
         states = {state.now for state in program.states}
