@@ -54,7 +54,8 @@ def gathered(
 def parameters_in(layout: Layout, values: Floats) -> dict[str, Floats]:
     """The parameters by name, in the order in which the model declares them."""
     shown = sorted(
-        (item for item in layout.program.parameters if not item.hidden), key=lambda item: item.span.begin
+        (item for item in layout.program.parameters if not (item.hidden or item.positions)),
+        key=lambda item: item.span.begin,
     )
     return gathered(layout.program, shown, layout.values, values.copy())
 
@@ -76,7 +77,8 @@ def states_by_row(layout: Layout, paths: Floats) -> dict[str, Floats]:
 
 def earlier_in(layout: Layout, values: Floats) -> dict[str, Floats]:
     """The random values before each state's first, under names such as x[-1]."""
-    program, found = layout.program, {}
+    program = layout.program
+    found: dict[str, Floats] = {}
     for place, item in enumerate(program.unknowns):
         if item.time not in (None, str(program.first_index)) and not item.definition.hidden:
             whole = (*values.shape[:-1], *program.sizes_of(item.name))
