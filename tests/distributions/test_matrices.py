@@ -264,3 +264,11 @@ def test_matrices_are_fitted_under_pseudo_observations(sampler, tmp_path):
     assert opened.posterior["R"].dims[2:] == ("K", "K_2")
     assert (opened.posterior["R"][..., 1, 1] == 1).all()
     assert np.isfinite(opened.forecast(2)["y"]).all()
+
+
+@pytest.mark.slow
+def test_a_partly_missing_row_still_counts_in_particle_gibbs():
+    y = np.array([[4.0, np.nan], [0.5, 1.0], [-1.0, 0.3]])
+    fit = unjudged(FITTED, {"y": y, "v": np.ones((3, 2))}, sampler="gibbs", draws=3000, chains=2)
+    first = stats.invgamma((9 - 1 + 3) / 2, scale=(6 + y[:, 0] @ y[:, 0]) / 2)
+    assert_moments(fit, {"S[1,1]": (first.mean(), first.std())}, most_error=0.06)

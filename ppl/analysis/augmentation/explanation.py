@@ -38,8 +38,8 @@ HEADING_WIDTH = 20
 # What each hidden part of a matrix is, and names for its arguments, whose formulas are too long to read.
 MATRIX_PARTS = {
     matrix_laws.PIVOT: ("as L D L' with a unit triangle L, the diagonal D is ", ("a", "b")),
-    matrix_laws.FACTOR: ("below its diagonal, L is ", ("m", "s")),
-    matrix_laws.REGRESSION: ("below its diagonal, I - inverse(L) is ", ("m", "s")),
+    matrix_laws.FACTOR: ("below its diagonal, L is ", ("mu", "sigma")),
+    matrix_laws.REGRESSION: ("below its diagonal, I - inverse(L) is ", ("mu", "sigma")),
     matrix_laws.PARTIAL: ("its partial correlations are 2 p - 1, where p is ", ("a", "a")),
 }
 
