@@ -97,6 +97,7 @@ def test_draws_of_vectors_follow_their_laws():
     assert_counts(d.sum(axis=1), stats.binom(12, -np.expm1(-0.5)))
 
 
+@pytest.mark.slow
 def test_exits_are_drawn_a_row_at_a_time_and_take_rates_of_zero():
     text = """
     on[t] ~ Bernoulli(0.5)

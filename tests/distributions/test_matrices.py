@@ -108,6 +108,7 @@ def assert_wishart(draws, df, scale):
         assert stats.kstest(inverse, stats.chi2(df - 3).cdf).pvalue > 1e-5
 
 
+@pytest.mark.slow
 def test_conjugate_draws_follow_the_wishart_posteriors():
     problem, chain, context = context_at(STARTS)
     draw, complete = map(problem.kernels.address, ("draw_conjugate", "complete"))
@@ -124,6 +125,7 @@ def test_conjugate_draws_follow_the_wishart_posteriors():
         assert_wishart(np.linalg.inv(drawn["S"][:, group - 1]), 5.5 + len(residuals), np.linalg.inv(scale))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", [0, 3])
 def test_a_partly_missing_row_leaves_its_matrix_to_metropolis(missing):
     y = Y.copy()
