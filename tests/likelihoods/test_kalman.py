@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pytest
 from helpers import assert_moments, model, problem_and_chain, unjudged
+from scipy import stats
 
 import ppl
 from ppl.likelihoods.batched.likelihood import batch_filter_for, of_parameters
@@ -58,7 +59,6 @@ SYSTEMS = {
     "a trend and a late regressor": System(T=TREND, step=(0.3, 0.1, 1, 0)),
     "no steps": System(T=TREND, step=(0, 0, 0, 0)),
     "wide priors and precise observations": System(T=TREND, first=[1e9] * 4, noise=(1e-6, 1e-6)),
-    "two very precise observations of one state": System(Z=((1, 0, 0, 0), (2, 0, 0, 0)), noise=(1e-9, 1e-10)),
     "explosive": System(T=3 * np.eye(SIZE) + np.eye(SIZE, k=1) - 0.5 * np.eye(SIZE, k=-1)),
     "not invertible": MOVING,
     "not invertible, with a wide prior": replace(MOVING, first=(1, 1, 1, 1e9)),
@@ -153,6 +153,11 @@ def test_a_lane_s_likelihood_and_paths_do_not_depend_on_the_other_lanes():
         assert_draws(paths[:, index].reshape(len(paths), -1), *conditioned(systems[lane], False)[1:3])
 
 
+def test_two_very_precise_observations_of_one_state_keep_their_digits():
+    system = System(Z=((1, 0, 0, 0), (2, 0, 0, 0)), noise=(1e-9, 1e-10))
+    np.testing.assert_allclose(placed([system])[3], conditioned(system, False)[0], rtol=1e-9)
+
+
 @pytest.mark.parametrize("sd", [0, 1e-12])
 def test_an_innovation_whose_variance_is_zero_or_mere_rounding_is_the_observation_s_overflow(sd):
     filter, _, _, out = placed([System(Z=((1, 0.3, 0.7, 0), (3, 0.9, 2.1, 0)), noise=(sd, sd))])
@@ -172,8 +177,6 @@ def test_a_flat_state_that_the_data_never_determine_is_named():
 
 def level_posterior():
     """The evidence, and the moments of s and x[1]. The differences of the data do not depend on the level."""
-    from scipy import stats
-
     grid, rows = np.linspace(0, 6, 601)[1:] - 0.005, np.array([0, 1, 3])
     y, weights, means, variances = SERIES[rows], [], [], []
     for s in grid:
@@ -208,5 +211,5 @@ def test_a_fit_that_proposed_its_flat_first_state_without_holding_it_goes_on():
 def test_a_hazard_of_the_states_is_checked_on_the_paths():
     text = LEVEL.replace("Flat()", "Normal(0, 100)") + "\nz[t] = sqrt(x[t])"
     assert np.isfinite(unjudged(text, SERIES, draws=50).posterior["z"][..., 1:]).all()
-    with pytest.raises(ppl.InferenceError, match=r"z\[t\] on line 5 is NaN"):
+    with pytest.raises(ppl.InferenceError, match=r"z\[1\] on line 5 is NaN"):
         ppl.likelihood(model(text), SERIES - 101, "exact", seed=1)({"s": 1.0})
