@@ -21,20 +21,22 @@ from ppl.codegen.layout import Layout, Slots
 from ppl.codegen.printer import Names
 from ppl.codegen.work import work_of_lines
 from ppl.distributions.arrays import element
-from ppl.language.program import symbols_in
+from ppl.language.program import plain_symbol, symbols_in
 from ppl.runtime.codes import LANES
 
 # When a coefficient is computed: at the first step, at each later one, or once for all steps.
 FIRST, LATER, ONCE = range(3)
 # The work of a line's loads and stores, and of a multiply-add from the table, in the units of `codegen.work`.
 LINE, MULTIPLY_ADD = 0.1, 0.15
+# This many formulas that differ only in the elements that they read become one loop.
+FEWEST_IN_LOOP = 4
 
 
 def rows_of(array: str) -> str:
     return f"{array}[{LANES} * ({{}}) + i]"
 
 
-def stored(row: int, value: Expr, array: str = "out") -> Line:
+def stored(row: int | str, value: Expr, array: str = "out") -> Line:
     return Line(f"{rows_of(array).format(row)} = {{}}", (value,))
 
 
@@ -61,7 +63,7 @@ class CoefficientTable:
         self._rows: dict[Expr, int] = {}
         self._computed: set[tuple[int, Expr]] = set()
         self._hoisted: dict[Symbol, int] = {}
-        self._lines: tuple[list[Line], ...] = [], [], []
+        self._formulas: tuple[dict[int, Expr], ...] = {}, {}, {}
         self.end = layout.values.end
         self.constants: dict[int, float] = {}
         # By when they are computed: (column, row) for a copy of the data, and (row, a, b, c) for a * b + c.
@@ -72,12 +74,13 @@ class CoefficientTable:
     @property
     def varying(self) -> bool:
         """Whether any coefficient differs among the later steps."""
-        return bool(self.copies[LATER] or self._lines[LATER])
+        return bool(self.copies[LATER] or self._formulas[LATER])
 
     @property
     def work(self) -> float:
         """The work of a later step's coefficients, for one lane."""
-        return MULTIPLY_ADD * len(self.products[LATER]) + self.work_of(self._lines[LATER])
+        lines = [stored(row, value) for row, value in self._formulas[LATER].items()]
+        return MULTIPLY_ADD * len(self.products[LATER]) + self.work_of(lines)
 
     def work_of(self, lines: list[Line]) -> float:
         return LINE * len(lines) + work_of_lines(lines, {*self._now})
@@ -113,7 +116,7 @@ class CoefficientTable:
                 self.products[when].append((row, *operands))
                 total = row
         else:
-            self._lines[when].append(stored(row, value, "fixed"))
+            self._formulas[when][row] = value
 
     def hoisted(self, lines: Iterable[Line]) -> list[Line]:
         """The lines of a step's kernel, with all that depends on the values alone read from `fixed`."""
@@ -135,30 +138,69 @@ class CoefficientTable:
 
     def finished(self) -> dict[str, list[str]]:
         """The table's own kernels, without any that has nothing to do. No row may be added after this."""
-        vary = self.kernel("vary", *(self.hoisted(self._lines[when]) for when in (FIRST, LATER)))
-        prepare = self._loop(self._with_parts(self._lines[ONCE], True), {}, vector=False)
-        return _defined("prepare", prepare) | vary
+        vary = _by_step(self._computing(FIRST), self._computing(LATER))
+        return _defined("prepare", self._computing(ONCE)) | _defined("vary", vary)
+
+    def _computing(self, when: int) -> list[str]:
+        """The code for the formulas. Those of one form share a loop, which runs over the rows that they read."""
+
+        def loop(lines: list[Line]) -> list[str]:
+            if when == ONCE:
+                return self._loop(self._with_parts(lines, True), vector=False)
+            return self._loop(self.hoisted(lines), self._step_homes())
+
+        forms: dict[Expr, dict[int, list[Expr]]] = {}
+        for row, value in self._formulas[when].items():
+            read = list(dict.fromkeys(filter(self._is_plain_element, sympy.preorder_traversal(value))))
+            form = value.xreplace({part: _operand(index) for index, part in enumerate(read)})
+            forms.setdefault(form, {})[row] = read
+        code, lone = [], []
+        for form, uses in forms.items():
+            if len(uses) < FEWEST_IN_LOOP:
+                lone += [stored(row, self._formulas[when][row], "fixed") for row in uses]
+                continue
+            rows = tuple((row, *(self.row(part, when) for part in read)) for row, read in uses.items())
+            lines = [
+                Line(rows_of("fixed").format(f"rows[{index + 1}]"), defines=_operand(index))
+                for index in range(len(rows[0]) - 1)
+            ]
+            code += [f"for rows in {rows}:", *indent(loop([*lines, stored("rows[0]", form, "fixed")]))]
+        return code + loop(lone)
+
+    def _is_plain_element(self, part: Expr) -> bool:
+        places = (place_in(slots, part) for slots in (self._layout.values, self._layout.columns))
+        return isinstance(part, element) and any(place is not None for place in places)
+
+    def _step_homes(self) -> Homes:
+        homes = {symbol: Home(rows_of("fixed"), row) for symbol, row in self._hoisted.items()}
+        return homes | {symbol: Home(rows_of("given"), row) for row, symbol in enumerate(self._now)}
 
     def kernel(self, name: str, first: list[Line], later: list[Line]) -> dict[str, list[str]]:
         """A kernel by its name, from `hoisted` lines; or none, if there are none. `given` holds the state."""
-        homes = {symbol: Home(rows_of("fixed"), row) for symbol, row in self._hoisted.items()}
-        homes |= {symbol: Home(rows_of("given"), row) for row, symbol in enumerate(self._now)}
-        body = self._loop(later, homes)
-        if first != later:
-            body = ["if step == 0:", *indent(self._loop(first, homes)), "else:", *indent(body)]
-        return _defined(name, body)
+        body = self._loop(later, self._step_homes())
+        return _defined(
+            name, body if first == later else _by_step(self._loop(first, self._step_homes()), body)
+        )
 
-    def _loop(self, lines: list[Line], homes: Homes, vector: bool = True) -> list[str]:
+    def _loop(self, lines: list[Line], homes: Homes | None = None, vector: bool = True) -> list[str]:
         if not lines:
             return []
         values, data = self._layout.values.homes(rows_of("fixed")), self._layout.columns.homes("row[{}]")
-        own = values | {name: values[symbol] for name, symbol in self._states.held.items()} | homes
+        own = values | {name: values[symbol] for name, symbol in self._states.held.items()} | (homes or {})
         needed = needs(lines)
         return [
             *render(loads(needed, data), self._names),
             f"for i in range({LANES}):",
             *indent(render([*loads(needed, own), *lines], self._names, vector, own | data)),
         ]
+
+
+def _operand(index: int) -> Symbol:
+    return plain_symbol(f"operand {index}#")
+
+
+def _by_step(first: list[str], later: list[str]) -> list[str]:
+    return later if first == later else ["if step == 0:", *indent(first), "else:", *indent(later)]
 
 
 def _defined(name: str, body: Sequence[str]) -> dict[str, list[str]]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection
 from typing import TYPE_CHECKING
 
+from ppl.analysis.rewriting.noiseless import needs_kalman
 from ppl.analysis.structure.adapted import NOT_CONJUGATE
 from ppl.analysis.structure.algebra import Unsuited
 from ppl.analysis.structure.states import passed_over
@@ -13,7 +14,6 @@ from ppl.mcmc.problem import Problem
 from ppl.mcmc.schemes import roles_given
 from ppl.runtime import codes
 from ppl.runtime.codes import LANES
-from ppl.analysis.rewriting.noiseless import needs_kalman
 
 if TYPE_CHECKING:
     from ppl.likelihoods.batched.likelihood import BatchLikelihood

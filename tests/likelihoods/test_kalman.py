@@ -213,3 +213,26 @@ def test_a_hazard_of_the_states_is_checked_on_the_paths():
     assert np.isfinite(unjudged(text, SERIES, draws=50).posterior["z"][..., 1:]).all()
     with pytest.raises(ppl.InferenceError, match=r"z\[1\] on line 5 is NaN"):
         ppl.likelihood(model(text), SERIES - 101, "exact", seed=1)({"s": 1.0})
+
+
+def test_the_code_does_not_grow_with_the_states_and_formulas_of_one_form_share_a_loop():
+    text = """dim K = {}
+    a[k] ~ Normal(0, 1) for k in K
+    input u[t, k] for k in K
+    x[1, k] ~ Normal(a[k], exp(a[k])) for k in K
+    x[t, k] ~ Normal(tanh(a[k] * u[t, k]) * x[t-1, k], 1) for k in K
+    observe y[t, k] ~ LogNormal(x[t, k] + 2 * a[k] * u[t, k], 0.5) for k in K"""
+    random, lengths = np.random.default_rng(3), set()
+    for size in (30, 5):
+        a, u, y = random.normal(size=size), random.normal(size=(2, size)), random.lognormal(size=(2, size))
+        problem = problem_and_chain(text.format(size), {"y": y, "u": u})[0]
+        lengths.add(sum(source.count("\n") for source in problem.kernels.marginal(False).sources.values()))
+    expected = -np.log(y).sum()
+    for k in range(size):
+        loadings = np.array([1, np.tanh(a[k] * u[1, k])])
+        covariance = np.exp(2 * a[k]) * np.outer(loadings, loadings) + np.diag([0.25, 1.25])
+        expected += stats.multivariate_normal.logpdf(
+            np.log(y[:, k]), a[k] * (loadings + 2 * u[:, k]), covariance
+        )
+    assert len(lengths) == 1
+    assert ppl.likelihood(model(text.format(size)), {"y": y, "u": u})({"a": a}) == pytest.approx(expected)

@@ -75,7 +75,9 @@ def assert_smoothed(draws, means, variances):
 @pytest.mark.parametrize("theta", [0.4, -1.0, 2.5])
 def test_an_arma_model_is_sarimax_whether_it_is_invertible_or_not(theta):
     y = series(300)
-    known = SARIMAX(y, order=(2, 0, 1), enforce_invertibility=False, tolerance=0).smooth([0.5, 0.2, theta, 1.69])
+    known = SARIMAX(y, order=(2, 0, 1), enforce_invertibility=False, tolerance=0).smooth(
+        [0.5, 0.2, theta, 1.69]
+    )
     found, draw = run(ARMA, y, [0.5, theta])
     assert found == pytest.approx(known.llf, abs=1e-6)
     draws = states_of(ARMA, y, np.concatenate([draw()[1] for _ in range(40)]), "x")

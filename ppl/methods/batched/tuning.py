@@ -17,6 +17,7 @@ from ppl.likelihoods.choice import integrating_filter, must_hold_first
 from ppl.likelihoods.posterior import Posterior
 from ppl.likelihoods.twisted.records import cold_twist
 from ppl.mcmc.coordinates import positions_of
+from ppl.mcmc.memory import require_bytes
 from ppl.mcmc.plan import Contender, Plan
 from ppl.mcmc.problem import Chain, Problem
 from ppl.mcmc.request import Request
@@ -40,8 +41,12 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
     twisted = integrating_filter(problem, request.filter, hold_first) == "twisted"
     smooth = cold_twist(constants.MOST_PASSES, common_random_numbers=True) if twisted else None
     filter = batch_filter_for(problem, hold_first, twist=smooth)
-    if filter.bytes > constants.WORKSPACE_BYTES:
+    # A Kalman filter is that large only with very many states, where no particle filter could take over.
+    kalman = filter.kernels.structure.linear and not twisted
+    if filter.bytes > (constants.MOST_NAMED_BYTES if kalman else constants.WORKSPACE_BYTES):
         raise Unsuited("the series is too long for its workspace")
+    if filter.bytes > constants.WORKSPACE_BYTES:
+        require_bytes(filter.bytes * workers.threads, "Use fewer threads, rows or states.")
     posterior = Posterior.of(of_parameters(filter), seed, workers)
     if filter.log_flat_prior:
         _require_proper(posterior)
