@@ -10,7 +10,9 @@ from helpers import assert_moments, model, problem_and_chain, unjudged
 from scipy import stats
 
 import ppl
+from ppl.analysis.structure.algebra import Unsuited
 from ppl.likelihoods.batched.likelihood import batch_filter_for, of_parameters
+from ppl.likelihoods.choice import integrating_likelihood
 from ppl.likelihoods.kalman import filter as kalman
 from ppl.mcmc.failures import fault_codes
 from ppl.runtime.codes import LANES
@@ -236,3 +238,15 @@ def test_the_code_does_not_grow_with_the_states_and_formulas_of_one_form_share_a
         )
     assert len(lengths) == 1
     assert ppl.likelihood(model(text.format(size)), {"y": y, "u": u})({"a": a}) == pytest.approx(expected)
+
+
+def test_a_mistake_is_placed_in_its_row_though_a_first_state_is_flat():
+    problem, chain = problem_and_chain(LEVEL.replace("x[t], 1)", "x[t], sqrt(3 * s - t))"), SERIES)
+    with pytest.raises(ppl.InferenceError, match="line 4 is NaN at row 4"):
+        integrating_likelihood(problem, "exact", [0], 1).log_likelihood(chain, np.ones(2))
+
+
+def test_the_twisted_filter_passes_over_an_observation_with_no_noise():
+    text = "x[0] ~ Normal(0, 1)\nx[t] ~ Normal(x[t-1], 1)\nobserve y[t] = x[t]"
+    with pytest.raises(Unsuited, match="no noise"):
+        integrating_likelihood(problem_and_chain(text, SERIES)[0], "twisted", [], 1)

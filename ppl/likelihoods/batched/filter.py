@@ -102,7 +102,7 @@ class BatchFilter(ABC):
         """The log density that the likelihood gives to the Flat first states that it integrates out."""
         return 0.0
 
-    def require_proper(self) -> None:  # noqa: B027
+    def require_determined(self) -> None:  # noqa: B027
         """Refuse a Flat first state that the data have left undetermined, in this thread's last run."""
 
     def partial_faults(self) -> Floats | None:

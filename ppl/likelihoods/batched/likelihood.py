@@ -205,7 +205,7 @@ class BatchLikelihood(Likelihood):
         scores = self.score_batch(self.context(chain, values), np.empty((LANES, 0)))
         for lane in np.flatnonzero(is_mistake(scores.fault)):
             raise self.error(chain, int(lane), int(scores.fault[lane]))
-        self.filter.require_proper()
+        self.filter.require_determined()
         return float(np.logaddexp.reduce(scores.log_likelihood[: self.averaged]) - math.log(self.averaged))
 
     def last_variance(self) -> float:

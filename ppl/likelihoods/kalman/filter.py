@@ -31,7 +31,7 @@ SEGMENT_BYTES = 120e6
 WIDEST_SPACING = 32
 NORMAL_ROWS = 32
 NO_MOMENTS = np.empty((0, 0, 2))
-NO_HISTORY = History(1, np.empty(0, np.int64), *[np.empty((0, 0, LANES))] * 5, np.empty((0, LANES)))
+NO_HISTORY = History._make([1, np.empty(0, np.int64), *[np.empty((0, 0, LANES))] * 5, np.empty((0, LANES))])
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -191,7 +191,7 @@ class KalmanFilter(LinearFilter):
     def log_flat_prior(self) -> float:
         return -0.5 * math.log(2 * math.pi) * len(self._flat)
 
-    def require_proper(self) -> None:
+    def require_determined(self) -> None:
         if self._flat and (undetermined := self._local.undetermined).size and undetermined.any(axis=0).all():
             item = list(self._flat.values())[undetermined[:, 0].argmax()]
             raise InferenceError(

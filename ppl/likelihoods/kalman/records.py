@@ -26,7 +26,8 @@ MEAN, NOISE_LEVEL, ERROR, BELIEF_VECTORS = range(4)
 # A noise of the start has these rows: z; D; the greatest entry that its column of A has had; and how much that has
 # grown. Then comes its row of U.
 ESTIMATE, VARIANCE, PEAK, GROWTH, START_ROWS = range(5)
-# The record of a collapse has those rows and then its column of A U⁻¹. These two become a draw of z's error, and 1 if it was kept.
+# The record of a collapse has those rows and then its column of A U⁻¹. Two of them are reused: for a draw of
+# z's error, and for 1 if the noise was kept.
 DRAWN, KEPT = PEAK, GROWTH
 # The two collapses that a lane may have: see `kalman.start`.
 PARTIAL, WHOLE = range(2)

@@ -46,10 +46,10 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
     if filter.bytes > (constants.MOST_NAMED_BYTES if kalman else constants.WORKSPACE_BYTES):
         raise Unsuited("the series is too long for its workspace")
     if filter.bytes > constants.WORKSPACE_BYTES:
-        require_bytes(filter.bytes * workers.threads, "Use fewer threads, rows or states.")
+        require_bytes(filter.bytes * request.chains, "Use fewer chains, rows or states.")
     posterior = Posterior.of(of_parameters(filter), seed, workers)
     if filter.log_flat_prior:
-        _require_proper(posterior)
+        _require_determined(posterior)
     group, inner = _split(request, twisted)
     if (
         twisted
@@ -135,12 +135,12 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
     )
 
 
-def _require_proper(posterior: Batched) -> None:
+def _require_determined(posterior: Batched) -> None:
     """Which first states the data determine is the same at almost all parameters, so any batch of them can tell."""
     own = posterior.likelihood
     with np.errstate(all="ignore"):
         own.scores(posterior.chains[0], posterior.random.normal(size=(LANES, len(own.coordinates.unknowns))))
-    own.filter.require_proper()
+    own.filter.require_determined()
 
 
 def _config(sampler: BatchedPMMH) -> dict[str, object]:
