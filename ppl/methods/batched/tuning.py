@@ -17,6 +17,7 @@ from ppl.likelihoods.choice import integrating_filter, must_hold_first
 from ppl.likelihoods.posterior import Posterior
 from ppl.likelihoods.twisted.records import cold_twist
 from ppl.mcmc.coordinates import positions_of
+from ppl.mcmc.memory import require_bytes
 from ppl.mcmc.plan import Contender, Plan
 from ppl.mcmc.problem import Chain, Problem
 from ppl.mcmc.request import Request
@@ -40,11 +41,15 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
     twisted = integrating_filter(problem, request.filter, hold_first) == "twisted"
     smooth = cold_twist(constants.MOST_PASSES, common_random_numbers=True) if twisted else None
     filter = batch_filter_for(problem, hold_first, twist=smooth)
-    if filter.bytes > constants.WORKSPACE_BYTES:
+    # A Kalman filter is that large only with very many states, where no particle filter could take over.
+    kalman = filter.kernels.structure.linear and not twisted
+    if filter.bytes > (constants.MOST_NAMED_BYTES if kalman else constants.WORKSPACE_BYTES):
         raise Unsuited("the series is too long for its workspace")
+    if filter.bytes > constants.WORKSPACE_BYTES:
+        require_bytes(filter.bytes * request.chains, "Use fewer chains, rows or states.")
     posterior = Posterior.of(of_parameters(filter), seed, workers)
     if filter.log_flat_prior:
-        _require_proper(posterior)
+        _require_determined(posterior)
     group, inner = _split(request, twisted)
     if (
         twisted
@@ -130,12 +135,12 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
     )
 
 
-def _require_proper(posterior: Batched) -> None:
+def _require_determined(posterior: Batched) -> None:
     """Which first states the data determine is the same at almost all parameters, so any batch of them can tell."""
     own = posterior.likelihood
     with np.errstate(all="ignore"):
         own.scores(posterior.chains[0], posterior.random.normal(size=(LANES, len(own.coordinates.unknowns))))
-    own.filter.require_proper()
+    own.filter.require_determined()
 
 
 def _config(sampler: BatchedPMMH) -> dict[str, object]:
