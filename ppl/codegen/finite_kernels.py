@@ -66,13 +66,13 @@ class FiniteKernels:
     def step_work(self) -> float:
         """The predicted work of a step, for one lane."""
         finite, layer = self._finite, self._finite.later
-        own = {*self._homes(layer, False)[0]}
+        own, targets = {*self._homes(layer, False)[0]}, layer.targets[finite.lasting]
         calls = (
-            (len({*finite.memories}) * bool(finite.carried), self._remember),
-            (len({*layer.moves[layer.varying]}), self._move),
-            (len({*layer.rows}), self._row),
+            (len({*finite.memories[targets]}) * bool(finite.carried), self._remember),
+            (len({*layer.moves[layer.varying & finite.lasting]}), self._move),
+            (len({*layer.rows[finite.lasting]}), self._row),
         )
-        return SUMMAND * (finite.edges + finite.configurations) + sum(
+        return SUMMAND * (finite.edges + len({*targets})) + sum(
             count * (CALL + sum(work_of_block(block, own) for block in write(layer)))
             for count, write in calls
         )

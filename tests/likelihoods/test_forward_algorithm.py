@@ -173,7 +173,10 @@ def test_only_what_is_remembered_adds_configurations_and_only_what_is_read_adds_
         ("c[0] = 0\nc[t] = c[t-1] + z[t]", "still reach new values after"),
         ("c[0] = 0\nc[t] = p * c[t-1] + z[t] * p^2 + p", "more than 65,536 values"),
         ("c[t] ~ Binomial(100000, p)", "more than 65,536 values"),
-        ("c[0] ~ Normal(0, 1)\nc[t] = c[t-1] + z[t-1]\nz[0] ~ Bernoulli(p)", r"c\[0\] has no fixed, finite set of values"),
+        (
+            "c[0] ~ Normal(0, 1)\nc[t] = c[t-1] + z[t-1]\nz[0] ~ Bernoulli(p)",
+            r"c\[0\] has no fixed, finite set of values",
+        ),
     ],
 )
 def test_states_that_take_too_many_values_are_refused_with_the_reason(lines, reason):
@@ -230,17 +233,20 @@ def test_a_switching_autoregression_agrees_with_statsmodels_however_it_is_spelle
     theirs, mu = MarkovAutoregression(y, regimes, 4, switching_ar=False), np.linspace(-1, 2, regimes)
     expected = theirs.filter(np.r_[moves.T[:-1].ravel(), mu, 0.81, phi])
     text = SWITCHING.format(regimes) + SPELLINGS[spelling]
-    run = ppl.particle_filter(model(text), y, {"P": moves, "mu": mu, "phi": phi}, seed=1)
+    run = ppl.particle_filter(model(text), y, {"P": moves, "mu": mu, "phi": phi}, seed=1, filter="exact")
     assert run.filter == "exact" and run.log_likelihood == pytest.approx(expected.llf, abs=1e-9)
+    assert finite_of(text).values == regimes**5
     means = expected.filtered_marginal_probabilities @ np.arange(1, regimes + 1)
     np.testing.assert_allclose(run.filtered["s"][0, 4:], means)
 
 
 @pytest.mark.kernels
 def test_a_long_recursion_from_a_continuous_first_value_is_carried_beside_the_regimes():
-    text = """v[0] ~ Normal(0, 1)
-    v[-k] = k / 4 for k in 5
-    v[t] = sum(v[t-k] / (k + 2) for k in 6)
+    text = """dim five = 5
+    dim six = 6
+    v[0] ~ Normal(0, 1)
+    v[-k] = k / 4 for k in five
+    v[t] = sum(v[t-k] / (k + 2) for k in six)
     {}
     observe y[t] ~ Normal(v[t] - v[t-6] + {}, 1)"""
     v = [*np.arange(5, 0, -1) / 4, 0.7]
@@ -262,7 +268,9 @@ def test_hamilton_s_model_matches_its_reference(cases):
     folder = cases / "hamilton"
     reference = json.loads((folder / "reference.json").read_text())
     files, at = (folder / "model.ppl", folder / "data.csv"), reference["loglik_at"]
-    assert ppl.particle_filter(*files, at["params"]).log_likelihood == pytest.approx(at["value"], abs=1e-5)
+    assert ppl.particle_filter(*files, at["params"], filter="exact").log_likelihood == pytest.approx(
+        at["value"], abs=1e-5
+    )
     fit = ppl.infer(*files, seed=1)
     assert fit.plan.filter == "exact"
     for name, (error, spread) in discrepancies(fit, reference["posterior"]).items():

@@ -7,7 +7,7 @@ from scipy import stats
 
 import ppl
 from ppl.likelihoods.batched.likelihood import batch_filter_for, of_parameters
-from ppl.likelihoods.kalman.records import cold_twist
+from ppl.likelihoods.twisted.records import cold_twist
 from ppl.models.model import kernels_of
 from ppl.runtime.codes import LANES
 
@@ -64,10 +64,16 @@ def test_conjugate_states_beside_regimes_have_the_likelihood_and_the_means_of_qu
         row = {name: column[t] for name, column in ROWS.items()}
         pairs = [
             (stats.gamma(2 + s), lambda g, row=row: stats.poisson.pmf(row["counts"][0], np.exp(a) * g)),
-            (stats.gamma(2 + s, scale=0.5), lambda g, row=row: stats.poisson.pmf(row["counts"][1], np.exp(a) * g)),
+            (
+                stats.gamma(2 + s, scale=0.5),
+                lambda g, row=row: stats.poisson.pmf(row["counts"][1], np.exp(a) * g),
+            ),
             (stats.beta(2, 1 + s), lambda b, row=row: stats.binom.pmf(row["wins"], 5, b)),
             (stats.norm(s, 2), lambda n, row=row: stats.norm.pdf(row["level"], a + 2 * n)),
-            (stats.gamma(3, scale=0.5), lambda w, row=row, s=s: stats.norm.pdf(row["wide"], s, (4 * w) ** -0.5)),
+            (
+                stats.gamma(3, scale=0.5),
+                lambda w, row=row, s=s: stats.norm.pdf(row["wide"], s, (4 * w) ** -0.5),
+            ),
             (stats.invgamma(4, scale=3), lambda v, row=row: stats.norm.pdf(row["wider"], a, v**0.5 / 2)),
         ]
         found[t, s] = [by_quadrature(*pair) for pair in pairs]
@@ -89,7 +95,11 @@ ZEROS = WALK + "z[t] ~ Bernoulli(expit(p + x[t] / 2))\nobserve y[t] ~ Poisson(z[
 OUTLIERS = WALK + "z[t] ~ Bernoulli(expit(p - 2))\nobserve y[t] ~ Normal(x[t], sd=4 if z[t] else 0.7)"
 GRID = np.linspace(-8, 8, 801)[:, None]
 FINITE = {
-    ZEROS: ([0, 3, NAN, 0], 1 / (1 + np.exp(-0.3 - GRID / 2)), lambda y, z: stats.poisson.pmf(y, z * np.exp(GRID))),
+    ZEROS: (
+        [0, 3, NAN, 0],
+        1 / (1 + np.exp(-0.3 - GRID / 2)),
+        lambda y, z: stats.poisson.pmf(y, z * np.exp(GRID)),
+    ),
     OUTLIERS: ([0.2, 4, NAN, 1], 1 / (1 + np.exp(1.7)), lambda y, z: stats.norm.pdf(y, GRID, 0.7 + 3.3 * z)),
 }
 
@@ -113,7 +123,9 @@ def test_an_indicator_beside_gaussian_states_has_the_likelihood_and_the_means_of
     ratios = np.exp(scores) / total()
     assert abs(ratios.mean() - 1) < 5 * stats.sem(ratios) < 0.03
     weighted = ratios[:, None] * paths["z"][..., 0]
-    assert (abs(weighted.mean(axis=0) - [total(t) / total() for t in range(4)]) < 5 * stats.sem(weighted)).all()
+    assert (
+        abs(weighted.mean(axis=0) - [total(t) / total() for t in range(4)]) < 5 * stats.sem(weighted)
+    ).all()
 
 
 ALONE = "k ~ Gamma(2, rate=1)\ninput u[t]\nlam[t] ~ Gamma(k, rate=u[t] - 1)\nobserve y[t] ~ Poisson(lam[t])"
@@ -121,12 +133,14 @@ ALONE = "k ~ Gamma(2, rate=1)\ninput u[t]\nlam[t] ~ Gamma(k, rate=u[t] - 1)\nobs
 
 @pytest.mark.slow
 def test_a_lone_conjugate_state_is_exact_and_keeps_its_moments_and_its_faults():
-    run = ppl.particle_filter(model(ALONE), {"y": [1, 4], "u": [2, 3]}, {"k": 2}, seed=1, particles=20_000)
+    run = ppl.particle_filter(
+        model(ALONE), {"y": [1, 4], "u": [2, 3]}, {"k": 2}, seed=1, filter="auto", particles=20_000
+    )
     assert run.filter == "exact"
     assert run.log_likelihood == pytest.approx(stats.nbinom.logpmf([1, 4], 2, [1 / 2, 2 / 3]).sum())
     np.testing.assert_allclose(run.filtered["lam"][0], [3 / 2, 6 / 3], rtol=0.05)
     with pytest.raises(ppl.InferenceError, match=r"line 3 .* row 2"):
-        ppl.particle_filter(model(ALONE), {"y": [1, NAN], "u": [2, 0]}, {"k": 2}, seed=1)
+        ppl.particle_filter(model(ALONE), {"y": [1, NAN], "u": [2, 0]}, {"k": 2}, seed=1, filter="exact")
 
 
 GAMMA = "g[t] ~ Gamma(2, rate=2)\n"
@@ -143,14 +157,22 @@ GAMMA = "g[t] ~ Gamma(2, rate=2)\n"
             WALK + GAMMA + "z[t] ~ Bernoulli(0.5)\nobserve y[t] ~ Poisson(z[t] * g[t] * exp(x[t]))",
             *("twisted", "g[t] is integrated out of y[t], and z[t] is summed out of y[t]"),
         ),
-        (WALK + "e[t] ~ Normal(0, 1)\nobserve y[t] ~ Normal(x[t] + e[t], 1)", "exact", "2 linear Gaussian states"),
+        (
+            WALK + "e[t] ~ Normal(0, 1)\nobserve y[t] ~ Normal(x[t] + e[t], 1)",
+            "exact",
+            "2 linear Gaussian states",
+        ),
         (WALK + GAMMA + "observe y[t] ~ Poisson(g[t] + exp(x[t]))", None, "g[t] is not Normal"),
         (WALK + GAMMA + "observe y[t] ~ Normal(g[t] + x[t], precision=g[t])", None, "g[t] is not Normal"),
         (WALK + GAMMA + "g[1] ~ Gamma(1, rate=1)\nobserve y[t] ~ Poisson(g[t])", None, "not Normal"),
         (GAMMA + "observe y[t] ~ Poisson(g[t])\nobserve w[t] ~ Poisson(g[t])", None, "not Normal"),
         (GAMMA + "c[1] = 0\nc[t] = g[t-1]\nobserve y[t] ~ Poisson(g[t] * (1 + c[t]))", None, "not Normal"),
         (GAMMA + "dim K = 2\nobserve y[t, k] ~ Poisson(g[t]) for k in K", None, "not Normal"),
-        ("dim K = 2\ng[t, k] ~ Gamma(2, rate=2) for k in K\nobserve y[t, k] ~ Poisson(g[t, 1]) for k in K", None, "not"),
+        (
+            "dim K = 2\ng[t, k] ~ Gamma(2, rate=2) for k in K\nobserve y[t, k] ~ Poisson(g[t, 1]) for k in K",
+            None,
+            "not",
+        ),
     ],
 )
 def test_a_state_is_taken_out_only_where_that_is_valid_and_needed(text, filter, words):

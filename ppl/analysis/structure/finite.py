@@ -56,14 +56,22 @@ class FiniteStates:
     def configurations(self) -> int:
         return len(self.memories)
 
+    @cached_property
+    def lasting(self) -> Any:
+        """Which of the later edges can be taken at any late step. The others only lead away from the first states."""
+        found, count = np.ones(len(self.later.targets), bool), 0
+        while count != (count := found.sum()):
+            found = np.isin(self.later.sources, self.later.targets[found])
+        return found
+
     @property
     def edges(self) -> int:
-        return len(self.later.targets)
+        return int(self.lasting.sum())
 
     @cached_property
     def values(self) -> int:
         """How many joint values of the states a row or a later step tells apart."""
-        return len({*zip(self.later.targets, self.later.rows, strict=True)})
+        return len({*zip(self.later.targets[self.lasting], self.later.rows[self.lasting], strict=True)})
 
 
 def _needed(

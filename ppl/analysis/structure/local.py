@@ -7,14 +7,16 @@ their path the local states are independent, so each is drawn afterwards from it
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from operator import methodcaller
 
 import sympy
 from sympy import Expr, S, Symbol
 
 from ppl.analysis.augmentation.dependence import LARGEST_SUBSTITUTION, larger_than
-from ppl.analysis.structure.adapted import STATE, _update
+from ppl.analysis.structure.adapted import LARGEST, STATE, _update
 from ppl.distributions import families, functions
 from ppl.distributions.arrays import Binder, element, seen
+from ppl.distributions.compounds import mixture
 from ppl.distributions.distribution import Distribution
 from ppl.distributions.functions import both, choose, either, less, less_equal
 from ppl.language.program import TIME, Definition, Hazard, Program, symbols_in
@@ -78,7 +80,8 @@ def _readers(program: Program, state: Definition) -> tuple[tuple[Definition, ...
     if any(series.now in symbols for series in program.lagged):
         return None
     if any(
-        item.helpers or item.written or item.shape != state.shape for item in (state, *dependents, *readers)
+        item.helpers or item.written or item.unsolved or item.shape != state.shape
+        for item in (state, *dependents, *readers)
     ):
         return None
     laws = {item.symbol: item.value for item in (state, *dependents)}
@@ -188,7 +191,7 @@ def _anywhere(condition: Expr, state: Definition, prior: Conditional) -> Expr:
         return condition
     if isinstance(prior, dict):
         cases = (
-            both(less(0, sympy.exp(weight)), condition.xreplace({STATE: S(value)}))
+            both(less(-LARGEST, weight), condition.xreplace({STATE: S(value)}))
             for value, weight in prior.items()
         )
         condition = functools.reduce(either, cases)
@@ -201,21 +204,18 @@ def _anywhere(condition: Expr, state: Definition, prior: Conditional) -> Expr:
 def _summed(
     prior: Distribution, law: Distribution, y: Expr
 ) -> tuple[Distribution, Conditional, Conditional] | None:
-    if not prior.range.upper - prior.range.lower < MOST_VALUES:
+    span = prior.range
+    if not (span.whole and span.upper - span.lower < MOST_VALUES):
         return None
-    values = range(int(prior.range.lower), int(prior.range.upper) + 1)
+    # A mixture would not add one component's point mass to another's density.
+    if law.has_density and STATE in law.has_mass_at(y).free_symbols:
+        return None
+    values = range(int(span.lower), int(span.upper) + 1)
     weights = {value: weight for value in values if (weight := prior.log_density(S(value))) != -S.Infinity}
-    laws = {value: law.map(lambda part, value=value: part.xreplace({STATE: S(value)})) for value in weights}  # type: ignore[misc]
-    if (
-        not weights
-        or (marginal := _mixture([sympy.exp(weight) for weight in weights.values()], [*laws.values()]))
-        is None
-    ):
-        return None
-    given = {
-        value: weight + choose(seen(y), laws[value].log_density(y), 0) for value, weight in weights.items()
-    }
-    return marginal, weights, given
+    laws = {value: law.map(methodcaller("xreplace", {STATE: S(value)})) for value in weights}
+    given = {value: weights[value] + choose(seen(y), laws[value].log_density(y), 0) for value in weights}
+    chances = [sympy.exp(weight) for weight in weights.values()]
+    return (mixture(chances, [*laws.values()]), weights, given) if weights else None
 
 
 def _integrated(
@@ -242,7 +242,3 @@ def _student(prior: Distribution, law: Distribution, y: Expr) -> tuple[tuple[Exp
         return None
     marginal = Distribution(families.STUDENT_T, (2 * shape, mean, scale * sympy.sqrt(rate / shape)))
     return (shape + S.Half, rate + ((y - mean) / scale) ** 2 / 2), marginal
-
-
-def _mixture(weights: list[Expr], laws: list[Distribution]) -> Distribution | None:
-    return None
