@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from functools import cached_property
 
 from ppl.analysis.structure.states import Structure
-from ppl.codegen.finite_kernels import weigh_move, weigh_row
+from ppl.codegen.finite_kernels import FiniteKernels
 from ppl.codegen.kalman_kernels import KalmanKernels
 from ppl.codegen.layout import Layout
 from ppl.codegen.linear_kernels import TwistedKernels
 from ppl.codegen.loading import load_kernel, with_constants
-from ppl.codegen.step import Step
+from ppl.codegen.local_kernels import ReducedLayout, draw_local
 
 
 class MarginalKernels:
@@ -20,7 +20,8 @@ class MarginalKernels:
     """
 
     def __init__(self, layout: Layout, structure: Structure) -> None:
-        self._layout, self.structure = layout, structure
+        self._whole, self.structure = layout, structure
+        self._layout = ReducedLayout(layout, structure.local) if structure.local else layout
 
     @cached_property
     def kalman(self) -> KalmanKernels:
@@ -33,20 +34,25 @@ class MarginalKernels:
         return TwistedKernels(self._layout, self.structure.linear)
 
     @cached_property
+    def finite(self) -> FiniteKernels:
+        assert self.structure.finite
+        return FiniteKernels(self._layout, self.structure.finite, self._whole)
+
+    @cached_property
     def sources(self) -> dict[str, str]:
         """The kernels of the filter that suits the structure best."""
         kernels = {}
         if linear := self.structure.linear:
             kernels = (self.kalman if linear.gaussian else self.twisted).sources
-        if finite := self.structure.finite:
-            kernels = {write.__name__: write(Step(self._layout), finite) for write in (weigh_move, weigh_row)}
-        return {name: with_constants(self._layout.program, lines) for name, lines in kernels.items()}
+        if self.structure.finite:
+            kernels = self.finite.sources
+        if self.structure.local:
+            kernels = kernels | {"draw_local": draw_local(self._whole, self.structure.local)}
+        return {name: with_constants(self._whole.program, lines) for name, lines in kernels.items()}
 
     def address(self, name: str) -> int:
         return load_kernel(name, self.sources[name])
 
     def address_among(self, kernels: Mapping[str, list[str]], name: str) -> int:
         """The address of a kernel of the Kalman or the twisted filter; or 0, if the model has no need of it."""
-        return (
-            load_kernel(name, with_constants(self._layout.program, kernels[name])) if name in kernels else 0
-        )
+        return load_kernel(name, with_constants(self._whole.program, kernels[name])) if name in kernels else 0

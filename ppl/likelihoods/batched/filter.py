@@ -154,6 +154,10 @@ class BatchFilter(ABC):
         else:
             values[:, slots] = paths[:, 0, places]
         paths = np.ascontiguousarray(paths[..., : self.problem.program.state_count])
+        if self.kernels.structure.local:
+            from ppl.likelihoods.single_pass.loop import complete_paths
+
+            complete_paths(self.kernels.address("draw_local"), context, values, paths)
         if self._complete:
             from ppl.likelihoods.single_pass.loop import complete_paths
 
