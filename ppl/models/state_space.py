@@ -80,8 +80,8 @@ class BoundStateSpace(Bound):
                 break
         else:
             raise InferenceError(
-                f"{rejecting.label} on line {rejecting.span.line} has no stationary law at the values in params, or at "
-                f"{MOST_ATTEMPTS:,} draws of the others from their priors. Give values at which its transition is stable."
+                f"{rejecting.label} on line {rejecting.span.line} has no stationary law at the values in params, "
+                f"in {MOST_ATTEMPTS:,} draws of any others. Give values at which its transition is stable."
             )
         filter.draw_path(chain)
         states = states_by_row(kernels.layout, chain.path[row_steps(table)])
@@ -216,6 +216,7 @@ class BoundStateSpace(Bound):
             "z": floats(*lead, unknowns),
             "positions": floats(*lead, moved),
             "overflow": Field(np.int64, lead, (-1, max(self.kernels.layout.faults))),
+            "failed_solves": Field(np.int64, lead),
             "paths": floats(*lead, kept, len(self._unshown) if whole else states),
         }
         if not whole:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ppl.codegen.layout import Layout, Slots
+from ppl.language.differential import is_differential
 from ppl.language.program import Definition, Program, Series, selection
 from ppl.runtime.arrays import Floats
 
@@ -125,7 +126,7 @@ def sample_stats(trace: Any, **more: Floats) -> xr.Dataset:
 def assemble(
     layout: Layout, trace: Any, tightness: Mapping[str, float], labels: Labels, at_rows: Any
 ) -> Datasets:
-    """The datasets of a trace with stacked chains. `at_rows` picks the rows from its paths, or is None to leave them out."""
+    """The datasets of a trace with stacked chains. `at_rows` picks the rows of its paths, unless it is None."""
     program, coordinates = layout.program, draw_axes(trace.accepted)
     parameters = parameters_in(layout, trace.values)
     variables: dict[str, Any] = {name: (PER_DRAW, values) for name, values in parameters.items()}
@@ -146,9 +147,12 @@ def assemble(
         for index, (label, value) in enumerate(tightness.items())
         if 0 < value < math.inf
     }
+    failures = (
+        {"failed_solves": trace.failed_solves} if any(map(is_differential, program.transitions)) else {}
+    )
     return Datasets(
         dataset(program, variables, coordinates, labels),
-        sample_stats(trace, **noisy),
+        sample_stats(trace, **noisy, **failures),
         tuple(parameters),
     )
 
