@@ -53,7 +53,7 @@ def run_filter(
         if name == "exact":
             # A single pass has one path, which one particle follows.
             structure = problem.kernels.structure(len(given) == len(problem.program.unknowns))
-            count = particles if structure.linear or structure.finite else 1
+            count = particles if structure.linear or structure.finite or structure.obstacle else 1
         filter, _, outcome = run_once(problem, given, seed, count, threads, **settings)
         moments, estimate = filter.workspace.moments, outcome.log_likelihood
         moments[outcome.step :, 1:] = np.nan

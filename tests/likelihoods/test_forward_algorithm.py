@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import model, problem_and_chain
+from helpers import assert_moments, model, problem_and_chain, unjudged
 from references import MOST_ERRORS, MOST_SD_ERROR, discrepancies
 from scipy import special, stats
 
@@ -173,10 +173,7 @@ def test_only_what_is_remembered_adds_configurations_and_only_what_is_read_adds_
         ("c[0] = 0\nc[t] = c[t-1] + z[t]", "still reach new values after"),
         ("c[0] = 0\nc[t] = p * c[t-1] + z[t] * p^2 + p", "more than 65,536 values"),
         ("c[t] ~ Binomial(100000, p)", "more than 65,536 values"),
-        (
-            "c[0] ~ Normal(0, 1)\nc[t] = c[t-1] + z[t-1]\nz[0] ~ Bernoulli(p)",
-            r"c\[0\] has no fixed, finite set of values",
-        ),
+        ("c[t] ~ Poisson(z[t])", r"c\[t\] has no fixed, finite set of values"),
     ],
 )
 def test_states_that_take_too_many_values_are_refused_with_the_reason(lines, reason):
@@ -190,6 +187,7 @@ def test_a_sum_that_would_be_slower_than_particles_is_made_only_if_asked_for():
     assert structure.obstacle_to("exact") is None and 'filter="exact"' in structure.obstacle_to("auto")
 
 
+@pytest.mark.slow
 def test_a_fault_in_a_counter_is_reported_only_once_a_path_can_meet_it():
     text = """const limits = [1, 2, 2]
     z[t] ~ Bernoulli(0.5)
@@ -197,7 +195,8 @@ def test_a_fault_in_a_counter_is_reported_only_once_a_path_can_meet_it():
     d[t] = min(d[t-1] + z[t], 4)
     w[t] = limits[d[t]]
     observe y[t] ~ Normal(w[t], 1)"""
-    assert ppl.particle_filter(model(text), [1, 2], filter="exact").filter == "exact"
+    run = ppl.particle_filter(model(text), [1, 2], filter="exact", seed=1)
+    assert run.filter == "exact" and (run.filtered["w"].sel(statistic="sd") > 0.2).all()
     with pytest.raises(ppl.InferenceError, match=r"line 5 .* row 3"):
         ppl.particle_filter(model(text), [1, 2, 2], filter="exact", seed=1)
 
@@ -261,6 +260,20 @@ def test_a_long_recursion_from_a_continuous_first_value_is_carried_beside_the_re
             piece, saved = likelihood.filter_on(chain, np.array([0.7]), saved)
             total += piece
         assert total == pytest.approx(np.nansum(np.log(weights @ densities)))
+
+
+@pytest.mark.slow
+def test_a_continuous_first_state_is_proposed_while_a_finite_one_is_summed_over():
+    text = """v[0] ~ Normal(0, 1)
+    v[t] = v[t-1]
+    s[0] ~ Bernoulli(0.3)
+    s[t] ~ Bernoulli(0.1 + 0.8 * s[t-1])
+    observe y[t] ~ Normal(v[t] + 2 * s[t-1], 1)"""
+    fit = unjudged(text, [2.0], draws=1000)
+    assert (fit.plan.filter, fit.plan.tightness) == ("exact", {"v[0]": 0, "s[0]": np.inf})
+    chance = special.expit(special.logit(0.3) + 1)
+    assert_moments(fit, {"v[0]": (1 - chance, np.sqrt(0.5 + chance * (1 - chance)))})
+    assert float(fit.posterior["s"].sel(time=0).mean()) == pytest.approx(chance, abs=0.04)
 
 
 @pytest.mark.slow

@@ -132,13 +132,9 @@ def _layer(
     )
 
 
-def finite_states(program: Program, hold_first: bool = False) -> FiniteStates:
-    """The edges of the program's states. Raises Unsuited if they are not finite, or are too many."""
-    names = {
-        item: plain_symbol(f"{item.symbol}#first")
-        for item in program.first_states
-        if item.random and hold_first
-    }
+def finite_states(program: Program, held: Collection[Definition]) -> FiniteStates:
+    """The edges, given the `held` first states. Raises Unsuited if they are not finite, or are too many."""
+    names = {item: plain_symbol(f"{item.symbol}#first") for item in program.first_states if item in held}
     firsts = (
         replace(item, value=element(names[item], *item.indices), hazards=(), helpers=())
         if item in names

@@ -48,6 +48,10 @@ class Reduction:
     states: tuple[LocalState, ...]  # given those after it, each can be drawn
     origins: dict[Origin, Origin]  # of each new statement's faults
 
+    @property
+    def symbols(self) -> set[Symbol]:
+        return {item.state.symbol for item in self.states}
+
     def __str__(self) -> str:
         return ", and ".join(
             f"{item.state.label} is {'summed' if isinstance(item.prior, dict) else 'integrated'} "

@@ -67,11 +67,15 @@ def _taken(values: Values, chosen: Any) -> Values:
     return values | taken | {SOURCE: values[SOURCE][chosen]}
 
 
+def has_finite_range(definition: Definition) -> bool:
+    ranges = (item.range for item in scalars([definition]))
+    return all(item.whole and math.isfinite(item.upper - item.lower) for item in ranges)
+
+
 def _choices(definition: Definition) -> list[range]:
-    ranges = [item.range for item in scalars([definition])]
-    if not all(item.whole and math.isfinite(item.upper - item.lower) for item in ranges):
+    if not has_finite_range(definition):
         raise Unsuited(f"{definition.label} has no fixed, finite set of values")
-    return [range(int(item.lower), int(item.upper) + 1) for item in ranges]
+    return [range(int(item.range.lower), int(item.range.upper) + 1) for item in scalars([definition])]
 
 
 def _started(item: Definition) -> Definition:

@@ -7,7 +7,8 @@ from ppl.analysis.structure.algebra import Unsuited
 from ppl.analysis.structure.finite import FiniteStates, finite_states
 from ppl.analysis.structure.linear import LinearStates, linear_states
 from ppl.analysis.structure.local import Reduction, reductions
-from ppl.language.program import Program
+from ppl.analysis.structure.reachability import has_finite_range
+from ppl.language.program import Program, Scalar
 
 SEVERAL_MODES = "the path may have several modes, and a Gaussian approximation covers one"
 # A step over this many edges is as much work as one of a few thousand particles.
@@ -29,9 +30,18 @@ class Structure:
 
     @property
     def holds_first(self) -> bool:
-        """Whether the random first states are proposed with the parameters."""
+        """Whether any random first state is proposed with the parameters."""
         form = self.linear or self.finite
         return form is None or bool(form.held)
+
+    def holds(self, unknown: Scalar) -> bool:
+        """Whether the unknown is proposed, and not integrated out."""
+        symbol = unknown.definition.symbol
+        if self.finite:
+            return unknown.is_parameter or symbol in self.finite.held.values()
+        return unknown.is_parameter or (
+            self.holds_first and not (self.local and symbol in self.local.symbols)
+        )
 
     @property
     def method(self) -> str:
@@ -88,7 +98,7 @@ def structure_of(program: Program, hold_first: bool) -> Structure:
         if not (found.obstacle or found.linear or found.finite):
             # A single pass would score the whole program. The forward algorithm makes one over a single edge.
             with contextlib.suppress(Unsuited):
-                found = Structure(finite=finite_states(reduction.program, hold_first=True))
+                found = Structure(finite=finite_states(reduction.program, reduction.program.priors))
         if found.linear or found.finite:
             return replace(found, local=reduction)
     return whole
@@ -101,10 +111,12 @@ def _structure_as_given(program: Program, hold_first: bool) -> Structure:
         return Structure()
     try:
         if random and all(item.distribution.family.discrete for item in random):
-            continuous = bool(firsts) and not any(item.distribution.family.discrete for item in firsts)
-            if hold_first and not continuous:
+            held = [item for item in firsts if not has_finite_range(item)]
+            if hold_first and not held:
                 raise Unsuited("the forward algorithm cannot hold the first state fixed")
-            return Structure(finite=finite_states(program, continuous))
+            # A held state's prior is scored with the parameters', so whatever it reads is held too.
+            held += [parent for item in held for parent in program.parents(item)]
+            return Structure(finite=finite_states(program, firsts if hold_first else held))
         linear = linear_states(program, hold_first)
     except Unsuited as reason:
         return Structure(obstacle=str(reason) if random else None)

@@ -160,10 +160,8 @@ class BatchFilter(ABC):
         self._trace(wanted, paths)
         paths[:, 0, self.unstarted] = np.nan
         slots, places = self._first_states
-        if self.kernels.structure.holds_first:
-            paths[:, 0, places] = values[:, slots]
-        else:
-            values[:, slots] = paths[:, 0, places]
+        held = [self.kernels.structure.holds(self.problem.program.unknowns[slot]) for slot in slots]
+        paths[:, 0, places] = values[:, slots] = np.where(held, values[:, slots], paths[:, 0, places])
         paths = np.ascontiguousarray(paths[..., : self.problem.program.state_count])
         if self.kernels.structure.local:
             from ppl.likelihoods.single_pass.loop import complete_paths

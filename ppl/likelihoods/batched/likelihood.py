@@ -47,8 +47,8 @@ def batch_filter_for(problem: Problem, hold_first: bool, **settings: Any) -> Bat
 
 def moved_roles(filter: BatchFilter, others: int = codes.GIVEN) -> list[int]:
     """The roles that condition on the unknowns themselves. One that is integrated out is GIVEN an unused value."""
-    held = filter.kernels.structure.holds_first
-    return [codes.EXACT if item.is_parameter or held else others for item in filter.problem.program.unknowns]
+    holds = filter.kernels.structure.holds
+    return [codes.EXACT if holds(item) else others for item in filter.problem.program.unknowns]
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +146,9 @@ class BatchLikelihood(Likelihood):
         out = np.empty((len(positions), len(context.z))), *np.empty((2, len(positions)))
         place_batch(self._start, context, self.coordinates, positions, *self._swarms, *out)
         if self.group > 1 and self._share_parameters:
-            carried = self._swarms[1].carried[:, : len(positions) * self.group]
+            # The rows after these hold windows, which differ with the first states.
+            shared = self.problem.kernels.step(None).carried.end
+            carried = self._swarms[1].carried[:shared, : len(positions) * self.group]
             carried[:] = carried[:, :: self.group].repeat(self.group, axis=1)
         return self._swarms[1], out[0], out[1], out[2]
 

@@ -133,7 +133,7 @@ class ForwardFilter(BatchFilter):
         program, slots, finite = self.problem.program, self.problem.layout.states, self._finite
         computed = {item.symbol for item in program.first_states} - finite.first.table.keys()
         if local := self.kernels.structure.local:
-            computed |= {item.state.symbol for item in local.states}
+            computed |= local.symbols
         known = (symbol for symbol in slots if symbol in finite.later.table and symbol not in computed)
         columns = (column for symbol in known for column in range(slots.end)[slots.span(symbol)])
         return {column: self.workspace.filtered[:, column].copy() for column in columns if self.moments}
