@@ -273,7 +273,7 @@ def test_a_continuous_first_state_is_proposed_while_a_finite_one_is_summed_over(
     assert (fit.plan.filter, fit.plan.tightness) == ("exact", {"v[0]": 0, "s[0]": np.inf})
     chance = special.expit(special.logit(0.3) + 1)
     assert_moments(fit, {"v[0]": (1 - chance, np.sqrt(0.5 + chance * (1 - chance)))})
-    assert float(fit.posterior["s"].sel(time=0).mean()) == pytest.approx(chance, abs=0.04)
+    assert float(fit.posterior["s"].mean()) == pytest.approx(0.1 + 0.8 * chance, abs=0.04)
 
 
 @pytest.mark.slow

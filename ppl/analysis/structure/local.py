@@ -160,7 +160,7 @@ def _without(reduction: Reduction, state: Definition) -> Reduction | None:
             value=value.map(lambda part: part.xreplace(back)) if isinstance(value, Distribution) else value,
             hazards=tuple(hazard for hazard in hazards if hazard.condition != 0),
         )
-        for hazard, origin in {**hazards, None: (old, None)}.items():
+        for hazard, origin in [*hazards.items(), (None, (old, None))]:
             origins[new, hazard] = origins.get(origin, origin)
         return new
 

@@ -91,7 +91,7 @@ class PartialEvaluator:
             definition.symbol,
             definition.indices,
         )
-        in_turn = symbol in definition.value.free_symbols
+        in_turn = symbol in definition.formulas[0].free_symbols
         if definition.routine or (in_turn and definition.size > MOST_IN_TURN):
             found = self._unopened(
                 definition, definition.reads | self._helpers(definition), values, _grid(indices)

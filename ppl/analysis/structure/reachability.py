@@ -21,7 +21,7 @@ from ppl.language.program import TIME, Definition, Program, Series, plain_symbol
 # With this many edges, a lane's step takes about 0.1 ms, and the tables some tens of MB.
 MOST_EDGES = 2**16
 # A counter with no cap reaches a new configuration at every step. It is given up after this many.
-MOST_STEPS = 500
+MOST_STEPS = 256
 # These are kept with each edge's states: its source, and the fingerprint of its probability.
 SOURCE, MOVE = plain_symbol("source#edge"), plain_symbol("move#edge")
 

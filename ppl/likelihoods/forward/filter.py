@@ -53,7 +53,8 @@ class ForwardFilter(BatchFilter):
     def _graph(self) -> tuple[Any, ...]:
         """The fields of a `Trellis` that no run changes."""
         finite, layers = self._finite, (self._finite.first, self._finite.later)
-        memories, edges, starts = finite.memories, [], []
+        edges: list[Integers] = []
+        memories, starts = finite.memories, []
         tasks = memories.max() + 1
         for layer in layers:
             moves = tasks + layer.moves
