@@ -7,7 +7,7 @@ from scipy import stats
 
 import ppl
 from ppl.likelihoods.batched.likelihood import batch_filter_for, of_parameters
-from ppl.likelihoods.kalman.records import cold_twist
+from ppl.likelihoods.twisted.records import cold_twist
 from ppl.models.model import kernels_of
 from ppl.runtime.codes import LANES
 
@@ -133,12 +133,14 @@ ALONE = "k ~ Gamma(2, rate=1)\ninput u[t]\nlam[t] ~ Gamma(k, rate=u[t] - 1)\nobs
 
 @pytest.mark.slow
 def test_a_lone_conjugate_state_is_exact_and_keeps_its_moments_and_its_faults():
-    run = ppl.particle_filter(model(ALONE), {"y": [1, 4], "u": [2, 3]}, {"k": 2}, seed=1, particles=20_000)
+    run = ppl.particle_filter(
+        model(ALONE), {"y": [1, 4], "u": [2, 3]}, {"k": 2}, seed=1, filter="auto", particles=20_000
+    )
     assert run.filter == "exact"
     assert run.log_likelihood == pytest.approx(stats.nbinom.logpmf([1, 4], 2, [1 / 2, 2 / 3]).sum())
     np.testing.assert_allclose(run.filtered["lam"][0], [3 / 2, 6 / 3], rtol=0.05)
     with pytest.raises(ppl.InferenceError, match=r"line 3 .* row 2"):
-        ppl.particle_filter(model(ALONE), {"y": [1, NAN], "u": [2, 0]}, {"k": 2}, seed=1)
+        ppl.particle_filter(model(ALONE), {"y": [1, NAN], "u": [2, 0]}, {"k": 2}, seed=1, filter="exact")
 
 
 GAMMA = "g[t] ~ Gamma(2, rate=2)\n"
