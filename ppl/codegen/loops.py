@@ -15,7 +15,9 @@ from ppl.codegen.homes import Home, Homes
 from ppl.codegen.layout import Layout
 from ppl.codegen.printer import Names
 from ppl.codegen.statements import Block
+from ppl.codegen.unswitching import guard_of_tail
 from ppl.distributions.arrays import Index, Numbers, element, total
+from ppl.distributions.functions import FALSE, TRUE, negate
 from ppl.language.tensors import among
 from ppl.runtime.codes import LANES, SCRATCH_ROWS
 
@@ -100,6 +102,18 @@ class ParticleLoops:
         if not lines or lines[0].template.startswith(DRAW_FOR_ALL):
             return self.shared(lines)
         names, changed = self._names, {line.changes for line in lines}
+        if (test := guard_of_tail(lines, {*self._common, *indices} - changed)) is not None:
+            return [
+                text
+                for truth, where in ((TRUE, test), (FALSE, negate(test)))
+                for text in Block((), where=where).around(
+                    self._pass(
+                        [line.map(methodcaller("xreplace", {test: truth})) for line in lines], indices, sums
+                    ),
+                    names,
+                    self._common,
+                )
+            ]
         lines = [line.map(self._without_lookups) for line in lines]
         code, own = [], dict(self._own)
         for row, loop in enumerate(self._long_sums(lines, indices)[:SUM_ROWS] if sums else []):

@@ -23,7 +23,7 @@ def _sign(value: Distribution | Expr, observed: bool) -> int:
     if bounds.lower != 0:
         return _sign_of_number(bounds.lower)
     # A continuous draw misses its bound, but data may sit on it.
-    return POSITIVE if bounds.open_lower or not (bounds.whole or observed) else NONNEGATIVE
+    return POSITIVE if bounds.open_lower or not (value.has_mass or observed) else NONNEGATIVE
 
 
 def with_signs(program: Program) -> Program:
