@@ -19,6 +19,7 @@ from ppl.errors import Error, InferenceError
 from ppl.execution.batches import checked_workers, run_all
 from ppl.execution.cluster import Parcel
 from ppl.execution.threads import Threads
+from ppl.language.matrix_laws import repeated_elements
 from ppl.models.bound import Bound, Simulated
 from ppl.models.kinds import kind_of
 from ppl.models.model import ModelLike, as_model, kernels_of
@@ -34,9 +35,14 @@ def _quantities(bound: Bound, truth: Simulated, posterior: Any) -> Iterator[tupl
     """The label, true value and draws of each parameter, and of some latent quantities."""
     program = bound.program
     wanted = {item.name for item in program.parameters if item.random}
+    repeated = {*repeated_elements(program)}
     for name, value in parameters_in(bound.kernels.layout, truth.values).items():
         pairs = zip(elements(name, value, 0), elements(name, posterior[name].to_numpy(), 2), strict=True)
-        yield from ((label, float(own), draws) for (label, own), (_, draws) in pairs if name in wanted)
+        yield from (
+            (label, float(own), draws)
+            for (label, own), (_, draws) in pairs
+            if name in wanted and label not in repeated
+        )
     yield from bound.ranked(truth, posterior)
 
 

@@ -82,7 +82,7 @@ def _keyword_needed(family: Family, argument: Argument, call: Node, place: int) 
         f"{family.name}({', '.join([*before, f'{keyword}={value}'])})" for keyword in argument.keywords
     ]
     remedy = f"Write {' or '.join(spellings)}."
-    if argument.alternatives:
+    if "scale" in argument.alternatives:
         remedy += " The mean falls with the rate, and grows with the scale."
     problem = f"{family.name} needs {' or '.join(f'{keyword}=' for keyword in argument.keywords)}"
     return Mistake.KEYWORD_NEEDED.error(problem, remedy, call.span)

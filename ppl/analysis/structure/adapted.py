@@ -36,7 +36,7 @@ class Adaptation:
     pairs: list[tuple[Definition, Definition]] = field(default_factory=list)
 
 
-def _update(prior: Distribution, law: Distribution, y: Expr) -> Update | None:
+def conjugate_update(prior: Distribution, law: Distribution, y: Expr) -> Update | None:
     if law.truncated or law.family not in (families.NORMAL, families.POISSON, families.BINOMIAL):
         return None
     linear, *others = law.arguments[::-1] if law.family is families.BINOMIAL else law.arguments
@@ -95,7 +95,7 @@ def adaptation(program: Program) -> Adaptation:
             law = _as_function_of(state, item, program.transitions[position + 1 :])
             rule = dict(zip(item.indices, state.indices, strict=False))
             y = item.target.xreplace(rule)
-            if item in found.densities or law is None or (update := _update(prior, law, y)) is None:
+            if item in found.densities or law is None or (update := conjugate_update(prior, law, y)) is None:
                 continue
             posterior, marginal, conditions = update
             # A first state is drawn by another kernel, from its prior.

@@ -13,7 +13,7 @@ import sympy
 from sympy import Expr, S, Symbol
 
 from ppl.analysis.augmentation.dependence import LARGEST_SUBSTITUTION, larger_than
-from ppl.analysis.structure.adapted import LARGEST, STATE, _update
+from ppl.analysis.structure.adapted import LARGEST, STATE, conjugate_update
 from ppl.distributions import families, functions
 from ppl.distributions.arrays import Binder, element, seen
 from ppl.distributions.compounds import mixture
@@ -227,7 +227,7 @@ def _integrated(
 ) -> tuple[Distribution, Conditional, Conditional] | None:
     if prior.truncated or law.truncated or prior.family not in (*TYPICAL, families.NORMAL):
         return None
-    if (update := _update(prior, law, y) or _student(prior, law, y)) is None:
+    if (update := conjugate_update(prior, law, y) or _student(prior, law, y)) is None:
         return None
     posterior, marginal, *_ = update
     arguments = (choose(seen(y), *pair) for pair in zip(posterior, prior.arguments, strict=True))
