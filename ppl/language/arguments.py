@@ -23,6 +23,11 @@ def matched(call: Node) -> tuple[Family, dict[str, tuple[str, Node]]]:
 
 
 def _family(name: Node) -> Family:
+    if name.text == "Stationary":
+        remedy = "Write it alone, for a first state: x[0] ~ Stationary()."
+        raise Mistake.NOT_STATIONARY.error(
+            "Stationary cannot be part of another distribution", remedy, name.span
+        )
     if name.text not in FAMILIES:
         remedy = f"{suggestion(name.text, NAMES)}The distributions are {', '.join(NAMES)}."
         raise Mistake.UNKNOWN_DISTRIBUTION.error(f"there is no distribution {name.text}", remedy, name.span)
@@ -77,7 +82,7 @@ def _keyword_needed(family: Family, argument: Argument, call: Node, place: int) 
         f"{family.name}({', '.join([*before, f'{keyword}={value}'])})" for keyword in argument.keywords
     ]
     remedy = f"Write {' or '.join(spellings)}."
-    if argument.alternatives:
+    if "scale" in argument.alternatives:
         remedy += " The mean falls with the rate, and grows with the scale."
     problem = f"{family.name} needs {' or '.join(f'{keyword}=' for keyword in argument.keywords)}"
     return Mistake.KEYWORD_NEEDED.error(problem, remedy, call.span)

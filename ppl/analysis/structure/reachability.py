@@ -21,7 +21,7 @@ from ppl.language.program import TIME, Definition, Program, Series, plain_symbol
 # With this many edges, a lane's step takes about 0.1 ms, and the tables some tens of MB.
 MOST_EDGES = 2**16
 # A counter with no cap reaches a new configuration at every step. It is given up after this many.
-MOST_STEPS = 500
+MOST_STEPS = 256
 # These are kept with each edge's states: its source, and the fingerprint of its probability.
 SOURCE, MOVE = plain_symbol("source#edge"), plain_symbol("move#edge")
 
@@ -67,11 +67,15 @@ def _taken(values: Values, chosen: Any) -> Values:
     return values | taken | {SOURCE: values[SOURCE][chosen]}
 
 
+def has_finite_range(definition: Definition) -> bool:
+    ranges = (item.range for item in scalars([definition]))
+    return all(item.whole and math.isfinite(item.upper - item.lower) for item in ranges)
+
+
 def _choices(definition: Definition) -> list[range]:
-    ranges = [item.range for item in scalars([definition])]
-    if not all(item.whole and math.isfinite(item.upper - item.lower) for item in ranges):
+    if not has_finite_range(definition):
         raise Unsuited(f"{definition.label} has no fixed, finite set of values")
-    return [range(int(item.lower), int(item.upper) + 1) for item in ranges]
+    return [range(int(item.range.lower), int(item.range.upper) + 1) for item in scalars([definition])]
 
 
 def _started(item: Definition) -> Definition:

@@ -102,7 +102,7 @@ class BatchFilter(ABC):
         """The log density that the likelihood gives to the Flat first states that it integrates out."""
         return 0.0
 
-    def require_proper(self) -> None:  # noqa: B027
+    def require_determined(self) -> None:  # noqa: B027
         """Refuse a Flat first state that the data have left undetermined, in this thread's last run."""
 
     def partial_faults(self) -> Floats | None:
@@ -160,11 +160,13 @@ class BatchFilter(ABC):
         self._trace(wanted, paths)
         paths[:, 0, self.unstarted] = np.nan
         slots, places = self._first_states
-        if self.kernels.structure.holds_first:
-            paths[:, 0, places] = values[:, slots]
-        else:
-            values[:, slots] = paths[:, 0, places]
+        held = [self.kernels.structure.holds(self.problem.program.unknowns[slot]) for slot in slots]
+        paths[:, 0, places] = values[:, slots] = np.where(held, values[:, slots], paths[:, 0, places])
         paths = np.ascontiguousarray(paths[..., : self.problem.program.state_count])
+        if self.kernels.structure.local:
+            from ppl.likelihoods.single_pass.loop import complete_paths
+
+            complete_paths(self.kernels.address("draw_local"), context, values, paths)
         if self._complete:
             from ppl.likelihoods.single_pass.loop import complete_paths
 
