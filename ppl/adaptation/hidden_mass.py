@@ -126,7 +126,7 @@ def find_hidden_mass(
                 masses = by_direction.max(axis=1)
             else:
                 best = probes.points[np.arange(len(suspects)), list(suspects.values()), None]
-                masses = _masses(own, probes._replace(points=best))[:, 0]
+                masses = _masses(own, probes._replace(points=best), RUNS_AT_PROBES)[:, 0]
             kept = masses > stage.suspicion * limit
             suspects = {tail: way for (tail, way), stays in zip(suspects.items(), kept, strict=True) if stays}
             masses = masses[kept]
@@ -164,7 +164,7 @@ def _hardest_draws(posterior: Posterior, draws: Floats, random: np.random.Genera
     return outer[np.resize(noisiest, HARDEST_DRAWS)]
 
 
-def _masses(filters: Filters, probes: Probes) -> Floats:
+def _masses(filters: Filters, probes: Probes, witness_runs: int = 1) -> Floats:
     """The mass beyond each edge, over the mass that the draws cover, by (tails, directions)."""
     at_sources = _repeated(filters.first, probes.sources, RUNS_AT_SOURCES if filters.noisy else 1)
     at_probes = _repeated(filters.first, probes.points, RUNS_AT_PROBES if filters.noisy else 1)
@@ -173,17 +173,18 @@ def _masses(filters: Filters, probes: Probes) -> Floats:
     log_factors = (probes.log_factors - _log_mean(at_sources) - inflation)[:, None]
     log_factors = np.where(log_factors < math.inf, log_factors, -math.inf)
     found = _log_mean(at_probes)
-    # Where the estimates scatter widely, the truth may lie far above them all, and the second filter may miss it too.
-    # The mass there is taken to be what the trend of the draws implies, as far as the scatter allows.
-    log_masses = np.maximum(
-        found + log_factors,
-        np.fmin(found + _variance(at_probes) + log_factors, probes.log_extrapolated[:, None]),
-    )
+    # Where the estimates scatter widely, the truth may lie far above them all. The mass there is taken to be what the
+    # trend of the draws implies, as far as the scatter allows; or the second filter's scatter, if that is known.
+    ceiling = found + _variance(at_probes)
     if filters.witness:
-        witnessed = _repeated(filters.witness, probes.points, 1)[..., 0]
-        log_masses = np.where(
-            witnessed > found + CLEAR_LEAD, np.maximum(log_masses, witnessed + log_factors), log_masses
-        )
+        runs = _repeated(filters.witness, probes.points, witness_runs)
+        witnessed = _log_mean(runs)
+        found = np.where(witnessed > found + CLEAR_LEAD, witnessed, found)
+        if witness_runs > 1:
+            ceiling = np.where(witnessed > -math.inf, np.fmin(ceiling, witnessed + _variance(runs)), ceiling)
+    log_masses = np.maximum(
+        found + log_factors, np.fmin(ceiling + log_factors, probes.log_extrapolated[:, None])
+    )
     return np.exp(log_masses).sum(axis=-1)
 
 

@@ -69,6 +69,12 @@ class Term:
     def present(self) -> Expr:
         return seen(self.target)
 
+    @property
+    def zero_inflated(self) -> bool:
+        """Whether its law has a component that always gives zero."""
+        leaves = self.law.leaves if self.law and self.law.compound else ()
+        return any(item.family.discrete and item.log_density(S.Zero) == 0 for item in leaves)
+
     def has_scale_mixture(self, signal: Signal) -> bool:
         """Whether the scale-mixture proposal for Student-t observations applies to this signal.
 

@@ -208,6 +208,20 @@ class TwistedFilter(LinearFilter):
         trace_paths(self.workspace[1], wanted, self.columns[0], paths)
         self._finish(paths)
 
+    @cached_property
+    def _without_inflated_zeros(self) -> Floats:
+        """The table, less the zeros whose probability lies between the inflation's weight and 1 whatever the states.
+
+        Such a density levels off, but it is too weak to move mass out of the proposal's reach.
+        """
+        table = self.problem.table.copy()
+        for symbol in {
+            term.definition.symbol for term in self.kernels.twisted.states.terms if term.zero_inflated
+        }:
+            cells = table[:, self.problem.layout.columns.span(symbol)]
+            cells[cells == 0] = np.nan
+        return table
+
     def may_miss_modes(self) -> bool:
         """Whether the last run in this thread may have missed a mode of the path."""
         from ppl.likelihoods.twisted.concavity import first_nonconcave_step
@@ -222,7 +236,10 @@ class TwistedFilter(LinearFilter):
         scratch = np.zeros_like(algebra.moments[0]), np.zeros_like(algebra.sites[0])
         if self._uses_mixture and self._local.uncovered:
             return True
-        return first_nonconcave_step(self.system, self.problem.table, algebra, terms.ravel(), *scratch) >= 0
+        return (
+            first_nonconcave_step(self.system, self._without_inflated_zeros, algebra, terms.ravel(), *scratch)
+            >= 0
+        )
 
     def fitted_start(self, moved: Coordinates | None) -> dict[str, Floats]:
         """A twist's `start` and `limits`, from where the last run in this thread converged.
