@@ -14,6 +14,7 @@ from sympy import Expr, Symbol
 
 from ppl.analysis.rewriting.routines import StationaryChances, StationaryLaw
 from ppl.codegen.blocks import Hoister, Line, assign, indent, loads, needs, nest, render
+from ppl.codegen.breakpoints import nearness
 from ppl.codegen.homes import Home, Homes
 from ppl.codegen.printer import Names, Printer, slot_template
 from ppl.distributions.arrays import Axis, Index, element
@@ -70,6 +71,7 @@ class EquationCode:
             lines.append(Line(f"{out} = {{}}", (item.value,), over=item.indices))
             row += item.size
         self.lines = lines = self._hoister.over(lines)
+        switches = self._hoister.over([Line(f"{_lanes('out').format(row)} = {{}}", (nearness(system),))])
         row += solver_rows(system.size)
         self._arrays = {symbol: shapes[symbol] for symbol in needs(lines) if symbol in held}
         formulas = {item.symbol: item.shape for item in system.formulas}
@@ -79,7 +81,10 @@ class EquationCode:
             homes[symbol] = Home(_lanes("fixed"), row, shape)
             row += math.prod(shape)
         self._homes, self.work_size = homes, LANES * row
-        self.source = "\n".join([SLOPES, *indent([*self._body(lines, names), "return 0.0"])]) + "\n"
+        body = self._body(lines, names)
+        if switches[0].expressions != (0,):
+            body += [f"if out.size > {LANES * system.size}:", *indent(self._body(switches, names))]
+        self.source = "\n".join([SLOPES, *indent([*body, "return 0.0"])]) + "\n"
         self.name = f"slopes_{hashlib.sha256(self.source.encode()).hexdigest()[:12]}"
 
     def _body(self, lines: list[Line], names: Names) -> list[str]:

@@ -15,6 +15,7 @@ from ppl.codegen.statements import Block
 from ppl.codegen.step import Step
 from ppl.distributions import functions
 from ppl.distributions.arrays import Binder
+from ppl.language.differential import Equations
 from ppl.language.program import Scalar
 from ppl.runtime import codes
 
@@ -22,6 +23,7 @@ WEIGHING = 3.0  # normalising the weights, and resampling now and then
 NOISE, STATE_ROW, CARRIED_ROW = 1.5, 0.7, 0.2
 SCALAR_DRAW, VECTOR_DRAW, COUNT_DRAW, TERM_OF_SUM = 30.0, 7.0, 16.0, 0.25
 KNOWN_VALUE, CLOSED_QUANTILE, ITERATED_QUANTILE = 6.0, 200.0, 1000.0
+EQUATION = 200.0  # to solve one over a step, in one of the lanes
 ITERATED = (codes.GAMMA, codes.INVERSE_GAMMA, codes.BETA, codes.STUDENT, codes.VON_MISES)
 # The work of one call in a SIMD loop. The last two kinds of function keep a loop from vectorising.
 FUNCTIONS = (
@@ -54,6 +56,8 @@ def work_of_lines(lines: list[Line], varying: set[sympy.Symbol]) -> float:
 
 
 def work_of_block(block: Block, varying: set[sympy.Symbol]) -> float:
+    if block.helper and isinstance(block.helper.routine, Equations):
+        return EQUATION * block.helper.routine.size
     return math.prod(index.axis.size for index in block.indices) * work_of_lines(block.lines, varying)
 
 

@@ -1,12 +1,13 @@
 """Gathers a model's differential equations into one system, which is solved over each step."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from sympy import Expr, Symbol
+from sympy import Expr, S, Symbol
 
 from ppl.distributions.arrays import Axis, element, elements_of, summed
-from ppl.distributions.functions import choose
+from ppl.distributions.functions import FALSE, choose, either
 from ppl.language.declarations import BY_ROW, Role
 from ppl.language.definitions import Definitions
 from ppl.language.ordering import ordered
@@ -27,6 +28,10 @@ from ppl.language.starts import series_of
 # The time within a step.
 INSTANT = Symbol("t#instant", real=True)
 SOLUTION = plain_symbol("solution#equations")
+
+
+class integrated(computed):
+    description = "the differential equations"
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +89,7 @@ def with_equations(transitions: Sequence[Definition], translated: Definitions) -
     formulas = ordered(_changing(transitions, slopes, timed), translated.report)
     # The solver steps back from a trial point at which a formula has no value, so that is no fault.
     inner, rates = (
-        [replace(item, hazards=()).map(within_step) for item in group] for group in (formulas, slopes)
+        [_undefined_as_nan(item).map(within_step) for item in group] for group in (formulas, slopes)
     )
     starts = [_start(item, series[item.symbol], item.name in found.resets) for item in slopes]
     moving = {INSTANT, *(item.symbol for item in inner + rates)}
@@ -102,7 +107,7 @@ def with_equations(transitions: Sequence[Definition], translated: Definitions) -
         first.name,
         first.label,
         SOLUTION,
-        computed(*shown, system.begin),
+        integrated(*shown, system.begin),
         (),
         first.span,
         (index,),
@@ -159,6 +164,13 @@ def _changing(
     for _ in changing:
         wanted = wanted.union(*(item.reads for item in changing if item.symbol in wanted))
     return [item for item in changing if item.symbol in wanted]
+
+
+def _undefined_as_nan(item: Definition) -> Definition:
+    conditions = (hazard.condition for hazard in item.hazards if hazard.silent)
+    return replace(
+        item, value=choose(functools.reduce(either, conditions, FALSE), S.NaN, item.value), hazards=()
+    )
 
 
 def _start(item: Definition, state: Series, resets: bool) -> Expr:

@@ -89,6 +89,7 @@ class Translator:
         reason: str,
         pole: bool = False,
         certain: Callable[[], ModelError] | None = None,
+        silent: bool = False,
     ) -> None:
         """One that rests on constants and indices alone is settled here, and raised as `certain`."""
         condition = both(self.reached, condition)
@@ -114,7 +115,7 @@ class Translator:
                     else Mistake.NOT_A_NUMBER.error(reason, remedy, self.scope.reader.span)
                 )
         if condition != FALSE:
-            self.hazards.append(Hazard(condition, reason, pole))
+            self.hazards.append(Hazard(condition, reason, pole, silent=silent))
 
     @staticmethod
     def check_length(expression: Expr, indices: Sequence[Index], span: Span) -> None:

@@ -40,12 +40,14 @@ class Hazard:
     pole: bool = False
     # It is no mistake, but such parameters have no posterior density.
     rejects: bool = False
+    silent: bool = False  # the arithmetic would go on to give a number, as with an index out of range
 
 
 class computed(sympy.Function):
     """Stands for the result of a routine. Its arguments show the analyses what that reads."""
 
     is_real = True
+    description = "a stationary law"
 
 
 class Routine:

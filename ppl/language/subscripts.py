@@ -40,6 +40,7 @@ class Translating(Protocol):
         reason: str,
         pole: bool = False,
         certain: Callable[[], ModelError] | None = None,
+        silent: bool = False,
     ) -> None: ...
 
 
@@ -167,7 +168,7 @@ class Subscripts:
             remedy = "Indices count from 1. To leave an element out, write `a if c else b`."
             wrong = either(either(less(index, 1), less(axis.size, index)), is_fractional(index))
             self._translator.hazard(
-                wrong, reason, certain=lambda: Mistake.INDEX.error(reason, remedy, node.span)
+                wrong, reason, certain=lambda: Mistake.INDEX.error(reason, remedy, node.span), silent=True
             )
         return index
 

@@ -11,6 +11,7 @@ from ppl.distributions import functions
 from ppl.distributions.arrays import Index, total
 from ppl.distributions.functions import choose, log1p
 from ppl.distributions.notation import text
+from ppl.language.program import computed
 
 Expansion = dict[Expr, Expr]  # function of θ -> coefficient
 
@@ -73,6 +74,7 @@ class Expander:
             result = self._logarithm(self._expand(parts[0] + int(isinstance(expression, log1p))))
         if result is None or len(result) > MOST_TERMS:
             through = _IN_WORDS.get(type(expression)) or text(expression)
+            through = min((part.description for part in expression.atoms(computed)), default=through)
             raise NoExpansion(f"depends on it through {through}")
         return result
 

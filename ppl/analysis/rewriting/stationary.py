@@ -11,6 +11,7 @@ from ppl.analysis.rewriting.stationary_chain import chain_law
 from ppl.analysis.rewriting.stationary_gaussian import gaussian_law
 from ppl.analysis.rewriting.stationary_group import Group, Start
 from ppl.language.catalogue import Report
+from ppl.language.differential import is_differential
 from ppl.language.ordering import ordered
 from ppl.language.program import AFTER_ROW, CLOCK_TIME, STATIONARY, TIME, Definition, Program
 
@@ -75,6 +76,8 @@ def _group(program: Program, transitions: tuple[Definition, ...], firsts: dict[S
         for symbol in (item.now, item.before, item.past, item.slope)
     }
     for item in transitions:
+        if is_differential(item):
+            raise group.refusal(f"{item.label} on line {item.span.line} is a differential equation")
         if read := sorted(changing[symbol] for symbol in item.reads & changing.keys()):
             remedy = "Move that term to the observation, or give the first value a prior."
             raise group.refusal(
