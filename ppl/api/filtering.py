@@ -14,7 +14,7 @@ from ppl.mcmc.plan import FILTERS
 from ppl.models.binding import bind
 from ppl.models.bound import Bound
 from ppl.models.model import ModelLike
-from ppl.models.unknowns import names_of, require_proper, values_for
+from ppl.models.unknowns import names_of, values_for
 from ppl.results.assembly import dataset
 from ppl.runtime.arrays import Floats
 from ppl.runtime.resources import available_cores
@@ -93,4 +93,3 @@ def require_parameters(program: Program, given: Collection[int], learned: Collec
             f"params has no value for {names_of(absent)}. The filter needs one for every "
             'parameter, except the conjugate ones under filter="learning".'
         )
-    require_proper(program, free, "The filter", "give its value in params")

@@ -18,7 +18,7 @@ from ppl.models.bound import Bound
 from ppl.models.filtering import MAY_MISS_MODES, MOST_VARIANCE, TOO_NOISY
 from ppl.models.fixed import checked_fixed, element_labels, fixed_notes, refuse_clashes
 from ppl.models.model import ModelLike, as_model
-from ppl.models.unknowns import ValueReader, by_unknown, values_for
+from ppl.models.unknowns import ValueReader, by_unknown, require_drawable, values_for
 
 USUAL_PARTICLES = 1000
 
@@ -62,6 +62,8 @@ class LogLikelihood:
         require_parameters(program, given)
         if given != self._given:
             self._choose(self._asked, given)
+        if self.filter != "exact":
+            require_drawable(program, given)
         elements = by_unknown(program, "fixed", self._fixed)
         self._repeated = {index: elements[index] for index in reader.given if index in elements}
         return reader

@@ -12,6 +12,7 @@ from ppl.language.program import scalars
 from ppl.likelihoods.choice import INTEGRATING, for_particles, integrating_likelihood, possible_filter
 from ppl.mcmc.problem import Problem
 from ppl.models.bound import Filtered
+from ppl.models.unknowns import require_drawable
 from ppl.results.assembly import states_by_row
 from ppl.runtime.arrays import Floats
 
@@ -34,6 +35,7 @@ def run_filter(
     if asked in INTEGRATING:
         name, log_likelihood, exact, notes = _integrated(problem, asked, given, particles, seed)
     if not name:
+        require_drawable(problem.program, given)
         problem, more = for_particles(problem, asked)
         notes += more
     moments = np.full((problem.steps, 1 + 2 * states), float(particles))
@@ -43,7 +45,10 @@ def run_filter(
         for column, item in enumerate(scalars(problem.program.transitions))
         if not item.definition.hidden
     }
-    if name and problem.program.noiseless:
+    diffuse = any(
+        not item.proper and index not in given for index, item in enumerate(problem.program.unknowns)
+    )
+    if name and (problem.program.noiseless or diffuse):
         moments[:, 1:] = np.nan
     elif not name or not shown <= exact.keys():
         from ppl.likelihoods.bootstrap.single_run import run_once

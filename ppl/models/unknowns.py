@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -147,6 +147,12 @@ def require_proper(program: Program, drawn: Iterable[int], who: str, remedy: str
                 f"{who} cannot draw {unknown.label} from its Flat prior, on line {unknown.span.line}. "
                 f"Give it a proper prior, or {remedy}."
             )
+
+
+def require_drawable(program: Program, given: Collection[int]) -> None:
+    """Only the Kalman filter can take a Flat first state that is not given."""
+    free = (index for index in range(len(program.unknowns)) if index not in given)
+    require_proper(program, free, "A particle filter", "give its value in params")
 
 
 def tightness_for(program: Program, scheme: str, tightness: Any) -> list[float | None]:

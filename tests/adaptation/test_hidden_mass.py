@@ -18,8 +18,8 @@ from ppl.adaptation.hidden_mass import Filters, find_hidden_mass
 from ppl.adaptation.tails import Tail, edge_of, probes_beyond
 from ppl.api import inference
 from ppl.likelihoods.batched.likelihood import BatchLikelihood, moved_roles
-from ppl.likelihoods.kalman.records import cold_twist
 from ppl.likelihoods.twisted.filter import TwistedFilter, Witness
+from ppl.likelihoods.twisted.records import cold_twist
 from ppl.mcmc.coordinates import coordinates_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")

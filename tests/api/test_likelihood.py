@@ -163,10 +163,18 @@ def test_a_series_serves_as_params_and_a_copy_has_noise_of_its_own():
     assert estimates[0] != estimates[1] and estimates == pytest.approx([exact(0.7)] * 2, abs=1)
 
 
-def test_a_likelihood_that_is_lost_to_rounding_is_refused():
-    text = "r ~ HalfNormal(1)\nx[1] ~ Normal(0, 2)\nx[t] ~ Normal(x[t-1], 1)\nobserve y[t] ~ Normal(x[t], r)"
-    with pytest.raises(ppl.InferenceError, match="lost to rounding"):
-        ppl.likelihood(model(text), np.random.default_rng(0).normal(size=30).cumsum())({"r": 1e-30})
+def test_a_noise_far_below_rounding_and_a_flat_first_state_are_exact():
+    text = "r ~ HalfNormal(1)\nx[1] ~ Flat()\nx[t] ~ Normal(x[t-1], 1)\nobserve y[t] ~ Normal(x[t], r)"
+    y, params = np.random.default_rng(0).normal(size=30).cumsum(), {"r": 1e-30}
+    expected = stats.norm.logpdf(np.diff(y, prepend=y[0])).sum()
+    assert ppl.likelihood(model(text), y)(params) == pytest.approx(expected)
+    assert ppl.particle_filter(model(text), y, params, filter="exact").log_likelihood == pytest.approx(
+        expected
+    )
+    with pytest.raises(ppl.InferenceError, match=r"cannot draw x\[1\] from its Flat prior"):
+        ppl.likelihood(model(text), y, "bootstrap")(params)
+    with pytest.raises(ppl.InferenceError, match=r"cannot draw x\[1\] from its Flat prior"):
+        ppl.particle_filter(model(text), y, params, filter="bootstrap")
 
 
 def test_a_very_noisy_twisted_estimate_warns_once():

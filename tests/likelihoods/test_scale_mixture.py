@@ -9,8 +9,8 @@ from scipy import stats
 
 import ppl
 from ppl.likelihoods.batched.likelihood import BatchLikelihood, moved_roles
-from ppl.likelihoods.kalman.records import cold_twist
 from ppl.likelihoods.twisted.filter import TwistedFilter
+from ppl.likelihoods.twisted.records import cold_twist
 
 # a + b and c are two independent autoregressions with steps of sd s.
 TEXT = """
