@@ -128,6 +128,18 @@ def test_an_indicator_beside_gaussian_states_has_the_likelihood_and_the_means_of
     ).all()
 
 
+@pytest.mark.kernels
+@pytest.mark.parametrize("extra", ["1", "g[t]"])
+def test_the_twisted_filter_fills_in_a_state_that_an_observation_with_no_noise_was_solved_for(extra):
+    text = WALK + GAMMA * (extra != "1") + "e[t] ~ Normal(0, 1)\nobserve y[t] = x[t] + e[t]\n"
+    rows = {"y": [1, NAN, 2], "w": [1, 3, 2]}
+    problem, chain = problem_and_chain(text + f"observe w[t] ~ Poisson({extra} * exp(x[t]))", rows)
+    likelihood = of_parameters(batch_filter_for(problem, False, twist=cold_twist(30))).with_particles(8)
+    paths = drawn(likelihood, chain, 0.3, 30)[2]
+    np.testing.assert_allclose((paths["x"] + paths["e"])[:, ::2, 0] - [1, 2], 0, atol=1e-12)
+    assert paths["e"][:, 1].std() == pytest.approx(1, abs=0.15)
+
+
 ALONE = "k ~ Gamma(2, rate=1)\ninput u[t]\nlam[t] ~ Gamma(k, rate=u[t] - 1)\nobserve y[t] ~ Poisson(lam[t])"
 
 

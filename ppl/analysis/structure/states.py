@@ -23,6 +23,7 @@ class Structure:
     finite: FiniteStates | None = None
     obstacle: str | None = None
     local: Reduction | None = None  # then `linear` or `finite` is of the states that this leaves
+    unsolved: bool = False  # whether `linear` is of the program with no observation solved for a state
 
     @property
     def filter(self) -> str | None:
@@ -88,7 +89,7 @@ def structure_of(program: Program, hold_first: bool) -> Structure:
     if program.unsolved is not program:
         written = _structure_as_given(program.unsolved, hold_first)
         if written.linear and written.linear.gaussian:
-            return written
+            return replace(written, unsolved=True)
     whole = _structure_as_given(program, hold_first)
     started = {item.symbol for item in program.first_states}
     for reduction in reductions(program) if whole.obstacle else ():

@@ -114,9 +114,9 @@ class BatchFilter(ABC):
 
     @property
     def _program(self) -> Program:
-        """Linear Gaussian states are those of the program as written, with no observation solved for a state."""
+        """The program whose random states the filter traces. The Kalman filter needs no observation solved."""
         program = self.problem.program
-        return program.unsolved if self.kernels.structure.linear else program
+        return program.unsolved if self.kernels.structure.unsolved else program
 
     @cached_property
     def _places(self) -> Slots:
