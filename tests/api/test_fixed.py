@@ -161,6 +161,16 @@ def test_earlier_values_and_matrices_keep_their_labels():
 
 
 @pytest.mark.parametrize(
+    "start", ["e[t] ~ Normal(0, 1)", "e[1] ~ Stationary()\ne[t] ~ Normal(e[t-1] / 2, 1)"]
+)
+def test_a_stationary_law_does_not_overwrite_the_fixed_first_value_of_a_state_that_drives_it(start):
+    text = f"x[1] ~ Stationary()\n{start}\nx[t] = x[t-1] / 2 + e[t]\nobserve y[t] ~ Normal(x[t], 1)"
+    with pytest.raises(ppl.InferenceError, match=r"fixed names e, .* with x\[1\]. Fix both"):
+        bind(model(text), np.ones(4), fixed={"e[1]": 0.5})
+    assert not bind(model(text), np.ones(4), fixed={"e[1]": 0.5, "x[1]": 0}).program.unknowns
+
+
+@pytest.mark.parametrize(
     ("settings", "message"),
     [
         ({"fixed": {"W": 0.5}}, "fixed names W, which is not a parameter.*Did you mean w"),

@@ -41,11 +41,27 @@ def with_fixed(program: Program, fixed: Mapping[str, float]) -> Program:
                     definition, _entry(values.reshape(definition.shape), *definition.indices)
                 )
 
-    return replace(
-        program,
-        parameters=tuple(rewritten(program.parameters)),
-        first_states=tuple(rewritten(program.first_states)),
-    )
+    parameters, firsts = tuple(rewritten(program.parameters)), tuple(rewritten(program.first_states))
+    for first in firsts:
+        if first.random and first.distribution.family is STATIONARY:
+            _check_drawn_with(program, first, [item for item in program.first_states if item not in firsts])
+    return replace(program, parameters=parameters, first_states=firsts)
+
+
+def _check_drawn_with(program: Program, stationary: Definition, fixed: list[Definition]) -> None:
+    """A stationary law also draws the first values of the states that drive it, and would overwrite a fixed one."""
+    now = {symbol: state.now for state in program.states for symbol in (state.now, state.before, state.past)}
+    drivers, count = {stationary.symbol}, 0
+    while count < (count := len(drivers)):
+        moved = [item for item in program.transitions if item.symbol in drivers]
+        drivers |= {now[symbol] for item in moved for symbol in item.reads & now.keys()}
+    lagged, implied = {state.now for state in program.lagged}, {item.span for item in program.transitions}
+    for item in fixed:
+        if item.symbol in drivers and (item.symbol in lagged or item.span in implied):
+            raise InferenceError(
+                f"fixed names {item.name}, and Stationary() on line {stationary.span.line} draws that value together "
+                f"with {stationary.label}. Fix both, or replace Stationary() by priors or values of their own."
+            )
 
 
 def _check_stationary(program: Program, definition: Definition, values: Floats) -> None:
