@@ -82,19 +82,19 @@ def dead_end_error(
 ) -> InferenceError:
     if outcome.overflow != faults.NONE:
         return InferenceError(f"{context}\n{fault_error(problem, outcome.overflow, outcome.step, values)}")
-    if not observations or outcome.log_prior == -np.inf:
-        return InferenceError(
-            f"{context}\nThe priors give no weight to the values tried.{_parameters(problem, values)}\n"
-            "Check the bounds that depend on other parameters, or give a start with init=."
-        )
-    row, columns = problem.table[outcome.step], problem.layout.columns
-    seen = " and ".join(f"{item.name} = {_listed(item, row, columns)}" for item in observations)
-    what = f"no particle can produce the observation {seen} at {_row(problem, outcome.step)}"
     rejecting = (item for item in problem.program.definitions if any(own.rejects for own in item.hazards))
     unstable = "".join(
         f"Stationary() on line {line} needs values at which the transition is stable, and these may not be. "
         for line in sorted({item.span.line for item in rejecting if outcome.step <= 0})
     )
+    if not observations or outcome.log_prior == -np.inf:
+        return InferenceError(
+            f"{context}\nThe priors give no weight to the values tried.{_parameters(problem, values)}\n"
+            f"{unstable}Check the bounds that depend on other parameters, or give a start with init=."
+        )
+    row, columns = problem.table[outcome.step], problem.layout.columns
+    seen = " and ".join(f"{item.name} = {_listed(item, row, columns)}" for item in observations)
+    what = f"no particle can produce the observation {seen} at {_row(problem, outcome.step)}"
     return InferenceError(
         f"{context}\n{_headline(observations[0], what)}{_parameters(problem, values)}\n{unstable}"
         "Check that row of the data. If it is right, widen the observation's distribution, "

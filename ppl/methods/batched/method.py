@@ -7,7 +7,7 @@ import numpy as np
 
 from ppl.analysis.structure.algebra import Unsuited
 from ppl.analysis.structure.states import passed_over
-from ppl.likelihoods.choice import INTEGRATING, integrating_filter, is_diffuse, must_hold_first
+from ppl.likelihoods.choice import INTEGRATING, integrating_filter, must_hold_first
 from ppl.mcmc.plan import Plan
 from ppl.mcmc.problem import Problem
 from ppl.mcmc.records import Proposal
@@ -72,9 +72,10 @@ class BatchedMethod(FilteringMethod):
 
         twist = config["twist"] and Twist(**TWIST.fields(config["twist"]))
         settings, target = FILTER.fields(config), LIKELIHOOD.fields(config["target"])
-        # A fit from before the diffuse start proposed a Flat first state, and only its roles say so.
+        # An older release proposed some first states that are now integrated out, and only the roles say so.
         pairs = zip(problem.program.unknowns, target["roles"], strict=True)
-        if any(role != codes.GIVEN and not item.is_parameter for item, role in pairs) and is_diffuse(problem):
+        proposed = [item for item, role in pairs if role != codes.GIVEN and not item.is_parameter]
+        if not all(map(problem.kernels.structure(settings["hold_first"]).holds, proposed)):
             settings["hold_first"] = True
         likelihood = BatchLikelihood(batch_filter_for(problem, **settings, twist=twist), **target)
         return BatchedPMMH(likelihood, Proposal(**PROPOSAL.fields(config["proposal"])), config["stride"])
