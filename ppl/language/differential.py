@@ -66,6 +66,9 @@ def with_equations(transitions: Sequence[Definition], translated: Definitions) -
     slopes = [item for item in transitions if item in declared]
     if not slopes:
         return list(transitions)
+    if any(item.name in translated.failed for item in slopes):
+        # Its mistake has been reported, and a derivative that reads its own state would look like a circle.
+        return [item for item in transitions if item not in declared]
     pieces = [
         piece
         for name in found.main

@@ -70,6 +70,7 @@ BAD = [
     ("E302", "x[1] = 0\nx[t] = «x[t-3]»", "values at [0], [-1], and"),
     ("E302", "x[0] = 0\nx[-2] = 0\nx[t] = «x[t-3]»", "a value at [-1]"),
     ("E302", "«x[-1]» = 0\nx[t] = x[t-2]", "a value at [0]"),
+    ("E303", "x[0] = 1\n«z[1]» = 1\nx'[t] = z[t]\nz'[t] = -z[t]", "Start every state"),
     ("E302", "observe w[t] ~ Normal(«w[t-3]», 1)", "presample 3"),
     ("E302", "presample 1\nlet m[t] = «y[t-3]»\nobserve w[t] ~ Normal(m[t], 1)", "presample 3"),
     ("E302", "«x'[t]» = -x[t]", "x[1]"),
