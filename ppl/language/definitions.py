@@ -5,6 +5,7 @@ from its use. The pass then assumes one, and the checker runs another with whate
 """
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -248,6 +249,16 @@ class Definitions:
 
     def given_times(self, name: str) -> dict[int, list[Piece]]:
         return by_time(self.pieces(name, True)) if name in self.declarations.first else {}
+
+    def gives(self, name: str, time: int, indices: Sequence[str]) -> bool:
+        """Whether the elements at these indices, as they are written, surely have a value at a time that is given."""
+        pieces, shape = self.given_times(name)[time], self.shape(name, lagged=True)
+        count = sum(math.prod(shape[axis].size for axis in piece.own(shape)) for piece in pieces)
+        written = dict(enumerate(indices))
+        return count >= math.prod(sizes(shape)) or any(
+            all(fixed is None or written.get(axis) == str(fixed) for axis, fixed in enumerate(piece.place))
+            for piece in pieces
+        )
 
     def first_value(self, name: str, time: Expr) -> Tensor:
         """The variable at one of its `given_times`."""

@@ -14,6 +14,7 @@ from ppl.language.declarations import BY_ROW, COLUMNS, Declaration, Declarations
 from ppl.language.program import AFTER_ROW, CLOCK_TIME, STEP_LENGTH, TIME
 from ppl.language.syntax import Node
 from ppl.language.tensors import Shapes, Tensor
+from ppl.language.variables import Piece
 
 BUILT_IN = ("pi", "dt", "t")
 NOW = Symbol("now#index", integer=True)
@@ -39,7 +40,8 @@ class Environment(Protocol):
     def constant(self, name: str) -> Tensor: ...
     def variable(self, name: str, time: str | None) -> Tensor: ...
     def window(self, name: str, lag: Expr) -> Tensor: ...
-    def given_times(self, name: str) -> Mapping[int, object]: ...
+    def given_times(self, name: str) -> Mapping[int, Sequence[Piece]]: ...
+    def gives(self, name: str, time: int, indices: Sequence[str]) -> bool: ...
     def first_value(self, name: str, time: Expr) -> Tensor: ...
     def categories(self, name: str, indices: Sequence[Expr], span: Span) -> Expr: ...
 
@@ -129,7 +131,17 @@ class Scope:
         if name == "dt" and not found.clock:
             return S.One
         self._check_reach(name, Role.INPUT, span)
+        if name == "t" and self._role is Role.FIRST and self._is_earlier_value():
+            # All first values are worked out at the first step, where t is the time of the start.
+            remedy = "Write its time as a number, or with the loop's counter, as in x[1-k] = exp(1-k) for k in lag."
+            raise Mistake.OUT_OF_REACH.error(
+                f"{self.reader.label} is before the start, and cannot read t", remedy, span
+            )
         return STEP_LENGTH if name == "dt" else CLOCK_TIME if found.clock else TIME
+
+    def _is_earlier_value(self) -> bool:
+        given = self.environment.given_times(self.reader.name)
+        return any(piece.declaration is self.reader for at in sorted(given)[:-1] for piece in given[at])
 
     def _check_reach(self, name: str, role: Role, span: Span) -> None:
         label, found = self.reader.label, self._declarations
@@ -181,7 +193,7 @@ class Scope:
             raise Mistake.INDEX.error(refused, remedy, span)
         whole = sorted(map(int, values))
         if first:
-            return self._at_first(name, role, time, whole, span)
+            return self._at_first(reference, role, time, whole)
         if whole and whole[0] < 0:
             remedy += " That would be the future." + " Shift the column in the data." * (role is Role.INPUT)
             raise Mistake.INDEX.error(refused, remedy, span)
@@ -214,17 +226,34 @@ class Scope:
             value = choose(equal(lag, 0), self._current(name, role, span).value, value)
         return Tensor(value, earlier.shape)
 
-    def _at_first(self, name: str, role: Role, time: Expr, times: list[int], span: Span) -> Tensor:
+    def _at_first(self, reference: Node, role: Role, time: Expr, times: list[int]) -> Tensor:
         """What a first value reads of another variable, or of its own at another time."""
+        name, span, indices = reference.parts[0].text, reference.span, [*map(index_text, reference.parts[2:])]
         start, given = self._declarations.first_index, self.environment.given_times(name)
         if times and times[-1] > start:
             remedy = f"Write {name}[{start}]."
             raise Mistake.INDEX.error(f"{self.reader.label} cannot read {span.text}", remedy, span)
         if times == [1] and 1 not in given:
             return self._current(name, role, span)
-        if (missing := [at for at in times if at not in given]) or not given:
+        in_data = role in COLUMNS and 1 in times
+        if (missing := [at for at in times[: len(times) - in_data] if at not in given]) or not given:
+            if any(item.stationary for item in self._declarations.first.get(name, [])):
+                remedy = f"Read {name}[{start}], or give {name} a prior at each time."
+                problem = f"a first value cannot read the earlier values that Stationary() gives {name}"
+                raise Mistake.NO_START.error(problem, remedy, span)
             raise no_start(name, span, missing or [start], role)
-        return self.environment.first_value(name, time)
+        for at in times:
+            if at < max(given) and not self.environment.gives(name, at, indices):
+                remedy = f"Give all of them, or read one that is given, by its number: {name}[{at}, ...]."
+                raise Mistake.NO_START.error(
+                    f"only some elements of {name} have a value at [{at}]", remedy, span
+                )
+        earlier = self.environment.first_value(name, time)
+        if in_data:
+            return Tensor(
+                choose(equal(time, 1), self._current(name, role, span).value, earlier.value), earlier.shape
+            )
+        return earlier
 
     def column(self, reference: Node) -> str:
         """The name of the column whose categories are counted."""

@@ -181,6 +181,20 @@ def test_an_interpolated_input_is_linear_between_its_known_rows():
     ).to_numpy().tolist() == [0, 35, 50, 65]
 
 
+def test_a_first_value_reads_the_parts_that_are_given_and_an_input_up_to_the_first_row():
+    text = """
+    input u[t]
+    u[0] = 10
+    x[1] = [1, 2]
+    x[0, 2] = 100
+    x[t] = x[t-1]
+    z[1] = x[0, 2] + sum(u[0:1])
+    z[t] = z[t-1]
+    observe y[t] ~ Normal(z[t], sd=1)
+    """
+    assert ppl.likelihood(model(text), {"u": [1], "y": [111]})({}) == pytest.approx(stats.norm.logpdf(0))
+
+
 def test_parameters_with_no_stationary_law_have_no_likelihood_and_are_never_simulated():
     text = """
     b ~ Normal([0, 0], sd=1)
