@@ -134,18 +134,19 @@ def _assemble(program: Program, values: Mapping[str, Floats], steps: Schedule) -
             table[:, slots.span(series.side)] = 0.0
             table[at_rows, slots.span(series.side)] = sides[part].reshape(len(at_rows), -1)
         earlier = program.earlier.get(series.name, np.empty((0, *shape)))[part].reshape(-1, series.size)
-        if series.before in slots or series.depth:
-            depth, lagged = max(series.depth, 1), series.past if series.depth else series.before
-            history = np.concatenate([np.full((depth, series.size), np.nan), earlier[::-1], own])
-            rows = depth + len(earlier) + steps.rows[under_way, None] - 2 - np.arange(depth)
-            table[under_way, slots.span(lagged)] = history[rows].reshape(len(rows), -1)
         if series.name in program.interpolated:
             now, slope = _interpolated(own, earlier[:1], steps, at_rows)
             table[under_way, slots.span(series.now)] = now[under_way]
             if series.slope in slots:
                 table[:, slots.span(series.slope)] = slope
+            own = now[at_rows]  # so that a lag finds its gaps bridged too
         elif series not in program.inputs:
             table[steps.rows <= program.unscored, slots.span(series.now)] = np.nan
+        if series.before in slots or series.depth:
+            depth, lagged = max(series.depth, 1), series.past if series.depth else series.before
+            history = np.concatenate([np.full((depth, series.size), np.nan), earlier[::-1], own])
+            rows = depth + len(earlier) + steps.rows[under_way, None] - 2 - np.arange(depth)
+            table[under_way, slots.span(lagged)] = history[rows].reshape(len(rows), -1)
     return table
 
 

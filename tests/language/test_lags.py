@@ -173,12 +173,13 @@ def test_an_interpolated_input_is_linear_between_its_known_rows():
     input u[t] linear
     total[1] = 0
     total[t] = total[t-1] + u[t]
+    last[t] = u[t-1]
     observe y[t] ~ Normal(0, sd=1)
     """
     data = {"day": [0, 2, 3, 6], "u": [10, 20, NAN, 0], "y": np.zeros(4)}
-    assert ppl.particle_filter(model(text), data, {}).filtered["total"].sel(
-        statistic="mean"
-    ).to_numpy().tolist() == [0, 35, 50, 65]
+    means = ppl.particle_filter(model(text), data, {}).filtered.sel(statistic="mean")
+    assert means["total"].to_numpy().tolist() == [0, 35, 50, 65]
+    assert means["last"].to_numpy().tolist()[1:] == [10, 20, 15]
 
 
 def test_a_first_value_reads_the_parts_that_are_given_and_an_input_up_to_the_first_row():
