@@ -28,7 +28,9 @@ def times_of(declaration: Declaration, translator: Translator) -> tuple[int, ...
     )
     name, steps = declaration.name, np.diff(times)
     if not (
-        (times % 1 == 0).all() and ((steps == 1).all() or (steps == -1).all()) and times.min() >= -LONGEST_LAG
+        (times == np.floor(times)).all()
+        and ((steps == 1).all() or (steps == -1).all())
+        and times.min() >= -LONGEST_LAG
     ):
         remedy = (
             f"Give whole times, singly or in a loop: {name}[0], {name}[-1], or {name}[1-k] ... for k in lag."

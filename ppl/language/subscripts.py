@@ -82,6 +82,8 @@ class Subscripts:
             raise Mistake.INDEX.error(
                 "a slice of time needs both of its ends", "Write it like x[t-6:t].", node.span
             )
+        if axis and axis.open and ends[1] is not None and ends[1].is_Integer and ends[1] > axis.size:
+            self._translator.shapes.implied.setdefault(axis.name, Axis("", int(ends[1]), open=True))
         first = S.One if ends[0] is None else ends[0]
         length = sympy.expand((S(axis.size) if axis and ends[1] is None else ends[1]) - first + 1)
         lengths = self._over_loops(length)
@@ -89,6 +91,9 @@ class Subscripts:
             symbol.name.endswith("#size") for symbol in length.free_symbols
         ):
             length, lengths = S.One, [axis.size if axis and node.text == ":" else 1]
+        if lengths and max(lengths) < 1:
+            remedy = "A slice includes both ends, with the lower index first, as in v[2:4] or x[t-3:t-1]."
+            raise Mistake.INDEX.error(f"the slice {node.text} runs backwards", remedy, node.span)
         if (
             lengths is None
             or any(size % 1 for size in lengths)
