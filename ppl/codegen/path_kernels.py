@@ -130,8 +130,8 @@ class Walk:
             )
         return [
             *self.code(priors),
-            *self.code(first),
             *render(lacking, names),
+            *self.code(first),
             *after_step.format(step=0).splitlines(),
             *self.render(hoister.lines),
             "for step in range(1, context.table.shape[0]):",

@@ -160,6 +160,21 @@ def test_the_presample_supplies_lags_and_is_not_scored():
     assert np.std(y[3:] - means(y)) == pytest.approx(0.1, rel=0.06)
 
 
+@pytest.mark.slow
+def test_a_conjugate_update_follows_a_state_that_has_no_value_in_the_presample():
+    text = """
+    presample 3
+    a ~ Normal(0, sd=1)
+    e[t] ~ Normal(0, sd=1)
+    m[t] = a * (y[t-1] - y[t-2])
+    observe y[t] ~ Normal(m[t-1] + e[t], sd=1)
+    """
+    changes = U[1:-2] - U[:-3]
+    precision = 1 + changes @ changes / 2
+    fit = unjudged(text, U, ess=3000, scheme="parameters", sampler="gibbs", particles=5)
+    assert_moments(fit, {"a": (changes @ U[3:] / 2 / precision, precision**-0.5)})
+
+
 def test_a_presample_needs_its_values_and_some_rows_after_it():
     with pytest.raises(ppl.DataError, match="none would be scored"):
         ppl.particle_filter(model(PRESAMPLE), U[:3], {"b": [0, 0]})
