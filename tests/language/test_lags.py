@@ -247,6 +247,18 @@ def test_a_stationary_law_is_joint_over_arrays_logs_and_the_noise_that_moves_the
     assert bootstrap({}) == pytest.approx(expected, abs=0.03)
 
 
+@pytest.mark.parametrize("start", [0, 1])
+def test_a_stationary_law_covers_a_formula_that_no_transition_reads(start):
+    text = f"""
+    x[{start}] ~ Stationary()
+    x[t, 1] ~ Normal(0.5 * x[t-1, 1], sd=1)
+    x[t, 2] = x[t-1, 1]
+    observe y[t] = x[t, 1] + 0.3 * x[t, 2]
+    """
+    expected = stats.norm(0, ((1 + 0.3 + 0.09) / 0.75) ** 0.5).logpdf(1.0)
+    assert ppl.likelihood(model(text), [1.0])({}) == pytest.approx(expected, abs=1e-9)
+
+
 def test_a_chain_starts_from_its_stationary_law_with_the_lags_that_the_first_row_reads():
     text = """
     p ~ Beta(1, 1)

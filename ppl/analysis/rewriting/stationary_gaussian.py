@@ -39,7 +39,8 @@ def gaussian_law(group: Group) -> tuple[list[Definition], list[Definition]]:
                 states=group.states,
                 first_states=(),
                 observations=(),
-            )
+            ),
+            {start.state.now for start in group.starts},
         )
     except Unsuited as reason:
         remedy = "Stationary() is for linear Gaussian states and finite Markov chains. Give the first value a prior."

@@ -8,7 +8,7 @@ read. Other states are substituted where they are used.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 import sympy
@@ -127,9 +127,14 @@ def linear_states(program: Program, hold_first: bool) -> LinearStates:
     return builder.finished(builder.first({symbol: name for name, symbol in held.items()}), later, held)
 
 
-def dynamics(program: Program) -> tuple[dict[Key, Component], Phase, dict[Symbol, Expr]]:
-    """The components of the transitions with their whole windows, a step's equations, and their named parts."""
-    builder = _Builder(program, whole_windows=True)
+def dynamics(
+    program: Program, wanted: Collection[Symbol]
+) -> tuple[dict[Key, Component], Phase, dict[Symbol, Expr]]:
+    """The components of the transitions with their whole windows, a step's equations, and their named parts.
+
+    The `wanted` states are components even if they are formulas that no transition reads at a lag.
+    """
+    builder = _Builder(program, whole_windows=True, wanted=wanted)
     phase = builder.later()
     return builder._components, phase, builder._named
 
@@ -164,13 +169,14 @@ def _log_of_first(item: Definition, value: Expr, positive: bool | None) -> Expr:
 
 
 class _Builder:
-    def __init__(self, program: Program, whole_windows: bool = False) -> None:
+    def __init__(
+        self, program: Program, whole_windows: bool = False, wanted: Collection[Symbol] = ()
+    ) -> None:
         """The transition needs a window's last lag only as the lag before it, unless `whole_windows` keeps it too."""
         self._program = program
         self._named: dict[Symbol, Expr] = {}
-        kept = {item.symbol for item in program.transitions if item.random} | {
-            state.now for state in program.lagged
-        }
+        kept = {item.symbol for item in program.transitions if item.random}
+        kept |= {*wanted, *(state.now for state in program.lagged)}
         # A random first value needs a place, but a window may begin with a copy of it.
         kept |= {item.symbol for item in program.first_states if item.random and not program.windowed} & {
             state.now for state in program.states
