@@ -160,6 +160,21 @@ def test_the_presample_supplies_lags_and_is_not_scored():
     assert np.std(y[3:] - means(y)) == pytest.approx(0.1, rel=0.06)
 
 
+@pytest.mark.slow
+def test_a_conjugate_update_follows_a_state_that_has_no_value_in_the_presample():
+    text = """
+    presample 3
+    a ~ Normal(0, sd=1)
+    e[t] ~ Normal(0, sd=1)
+    m[t] = a * (y[t-1] - y[t-2])
+    observe y[t] ~ Normal(m[t-1] + e[t], sd=1)
+    """
+    changes = U[1:-2] - U[:-3]
+    precision = 1 + changes @ changes / 2
+    fit = unjudged(text, U, ess=3000, scheme="parameters", sampler="gibbs", particles=5)
+    assert_moments(fit, {"a": (changes @ U[3:] / 2 / precision, precision**-0.5)})
+
+
 def test_a_presample_needs_its_values_and_some_rows_after_it():
     with pytest.raises(ppl.DataError, match="none would be scored"):
         ppl.particle_filter(model(PRESAMPLE), U[:3], {"b": [0, 0]})
@@ -173,12 +188,27 @@ def test_an_interpolated_input_is_linear_between_its_known_rows():
     input u[t] linear
     total[1] = 0
     total[t] = total[t-1] + u[t]
+    last[t] = u[t-1]
     observe y[t] ~ Normal(0, sd=1)
     """
     data = {"day": [0, 2, 3, 6], "u": [10, 20, NAN, 0], "y": np.zeros(4)}
-    assert ppl.particle_filter(model(text), data, {}).filtered["total"].sel(
-        statistic="mean"
-    ).to_numpy().tolist() == [0, 35, 50, 65]
+    means = ppl.particle_filter(model(text), data, {}).filtered.sel(statistic="mean")
+    assert means["total"].to_numpy().tolist() == [0, 35, 50, 65]
+    assert means["last"].to_numpy().tolist()[1:] == [10, 20, 15]
+
+
+def test_a_first_value_reads_the_parts_that_are_given_and_an_input_up_to_the_first_row():
+    text = """
+    input u[t]
+    u[0] = 10
+    x[1] = [1, 2]
+    x[0, 2] = 100
+    x[t] = x[t-1]
+    z[1] = x[0, 2] + sum(u[0:1])
+    z[t] = z[t-1]
+    observe y[t] ~ Normal(z[t], sd=1)
+    """
+    assert ppl.likelihood(model(text), {"u": [1], "y": [111]})({}) == pytest.approx(stats.norm.logpdf(0))
 
 
 def test_parameters_with_no_stationary_law_have_no_likelihood_and_are_never_simulated():
@@ -215,6 +245,18 @@ def test_a_stationary_law_is_joint_over_arrays_logs_and_the_noise_that_moves_the
     assert ppl.likelihood(model(text), [1.0])({}) == pytest.approx(expected, abs=1e-9)
     bootstrap = ppl.likelihood(model(text), [1.0], filter="bootstrap", particles=200_000, seed=1)
     assert bootstrap({}) == pytest.approx(expected, abs=0.03)
+
+
+@pytest.mark.parametrize("start", [0, 1])
+def test_a_stationary_law_covers_a_formula_that_no_transition_reads(start):
+    text = f"""
+    x[{start}] ~ Stationary()
+    x[t, 1] ~ Normal(0.5 * x[t-1, 1], sd=1)
+    x[t, 2] = x[t-1, 1]
+    observe y[t] = x[t, 1] + 0.3 * x[t, 2]
+    """
+    expected = stats.norm(0, ((1 + 0.3 + 0.09) / 0.75) ** 0.5).logpdf(1.0)
+    assert ppl.likelihood(model(text), [1.0])({}) == pytest.approx(expected, abs=1e-9)
 
 
 def test_a_chain_starts_from_its_stationary_law_with_the_lags_that_the_first_row_reads():
