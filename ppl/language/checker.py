@@ -148,8 +148,8 @@ def _check_shapes(translated: Definitions) -> None:
                     remedy = "Give a state's first value and its transition the same shape."
                     raise Mistake.SHAPE.error(problem, remedy, piece.declaration.target)
             check_cover(translated.pieces(name), shape)
-            if firsts and (found.role(name) in COLUMNS or translated.starts_apart(name)):
-                check_cover([*translated.given_times(name).values()][-1], shape)
+            if firsts and (found.role(name) in COLUMNS or translated.firsts.starts_apart(name)):
+                check_cover([*translated.firsts.given_times(name).values()][-1], shape)
             constants.check_elements(sizes(shape), found.main[name][0].span)
         if len(translated.report.errors) > before:
             translated.failed.add(name)

@@ -5,7 +5,6 @@ from its use. The pass then assumes one, and the checker runs another with whate
 """
 
 import itertools
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -25,9 +24,9 @@ from ppl.language.calls import Statement, translate_distribution
 from ppl.language.catalogue import Mistake, Report, Span
 from ppl.language.declarations import COLUMNS, Declaration, Declarations, Role, comes_from_data, index_text
 from ppl.language.expressions import Translator
-from ppl.language.first_values import by_time, times_of, value_at
+from ppl.language.first_values import FirstValues, by_time, time_of, times_of
 from ppl.language.function_table import check_call
-from ppl.language.program import STATIONARY, Definition, Sizes, side_of
+from ppl.language.program import Definition, Sizes, side_of
 from ppl.language.scope import BUILT_IN, Abandoned, Scope, unknown_name
 from ppl.language.syntax import Node
 from ppl.language.tensors import Shapes, Tensor, described, positions
@@ -55,6 +54,7 @@ class Definitions:
     ) -> None:
         self.declarations, self.shapes, self.report = found, Shapes(), report
         self._overrides, self._given, self._hints = overrides, given, hints
+        self.firsts = FirstValues(self)
         self.constants: dict[str, Any] = {}
         self.coded: dict[str, int] = {}
         self.assumed: dict[str, list[Shape]] = {}
@@ -113,7 +113,7 @@ class Definitions:
                 elif node.kind == "call" and not (declaration.family and node.parts[0].text in FAMILIES):
                     check_call(node, Scope(declaration, self))
 
-    def _needed(self, declaration: Declaration) -> Any:
+    def needed(self, declaration: Declaration) -> Any:
         """A constant or an axis, which cannot be assumed."""
         if declaration in self._busy:
             cycle = self._busy[self._busy.index(declaration) :]
@@ -135,10 +135,10 @@ class Definitions:
                 remedy = "Only a parameter's own statement can run over the clusters."
             mistake = Mistake.INDEX if name.text in found.main else Mistake.UNKNOWN_NAME
             raise mistake.error(f"{name.text} is not an axis", remedy, name.span)
-        return self._needed(found.main[name.text][0])
+        return self.needed(found.main[name.text][0])
 
     def constant(self, name: str) -> Tensor:
-        value = self._needed(self.declarations.main[name][0])
+        value = self.needed(self.declarations.main[name][0])
         if not isinstance(value, Axis):
             return value
         return Tensor(
@@ -231,58 +231,6 @@ class Definitions:
         parts = [(piece, piece.symbol("t-:")) for piece in self.pieces(name)]
         return assembled(parts, self.shape(name, lagged=True), lambda _: (lag,))
 
-    def starts_apart(self, name: str) -> bool:
-        """Whether its latest first value is cut into other pieces than its transition is, or is part of a loop."""
-        latest, places = (
-            [*by_time(self.pieces(name, True)).values()][-1],
-            {item.place for item in self.pieces(name)},
-        )
-        if all(item.declaration.stationary for item in latest):
-            return False
-        return any(item.declaration.time_loop or item.place not in places for item in latest)
-
-    def _first_symbol(self, piece: Piece) -> Expr:
-        """The state's own symbol, if this piece is simply its first value."""
-        name = piece.declaration.name
-        is_own = piece.times == (max(by_time(self.pieces(name, True))),) and not self.starts_apart(name)
-        return piece.symbol("t" if is_own else piece.declaration.index)
-
-    def given_times(self, name: str) -> dict[int, list[Piece]]:
-        return by_time(self.pieces(name, True)) if name in self.declarations.first else {}
-
-    def gives(self, name: str, time: int, indices: Sequence[str]) -> bool:
-        """Whether the elements at these indices, as they are written, surely have a value at a time that is given."""
-        pieces, shape = self.given_times(name)[time], self.shape(name, lagged=True)
-        count = sum(math.prod(shape[axis].size for axis in piece.own(shape)) for piece in pieces)
-        written = dict(enumerate(indices))
-        return count >= math.prod(sizes(shape)) or any(
-            all(fixed is None or written.get(axis) == str(fixed) for axis, fixed in enumerate(piece.place))
-            for piece in pieces
-        )
-
-    def first_value(self, name: str, time: Expr) -> Tensor:
-        """The variable at one of its `given_times`."""
-        times, shape = self.given_times(name), self.shape(name, lagged=True)
-        column = self.declarations.role(name) in COLUMNS
-        arrays = {
-            piece: self._numbers(piece, shape) if column else self._first_symbol(piece)
-            for piece in self.pieces(name, True)
-        }
-        given = {at: [(piece, arrays[piece]) for piece in pieces] for at, pieces in times.items()}
-        if not (column or self.starts_apart(name)):
-            given[max(times)] = [(piece, piece.symbol("t")) for piece in self.pieces(name)]
-        return value_at(given, shape, time)
-
-    def _numbers(self, piece: Piece, shape: Shape) -> Expr:
-        """A column's values before the first row."""
-        values = np.asarray(self._needed(piece.declaration))
-        whole = [len(piece.times)] * bool(piece.declaration.time_loop) + [
-            shape[axis].size for axis in piece.own(shape)
-        ]
-        if values.ndim < len(whole):
-            values = np.broadcast_to(values.reshape(values.shape + (1,) * (len(whole) - values.ndim)), whole)
-        return Numbers(values) if values.ndim else Tensor.constant(values).value
-
     def _translate(self, declaration: Declaration, translator: Translator) -> Any:
         if declaration.role is Role.AXIS:
             return self._axis(declaration, translator)
@@ -356,7 +304,7 @@ class Definitions:
         value: Distribution | Expr = S.Zero
         shape: Shape = ()
         if node and declaration.stationary:
-            value = self._stationary(piece, node)
+            value = self.firsts.stationary(piece, node)
         elif node and node.kind == "distribution":
             observed = declaration.role is Role.OBSERVATION
             sides = side_of(piece.symbol(declaration.index)) if name in self._given.censored else None
@@ -391,7 +339,7 @@ class Definitions:
         chosen = dict(zip(positions(len(shape)), further, strict=True))
         first = declaration.role is Role.FIRST
         symbol = (
-            self._first_symbol(piece)
+            self.firsts.symbol_of(piece)
             if first
             else piece.symbol(declaration.index or ("k" if declaration.cluster else None))
         )
@@ -410,35 +358,13 @@ class Definitions:
             (*loops, *further),
             piece.place,
             hidden=name in found.helpers and not (first and isinstance(value, Distribution)),
-            time=_time_of(piece, loops) if earlier else None,
+            time=time_of(piece, loops) if earlier else None,
         )
         definition = replace(definition.map(lambda part: part.xreplace(chosen)), hazards=definition.hazards)
         constants.check_elements(definition.shape, declaration.span)
         for formula in definition.formulas[: len(definition.formulas) - len(definition.hazards)]:
             translator.check_length(formula, loops if found.labels else definition.indices, declaration.span)
         return definition
-
-    def _stationary(self, piece: Piece, node: Node) -> Distribution:
-        """A stand-in. `analysis.rewriting.stationary` works out the law."""
-        declaration, name = piece.declaration, piece.declaration.name
-        if len(node.parts) > 1 or len(node.parts[0].parts) > 1:
-            remedy = "Write Stationary() alone: the transition decides the law."
-            raise Mistake.ARGUMENTS.error("Stationary takes no arguments and no bounds", remedy, node.span)
-        if declaration.role is not Role.FIRST:
-            remedy = (
-                f"It is for the first value of a state: {name}[0] ~ Stationary(), beside {name}[t] ~ ...."
-            )
-            raise Mistake.NOT_STATIONARY.error(f"{declaration.label} is not a first value", remedy, node.span)
-        firsts = self.pieces(name, True)
-        if declaration.time_loop or len(by_time(firsts)) > 1:
-            remedy = f"Stationary() covers the earlier lags too. Write it only for {name}[0] or {name}[1]."
-            raise Mistake.NOT_STATIONARY.error(f"{name} is given values at several times", remedy, node.span)
-        if self.starts_apart(name):
-            remedy = f"Cut the first value of {name} into the same parts as its transition."
-            raise Mistake.NOT_STATIONARY.error(
-                f"only a part of {name}'s transition is Stationary()", remedy, node.span
-            )
-        return Distribution(STATIONARY, ())
 
     def _symmetric(self, declaration: Declaration, loops: list[Index]) -> tuple[Axis, Expr]:
         """A column that is drawn from it gives its length. Failing that, another pass may."""
@@ -456,11 +382,6 @@ class Definitions:
         key = length_name(name)
         axis = self._hints.axes.get(key, Axis(key, STAND_IN_LENGTH, open=True))
         return axis, sympy.Integer(axis.size)
-
-
-def _time_of(piece: Piece, loops: list[Index]) -> Expr:
-    step = piece.times[1] - piece.times[0] if len(piece.times) > 1 else 1
-    return S(piece.times[0]) + (step * (loops[0] - 1) if piece.declaration.time_loop else 0)
 
 
 def mentions(declaration: Declaration, name: str) -> bool:

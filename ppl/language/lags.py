@@ -55,7 +55,7 @@ class Lags:
 
     def is_stationary(self, symbol: Symbol) -> bool:
         piece = self.pieces[symbol]
-        firsts = self._translated.given_times(piece.declaration.name).get(self.start, [])
+        firsts = self._translated.firsts.given_times(piece.declaration.name).get(self.start, [])
         stationary = [first for first in firsts if first.declaration.stationary]
         return bool(stationary) and self._covers(stationary, piece)
 
@@ -63,7 +63,7 @@ class Lags:
         return bool(covered_by(firsts, self._translated.shape(piece.declaration.name), piece.place).all())
 
     def _given(self, piece: Piece) -> set[int]:
-        times = self._translated.given_times(piece.declaration.name)
+        times = self._translated.firsts.given_times(piece.declaration.name)
         return {time for time, firsts in times.items() if self._covers(firsts, piece)}
 
     def _reads(self, reader: Declaration) -> Iterable[Read]:

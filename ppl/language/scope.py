@@ -30,19 +30,26 @@ REACH = {
 }
 
 
+class Given(Protocol):
+    """The first values."""
+
+    def given_times(self, name: str) -> Mapping[int, Sequence[Piece]]: ...
+    def gives(self, name: str, time: int, indices: Sequence[str]) -> bool: ...
+    def first_value(self, name: str, time: Expr) -> Tensor: ...
+
+
 class Environment(Protocol):
     """The rest of the model."""
 
     declarations: Declarations
     shapes: Shapes
 
+    @property
+    def firsts(self) -> Given: ...
     def axis(self, name: Node) -> Axis: ...
     def constant(self, name: str) -> Tensor: ...
     def variable(self, name: str, time: str | None) -> Tensor: ...
     def window(self, name: str, lag: Expr) -> Tensor: ...
-    def given_times(self, name: str) -> Mapping[int, Sequence[Piece]]: ...
-    def gives(self, name: str, time: int, indices: Sequence[str]) -> bool: ...
-    def first_value(self, name: str, time: Expr) -> Tensor: ...
     def categories(self, name: str, indices: Sequence[Expr], span: Span) -> Expr: ...
 
 
@@ -140,7 +147,7 @@ class Scope:
         return STEP_LENGTH if name == "dt" else CLOCK_TIME if found.clock else TIME
 
     def _is_earlier_value(self) -> bool:
-        given = self.environment.given_times(self.reader.name)
+        given = self.environment.firsts.given_times(self.reader.name)
         return any(piece.declaration is self.reader for at in sorted(given)[:-1] for piece in given[at])
 
     def _check_reach(self, name: str, role: Role, span: Span) -> None:
@@ -229,7 +236,7 @@ class Scope:
     def _at_first(self, reference: Node, role: Role, time: Expr, times: list[int]) -> Tensor:
         """What a first value reads of another variable, or of its own at another time."""
         name, span, indices = reference.parts[0].text, reference.span, [*map(index_text, reference.parts[2:])]
-        start, given = self._declarations.first_index, self.environment.given_times(name)
+        start, given = self._declarations.first_index, self.environment.firsts.given_times(name)
         if times and times[-1] > start:
             remedy = f"Write {name}[{start}]."
             raise Mistake.INDEX.error(f"{self.reader.label} cannot read {span.text}", remedy, span)
@@ -243,12 +250,12 @@ class Scope:
                 raise Mistake.NO_START.error(problem, remedy, span)
             raise no_start(name, span, missing or [start], role)
         for at in times:
-            if at < max(given) and not self.environment.gives(name, at, indices):
+            if at < max(given) and not self.environment.firsts.gives(name, at, indices):
                 remedy = f"Give all of them, or read one that is given, by its number: {name}[{at}, ...]."
                 raise Mistake.NO_START.error(
                     f"only some elements of {name} have a value at [{at}]", remedy, span
                 )
-        earlier = self.environment.first_value(name, time)
+        earlier = self.environment.firsts.first_value(name, time)
         if in_data:
             return Tensor(
                 choose(equal(time, 1), self._current(name, role, span).value, earlier.value), earlier.shape

@@ -26,7 +26,7 @@ def first_index(translated: Definitions) -> int:
     found, latest = translated.declarations, []
     for name in (name for name in found.first if found.role(name) is Role.TRANSITION):
         try:
-            time, pieces = [*translated.given_times(name).items()][-1]
+            time, pieces = [*translated.firsts.given_times(name).items()][-1]
         except Abandoned:
             continue
         latest.append((time, pieces[0].declaration))
@@ -118,7 +118,7 @@ def _own_indices(piece: Piece, translated: Definitions) -> tuple[Index, ...]:
 def _part(piece: Piece, indices: Sequence[Index], time: Expr, translated: Definitions) -> Expr:
     """The element of a state's piece, at a time for which it is given a value."""
     free = iter(indices)
-    whole = translated.first_value(piece.declaration.name, time)
+    whole = translated.firsts.first_value(piece.declaration.name, time)
     return whole.at(*(fixed or next(free) for fixed in piece.place), *free).value
 
 
@@ -155,7 +155,7 @@ def _written(name: str, translated: Definitions) -> list[Definition]:
     definitions = [translated.result(item) for item in found.first[name]]
     first, stationary = definitions[0], all(item.stationary for item in found.first[name])
     places = {piece.place for piece in translated.pieces(name)}
-    if not translated.starts_apart(name) and not (
+    if not translated.firsts.starts_apart(name) and not (
         stationary and any(item.place not in places for item in definitions)
     ):
         return definitions
@@ -170,9 +170,9 @@ def _written(name: str, translated: Definitions) -> list[Definition]:
 
 def earlier_values(name: str, translated: Definitions) -> Any:
     """A column's values at [0], [-1] and so on. Those that are not given are NaN."""
-    times, shape = translated.given_times(name), translated.shape(name)
+    times, shape = translated.firsts.given_times(name), translated.shape(name)
     indices = [translated.shapes.index("k", axis) for axis in (Axis("", 1 - min(times)), *shape)]
-    value = translated.first_value(name, 1 - indices[0]).at(*indices[1:]).value
+    value = translated.firsts.first_value(name, 1 - indices[0]).at(*indices[1:]).value
     values = np.broadcast_to(evaluate(value, grid(indices)), [index.axis.size for index in indices]).copy()
     for age in range(len(values)):
         values[age] = np.where(covered_by(times.get(-age, []), shape), values[age], np.nan)

@@ -83,7 +83,7 @@ def earlier_in(layout: Layout, values: Floats) -> dict[str, Floats]:
         if item.time not in (None, str(program.first_index)) and not item.definition.hidden:
             whole = (*values.shape[:-1], *program.sizes_of(item.name))
             array = found.setdefault(f"{item.name}[{item.time}]", np.full(whole, np.nan))
-            array[..., *(at - 1 for at in item.subscripts)] = values[..., place]
+            array[..., *selection(item.subscripts)] = values[..., place]
     return found
 
 
