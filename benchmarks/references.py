@@ -28,7 +28,24 @@ USUAL = (
     "sv_paper_diffuse",
     "flu",
 )
+PUBLISHED = (
+    "ar5",
+    "arma11",
+    "huron",
+    "hamilton",
+    "basketball",
+    "two_normals",
+    "dynamic_factor",
+    "phosphorus",
+    "lynx_hare",
+    "drug",
+    "diamonds",
+)
 MOST_ERRORS, MOST_SD_ERROR = 4.0, 0.15
+
+
+def reference_of(case: str) -> dict[str, Any]:
+    return json.loads((CASES / case / "reference.json").read_text())["posterior"]
 
 
 def draws_of(fit: ppl.Fit, name: str) -> np.ndarray:
@@ -52,7 +69,7 @@ def discrepancies(fit: ppl.Fit, reference: dict[str, Any]) -> dict[str, tuple[fl
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=USUAL)
+    parser.add_argument("cases", nargs="*", default=USUAL + PUBLISHED)
     parser.add_argument("--scheme", default="auto")
     parser.add_argument("--sampler", default="auto")
     parser.add_argument("--filter", default="auto")
@@ -61,7 +78,7 @@ def main() -> None:
     options = vars(parser.parse_args())
     cases, seeds = options.pop("cases"), options.pop("seeds")
     for case in cases:
-        reference = json.loads((CASES / case / "reference.json").read_text())["posterior"]
+        reference = reference_of(case)
         model = ppl.load(CASES / case / "model.ppl")
         for seed in range(1, seeds + 1):
             start = time.perf_counter()

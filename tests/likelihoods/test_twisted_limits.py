@@ -89,3 +89,11 @@ def test_an_explosive_pair_of_states_has_its_kalman_likelihood(root, rows):
         )
     run = ppl.particle_filter(model(text), y, seed=1, filter="exact")
     assert run.filter == "exact" and run.log_likelihood == pytest.approx(expected, abs=1e-6)
+
+
+def test_the_zeros_of_a_zero_inflated_count_keep_the_twisted_filter():
+    text = "x[t] ~ Normal(0, sd=1)\nobserve y[t] ~ ZeroInflated(0.3, Poisson(exp(x[t])))"
+    x, weights = np.polynomial.hermite_e.hermegauss(80)
+    zero = 0.3 + 0.7 * np.average(np.exp(-np.exp(x)), weights=weights)
+    run = ppl.particle_filter(model(text), [0, 0, 0], {}, particles=20_000, filter="auto", seed=1)
+    assert (run.filter, run.log_likelihood) == ("twisted", pytest.approx(3 * np.log(zero), abs=0.03))
