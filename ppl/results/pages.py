@@ -156,7 +156,9 @@ def _overview(fit: Fit, names: Any = None) -> Any:
     rows: list[Sequence[Panel]] = list(zip(*by_kind, strict=True))
     heights = [1.7] * len(rows)
     if fit._run.bound.along == "time":
-        wide = [*_series_panels(fit, None, OVERVIEW_SERIES), _filter_panel(fit)]
+        wide = _series_panels(fit, None, OVERVIEW_SERIES)
+        # No particle filter can run a model whose noiseless observations were not solved for states.
+        wide += [] if fit._run.bound.program.noiseless else [_filter_panel(fit)]
         return _page([*rows, *([panel] for panel in wide)], heights + [1.9] * len(wide))
     wide = [lambda ax: fit.plot_coclustering(ax)]
     program = fit._run.bound.program

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import assert_moments, model, unjudged
+from matplotlib import pyplot
 from scipy import linalg, stats
 
 import ppl
@@ -283,5 +284,6 @@ def test_an_observation_that_no_draw_can_be_solved_for_is_left_to_the_kalman_fil
     """
     expected = stats.norm(0, [1] + [2] * 6).logpdf(U).sum()
     assert ppl.particle_filter(model(text), U, {"s": 2}).log_likelihood == pytest.approx(expected)
+    pyplot.close(unjudged(text, U, draws=50).plot())
     with pytest.raises(ppl.InferenceError, match="no Normal draw of its own step"):
         ppl.infer(model(text), U, sampler="gibbs")

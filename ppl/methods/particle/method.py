@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ppl.analysis.rewriting.noiseless import needs_kalman
 from ppl.likelihoods.choice import for_particles
 from ppl.mcmc.plan import Plan
 from ppl.mcmc.problem import Problem
@@ -29,6 +30,9 @@ MORE_PARTICLES = 8
 
 class ParticleMethod(FilteringMethod):
     name = "particle"
+
+    def obstacle(self, problem: Problem, request: Request) -> str | None:
+        return needs_kalman(problem.program) or super().obstacle(problem, request)
 
     def tune(self, problem: Problem, request: Request, seed: int, workers: Workers) -> Tuned:
         from ppl.methods.particle.tuning import tune
