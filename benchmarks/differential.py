@@ -3,8 +3,8 @@
 Usage: python benchmarks/differential.py PYTHON [--ess 10000] [--seeds 3] [--solvers odeint diffrax]
 
 PYTHON is the interpreter of an environment with numpyro and diffrax. Both packages run four chains to about the same
-ESS. Tuning and warm-up are timed, and compiling is not. NUTS is given a dense mass matrix, and starts at the posterior
-mean, so that no chain is lost in a minor mode. ppl has its defaults, and finds the mode itself.
+ESS. Tuning and warm-up are timed, and compiling is not. NUTS runs with its default mass matrix and with a dense one. It
+starts at the posterior mean, so that no chain is lost in a minor mode. ppl has its defaults, and finds the mode itself.
 """
 
 import argparse
@@ -76,8 +76,9 @@ def main() -> None:
     results: dict[str, list[tuple[float, ...]]] = {}
     for seed in range(1, options.seeds + 1):
         runs = {"ppl": with_ppl(list(reference), options.ess, seed)}
-        for solver in options.solvers:
-            runs[f"NumPyro, {solver}"] = with_numpyro(options.python, solver=solver, seed=seed, **task)
+        for solver, dense in [(options.solvers[0], False), *((solver, True) for solver in options.solvers)]:
+            name = f"NumPyro, {solver}, {'dense' if dense else 'default'} mass matrix"
+            runs[name] = with_numpyro(options.python, solver=solver, dense=dense, seed=seed, **task)
         for name, run in runs.items():
             results.setdefault(name, []).append(measured(run, reference))
             print(f"{name}, seed {seed}:", *(f"{value:.1f}" for value in results[name][-1]), flush=True)

@@ -64,7 +64,7 @@ def draw(task: dict[str, Any]) -> dict[str, Any]:
     compiling = JaxCompiling()
     kernel = NUTS(
         lynx_hare,
-        dense_mass=True,
+        dense_mass=task["dense"],
         init_strategy=init_to_value(values=task["values"]),
         forward_mode_differentiation=task["solver"] == "diffrax",
     )
