@@ -181,7 +181,7 @@ def _to_compile(program: Program, fixed: Mapping[str, float]) -> dict[str, float
     An exact filter is given all of the first states or none. And a stationary law rejects some parameters.
     """
     first = {index: item.name for index, item in enumerate(program.unknowns) if not item.is_parameter}
-    rejects = any(hazard.rejects for item in program.definitions for hazard in item.hazards)
+    rejects = bool(program.rejecting)
     if first.keys() <= values_for(program, "fixed", fixed).keys() and not rejects:
         return {}
     names = {*first.values()}

@@ -356,6 +356,11 @@ class Program:
         return self.first_index == 1 and not self.unscored
 
     @property
+    def rejecting(self) -> tuple[Definition, ...]:
+        """The statements that leave some parameters with no density, as an unstable Stationary() does."""
+        return tuple(item for item in self.definitions if any(hazard.rejects for hazard in item.hazards))
+
+    @property
     def noiseless(self) -> tuple[Definition, ...]:
         """The observations with no noise that have not been solved for a state."""
         laws = ((item, item.distribution) for item in self.observations)

@@ -82,10 +82,9 @@ def dead_end_error(
 ) -> InferenceError:
     if outcome.overflow != faults.NONE:
         return InferenceError(f"{context}\n{fault_error(problem, outcome.overflow, outcome.step, values)}")
-    rejecting = (item for item in problem.program.definitions if any(own.rejects for own in item.hazards))
     unstable = "".join(
         f"Stationary() on line {line} needs values at which the transition is stable, and these may not be. "
-        for line in sorted({item.span.line for item in rejecting if outcome.step <= 0})
+        for line in sorted({item.span.line for item in problem.program.rejecting if outcome.step <= 0})
     )
     if not observations or outcome.log_prior == -np.inf:
         return InferenceError(

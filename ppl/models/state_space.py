@@ -12,7 +12,7 @@ from ppl.codegen.kernels import ModelKernels
 from ppl.data.columns import Columns
 from ppl.data.steps import row_steps
 from ppl.errors import InferenceError
-from ppl.language.program import INNOVATION, Definition, Program, scalars, selection
+from ppl.language.program import INNOVATION, Program, scalars, selection
 from ppl.likelihoods.choice import likelihood_at_values
 from ppl.likelihoods.interface import Likelihood
 from ppl.mcmc.problem import Problem
@@ -28,12 +28,6 @@ from ppl.storage import keys
 from ppl.storage.schema import STREAM, Field, Schema, floats, length
 
 ESS_PARTICLES = MOST_ATTEMPTS = 1000
-
-
-def _rejecting(program: Program) -> Definition | None:
-    return next(
-        (item for item in program.definitions if any(hazard.rejects for hazard in item.hazards)), None
-    )
 
 
 class BoundStateSpace(Bound):
@@ -73,7 +67,7 @@ class BoundStateSpace(Bound):
         from ppl.likelihoods.bootstrap.single_run import run_once
 
         # Parameters at which the states have no stationary law are no part of the prior, so they are drawn again.
-        rejecting = _rejecting(kernels.program)
+        rejecting = next(iter(kernels.program.rejecting), None)
         for attempt in range(MOST_ATTEMPTS):
             own = [seed, attempt] if attempt else seed
             filter, chain, outcome = run_once(Problem(kernels, table), given, own, 1, kernel="simulate")
