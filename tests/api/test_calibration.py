@@ -72,7 +72,9 @@ def test_the_ranks_are_the_same_on_threads_and_on_dask():
     from distributed import Client
 
     one = ppl.calibrate(model(PRECISION), 2, simulations=10, threads=1, **QUICK)
-    with Client(processes=False, dashboard_address=None, n_workers=1, threads_per_worker=2) as client:
+    with Client(
+        processes=False, dashboard_address="127.0.0.1:0", n_workers=1, threads_per_worker=2
+    ) as client:
         assert ppl.calibrate(model(PRECISION), 2, simulations=10, client=client, **QUICK).ranks.equals(
             one.ranks
         )

@@ -237,7 +237,9 @@ def test_workers_are_told_of_fixed_values_and_censored_cells():
 
     text = "mu ~ Normal(0, sd=2)\ns ~ HalfNormal(1)\nobserve y[t] ~ Normal(mu, sd=s)"
     data, settings = ["<0.5", 1, 2], {"fixed": {"s": 0.7}, "draws": 50, "chains": 2}
-    with Client(processes=False, n_workers=1, dashboard_address=None, set_as_default=False) as client:
+    with Client(
+        processes=False, n_workers=1, dashboard_address="127.0.0.1:0", set_as_default=False
+    ) as client:
         assert_same(unjudged(text, data, client=client, **settings), unjudged(text, data, **settings))
         (fit,) = ppl.infer_many(model(text), [data], fixed={"s": 0.7}, client=client, seed=1)
     assert {"y has 1 censored cell", "fixed, and not estimated: s = 0.7"} <= {*fit.plan.notes}

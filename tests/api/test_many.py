@@ -20,7 +20,12 @@ SERIES = {"first": Y, "text": [1, "two"], "impossible": [1e200], "last": Y[::-1]
 @pytest.fixture(scope="module")
 def client():
     unjudged(LEVEL, Y, draws=1)  # compiles once, and not in each worker
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 2, "threads_per_worker": 1}
+    settings = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "n_workers": 2,
+        "threads_per_worker": 1,
+    }
     with LocalCluster(**settings) as local, Client(local, set_as_default=False) as client:
         yield client
 

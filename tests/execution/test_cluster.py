@@ -63,7 +63,12 @@ def remote(server):
 
 @pytest.fixture
 def local():
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 1, "threads_per_worker": 1}
+    settings = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "n_workers": 1,
+        "threads_per_worker": 1,
+    }
     with (
         LocalCluster(processes=False, protocol="tcp", **settings) as workers,
         Client(workers, set_as_default=False) as client,

@@ -39,7 +39,7 @@ def test_threads_and_dask_give_the_same_draws():
     whole = unjudged(LEVEL, Y, threads=1, **SETTINGS)
     assert_same(unjudged(LEVEL, Y, threads=3, **SETTINGS), whole)
     with distributed.Client(
-        n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None
+        n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     ) as client:
         assert_same(unjudged(LEVEL, Y, client=client, **SETTINGS), whole)
 
