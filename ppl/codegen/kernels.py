@@ -12,6 +12,8 @@ from ppl.analysis.structure.adapted import Adaptation, adaptation
 from ppl.analysis.structure.states import Structure, structure_of
 from ppl.codegen import parameter_kernels, path_kernels, step_kernels
 from ppl.codegen.conjugate_kernel import draw_conjugate, scratch_size
+from ppl.codegen.gradients.forms import density_of
+from ppl.codegen.gradients.kernels import GradientKernels
 from ppl.codegen.layout import Layout
 from ppl.codegen.loading import HEADER, load_kernel, offer_slopes, with_constants
 from ppl.codegen.marginal_kernels import MarginalKernels
@@ -60,6 +62,11 @@ class ModelKernels:
         self.structure: Callable[[bool], Structure] = cache(partial(structure_of, program))
         self.marginal: Callable[[bool], MarginalKernels] = cache(
             lambda hold_first: MarginalKernels(layout, self.structure(hold_first))
+        )
+        self.gradient: Callable[[str, bool, bool], GradientKernels] = cache(
+            lambda form, priors, hold_first: GradientKernels(
+                density_of(layout, self.structure(hold_first), form, priors)
+            )
         )
 
     @cached_property

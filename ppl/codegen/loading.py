@@ -18,6 +18,8 @@ from ppl.runtime.arrays import Floats
 HEADER = "from ppl.runtime.library import *\n"
 # The routines that are slow to compile, and their modules. A kernel imports only those that it calls.
 ON_DEMAND = {
+    "design_product": "design",
+    "design_transposed": "design",
     "draw_many": "vector_variates",
     "draw_wishart": "wishart",
     "solve_equations": "differential",

@@ -39,6 +39,8 @@ DRAWN_ROW, SCRATCH_ROWS = 4, 12
 
 # The number of SIMD lanes. An exact or twisted filter takes one value of the parameters in each.
 LANES = 32
+# A gradient is taken in this many lanes. Each needs its own warm-up, and all their arrays should stay in the cache.
+CHAIN_LANES = 8
 # The rows that describe a Student-t observation's density as a function of its signal: the distance to its mode, its
 # squared scale, and its degrees of freedom.
 PEAK_ROWS = 3

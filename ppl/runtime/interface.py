@@ -52,6 +52,27 @@ class MixtureContext(NamedTuple):
     starts: Integers  # where the counts of each Dirichlet begin; the last of them is their total
 
 
+class Space(NamedTuple):
+    """What a gradient's kernels read and write. The last axis of each array from `position` on is CHAIN_LANES.
+
+    `codegen.gradients.storage` says where in these a model's quantities lie.
+    """
+
+    table: Floats  # the data, flattened
+    constants: Floats  # functions of the data alone
+    messages: Floats  # what the rest of the model says of each unknown, which decides how it is centred
+    integers: Integers  # the tables of a filter
+    position: Floats
+    gradient: Floats
+    work: Floats  # the values, and then whatever else is computed
+    slopes: Floats  # the derivative of the log density by each row of `work`
+    features: Floats  # what the messages depend on
+    totals: (
+        Floats  # (2, lanes): the log density or a fault, and the part of it that comes from the observations
+    )
+    steps: int
+
+
 CONTEXT = record(Context, MATRIX, INTEGERS, INTEGERS, VECTOR, VECTOR, VECTOR, VECTOR, MATRIX, STREAM, VECTOR)
 SWARM = record(Swarm, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX, MATRIX, VECTOR, INTEGER)
 
@@ -65,7 +86,10 @@ MIXTURE_CONTEXT = record(MixtureContext, MATRIX, VECTOR, STREAM, VECTOR, VECTOR,
 MIXTURE_KERNEL = FLOAT(MIXTURE_CONTEXT, INTEGER, VECTOR, VECTOR)
 # kernel(step, row, fixed, given, out): see `codegen.linear_kernels`.
 LANE_KERNEL = FLOAT(INTEGER, VECTOR, VECTOR, VECTOR, VECTOR)
+SPACE = record(Space, VECTOR, VECTOR, VECTOR, INTEGERS, *[MATRIX] * 6, INTEGER)
+SPACE_KERNEL = FLOAT(SPACE)
 SIGNATURES = {
+    ("space",): SPACE_KERNEL,
     ("step", "row", "fixed", "given", "out"): LANE_KERNEL,
     ("context", "swarm", "step"): SWARM_KERNEL,
     ("context", "unknown"): PATH_KERNEL,
@@ -75,4 +99,5 @@ SIGNATURES = {
 call_swarm_kernel = caller(SWARM_KERNEL)
 call_lane_kernel = caller(LANE_KERNEL)
 call_path_kernel = caller(PATH_KERNEL)
+call_space_kernel = caller(SPACE_KERNEL)
 call_mixture_kernel = caller(MIXTURE_KERNEL)

@@ -7,13 +7,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-from llvmlite import binding, ir
+from llvmlite import binding
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ppl.errors import InferenceError
 from ppl.runtime.cache import FunctionCache
+from ppl.runtime.packed import converted, like
 
 FLOAT = types.float64
 INTEGER = types.int64
@@ -126,32 +127,56 @@ def linked(dispatcher: Any) -> Any:
     return call
 
 
+def _reinterpret(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.bitcast(values[0], context.get_value_type(signature.return_type))
+
+
 @intrinsic
 def as_float(_: Any, bits: Any) -> Any:
     """The float with these 64 bits."""
-    return FLOAT(INTEGER), lambda _, builder, __, values: builder.bitcast(values[0], ir.DoubleType())
+    return like(FLOAT, bits)(like(INTEGER, bits)), _reinterpret
 
 
 @intrinsic
 def as_bits(_: Any, value: Any) -> Any:
-    return INTEGER(FLOAT), lambda _, builder, __, values: builder.bitcast(values[0], ir.IntType(64))
+    return like(INTEGER, value)(like(FLOAT, value)), _reinterpret
+
+
+@intrinsic
+def shift_right(_: Any, bits: Any, count: Any) -> Any:
+    """Shift 64 bits, with zeros coming in."""
+    kind = like(INTEGER, bits)
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.lshr(values[0], converted(context, builder, values[1], INTEGER, kind))
+
+    return kind(kind, INTEGER), generate
 
 
 @intrinsic
 def select(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
     """`chosen if condition else otherwise` for floats, with no branch."""
-    return FLOAT(types.boolean, FLOAT, FLOAT), lambda _, builder, __, values: builder.select(*values)
+    result = like(FLOAT, condition, chosen, otherwise)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values[1:], signature.args[1:], strict=True)
+        return builder.select(values[0], *(converted(context, builder, *pair, result) for pair in pairs))
+
+    return result(like(types.boolean, condition), like(FLOAT, chosen), like(FLOAT, otherwise)), generate
 
 
 @intrinsic
 def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
     """Horner's rule, unrolled, for a tuple of coefficients with the lowest power first."""
 
-    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        *lower, total = cgutils.unpack_tuple(builder, values[1])
+    kind = like(FLOAT, x)
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        terms = cgutils.unpack_tuple(builder, values[1])
+        *lower, total = (converted(context, builder, term, FLOAT, kind) for term in terms)
         for term in reversed(lower):
             product = builder.fmul(total, values[0], flags=("contract",))
             total = builder.fadd(product, term, flags=("contract",))
         return total
 
-    return FLOAT(FLOAT, coefficients), generate
+    return kind(kind, coefficients), generate

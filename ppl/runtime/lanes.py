@@ -1,10 +1,10 @@
-"""A numba type for a SIMD vector of LANES floats, so that small matrix algebra reads like scalar code.
+"""Views of arrays as SIMD vectors, so that small matrix algebra reads like scalar code.
 
 `lanes(array)` views an array whose last axis is the lanes. Indexing its other axes reads or writes one vector.
+`narrow(array)` is the same for CHAIN_LANES in place of LANES.
 """
 
 import operator
-from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -12,58 +12,26 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from ppl.runtime.codes import LANES
+from ppl.runtime.codes import CHAIN_LANES, LANES
 from ppl.runtime.jit import FLOAT, VECTOR
+from ppl.runtime.packed import Packed, call_llvm, converted, like
 
-_PACKED = ir.VectorType(ir.DoubleType(), LANES)
-
-
-class Packed(types.Type):
-    def __init__(self) -> None:
-        super().__init__("packed")
+PACKED, NARROW = Packed(LANES), Packed(CHAIN_LANES)
+_PACKED = PACKED.llvm
 
 
 class PackedArray(types.Type):
-    def __init__(self, array: Any) -> None:
-        self.array = array
-        super().__init__(f"packed {array}")
+    def __init__(self, array: Any, vector: Packed) -> None:
+        self.array, self.vector = array, vector
+        super().__init__(f"{vector} in {array}")
 
 
-PACKED = Packed()
-register_model(Packed)(lambda manager, kind: models.PrimitiveModel(manager, kind, _PACKED))
 register_model(PackedArray)(lambda manager, kind: models.StructModel(manager, kind, [("array", kind.array)]))
 
 
-def _broadcast(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    if kind == PACKED:
-        return value
-    first = builder.insert_element(
-        _PACKED(None), context.cast(builder, value, kind, FLOAT), ir.IntType(32)(0)
-    )
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
-
-
 def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    return [_broadcast(context, builder, *pair) for pair in zip(signature.args, values, strict=True)]
-
-
-def _arithmetic(operation: Callable[..., Any], instruction: str) -> None:
-    def typer(left: Any, right: Any) -> Any:
-        return PACKED if PACKED in (left, right) else None
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return getattr(builder, instruction)(
-            *_operands(context, builder, signature, values), flags=("contract",)
-        )
-
-    type_callable(operation)(lambda _: typer)
-    for kinds in ((Packed, Packed), (Packed, types.Number), (types.Number, Packed)):
-        lower_builtin(operation, *kinds)(generate)
-
-
-for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
-    _arithmetic(getattr(operator, _name), _instruction)
-    _arithmetic(getattr(operator, f"i{_name}"), _instruction)
+    pairs = zip(values, signature.args, strict=True)
+    return [converted(context, builder, *pair, signature.return_type) for pair in pairs]
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -74,15 +42,15 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         zip(cgutils.unpack_tuple(builder, values[1]), index, strict=True) if several else [(values[1], index)]
     )
     indices = [*(context.cast(builder, value, kind, types.intp) for value, kind in given), cgutils.intp_t(0)]
-    shape = [*cgutils.unpack_tuple(builder, array.shape)[:-1], cgutils.intp_t(LANES)]
+    shape = [*cgutils.unpack_tuple(builder, array.shape)[:-1], cgutils.intp_t(view.vector.width)]
     pointer = cgutils.get_item_pointer2(
         context, builder, array.data, shape, shape, "C", indices, boundscheck=context.enable_boundscheck
     )
-    return builder.bitcast(pointer, _PACKED.as_pointer())
+    return builder.bitcast(pointer, view.vector.llvm.as_pointer())
 
 
 type_callable(operator.getitem)(
-    lambda _: lambda view, index: PACKED if isinstance(view, PackedArray) else None
+    lambda _: lambda view, index: view.vector if isinstance(view, PackedArray) else None
 )
 type_callable(operator.setitem)(
     lambda _: lambda view, index, value: types.none if isinstance(view, PackedArray) else None
@@ -96,17 +64,29 @@ def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @lower_builtin(operator.setitem, PackedArray, types.Any, types.Any)
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    value = _broadcast(context, builder, signature.args[2], values[2])
+    value = converted(context, builder, values[2], signature.args[2], signature.args[0].vector)
     builder.store(value, _address(context, builder, signature, values), align=8)
     return context.get_dummy_value()
 
 
+def _view(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.insert_value(context.get_value_type(signature.return_type)(None), values[0], 0)
+
+
 @intrinsic
 def lanes(_: Any, array: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.insert_value(context.get_value_type(signature.return_type)(None), values[0], 0)
+    return PackedArray(array, PACKED)(array), _view
 
-    return PackedArray(array)(array), generate
+
+@intrinsic
+def narrow(_: Any, array: Any) -> Any:
+    return PackedArray(array, NARROW)(array), _view
+
+
+@intrinsic
+def spread(_: Any, number: Any) -> Any:
+    """Broadcast a number to each of CHAIN_LANES lanes."""
+    return NARROW(number), lambda *arguments: _operands(*arguments)[0]
 
 
 @intrinsic
@@ -145,7 +125,7 @@ def if_less(_: Any, left: Any, right: Any, chosen: Any, otherwise: Any) -> Any:
         first, second, *results = _operands(context, builder, signature, values)
         return builder.select(builder.fcmp_ordered("<", first, second), *results)
 
-    return PACKED(left, right, chosen, otherwise), generate
+    return like(FLOAT, left, right, chosen, otherwise, PACKED)(left, right, chosen, otherwise), generate
 
 
 def _window(context: Any, builder: Any, values: Any) -> tuple[Any, Any]:
@@ -160,18 +140,13 @@ def _window(context: Any, builder: Any, values: Any) -> tuple[Any, Any]:
     return address, builder.icmp_signed("<", counters(list(range(LANES))), left)
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    kind = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), arguments)
-
-
 @intrinsic
 def load(_: Any, vector: Any, index: Any) -> Any:
     """Read LANES elements from an index on, with zeros past the array's end."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         address, inside = _window(context, builder, values)
-        return _call(
+        return call_llvm(
             builder, f"masked.load.v{LANES}f64.p0", _PACKED, address, ir.IntType(32)(8), inside, _PACKED(None)
         )
 
@@ -184,7 +159,7 @@ def store(_: Any, vector: Any, index: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         address, inside = _window(context, builder, values)
-        _call(
+        call_llvm(
             builder,
             f"masked.store.v{LANES}f64.p0",
             ir.VoidType(),
@@ -201,17 +176,21 @@ def store(_: Any, vector: Any, index: Any, value: Any) -> Any:
 @intrinsic
 def any_positive(_: Any, value: Any) -> Any:
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_ordered(">", values[0], _PACKED(None)), ir.IntType(LANES))
+        bits = builder.bitcast(
+            builder.fcmp_ordered(">", values[0], value.llvm(None)), ir.IntType(value.width)
+        )
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
-    return types.boolean(PACKED), generate
+    return types.boolean(value), generate
 
 
 @intrinsic
 def root(_: Any, value: Any) -> Any:
-    return PACKED(value), lambda _, builder, __, values: _call(builder, f"sqrt.v{LANES}f64", _PACKED, *values)
+    name = f"sqrt.v{value.width}f64"
+    return value(value), lambda _, builder, __, values: call_llvm(builder, name, value.llvm, *values)
 
 
 @intrinsic
 def magnitude(_: Any, value: Any) -> Any:
-    return PACKED(value), lambda _, builder, __, values: _call(builder, f"fabs.v{LANES}f64", _PACKED, *values)
+    name = f"fabs.v{value.width}f64"
+    return value(value), lambda _, builder, __, values: call_llvm(builder, name, value.llvm, *values)

@@ -6,9 +6,7 @@ uses Stirling's series, after the recurrence Gamma(x + 1) = x Gamma(x) has raise
 
 import math
 
-import numpy as np
-
-from ppl.runtime.jit import as_bits, as_float, inline, polynomial, select
+from ppl.runtime.jit import as_bits, as_float, inline, polynomial, select, shift_right
 
 LOG2_E = 1.4426950408889634
 # log 2 in two parts; the first has trailing zeros, so its product with an exponent is exact.
@@ -42,7 +40,7 @@ def exp(x: float) -> float:
     mantissa, power = _split_exp(select(x > 710.0, 710.0, x))
     # Scaling in two halves overflows to inf and underflows gradually, as the true value does.
     biased = power + 2046
-    half = np.int64(np.uint64(biased) >> np.uint64(1))
+    half = shift_right(biased, 1)
     return mantissa * as_float(half << 52) * as_float((biased - half) << 52)
 
 
@@ -57,7 +55,7 @@ def exp_of_negative(x: float) -> float:
 def log_of_normal(x: float) -> float:
     """log(x) for a positive, finite x that is not subnormal."""
     bits = as_bits(x) + (ONE_BITS - ROOT_HALF_BITS)
-    power = as_float(np.int64(np.uint64(bits) >> np.uint64(52)) | ROUNDER_BITS) - (ROUNDER + 1023)
+    power = as_float(shift_right(bits, 52) | ROUNDER_BITS) - (ROUNDER + 1023)
     mantissa = as_float((bits & 0xFFFFFFFFFFFFF) + ROOT_HALF_BITS)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
     return power * math.log(2.0) + ratio * polynomial(ratio * ratio, ATANH_SERIES)

@@ -1,0 +1,1 @@
+"""Reverse-mode derivatives of a model's log density, as kernels."""

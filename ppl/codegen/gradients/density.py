@@ -1,0 +1,155 @@
+"""Turns a program into the statements of its log density."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from sympy import Expr, Symbol
+
+from ppl.analysis.structure.algebra import Unsuited
+from ppl.codegen.gradients.features import features_of
+from ppl.codegen.gradients.parameterisation import Site, parameterised
+from ppl.codegen.gradients.statements import Assign, Check, Local, Statement, Steps, Term, When, loops
+from ppl.codegen.gradients.storage import WORK, Place, Storage
+from ppl.codegen.layout import Layout
+from ppl.distributions.arrays import element, seen, summed
+from ppl.distributions.functions import less
+from ppl.language.program import Definition, Routine, plain_symbol
+
+# For each kind of routine, the statements that fill its helper array. That already has a place.
+ROUTINES: dict[type[Routine], Callable[[Storage, Definition], list[Statement]]] = {Routine: lambda *_: []}
+
+
+class Density:
+    """Collects the statements of a model's parts, and those that find the position of given values.
+
+    Without `priors`, the unknowns are read from `work` as they are, and their slopes are the likelihood's.
+    """
+
+    def __init__(self, layout: Layout, states: bool, priors: bool = True) -> None:
+        self.layout, self.program, self.priors = layout, layout.program, priors
+        self.storage = Storage(layout, states)
+        self.statements: list[Statement] = []
+        self.inverse: list[Statement] = []
+        self.sites: list[Site] = []
+        self._solved: dict[Symbol, Symbol] = {}
+
+    def checks(self, definition: Definition, written: Definition) -> list[Statement]:
+        """`written` is the definition as the layout knows it."""
+        conditions = {hazard.reason: hazard for hazard in written.hazards}
+        return [
+            Check(
+                hazard.condition,
+                None if hazard.rejects else self.layout.code(written, conditions[hazard.reason]),
+            )
+            for hazard in definition.hazards
+            if not hazard.pole
+        ]
+
+    def with_helpers(
+        self, definition: Definition, each_step: bool, temporary: bool = False
+    ) -> tuple[Definition, list[Statement]]:
+        """The definition with helper arrays of its own, and their statements.
+
+        Inside a loop over the steps, those that are the same at all steps are added to `statements` instead.
+        """
+        storage, inside = self.storage, []
+        for index in range(len(definition.helpers)):
+            helper = definition.helpers[index]
+            shared = type(helper.routine) is Routine
+            own = (
+                self._solved[helper.symbol]
+                if shared
+                else Symbol(f"{helper.symbol.name}#{len(storage)}", **helper.symbol.assumptions0)
+            )
+            self._solved[helper.symbol] = own
+            definition = _renamed(definition, helper.symbol, own)
+            helper = definition.helpers[index]
+            if shared:
+                continue
+            moves = each_step and (helper.routine is not None or any(map(storage.moves, helper.reads)))
+            storage.add(own, helper.shape, per_step=moves and not temporary, temporary=moves and temporary)
+            if helper.routine is None:
+                found = loops(helper.indices, Assign(helper.target, helper.value))
+            elif type(helper.routine) in ROUTINES:
+                found = ROUTINES[type(helper.routine)](storage, helper)
+            else:
+                raise Unsuited(f"{helper.value.description} has no derivative")
+            if each_step and not moves:
+                self.statements += found
+                self.inverse += found
+            else:
+                inside += found
+        return definition, inside
+
+    def _define(
+        self, written: Definition, each_step: bool, features: Sequence[Expr] = ()
+    ) -> tuple[list[Statement], list[Statement]]:
+        """The statements of a latent quantity, and their inverse."""
+        if written.random and not (self.priors or each_step):
+            return [], []
+        if written.symbol not in self.storage:
+            self.storage.add(written.symbol, written.shape)
+        item, helpers = self.with_helpers(written, each_step)
+        if item.random:
+            found = parameterised(self.storage, item, self.layout.code(written), each_step, features)
+            self.sites.append(replace(found.site, definition=written))
+            forward, inverse = found.forward, found.inverse
+        else:
+            forward = inverse = [Assign(item.target, item.value)]
+        return (
+            helpers + loops(item.indices, *self.checks(item, written), *forward),
+            helpers + loops(item.indices, *inverse),
+        )
+
+    def define(self, definitions: Sequence[Definition]) -> None:
+        """Add parameters or first states."""
+        for item in definitions:
+            forward, inverse = self._define(item, each_step=False)
+            if item.random and item.symbol in self.storage and self.storage[item.symbol].per_step:
+                # A first state lies both among the values and in the path.
+                value = plain_symbol(f"{item.symbol}#value")
+                self.storage[value] = Place(WORK, self.layout.values[item.symbol], item.shape)
+                kept = element(value, *item.indices)
+                given = loops(item.indices, Assign(item.target, kept))
+                recorded = loops(item.indices, Assign(kept, item.target, recorded=True))
+                forward, inverse = forward + recorded if self.priors else given, given + inverse
+            self.statements += forward
+            self.inverse += inverse
+
+    def add_transitions(self) -> None:
+        pairs = [
+            self._define(item, True, features_of(self.program, item) if item.random else ())
+            for item in self.program.transitions
+        ]
+        for found, place in ((self.statements, 0), (self.inverse, 1)):
+            found.append(Steps(1, tuple(statement for pair in pairs for statement in pair[place])))
+
+    def observation(
+        self, written: Definition, use: Callable[[Expr], Statement] | None = None
+    ) -> list[Statement]:
+        """A step's statements that add an observation's log density, or that `use` each element's in another way."""
+        item, helpers = self.with_helpers(written, each_step=True, temporary=use is None)
+        density, present = item.distribution.log_density(item.target), seen(item.target)
+        last = use(density) if use else Term(density, self.layout.code(written), observed=True)
+        scored = loops(item.indices, When(present, (*self.checks(item, written), last)))
+        if not helpers:
+            return scored
+        body = (*helpers, *scored)
+        return [When(less(0, summed(present, item.indices)), body if use else (Local(body),))]
+
+    def add_observations(self, observations: Sequence[Definition]) -> None:
+        body = [statement for item in observations for statement in self.observation(item)]
+        self.statements.append(Steps(int(not self.program.observes_first), tuple(body)))
+
+
+def _renamed(definition: Definition, old: Symbol, new: Symbol) -> Definition:
+    return definition.map(lambda expression: expression.xreplace({old: new}))
+
+
+def along_path(layout: Layout, priors: bool = True) -> Density:
+    """The joint density of the unknowns, any random states and the data."""
+    density, program = Density(layout, states=True, priors=priors), layout.program
+    density.define(program.parameters + program.first_states)
+    density.add_transitions()
+    density.add_observations(program.observations)
+    return density

@@ -1,0 +1,12 @@
+"""The names that a gradient's kernels use beyond those of `library`, and those that they need for vectors."""
+
+import math
+
+from ppl.runtime import library
+from ppl.runtime.lanes import flat, narrow, spread
+from ppl.runtime.packed import lane, lanewise
+
+sin, cos, atan2, power, erf = map(lanewise, (math.sin, math.cos, math.atan2, math.pow, math.erf))
+log_mass = lanewise(library.log_mass)
+
+__all__ = ["atan2", "cos", "erf", "flat", "lane", "log_mass", "narrow", "power", "sin", "spread"]
