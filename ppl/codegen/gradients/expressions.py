@@ -70,6 +70,13 @@ def _whole_range(index: Expr) -> tuple[int, int] | None:
     return min(ends), max(ends)
 
 
+def _slope_factors(call: Expr, place: int) -> tuple[Expr, ...]:
+    """sympy would spread a power's exponent over a sum, and so compute that sum again."""
+    if call.is_Pow and call.exp.is_Number:
+        return call.exp, call.base ** (call.exp - 1)
+    return (slope(call, place),)
+
+
 class Writer:
     """Collects lines of code. It knows which values the lines so far have computed."""
 
@@ -308,7 +315,7 @@ class Writer:
             else:
                 others = parts[:place] + parts[place + 1 :]
                 is_product = node.is_Mul or isinstance(node, times)
-                factor = " * ".join(map(self.value, others if is_product else [slope(node, place)]))
+                factor = " * ".join(map(self.value, others if is_product else _slope_factors(node, place)))
                 careful = guarded and any(item.free_symbols for item in (others if is_product else parts))
                 product = f"times({adjoint}, {factor})" if careful else f"{adjoint} * {factor}"
                 yield part, self.named(factor if adjoint == "1.0" else product)

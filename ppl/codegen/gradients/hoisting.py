@@ -156,7 +156,7 @@ class Hoister:
         if expression in self._names:
             return self._names[expression]
         indices, moves = _indices(expression), self._moves(expression)
-        if all(isinstance(symbol, Index) for symbol in symbols_of(expression)) and expression.is_polynomial():
+        if symbols_of(expression) <= {*indices} and not expression.has(sympy.Function):
             return None
         if math.prod(index.axis.size for index in indices) > MOST_HOISTED:
             return None
