@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from sympy import Expr, Symbol
+from sympy import Expr, Function, Symbol
 
 from ppl.distributions import functions
 from ppl.distributions.arrays import Binder, Index, Numbers, element, greatest, total
@@ -52,6 +52,11 @@ def evaluate(expression: Expr, values: Mapping[Symbol, Any]) -> Any:
     """`values` broadcast against each other. An array's is a function of its indices, counted from 1."""
     with np.errstate(all="ignore"):
         return np.asarray(_evaluate(expression, values), np.float64)
+
+
+def can_evaluate(expression: Expr) -> bool:
+    calls = (call for call in expression.atoms(Function) if not isinstance(call, element | total | greatest))
+    return all(name in _FUNCTIONS or hasattr(np, name) for name in (type(call).__name__ for call in calls))
 
 
 def reader(array: Any) -> Callable[..., Any]:

@@ -27,7 +27,8 @@ class Density:
 
     def __init__(self, layout: Layout, states: bool, priors: bool = True) -> None:
         self.layout, self.program, self.priors = layout, layout.program, priors
-        self.storage = Storage(layout, states)
+        self.storage, self.has_path = Storage(layout, states), states
+        self.differentiated = True
         self.statements: list[Statement] = []
         self.inverse: list[Statement] = []
         self.sites: list[Site] = []

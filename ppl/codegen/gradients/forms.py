@@ -5,9 +5,12 @@ from collections.abc import Callable
 from ppl.analysis.structure.algebra import Unsuited
 from ppl.analysis.structure.states import Structure
 from ppl.codegen.gradients.density import Density, along_path
+from ppl.codegen.gradients.regression import conditional_draws, marginal_density
 from ppl.codegen.layout import Layout
 
 PATH, KALMAN, FORWARD = "path", "kalman", "forward"
+# These two need constants that only `likelihoods.gradients.regression` supplies.
+REGRESSION, REGRESSION_DRAWS = "regression", "regression draws"
 
 
 def _along_path(layout: Layout, _: Structure, priors: bool) -> Density:
@@ -16,6 +19,7 @@ def _along_path(layout: Layout, _: Structure, priors: bool) -> Density:
 
 # A form's name is in saved fits, so it never changes. Each takes the layout, the structure and whether to add priors.
 FORMS: dict[str, Callable[[Layout, Structure, bool], Density]] = {PATH: _along_path}
+FORMS |= {REGRESSION: marginal_density, REGRESSION_DRAWS: conditional_draws}
 
 
 def form_of(structure: Structure) -> str:

@@ -33,10 +33,9 @@ class GradientKernels:
 
     @cached_property
     def sources(self) -> dict[str, str]:
+        program, slopes = self.density.program, self.density.differentiated
         return {
-            name: with_constants(
-                self.density.program, kernel(name, body, self.storage, name == "log_density")
-            )
+            name: with_constants(program, kernel(name, body, self.storage, slopes and name == "log_density"))
             for name, body in self._bodies.items()
         }
 

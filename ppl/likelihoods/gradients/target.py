@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ppl.codegen.gradients import storage
-from ppl.codegen.gradients.forms import PATH
+from ppl.codegen.gradients.forms import REGRESSION
 from ppl.codegen.gradients.kernels import GradientKernels
 from ppl.language.program import Definition
 from ppl.mcmc.problem import Problem
@@ -102,11 +102,16 @@ class Target:
                 self.problem.steps,
             )
             if constants is None and space.constants.size:
+                self._supply(space.constants)
                 run_kernel(self.kernels.address("prepare"), space)
                 self._shared["constants"] = space.constants
         return (
             self._local.space if self.messages is None else self._local.space._replace(messages=self.messages)
         )
+
+    def _supply(self, constants: Floats) -> None:
+        """Write the constants that no kernel computes."""
+        assert self.form != REGRESSION, "this form has a class of its own: use `target_for`"
 
     def with_messages(self, messages: Floats) -> "Target":
         return replace(self, messages=messages)
@@ -129,14 +134,17 @@ class Target:
 
     def path_in(self, space: "Space") -> Floats:
         """A view of the states by (steps, states, lanes), if the form is PATH."""
-        assert self.form == PATH
+        assert self.kernels.density.has_path
         extent, steps = self.kernels.storage.extents[storage.WORK], self.problem.steps
         rows = space.work[extent.origin :].reshape(steps, extent.stride, CHAIN_LANES)
         return rows[:, : self.problem.program.state_count]
 
-    def latents(self, positions: Floats) -> tuple[Floats, Floats | None]:
-        """The (positions, values), and with the form PATH the (positions, steps, states)."""
-        program, has_path = self.problem.program, self.form == PATH
+    def latents(self, positions: Floats, random: np.random.Generator) -> tuple[Floats, Floats | None]:
+        """The (positions, values), and with the form PATH the (positions, steps, states).
+
+        A form that integrates parameters out draws them with `random`.
+        """
+        program, has_path = self.problem.program, self.kernels.density.has_path
         values = np.empty((len(positions), len(program.values)))
         paths = np.empty((len(positions), self.problem.steps, program.state_count)) if has_path else None
         for part, count, space in self.batches(positions):

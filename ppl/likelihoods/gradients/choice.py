@@ -1,0 +1,59 @@
+"""Chooses the form of a model's differentiable density, and builds its target."""
+
+from ppl.analysis.structure.algebra import Unsuited
+from ppl.codegen.gradients.forms import PATH, REGRESSION, form_of
+from ppl.codegen.gradients.hoisting import PRODUCT_WORK
+from ppl.likelihoods.gradients.regression import RegressionTarget
+from ppl.likelihoods.gradients.target import Target
+from ppl.mcmc.problem import Problem
+from ppl.runtime.arrays import Floats
+
+# A typical fit, over which the compression must pay for itself.
+GRADIENTS, DRAWS = 200_000, 10_000
+# In the units of `codegen.work`: a sampler's step for one coordinate; the QR decomposition for each row times the
+# square of the columns; and the singular values for the cube of the coefficients.
+COORDINATE_WORK, QR_WORK, SVD_WORK = 2.0, 0.15, 3.0
+# A square matrix of this size takes 72 MB, and a few are kept.
+MOST_COLUMNS = 3000
+
+
+def target_for(
+    problem: Problem, form: str, messages: Floats | None = None, hold_first: bool = False
+) -> Target:
+    """Raises Unsuited if the form is REGRESSION and does not apply."""
+    if form != REGRESSION:
+        return Target(problem, form, messages, hold_first=hold_first)
+    target = RegressionTarget(problem, form, messages, hold_first=hold_first)
+    target.design()
+    return target
+
+
+def _sampling_work(target: Target) -> float:
+    return GRADIENTS * (target.work + COORDINATE_WORK * target.size)
+
+
+def _regression_work(target: RegressionTarget) -> float:
+    found, problem = target.regression, target.problem
+    columns, cells = (
+        found.integrated + found.kept,
+        problem.steps * sum(rows.definition.size for rows in found.rows),
+    )
+    if columns > MOST_COLUMNS:
+        raise Unsuited("the design has too many columns")
+    compression = QR_WORK * cells * columns**2 + SVD_WORK * found.integrated**3
+    return compression + _sampling_work(target) + DRAWS * PRODUCT_WORK * found.integrated**2
+
+
+def cheapest_form(problem: Problem, hold_first: bool) -> str:
+    """The form with the least predicted work. It compiles nothing."""
+    usual = form_of(problem.kernels.structure(hold_first))
+    if usual != PATH:
+        return usual
+    target = RegressionTarget(problem, REGRESSION, hold_first=hold_first)
+    try:
+        if _regression_work(target) >= _sampling_work(target_for(problem, PATH, hold_first=hold_first)):
+            return usual
+        target.design()
+    except Unsuited:
+        return usual
+    return REGRESSION
