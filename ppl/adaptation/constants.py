@@ -179,3 +179,44 @@ TRIAL_WORK, FEWEST_TRIAL_ITERATIONS, MOST_TRIAL_ITERATIONS, LEAST_MIXTURE_GAIN =
 MIXTURE_BUDGET, MIXTURE_SHARE = 1e9, 0.25
 # These runs measure the estimate's variance to about a third. A longer run than this leaves PMMH no chance.
 VARIANCE_RUNS, MOST_FILTER_WORK = 16, 5e7
+
+# The search by gradients.
+# The pairs that BFGS remembers. It stops when this many rounds gain less than the tolerance, and gives a start up if
+# its pace would not close the gap in BFGS_HOPE times as many.
+BFGS_MEMORY, BFGS_PATIENCE, BFGS_TOLERANCE, BFGS_HOPE = 10, 10, 0.02, 30
+# Its rounds for a well-scaled posterior, which decide how many starts are affordable, and for any.
+USUAL_ASCENT, MOST_ASCENT = 100, 1000
+# The candidates for each start. Most models need only the first attempt.
+CANDIDATE_ROUNDS = (4, 32)
+# With messages, a few fits of them alternate with a short ascent, until the bound changes by less than the tolerance.
+MESSAGE_FITS, ROUND_OF_ASCENT, MOST_MESSAGE_ROUNDS, BOUND_TOLERANCE = 3, 20, 15, 3.0
+# A regression on up to 17 regressors needs a few times as many points. Its ridge only keeps it from being singular.
+MESSAGE_POINTS, MESSAGE_RIDGE = 64, 1e-6
+# Under good messages the log density falls by a half for each coordinate. Past this it is too far from quadratic.
+MOST_FALL = 3.0
+# Points this many sds apart give the curvature well above rounding. A flat direction gets at most that scale.
+LOCAL_STEP, WIDEST_SCALE = 1e-4, 1e4
+# A mode with a smaller share of the mass by Laplace's method gets no walkers. One with far less is not mentioned.
+LEAST_SHARE, LEAST_MENTIONED = 0.01, 1e-4
+
+# The Hamiltonian sampler.
+# The metric's eigenvalues can span the inverse of this, and its fit costs the cube of the points.
+METRIC_RIDGE, FEWEST_METRIC_POINTS, MOST_METRIC_POINTS = 1e-9, 192, 1200
+# Even an exact metric leaves some steps, as the posterior is not Normal. So a direction must gain more than it seems.
+METRIC_DOUBT = 1.0
+# The acceptance rates to aim for. The first is the most efficient, and each divergence in warm-up moves on by one.
+ACCEPTANCES = (0.85, 0.92, 0.96, 0.98)
+# A quarter period of a standard Normal gives an independent draw.
+FIRST_DURATION = 1.5708
+# The warm-up's windows grow by half from the first. It takes a few to forget the start, and the last is minutes long.
+FIRST_HAMILTONIAN_WINDOW, FEWEST_WINDOWS, MOST_WINDOWS, MOST_WARMUP_WORK = 12, 3, 9, 1e11
+# The step size is adapted after each group of this many iterations, and a window keeps at most that many numbers.
+ITERATIONS_A_GROUP, MOST_WINDOW_NUMBERS = 2, 8e6
+# A walker's consecutive draws are at least this many where possible, so that few pairs straddle two walkers.
+SHORTEST_STRETCH = 32
+# An iteration is enough trajectories for an autocorrelation time of about 2.5, up to this many.
+LONGEST_HAMILTONIAN_STRIDE = 20
+# Among hundreds of coordinates, chance seldom gives a drift of this many standard errors.
+DRIFT = 5.0
+# A filter with this many particles finds the modes of a path, if any filter can.
+PARTICLES_FOR_PATHS = 500

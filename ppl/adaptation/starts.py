@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ppl.likelihoods.interface import Scores
 from ppl.likelihoods.posterior import Posterior
 from ppl.mcmc.coordinates import positions_of
 from ppl.mcmc.failures import is_mistake
+from ppl.mcmc.problem import BaseProblem
 from ppl.runtime.arrays import Floats, Integers
 
 Starts = Sequence[Mapping[int, float]]
@@ -28,16 +30,16 @@ def _ordinary_value(bounds: Range, widest: float, random: np.random.Generator) -
     return round(value) if bounds.whole else value
 
 
-def _group(posterior: Posterior, start: Mapping[int, float]) -> tuple[Floats, list[bool]]:
+def _group(problem: BaseProblem, chain: Any, start: Mapping[int, float]) -> tuple[Floats, list[bool]]:
     """A few candidates' values, and whether each is a draw from the priors. The last has ordinary values."""
-    problem, random = posterior.likelihood.problem, posterior.random
+    random = chain.random
     ranges = {index: item.range for index, item in enumerate(problem.program.unknowns) if index not in start}
     flat = {
         at: _ordinary_value(own, 3, random)
         for at, own in ranges.items()
         if not problem.program.unknowns[at].proper
     }
-    values = problem.prior_draws(posterior.chains[0], {**start, **flat}, ORDINARY_EVERY)
+    values = problem.prior_draws(chain, {**start, **flat}, ORDINARY_EVERY)
     values[-1, list(ranges)] = np.nan
     for row, unknown in itertools.product(values, ranges):
         if not math.isfinite(row[unknown]):
@@ -45,27 +47,34 @@ def _group(posterior: Posterior, start: Mapping[int, float]) -> tuple[Floats, li
     return values, [not flat] * (ORDINARY_EVERY - 1) + [not ranges]
 
 
-def scored_candidates(posterior: Posterior, starts: Starts, count: int, rounds: int) -> tuple[Floats, Scores]:
-    """Positions in `count` equal shares, with their scores. The given starts take the shares in turn.
+def candidate_values(
+    problem: BaseProblem, chain: Any, starts: Starts, count: int, rounds: int
+) -> tuple[Floats, Any]:
+    """Values in `count` equal shares, and whether each is a draw from the priors.
 
-    A round has about CANDIDATES in all. It raises the model's mistake if a draw from the priors meets it.
+    The given starts take the shares in turn. A round has about CANDIDATES in all.
     """
     starts, width = starts or [{}], max(1, CANDIDATES // count)
-    values = np.empty((count, rounds, width, len(posterior.chains[0].values)))
+    values = np.empty((count, rounds, width, len(chain.values)))
     drawn = np.empty(values.shape[:3], bool)
     for place, start in enumerate(starts):
         shape = rounds, len(values[place :: len(starts)]), width
-        groups = [_group(posterior, start) for _ in range(0, math.prod(shape), ORDINARY_EVERY)]
+        groups = [_group(problem, chain, start) for _ in range(0, math.prod(shape), ORDINARY_EVERY)]
         for out, found in zip((values, drawn), map(np.concatenate, zip(*groups, strict=True)), strict=True):
             out[place :: len(starts)] = (
                 found[: math.prod(shape)].reshape(*shape, *found.shape[1:]).swapaxes(0, 1)
             )
-    rows = values.reshape(drawn.size, values.shape[3])
+    return values.reshape(drawn.size, values.shape[3]), drawn.ravel()
+
+
+def scored_candidates(posterior: Posterior, starts: Starts, count: int, rounds: int) -> tuple[Floats, Scores]:
+    """The positions of `candidate_values`, scored. It raises the model's mistake if a draw from the priors meets it."""
+    rows, drawn = candidate_values(posterior.likelihood.problem, posterior.chains[0], starts, count, rounds)
     positions = np.nan_to_num(
         positions_of(posterior.coordinates, rows, posterior.random), posinf=30.0, neginf=-30.0
     )
     scores = posterior(positions)
-    for index in np.flatnonzero(is_mistake(scores.fault) & drawn.ravel()):
+    for index in np.flatnonzero(is_mistake(scores.fault) & drawn):
         raise posterior.likelihood.failure(scores, index)
     return positions, scores
 

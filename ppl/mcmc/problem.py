@@ -137,6 +137,7 @@ class Chain:
         self.accepted: Any = None
         self.origin = self.stream.copy()  # the stream as it was before the filter that made that estimate
         self.scales = aligned(0)
+        self.walkers = aligned(0, codes.CHAIN_LANES)  # the positions of a Hamiltonian sampler
 
     def context(self, problem: Problem, knowledge: Knowledge) -> "Context":
         from ppl.runtime.interface import Context

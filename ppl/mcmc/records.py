@@ -6,6 +6,11 @@ from ppl.runtime.arrays import Floats, Indices, Integers
 
 # The entries of a PMMH chain's estimate.
 LOG_TARGET, LOG_LIKELIHOOD, LOG_PRIOR, OVERFLOW, SWAPPED = range(5)
+# What a Hamiltonian sampler notes of a draw. FASTEST is the coordinate with most momentum in a divergence, and
+# OBSERVED the observations' part of the log density. Saved fits hold them in this order.
+DIVERGING, ENERGY, LEAPFROG_STEPS, ACCEPTANCE, LOG_DENSITY, OBSERVED, MOVED, FASTEST, FAULT, WALKER, NOTES = (
+    range(11)
+)
 
 
 class Outcome(NamedTuple):
@@ -53,6 +58,7 @@ class Trace(NamedTuple):
     failed_solves: (
         Integers  # how many proposals were rejected because a differential equation could not be solved
     )
+    trajectories: Floats  # (draws, NOTES or 0): Hamiltonian samplers only
 
 
 class MixtureTrace(NamedTuple):

@@ -13,6 +13,18 @@ from ppl.runtime.arrays import Integers
 NO_STEPS = np.empty(0, np.int64)
 
 
+def empty_trace(chain: Chain, draws: int, kept_steps: Integers, notes: int = 0) -> Trace:
+    return Trace(
+        np.zeros((draws, len(chain.values))),
+        np.zeros((draws, len(chain.z))),
+        np.zeros((draws, len(chain.position))),
+        np.zeros((draws, len(kept_steps), chain.path.shape[1])),
+        np.zeros(draws),
+        *np.zeros((4, draws), np.int64),
+        np.zeros((draws, notes)),
+    )
+
+
 class Sampler(ABC):
     """A Markov kernel. It holds nothing of any one chain, so threads can share it."""
 
@@ -34,14 +46,7 @@ class StateSpaceSampler(Sampler):
     def sample(
         self, chain: Chain, draws: int, tick: Tick, thin: int = 1, kept_steps: Integers = NO_STEPS
     ) -> Trace:
-        trace = Trace(
-            np.zeros((draws, len(chain.values))),
-            np.zeros((draws, len(chain.z))),
-            np.zeros((draws, len(chain.position))),
-            np.zeros((draws, len(kept_steps), chain.path.shape[1])),
-            np.zeros(draws),
-            *np.zeros((4, draws), np.int64),
-        )
+        trace = empty_trace(chain, draws, kept_steps)
         for part, iterations in in_batches(trace, thin, self.work, tick, self.grain):
             self.fill(chain, part, kept_steps, iterations)
         return trace

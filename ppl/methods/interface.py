@@ -38,6 +38,9 @@ class Tuned:
     cost: float  # the predicted work for an effective sample
     autocorrelation_time: float = 1.0  # as predicted, in evaluations of the likelihood
     settled: bool = True  # whether the pilot's chains agreed
+    modes: Sequence[
+        Mapping[int, float]
+    ] = ()  # any separate ones, from which a later method starts its search
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from ppl.mcmc.workers import Workers
 from ppl.methods.batched.method import BatchedMethod
 from ppl.methods.interface import Method, Tuned
 from ppl.methods.mixture.method import MixtureMethod
+from ppl.methods.nuts.method import HamiltonianMethod
 from ppl.methods.particle.method import ParticleMethod
 
 # In the order in which "auto" tries them: the likeliest to win comes first.
@@ -23,6 +24,7 @@ def register(method: Method) -> None:
 
 register(BatchedMethod())
 register(ParticleMethod())
+register(HamiltonianMethod())
 register(MixtureMethod())
 
 

@@ -16,7 +16,7 @@ from ppl.language.program import INNOVATION, Program, scalars, selection
 from ppl.likelihoods.choice import likelihood_at_values
 from ppl.likelihoods.interface import Likelihood
 from ppl.mcmc.problem import Problem
-from ppl.mcmc.records import Trace
+from ppl.mcmc.records import NOTES, Trace
 from ppl.mcmc.schemes import roles_given
 from ppl.models import predictions
 from ppl.models.bound import Bound, Filtered, Simulated
@@ -24,6 +24,7 @@ from ppl.models.unknowns import tightness_for
 from ppl.results.assembly import Datasets, assemble, states_by_row
 from ppl.results.convergence import Verdict, Watched, judge, watched_values
 from ppl.runtime.arrays import Floats, Integers
+from ppl.runtime.codes import CHAIN_LANES
 from ppl.storage import keys
 from ppl.storage.schema import STREAM, Field, Schema, floats, length
 
@@ -196,7 +197,10 @@ class BoundStateSpace(Bound):
         program, states, whole = self.program, self.program.state_count, record["settings"]["states"]
         unknowns, values, kept = len(program.unknowns), len(program.values), len(self.kept_steps(whole))
         # The method says how long the one of these is that it reads.
-        moved, scaled = (length(record["chains"][0].get(name)) for name in ("position", "scales"))
+        moved, scaled, walked = (
+            length(record["chains"][0].get(name)) for name in ("position", "scales", "walkers")
+        )
+        noted = NOTES * bool(length(record["trace"].get("trajectories"), 2))
         chain = {
             "stream": STREAM,
             "origin": STREAM,
@@ -206,6 +210,7 @@ class BoundStateSpace(Bound):
             "position": floats(moved),
             "scales": floats(scaled),
             "estimate": floats(5),
+            "walkers": floats(walked, CHAIN_LANES),
         }
         trace = {
             "values": floats(*lead, values),
@@ -213,6 +218,7 @@ class BoundStateSpace(Bound):
             "positions": floats(*lead, moved),
             "overflow": Field(np.int64, lead, (-1, max(self.kernels.layout.faults))),
             "failed_solves": Field(np.int64, lead),
+            "trajectories": floats(*lead, noted),
             "paths": floats(*lead, kept, len(self._unshown) if whole else states),
         }
         if not whole:

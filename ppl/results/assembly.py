@@ -11,6 +11,7 @@ import xarray as xr
 from ppl.codegen.layout import Layout, Slots
 from ppl.language.differential import is_differential
 from ppl.language.program import Definition, Program, Series, selection
+from ppl.mcmc import records
 from ppl.runtime.arrays import Floats
 
 PER_DRAW = ("chain", "draw")
@@ -125,6 +126,22 @@ def sample_stats(trace: Any, **more: Floats) -> xr.Dataset:
     )
 
 
+def _of_trajectories(notes: Floats) -> dict[str, Any]:
+    """A Hamiltonian sampler's statistics, under ArviZ's names. The depth is that of a tree with as many steps."""
+    if not notes.shape[-1]:
+        return {}
+    steps = notes[..., records.LEAPFROG_STEPS].astype(np.int64)
+    return {
+        "diverging": notes[..., records.DIVERGING] > 0,
+        "energy": notes[..., records.ENERGY].copy(),
+        "tree_depth": np.ceil(np.log2(steps + 1)).astype(np.int64),
+        "n_steps": steps,
+        "acceptance_rate": notes[..., records.ACCEPTANCE].copy(),
+        "lp": notes[..., records.LOG_DENSITY].copy(),
+        "walker": notes[..., records.WALKER].astype(np.int64),
+    }
+
+
 def assemble(
     layout: Layout, trace: Any, tightness: Mapping[str, float], labels: Labels, at_rows: Any
 ) -> Datasets:
@@ -154,7 +171,7 @@ def assemble(
     )
     return Datasets(
         dataset(program, variables, coordinates, labels),
-        sample_stats(trace, **noisy, **failures),
+        sample_stats(trace, **noisy, **failures, **_of_trajectories(trace.trajectories)),
         tuple(parameters),
     )
 

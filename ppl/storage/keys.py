@@ -35,8 +35,10 @@ PROPOSAL = Keys("step_factor independence shares centres factors", freedom="degr
 TIMES = Keys("days labels")
 TIME_CODE = Keys("per_year scale decimal")
 
-CHAIN = Keys("stream z values path position scales origin estimate")
-TRACE = Keys("values z positions paths log_likelihood accepted independent overflow failed_solves")
+CHAIN = Keys("stream z values path position scales origin estimate walkers")
+TRACE = Keys(
+    "values z positions paths log_likelihood accepted independent overflow failed_solves trajectories"
+)
 MIXTURE_CHAIN = Keys("values stream labels estimate widths")
 MIXTURE_TRACE = Keys(
     "values positions labels clusters log_likelihood accepted independent", togetherness="paired_share"

@@ -49,7 +49,22 @@ def _from_version_3(record: Stored) -> Stored:
     return record
 
 
-STEPS: tuple[Callable[[Stored], Stored], ...] = (_from_version_1, _from_version_2, _from_version_3)
+def _from_version_4(record: Stored) -> Stored:
+    """Version 5 has the walkers of a Hamiltonian sampler, and its notes on each draw."""
+    if record["method"] != "mixture":
+        for chain in record["chains"]:
+            chain["walkers"] = np.zeros((0, 8))
+        if record["trace"]:
+            record["trace"]["trajectories"] = np.zeros((*record["trace"]["overflow"].shape, 0))
+    return record
+
+
+STEPS: tuple[Callable[[Stored], Stored], ...] = (
+    _from_version_1,
+    _from_version_2,
+    _from_version_3,
+    _from_version_4,
+)
 FORMAT_VERSION = len(STEPS) + 1
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from sympy import Symbol
 
 from ppl.codegen.gradients import storage
 from ppl.codegen.gradients.forms import PATH
@@ -49,6 +50,19 @@ class Target:
     def rows(self, array: str) -> int:
         return self.kernels.storage.extents[array].rows(self.problem.steps)
 
+    def rows_of(self, array: Symbol) -> Integers:
+        """The rows of one of a site's arrays, by (steps, elements)."""
+        return self.kernels.storage.rows_of(array, range(1, self.problem.steps))
+
+    @property
+    def method(self) -> str:
+        """How the states are dealt with, as a note of the plan."""
+        if self.size > self.unknowns:
+            return (
+                f"the path is sampled with the parameters, as {self.size - self.unknowns:,} more coordinates"
+            )
+        return self.problem.kernels.structure(self.hold_first or self.form == PATH).method
+
     @property
     def unknowns(self) -> int:
         """How many coordinates are no part of the path."""
@@ -78,9 +92,7 @@ class Target:
         """The statement of each coordinate."""
         owners = np.empty(self.size, object)
         for site in self.kernels.sites:
-            owners[self.kernels.storage.rows_of(site.position, range(1, self.problem.steps))] = (
-                site.definition
-            )
+            owners[self.rows_of(site.position)] = site.definition
         return tuple(owners)
 
     @property
@@ -108,6 +120,12 @@ class Target:
             self._local.space if self.messages is None else self._local.space._replace(messages=self.messages)
         )
 
+    def run(self, kernel: str) -> None:
+        """Run a kernel on this thread's space."""
+        from ppl.likelihoods.gradients.loop import run_kernel
+
+        run_kernel(self.kernels.address(kernel), self.space)
+
     def with_messages(self, messages: Floats) -> "Target":
         return replace(self, messages=messages)
 
@@ -134,7 +152,7 @@ class Target:
         rows = space.work[extent.origin :].reshape(steps, extent.stride, CHAIN_LANES)
         return rows[:, : self.problem.program.state_count]
 
-    def latents(self, positions: Floats) -> tuple[Floats, Floats | None]:
+    def latents(self, positions: Floats, random: np.random.Generator) -> tuple[Floats, Floats | None]:
         """The (positions, values), and with the form PATH the (positions, steps, states)."""
         program, has_path = self.problem.program, self.form == PATH
         values = np.empty((len(positions), len(program.values)))
@@ -147,15 +165,13 @@ class Target:
 
     def located(self, values: Floats, paths: Floats | None = None) -> Floats:
         """The positions of (positions, values) with their paths. Without paths, each is the one that lies at zero."""
-        from ppl.likelihoods.gradients.loop import run_kernel
-
         space, out = self.space, np.zeros((len(values), self.size))
         end = self.unknowns if paths is None else self.size
         for part, lanes in _parts(len(values)):
             space.work[: values.shape[1]] = values[lanes].T
             if paths is not None:
                 self.path_in(space)[:] = paths[lanes].transpose(1, 2, 0)
-            run_kernel(self.kernels.address("locate"), space)
+            self.run("locate")
             out[part, :end] = space.position[:end, : part.stop - part.start].T
         return out
 

@@ -1,0 +1,171 @@
+"""The mode search by gradients, which finds where to start a Hamiltonian sampler, and any separate modes.
+
+A joint mode of a hierarchy or a path may be a spike with no mass. So the coordinates that have messages are not
+optimised alone: the objective is the mean log density at a point plus and minus fixed standard Normals in them. That is
+a variational bound on the density of the other parameters (Giordano, Ingram and Broderick 2024), and refitting the
+messages tightens it.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppl.adaptation import constants
+from ppl.adaptation.ascent import ascend
+from ppl.adaptation.messages import carried_over, centred_by_messages, refitted
+from ppl.adaptation.metric import Metric, fit_metric, fit_scales
+from ppl.adaptation.search import NoStart
+from ppl.adaptation.starts import Starts, best_of, candidate_values
+from ppl.likelihoods.gradients.target import Target
+from ppl.likelihoods.posterior import STREAMS, WORTH_THREADS
+from ppl.mcmc.failures import fault_codes, is_mistake
+from ppl.mcmc.problem import Chain
+from ppl.mcmc.workers import Workers
+from ppl.runtime.arrays import Floats
+from ppl.runtime.codes import CHAIN_LANES
+
+
+class ModelMistake(Exception):
+    """A draw from the priors met a mistake in the model. Its arguments are the fault's code and the values."""
+
+
+@dataclass(frozen=True)
+class Mode:
+    position: Floats
+    metric: Metric  # from the curvature there
+    log_mass: float  # by Laplace's method
+
+
+def evaluate(target: Target, positions: Floats, workers: Workers) -> tuple[Floats, Floats]:
+    """The log densities and gradients, on threads if that pays. Where either fails they are -inf and zero."""
+    work = len(positions) * target.work
+    if work > WORTH_THREADS / 2 and len(positions) > CHAIN_LANES:
+        share = CHAIN_LANES * math.ceil(len(positions) / CHAIN_LANES / STREAMS)
+        parts = workers.map(
+            target, [positions[begin : begin + share] for begin in range(0, len(positions), share)]
+        )
+        densities, gradients = map(np.concatenate, zip(*parts, strict=True))
+    else:
+        densities, gradients = target(positions)
+    workers.tick(len(positions), target.work)
+    failed = ~np.isfinite(densities + gradients.sum(axis=1))
+    densities[failed], gradients[failed] = -math.inf, 0.0
+    return densities, gradients
+
+
+class GradientSearch:
+    def __init__(self, target: Target, starts: Starts, chain: Chain, workers: Workers) -> None:
+        self.target, self._starts, self._chain, self._workers = target, starts, chain, workers
+        self._random, self._noisy = chain.random, centred_by_messages(target)
+        self._noise, self._noise_scale = self._random.normal(size=target.size) * self._noisy, 0.0
+        self._margin = constants.NEGLIGIBLE_MODE + 2 * target.unknowns
+
+    def _objective(self, points: Floats) -> tuple[Floats, Floats]:
+        if not self._noise_scale:
+            return evaluate(self.target, points, self._workers)
+        noise = self._noise_scale * self._noise
+        densities, gradients = evaluate(
+            self.target, np.concatenate([points + noise, points - noise]), self._workers
+        )
+        return densities.reshape(2, -1).mean(axis=0), gradients.reshape(2, *points.shape).mean(axis=0)
+
+    def run(self) -> list[Mode]:
+        """The separate modes that may hold mass, with the most first."""
+        points = self._begin()
+        if not self._noisy.any():
+            return self._modes(*ascend(self._objective, points, constants.MOST_ASCENT, self._margin))
+        values, before = self._objective(points)[0], -math.inf
+        for done in range(constants.MOST_MESSAGE_ROUNDS):
+            points = self._refit(points, int(values.argmax()))
+            points, values = ascend(self._objective, points, constants.ROUND_OF_ASCENT, math.inf)
+            if self._noise_scale == 1 and abs(values.max() - before) < constants.BOUND_TOLERANCE:
+                break
+            # Half of those that lag are given up in each round.
+            kept = values >= min(values.max() - self._margin, np.median(values) if done else -math.inf)
+            points, values, before = points[kept], values[kept], values.max()
+        return self._modes(points, values)
+
+    def _begin(self) -> Floats:
+        """Each start is the best of a few candidates."""
+        target, lanes = self.target, 1 + self._noisy.any()
+        affordable = constants.THOROUGH_WORK / (constants.USUAL_ASCENT * target.work)
+        count = CHAIN_LANES * int(
+            np.clip(affordable // CHAIN_LANES, lanes, constants.CANDIDATES // CHAIN_LANES)
+        )
+        count = max(count // lanes, len(self._starts))
+        for effort in constants.CANDIDATE_ROUNDS:
+            values, drawn = candidate_values(target.problem, self._chain, self._starts, count, effort)
+            positions = np.nan_to_num(target.located(values), posinf=30.0, neginf=-30.0)
+            for index in np.flatnonzero(
+                is_mistake(codes := fault_codes(target(positions).log_density)) & drawn
+            ):
+                raise ModelMistake(int(codes[index]), values[index])
+            densities = evaluate(target, positions, self._workers)[0]
+            chosen = best_of(densities, count)
+            if (possible := densities[chosen] > -math.inf).any():
+                return positions[chosen[possible]]
+        raise NoStart(values[0])
+
+    def _around(self, point: Floats) -> tuple[Floats, float]:
+        """Points with standard Normals added where there are messages, shrunk until the density is near quadratic."""
+        noise = self._random.normal(size=(constants.MESSAGE_POINTS // 2, len(point))) * self._noisy
+        centre, scale = evaluate(self.target, point[None], self._workers)[0][0], 1.0
+        while scale > constants.LOCAL_STEP:
+            tried = point + scale * np.concatenate([noise[: CHAIN_LANES // 2], -noise[: CHAIN_LANES // 2]])
+            fall = centre - evaluate(self.target, tried, self._workers)[0].mean()
+            if abs(fall) < constants.MOST_FALL * (self._noisy.sum() + CHAIN_LANES):
+                break
+            scale /= 4
+        points = point + scale * np.concatenate([noise, -noise])
+        return points[evaluate(self.target, points, self._workers)[0] > -math.inf], scale
+
+    def _refit(self, points: Floats, best: int) -> Floats:
+        for _ in range(constants.MESSAGE_FITS):
+            near, self._noise_scale = self._around(points[best])
+            if len(near):
+                new = refitted(self.target, near)
+                moved = carried_over(self.target, new, points)
+                if evaluate(new, moved[None, best], self._workers)[0][0] > -math.inf:
+                    self.target, points = new, moved
+        self._noise_scale = self._around(points[best])[1]
+        while self._noise_scale and self._objective(points[None, best])[0][0] == -math.inf:
+            self._noise_scale = self._noise_scale / 4 * (self._noise_scale > constants.LOCAL_STEP)
+        return points
+
+    def _curvature(self, point: Floats) -> Metric:
+        """The metric of points very near this one, which is the inverse Hessian."""
+        size = len(point)
+        metric, count = Metric.diagonal(np.ones(size)), min(size, self.target.unknowns) + 2 * CHAIN_LANES
+        for final in (False, False, True):
+            normals = self._random.normal(
+                size=(min(count, constants.MOST_METRIC_POINTS) if final else CHAIN_LANES, size)
+            )
+            offsets = constants.LOCAL_STEP * metric.coloured(normals)
+            values, gradients = self._objective(point + offsets)
+            if (usable := values > -math.inf).sum() > 2:
+                offsets, gradients = (
+                    array[usable] - array[usable].mean(axis=0) for array in (offsets, gradients)
+                )
+                widest = constants.WIDEST_SCALE * (1 + abs(point))
+                scales = np.minimum(fit_scales(offsets, gradients, metric.scales), widest)
+                metric = fit_metric(offsets, gradients, scales) if final else Metric.diagonal(scales)
+        return metric
+
+    def _modes(self, points: Floats, values: Floats) -> list[Mode]:
+        """A point is a new mode if each higher one is far away, and across a valley."""
+        modes: list[Mode] = []
+        for index in np.argsort(-values)[: np.count_nonzero(values >= values.max() - self._margin)]:
+            point = points[index]
+            if len(modes) < constants.MOST_MODES and all(
+                self._apart(mode, point, values[index]) for mode in modes
+            ):
+                metric = self._curvature(point)
+                modes.append(Mode(point, metric, values[index] + metric.log_volume))
+        return sorted(modes, key=lambda mode: -mode.log_mass)
+
+    def _apart(self, mode: Mode, point: Floats, value: float) -> bool:
+        if np.linalg.norm(mode.metric.whitened(point - mode.position)) < constants.DISTINCT:
+            return False
+        between = point + np.linspace(0.1, 0.9, CHAIN_LANES)[:, None] * (mode.position - point)
+        return bool(self._objective(between)[0].min() < value - constants.VALLEY_DEPTH)

@@ -1,0 +1,1 @@
+"""Hamiltonian Monte Carlo, over an exact likelihood or jointly with the path."""

@@ -1,0 +1,104 @@
+"""Warnings of what R-hat and ESS cannot see in a Hamiltonian run."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from ppl.language.program import scalars
+from ppl.mcmc import records
+from ppl.mcmc.failures import is_mistake
+from ppl.methods.interface import Draws
+from ppl.results.convergence import MOST_NAMED, watched_values
+from ppl.runtime.arrays import Floats
+from ppl.runtime.codes import CHAIN_LANES, FAILED_SOLVE
+
+# The mean rank of the divergent draws is this many standard errors from the middle, for a parameter that is named.
+TELLING = 3.0
+# The walkers disagree if their means' variance exceeds TOLERATED times what it should be, beyond this chance.
+TOLERATED, CHANCE = 1.5, 1e-6
+# The draws of each walker that the comparison reads.
+FEWEST_READ, MOST_READ = 12, 64
+OTHER_METHOD = 'sampler="pmmh" or "gibbs"'
+
+
+def _where(draws: Draws, diverging: Floats) -> list[str]:
+    """The parameters whose values set the divergent draws apart."""
+    found = []
+    for item in watched_values(draws.problem.program, draws.trace.values):
+        values = item.draws.ravel()
+        if item.must_move:
+            rank = np.searchsorted(np.sort(values), values[diverging]).mean() / len(values) - 0.5
+            if (score := abs(rank) * np.sqrt(12 * diverging.sum())) > TELLING:
+                found.append((-score, f"{item.name} is {'large' if rank > 0 else 'small'}"))
+    return [text for _, text in sorted(found)[:MOST_NAMED]]
+
+
+def divergences(draws: Draws) -> Iterator[str]:
+    notes = draws.trace.trajectories.reshape(-1, records.NOTES)
+    if not (diverging := notes[:, records.DIVERGING] > 0).any():
+        return
+    owners = draws.sampler.target.owners
+    fastest = Counter(owners[int(at) % len(owners)].name for at in notes[diverging, records.FASTEST])
+    names = ", ".join(name for name, _ in fastest.most_common(MOST_NAMED))
+    where = f", mostly where {' and '.join(found)}" if (found := _where(draws, diverging)) else ""
+    codes = draws.trace.overflow[is_mistake(draws.trace.overflow) | (draws.trace.overflow >= FAILED_SOLVE)]
+    cause = ""
+    if codes.size and (fault := draws.problem.layout.faults.get(int(codes[0]))):
+        reason = fault.hazard.reason if fault.hazard else "the differential equations could not be solved"
+        cause = f" In {codes.size} of them, {fault.definition.label} on line {fault.definition.span.line} had no value: {reason}."
+    yield (
+        f"{diverging.sum():,} of {len(notes):,} draws had a divergent trajectory, along {names}{where}.{cause} "
+        "The posterior is too sharply curved there for the sampler's steps, so the draws may leave that part out. "
+        f"Rule it out with the priors, or compare with {OTHER_METHOD}."
+    )
+
+
+def separate_modes(draws: Draws) -> Iterator[str]:
+    if len(shares := draws.config["modes"]):
+        yield (
+            f"The posterior has {len(shares)} separate modes, and a Hamiltonian sampler does not cross between them. "
+            "So the draws do not weigh them rightly: by Laplace's method their shares are about "
+            f'{", ".join(f"{share:.0%}" for share in shares)}. Use sampler="pmmh", which does cross, or keep one mode '
+            "by bounding a sign or an order in the priors."
+        )
+
+
+def disagreeing_walkers(draws: Draws) -> Iterator[str]:
+    """A chain pools its walkers, so R-hat would not show one that is held in a place of its own."""
+    program, trace = draws.problem.program, draws.trace
+    chains, count = trace.accepted.shape
+    walkers = (
+        trace.trajectories[..., records.WALKER].astype(int) % CHAIN_LANES
+        + CHAIN_LANES * np.arange(chains)[:, None]
+    )
+    order = np.argsort(walkers.ravel(), kind="stable")
+    sizes = np.bincount(walkers.ravel(), minlength=chains * CHAIN_LANES)
+    if (each := min(sizes.min(), MOST_READ)) < FEWEST_READ:
+        return
+    picked = order[(sizes.cumsum() - sizes)[:, None] + np.linspace(0, sizes - 1, each).T.astype(int)]
+    at = np.divmod(picked, count)
+    watched = [item for item in watched_values(program, trace.values) if item.must_move]
+    names = [item.name for item in watched if _disagree(item.draws[at][..., None])[0]]
+    if draws.sampler.target.size > draws.sampler.target.unknowns:
+        for place, state in enumerate(scalars(program.transitions)):
+            if state.definition.random and _disagree(trace.paths[*at, :, place]).any():
+                names.append(f"the path of {state.name}")
+    if names and not len(draws.config["modes"]):
+        yield (
+            f"Do not trust this fit: the walkers within its chains disagree about {', '.join([*dict.fromkeys(names)][:MOST_NAMED])}, "
+            f"so its ESS is too high. There may be several modes. Compare with {OTHER_METHOD}."
+        )
+
+
+def _disagree(draws: Floats) -> Floats:
+    """For (walkers, draws, quantities), whether the walkers' means differ by more than their own draws explain.
+
+    The means of each walker's four quarters give the error of its mean, autocorrelation included.
+    """
+    from scipy import special
+
+    walkers = len(draws)
+    quarters = np.stack([part.mean(axis=1) for part in np.array_split(draws, 4, axis=1)], axis=1)
+    ratio = 4 * quarters.mean(axis=1).var(axis=0, ddof=1) / quarters.var(axis=1, ddof=1).mean(axis=0)
+    return special.fdtrc(walkers - 1, 3 * walkers, ratio / TOLERATED) < CHANCE
