@@ -182,10 +182,10 @@ class _Analysis:
             return Guard(item, hazard, of_data=without_picks(condition))
         if not (self._plain.reads_data(condition) or is_indexed(condition)):
             return Guard(item, hazard, of_parameters=respelled(condition))
-        if isinstance(condition, less | less_equal | equal) and condition.args[1] == 0:
-            if found := self._plain.factors(condition.args[0]):
-                positive = less(0, without_picks(found.data))
-                return Guard(item, hazard, negate(positive), condition.func(found.parameter, 0))
+        of_sign = isinstance(condition, less | less_equal | equal) and condition.args[1] == 0
+        if of_sign and (found := self._plain.factors(condition.args[0])):
+            positive = less(0, without_picks(found.data))
+            return Guard(item, hazard, negate(positive), condition.func(found.parameter, 0))
         raise Unsuited(f"whether {item.label} has a value must be checked at each row")
 
     def dependent(self, coefficients: Sequence[Definition]) -> list[Definition]:

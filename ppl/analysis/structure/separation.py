@@ -191,10 +191,10 @@ class Separator:
             inside = S.One if parts[2] == index.axis.size else less_equal(index, parts[2])
             terms = self._products(formula_at(parts[0], parts[1:2], [index]))
             return [replace(term.where(inside), sums=(index, *term.sums)) for term in terms]
-        if (expression.is_Pow or isinstance(expression, power)) and parts[1].is_Number:
+        is_power = (expression.is_Pow or isinstance(expression, power)) and parts[1].is_Number
+        if is_power and (base := _merged(self._products(parts[0]))):
             # A root of a data factor below zero is NaN, for which the caller must look.
-            if base := _merged(self._products(parts[0])):
-                return [Product(expression.func(base.parameter, parts[1]), power(base.data, parts[1]))]
+            return [Product(expression.func(base.parameter, parts[1]), power(base.data, parts[1]))]
         return None
 
     def _written_out(self, read: Expr) -> list[Product] | None:

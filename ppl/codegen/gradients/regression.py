@@ -1,8 +1,8 @@
 """The density of a linear regression from its compressed rows, and the draws of the coefficients that it leaves out.
 
-In the terms of `analysis.structure.regression`, rotating the rows makes [A, F] into [[S V, G], [0, R]], with S diagonal,
-V orthogonal and R triangular. The response is among F's columns. So the residuals G f are independent with variances
-s² + g² S², and the residuals R f have variance s². Given them, the elements of V u are independent too.
+In the terms of `analysis.structure.regression`, rotating the rows makes [A, F] into [[S V, G], [0, R]], with S
+diagonal, V orthogonal and R triangular. The response is among F's columns. So the residuals G f are independent with
+variances s² + g² S², and the residuals R f have variance s². Given them, V u has independent elements too.
 """
 
 import sympy

@@ -12,7 +12,7 @@ from ppl.runtime.arrays import Floats
 GRADIENTS, DRAWS = 200_000, 10_000
 # In the units of `codegen.work`: a sampler's step for one coordinate; the QR decomposition for each row times the
 # square of the columns; and the singular values for the cube of the coefficients.
-COORDINATE_WORK, QR_WORK, SVD_WORK = 2.0, 0.15, 3.0
+COORDINATE_WORK, QR_WORK, SVD_WORK = 2.0, 0.1, 1.5
 # A square matrix of this size takes 72 MB, and a few are kept.
 MOST_COLUMNS = 3000
 
@@ -34,10 +34,8 @@ def _sampling_work(target: Target) -> float:
 
 def _regression_work(target: RegressionTarget) -> float:
     found, problem = target.regression, target.problem
-    columns, cells = (
-        found.integrated + found.kept,
-        problem.steps * sum(rows.definition.size for rows in found.rows),
-    )
+    columns = found.integrated + found.kept
+    cells = problem.steps * sum(rows.definition.size for rows in found.rows)
     if columns > MOST_COLUMNS:
         raise Unsuited("the design has too many columns")
     compression = QR_WORK * cells * columns**2 + SVD_WORK * found.integrated**3

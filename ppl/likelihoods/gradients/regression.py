@@ -51,6 +51,13 @@ class RegressionTarget(_OnCompressedRows):
     def _draws(self) -> Target:
         return _OnCompressedRows(self.problem, REGRESSION_DRAWS, self.messages, hold_first=self.hold_first)
 
+    @property
+    def method(self) -> str:
+        compressed = "the rows are compressed by a QR decomposition"
+        if names := dict.fromkeys(item.name for item in self.regression.coefficients):
+            return f"{compressed}; integrated out, and then drawn exactly: {', '.join(names)}"
+        return compressed
+
     def latents(self, positions: Floats, random: np.random.Generator) -> tuple[Floats, Floats | None]:
         """The values and the paths, with an exact draw of the coefficients given each position."""
         normals = random.standard_normal((len(positions), self.regression.integrated))

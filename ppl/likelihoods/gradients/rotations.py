@@ -11,7 +11,7 @@ from ppl.runtime.jit import INTEGER, MATRIX, VECTOR, entry, summing
 
 # Rows count as orthogonal once no cosine between them is larger.
 ORTHOGONAL = 1e-11
-# A rotation is skipped if it would change the shorter row by less than this share of the other's length.
+# A rotation is skipped if the rows' inner product is less than this share of the shorter one's squared length.
 NEGLIGIBLE = 1e-14
 MOST_SWEEPS = 60
 
@@ -26,7 +26,7 @@ def _dot(left: Floats, right: Floats, size: int) -> float:
 
 @entry(MATRIX, MATRIX)
 def absorb(triangle: Floats, block: Floats) -> None:
-    """Update the R of a QR decomposition for more rows, by Householder's reflections. Overwrites the (columns, rows)."""
+    """Update the R of a QR decomposition for a block of (columns, rows), by Householder's reflections."""
     columns, rows = block.shape
     for column in range(columns):
         own, top = block[column], triangle[column]
