@@ -108,7 +108,7 @@ def marginal_density(layout: Layout, _: Structure, priors: bool) -> Density:
         density.product("triangle", density.factors, found.kept, True),
         Index("row#", Axis("", found.kept)),
     )
-    count = density.constant("count") - found.integrated
+    count = density.constant("cells") - found.integrated
     squares = summed(element(rest, row) ** 2, [row])
     density.statements.append(
         term(density.constant("offset") - count * sympy.log(noise) - squares / noise**2 / 2)

@@ -33,7 +33,7 @@ class Compression(NamedTuple):
     directions: Floats  # V transposed: (coefficients, coefficients)
     loadings: Floats  # G: (coefficients, factors)
     triangle: Floats  # R: (factors, factors)
-    count: int  # of the cells that are observed
+    cells: int  # how many are observed
     offset: float  # the part of the log-likelihood that is free of the parameters
 
 
@@ -72,7 +72,8 @@ class Design:
         """By (steps, *indices)."""
         if not can_evaluate(formula):
             raise Unsuited("a function of the data can only be computed by compiled code")
-        step, *counters = np.ix_(steps, *(np.arange(1.0, index.axis.size + 1) for index in indices))
+        axes: tuple[Any, ...] = np.ix_(steps, *(np.arange(1.0, index.axis.size + 1) for index in indices))
+        step, *counters = axes
         known: dict[Symbol, Any] = {AT_FIRST: step == 0, **dict(zip(indices, counters, strict=True))}
         for symbol in formula.free_symbols & self._slots.keys():
             cells = self._table[:, self._slots.span(symbol)].reshape(-1, *self._slots.shapes[symbol])
