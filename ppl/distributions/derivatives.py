@@ -8,7 +8,16 @@ from sympy import Expr, S
 
 from ppl.distributions import functions
 from ppl.distributions.families import HALF_LOG_TWO_PI
-from ppl.distributions.functions import choose, expit, less, less_equal, quotient
+from ppl.distributions.functions import (
+    choose,
+    digamma,
+    digamma_rising,
+    expit,
+    less,
+    less_equal,
+    quotient,
+    trigamma,
+)
 
 
 def _normal_density_over(x: Expr, log_mass: Expr) -> Expr:
@@ -33,6 +42,11 @@ SLOPES: dict[type, Callable[..., tuple[Expr, ...]]] = {
         -_normal_density_over(a, functions.log_normal_mass(a, b)),
         _normal_density_over(b, functions.log_normal_mass(a, b)),
     ),
+    functions.log_gamma: lambda x: (digamma(x),),
+    digamma: lambda x: (trigamma(x),),
+    functions.log_rising: lambda x, count: (digamma_rising(x, count), digamma(x + count)),
+    digamma_rising: lambda x, count: (trigamma(x + count) - trigamma(x), trigamma(x + count)),
+    functions.log_scaled_bessel: lambda x: (functions.scaled_bessel_slope(x),),
     functions.logaddexp: lambda a, b: (expit(a - b), expit(b - a)),
     functions.haversine: lambda x: (functions.sin(x) / 2,),
     functions.remainder: lambda a, b: (S.One, -functions.floor(a / b)),

@@ -335,6 +335,22 @@ class log_scaled_bessel(Compiled):
     """log I0(x) - x"""
 
 
+class scaled_bessel_slope(Compiled):
+    """I1(x) / I0(x) - 1"""
+
+
+class digamma(Compiled):
+    pass
+
+
+class trigamma(Compiled):
+    pass
+
+
+class digamma_rising(Compiled):
+    """digamma_rising(x, n) = digamma(x + n) - digamma(x)"""
+
+
 class OfMixture(Compiled):
     """A function of `runtime.mixed_tails`. Its arguments are a value, and then a flattened mixture."""
 

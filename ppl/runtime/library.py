@@ -24,6 +24,7 @@ from ppl.runtime.jit import inline, linked, select
 from ppl.runtime.mixed_tails import from_mixture_score, mixture_score
 from ppl.runtime.resampling import copy
 from ppl.runtime.vector_math import exp, expit, expm1, log, log1p, log_gamma, log_rising, softplus, tanh
+from ppl.runtime.vector_slopes import digamma, digamma_rising, scaled_bessel_slope, trigamma
 from ppl.runtime.vector_special import Phi, haversine, log_normal_mass, log_Phi, log_scaled_bessel, logaddexp
 
 inf, nan = math.inf, math.nan
@@ -68,6 +69,8 @@ __all__ = [
     "ceil",
     "copy",
     "copy_to_lags",
+    "digamma",
+    "digamma_rising",
     "distinct_parameters",
     "draw",
     "draw_dirichlet",
@@ -103,11 +106,13 @@ __all__ = [
     "np",
     "remainder",
     "rint",
+    "scaled_bessel_slope",
     "select",
     "share_parameters",
     "slot",
     "softplus",
     "tanh",
     "times",
+    "trigamma",
     "weigh",
 ]
