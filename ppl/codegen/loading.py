@@ -3,10 +3,12 @@
 import sys
 import threading
 import types
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
+from sympy import Expr
 
 from ppl.analysis.augmentation.dependence import with_helpers
 from ppl.codegen.homes import MOST_COMPILED_IN, name_of
@@ -18,10 +20,13 @@ from ppl.runtime.arrays import Floats
 HEADER = "from ppl.runtime.library import *\n"
 # The routines that are slow to compile, and their modules. A kernel imports only those that it calls.
 ON_DEMAND = {
+    "chain_laws": "stationary_chain_slopes",
+    "chain_laws_reversed": "stationary_chain_slopes",
     "design_product": "design",
     "design_transposed": "design",
     "draw_many": "vector_variates",
     "draw_wishart": "wishart",
+    "forward_backward": "forward_backward",
     "solve_equations": "differential",
     "stationary_law": "stationary",
     "stationary_chances": "stationary",
@@ -47,11 +52,11 @@ def _declared(name: str, values: Floats) -> str:
     return f"# {name}() gives a constant array of {values.size:,} numbers, which is passed as data.\n"
 
 
-def with_constants(program: Program, kernel: list[str]) -> str:
-    """The kernel's text, after what it imports and the constant arrays that it reads."""
+def with_constants(program: Program, kernel: list[str], others: Sequence[Expr] = ()) -> str:
+    """The kernel's text, after what it imports and the constant arrays that it reads: the program's, or the `others`'."""
     text = "\n".join(kernel) + "\n"
     definitions = with_helpers(program.definitions + program.unsolved.definitions)
-    formulas = [formula for item in definitions for formula in item.formulas]
+    formulas = [*others, *(formula for item in definitions for formula in item.formulas)]
     formulas += [formula for item in definitions if item.routine for formula in item.routine.expressions]
     tables = {name_of(table): table for formula in formulas for table in formula.atoms(Numbers)}
     constants = "".join(_declared(name, tables[name].values) for name in sorted(tables) if name in text)

@@ -51,6 +51,7 @@ class FiniteStates:
     carried: tuple[Series, ...]
     memories: Any  # the number of each configuration's memory
     held: dict[Symbol, Symbol]  # a symbol for each first state that is proposed with the parameters
+    program: Program  # in which each of those first states is a copy of its symbol
 
     @property
     def configurations(self) -> int:
@@ -74,7 +75,7 @@ class FiniteStates:
         return len({*zip(self.later.targets[self.lasting], self.later.rows[self.lasting], strict=True)})
 
 
-def _needed(
+def needed(
     computed: Sequence[Definition],
     readers: Iterable[Definition],
     given: Collection[Symbol],
@@ -108,11 +109,9 @@ def _layer(
     }
     computed, kept = [item for item in states if item.symbol not in table], {series.now for series in carried}
     random = [item for item in states if item.random]
-    for_move = _needed(computed, random, kept)
+    for_move = needed(computed, random, kept)
     # The row's kernel also finds the faults of the states that nothing reads.
-    for_row = _needed(
-        computed, observations, kept, (item.symbol for item in computed if item not in for_move)
-    )
+    for_row = needed(computed, observations, kept, (item.symbol for item in computed if item not in for_move))
     move = fingerprint(values[MOVE], *(digest(values[item.symbol]) for item in for_move))
     row = fingerprint(*(digest(values[item.symbol]) for item in for_row))
     for item in observations:
@@ -126,7 +125,7 @@ def _layer(
         numbered(as_rows([move], count), {}),
         numbered(as_rows([row], count), {}),
         np.broadcast_to(is_varying(move), count),
-        _needed(computed, (), (), kept | {lag_of(series) for series in carried}),
+        needed(computed, (), (), kept | {lag_of(series) for series in carried}),
         tuple(item for item in states if item.random or item in for_move),
         for_row,
     )
@@ -157,4 +156,5 @@ def finite_states(program: Program, held: Collection[Definition]) -> FiniteState
         carried,
         numbered(contents, {}),
         {name: item.symbol for item, name in names.items()},
+        program,
     )

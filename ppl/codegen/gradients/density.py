@@ -5,18 +5,23 @@ from dataclasses import replace
 
 from sympy import Expr, Symbol
 
+from ppl.analysis.rewriting.routines import StationaryChances
 from ppl.analysis.structure.algebra import Unsuited
 from ppl.codegen.gradients.features import features_of
 from ppl.codegen.gradients.parameterisation import Site, parameterised
 from ppl.codegen.gradients.statements import Assign, Check, Local, Statement, Steps, Term, When, loops
+from ppl.codegen.gradients.stationary_chain import stationary_chain
 from ppl.codegen.gradients.storage import WORK, Place, Storage
 from ppl.codegen.layout import Layout
-from ppl.distributions.arrays import element, seen, summed
+from ppl.distributions.arrays import Index, element, seen, summed
 from ppl.distributions.functions import less
 from ppl.language.program import Definition, Routine, plain_symbol
 
 # For each kind of routine, the statements that fill its helper array. That already has a place.
-ROUTINES: dict[type[Routine], Callable[[Storage, Definition], list[Statement]]] = {Routine: lambda *_: []}
+ROUTINES: dict[type[Routine], Callable[[Storage, Definition], list[Statement]]] = {
+    Routine: lambda *_: [],
+    StationaryChances: stationary_chain,
+}
 
 
 class Density:
@@ -66,7 +71,9 @@ class Density:
             helper = definition.helpers[index]
             if shared:
                 continue
-            moves = each_step and (helper.routine is not None or any(map(storage.moves, helper.reads)))
+            # A counter that a helper reads is that of some `Cases`.
+            changing = (storage.moves(read) or isinstance(read, Index) for read in helper.reads)
+            moves = each_step and (helper.routine is not None or any(changing))
             storage.add(own, helper.shape, per_step=moves and not temporary, temporary=moves and temporary)
             if helper.routine is None:
                 found = loops(helper.indices, Assign(helper.target, helper.value))
@@ -116,10 +123,10 @@ class Density:
             self.statements += forward
             self.inverse += inverse
 
-    def add_transitions(self) -> None:
+    def add_transitions(self, transitions: Sequence[Definition]) -> None:
         pairs = [
             self._define(item, True, features_of(self.program, item) if item.random else ())
-            for item in self.program.transitions
+            for item in transitions
         ]
         for found, place in ((self.statements, 0), (self.inverse, 1)):
             found.append(Steps(1, tuple(statement for pair in pairs for statement in pair[place])))
@@ -150,6 +157,6 @@ def along_path(layout: Layout, priors: bool = True) -> Density:
     """The joint density of the unknowns, any random states and the data."""
     density, program = Density(layout, states=True, priors=priors), layout.program
     density.define(program.parameters + program.first_states)
-    density.add_transitions()
+    density.add_transitions(program.transitions)
     density.add_observations(program.observations)
     return density

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from ppl.analysis.structure.algebra import Unsuited
 from ppl.analysis.structure.states import Structure
 from ppl.codegen.gradients.density import Density, along_path
+from ppl.codegen.gradients.finite import summed_over_states
 from ppl.codegen.layout import Layout
 
 PATH, KALMAN, FORWARD = "path", "kalman", "forward"
@@ -15,7 +16,10 @@ def _along_path(layout: Layout, _: Structure, priors: bool) -> Density:
 
 
 # A form's name is in saved fits, so it never changes. Each takes the layout, the structure and whether to add priors.
-FORMS: dict[str, Callable[[Layout, Structure, bool], Density]] = {PATH: _along_path}
+FORMS: dict[str, Callable[[Layout, Structure, bool], Density]] = {
+    PATH: _along_path,
+    FORWARD: summed_over_states,
+}
 
 
 def form_of(structure: Structure) -> str:

@@ -15,6 +15,7 @@ from ppl.codegen.gradients.expressions import array_of, symbols_of
 from ppl.codegen.gradients.statements import (
     Assign,
     Call,
+    Cases,
     Check,
     Compound,
     Statement,
@@ -64,6 +65,7 @@ class Hoister:
         self._fixed: list[Statement] = []
         self._each_step: list[Statement] = []
         self._before: list[Statement] | None = None
+        self._cases: set[Index] = set()  # a check that reads one of these counters belongs to its case
 
     @property
     def preparation(self) -> list[Statement]:
@@ -93,7 +95,11 @@ class Hoister:
                 statement = replace(statement, body=tuple(self.statements(statement.body)))
                 self._before = None
                 found += [statement] * bool(statement.body)
-            elif isinstance(statement, Check) and self._is_settled(statement.condition):
+            elif (
+                isinstance(statement, Check)
+                and self._is_settled(statement.condition)
+                and self._cases.isdisjoint(symbols_of(statement.condition))
+            ):
                 assert self._before is not None
                 self._before += loops(_indices(statement.condition), statement)
             else:
@@ -104,6 +110,8 @@ class Hoister:
         if isinstance(statement, Assign) and not self._storage.varies(array_of(statement.target)):
             return statement
         statement = with_formula(statement, self._hoist)
+        if isinstance(statement, Cases):
+            self._cases.add(statement.index)
         if isinstance(statement, Compound):
             return replace(statement, body=tuple(self.statements(statement.body)))
         return statement

@@ -12,7 +12,18 @@ from ppl.codegen.blocks import Line
 from ppl.codegen.gradients.density import Density
 from ppl.codegen.gradients.hoisting import Hoister
 from ppl.codegen.gradients.passes import kernel
-from ppl.codegen.gradients.statements import Assign, Call, Compound, Loop, Statement, Steps, Term, formula_of
+from ppl.codegen.gradients.statements import (
+    Assign,
+    Call,
+    Cases,
+    Compound,
+    Loop,
+    Statement,
+    Steps,
+    Term,
+    formula_of,
+    walk,
+)
 from ppl.codegen.loading import load_kernel, with_constants
 from ppl.codegen.work import work_of_lines
 
@@ -35,7 +46,9 @@ class GradientKernels:
     def sources(self) -> dict[str, str]:
         return {
             name: with_constants(
-                self.density.program, kernel(name, body, self.storage, name == "log_density")
+                self.density.program,
+                kernel(name, body, self.storage, name == "log_density"),
+                [formula for formula in map(formula_of, walk(body)) if formula is not None],
             )
             for name, body in self._bodies.items()
         }
@@ -61,7 +74,7 @@ class GradientKernels:
                         steps
                         if isinstance(item, Steps)
                         else item.index.axis.size
-                        if isinstance(item, Loop)
+                        if isinstance(item, Loop | Cases)
                         else 1
                     )
                     total += rounds * work_of(item.body)

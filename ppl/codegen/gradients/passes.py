@@ -10,6 +10,7 @@ from ppl.codegen.gradients.expressions import Writer, array_of
 from ppl.codegen.gradients.statements import (
     Assign,
     Call,
+    Cases,
     Check,
     Compound,
     Local,
@@ -29,7 +30,9 @@ _VIEWS = ("position", "gradient", "work", "slopes", "features")
 
 class _Passes:
     def __init__(self, storage: Storage, slopes: bool) -> None:
-        self._storage, self._slopes, self.writer = storage, slopes, Writer(storage)
+        self._storage, self.writer = storage, Writer(storage)
+        # The slope by the log density that the terms add to. None while that is not known, or if none is wanted.
+        self._adjoint = "1.0" if slopes else None
 
     def at_step(self, step: str) -> None:
         for name, extent in self._storage.extents.items():
@@ -49,7 +52,7 @@ class _Passes:
                 self.at_step("step")
                 yield
             self.at_step("0")
-        elif isinstance(statement, Loop):
+        elif isinstance(statement, Loop | Cases):
             size = statement.index.axis.size
             ends = f"{size}, 0, -1" if backward else f"1, {size + 1}"
             with writer.block(f"for {writer.names[statement.index]} in range({ends}):", fresh=True):
@@ -78,8 +81,23 @@ class _Passes:
         # Where the density is zero, nothing reads its slopes.
         while isinstance(inside, choose) and inside.args[2] == -S.Infinity:
             inside = inside.args[1]
-        if self._slopes:
-            writer.reverse(inside, "1.0", guarded=False)
+        if self._adjoint:
+            writer.reverse(inside, self._adjoint, guarded=self._adjoint != "1.0")
+
+    def _cases(self, cases: Cases, backward: bool) -> None:
+        writer, outer = self.writer, self._adjoint
+        so_far = writer.named("log_weight")
+        with self._inside(cases, backward):
+            writer.line("log_weight = spread(0.0)")
+            target = cases.target
+            self._adjoint = writer.named(writer.slope_of(target)) if backward and target is not None else None
+            self.forward(cases.body)
+            if backward:
+                self.backward(cases.body)
+            elif target is not None:
+                writer.store(target, "log_weight")
+        writer.line(f"log_weight = {so_far}")
+        self._adjoint = outer
 
     def forward(self, statements: Sequence[Statement]) -> None:
         writer = self.writer
@@ -96,10 +114,12 @@ class _Passes:
                     writer.line(f"log_weight = flag(log_weight, {failed}, {statement.code})")
             elif isinstance(statement, Call):
                 self._call(statement.forward)
+            elif isinstance(statement, Cases):
+                self._cases(statement, backward=False)
             else:
                 with self._inside(statement, backward=False):
                     self.forward(statement.body)
-                    if isinstance(statement, Local) and self._slopes:
+                    if isinstance(statement, Local) and self._adjoint:
                         self.backward(statement.body)
 
     def _has_reverse(self, statement: Statement) -> bool:
@@ -107,6 +127,8 @@ class _Passes:
             return not statement.recorded and self._storage.varies(array_of(statement.target))
         if isinstance(statement, Call):
             return bool(statement.backward)
+        if isinstance(statement, Cases):
+            return True
         return isinstance(statement, Loop | When | Steps) and any(map(self._has_reverse, statement.body))
 
     def backward(self, statements: Sequence[Statement]) -> None:
@@ -120,6 +142,8 @@ class _Passes:
                     writer.line(f"{writer.slope_of(statement.target)} = 0.0")
             elif isinstance(statement, Call):
                 self._call(statement.backward)
+            elif isinstance(statement, Cases):
+                self._cases(statement, backward=True)
             elif isinstance(statement, Compound):
                 with self._inside(statement, backward=True):
                     self.backward(statement.body)

@@ -76,8 +76,20 @@ class Local:
     body: tuple["Statement", ...]
 
 
-Statement = Assign | Term | Check | Call | Loop | When | Steps | Local
-Compound = Loop | When | Steps | Local
+@dataclass(frozen=True)
+class Cases:
+    """A loop whose every round has a log density of its own. That, or its fault, goes to `target` and not to the sum.
+
+    The reverse of a round runs it again, and weighs its terms by the target's slope. So its arrays can be temporary.
+    """
+
+    index: Index
+    target: Expr | None
+    body: tuple["Statement", ...]
+
+
+Statement = Assign | Term | Check | Call | Loop | When | Steps | Local | Cases
+Compound = Loop | When | Steps | Local | Cases
 
 
 def loops(indices: Sequence[Index], *body: Statement) -> list[Statement]:

@@ -15,7 +15,7 @@ from sympy import Expr, Symbol
 from ppl.codegen.layout import Layout
 from ppl.codegen.printer import Names
 from ppl.distributions.arrays import Index, element
-from ppl.language.program import plain_symbol
+from ppl.language.program import Series, plain_symbol
 
 TABLE, CONSTANTS, MESSAGES, POSITION, WORK, FEATURES = (
     "table",
@@ -77,11 +77,14 @@ class Storage(dict[Symbol, Place]):
         )
         self.update({symbol: Place(WORK, values[symbol], values.shapes[symbol]) for symbol in values})
         for state in program.states if states else ():
-            self[state.now] = now = self._allocated(WORK, state.shape, True)
-            self[state.before] = replace(now, lag=1)
-            if state.depth:
-                self[state.past] = replace(now, shape=(state.depth, *state.shape), window=True)
-            self.extents[WORK].earlier = max(self.extents[WORK].earlier, state.depth, 1)
+            self.add_state(state)
+
+    def add_state(self, state: Series) -> None:
+        self[state.now] = now = self._allocated(WORK, state.shape, True)
+        self[state.before] = replace(now, lag=1)
+        if state.depth:
+            self[state.past] = replace(now, shape=(state.depth, *state.shape), window=True)
+        self.extents[WORK].earlier = max(self.extents[WORK].earlier, state.depth, 1)
 
     def _allocated(self, array: str, shape: tuple[int, ...], per_step: bool) -> Place:
         extent = self.extents[array]
