@@ -27,6 +27,8 @@ ON_DEMAND = {
     "draw_many": "vector_variates",
     "draw_wishart": "wishart",
     "forward_backward": "forward_backward",
+    "narrow_law": "stationary_slopes",
+    "narrow_law_reversed": "stationary_slopes",
     "solve_equations": "differential",
     "stationary_law": "stationary",
     "stationary_chances": "stationary",

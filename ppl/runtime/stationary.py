@@ -43,8 +43,13 @@ def _multiply(left: Floats, right: Floats, out: Floats, size: int) -> None:
 
 
 @internal
-def _has_converged(power: Floats, mean: Floats, covariance: Floats, sds: Floats, size: int) -> bool:
-    """Whether this power of T proves T stable, and leaves nothing to add in each state's own units."""
+def _has_converged(
+    power: Floats, mean: Floats, covariance: Floats, sds: Floats, size: int, definite: bool
+) -> bool:
+    """Whether this power of T proves T stable, and leaves nothing to add in each state's own units.
+
+    Only a `definite` matrix shows those units. For any other, the power itself must vanish.
+    """
     for i in range(size):
         sds[i] = math.sqrt(abs(covariance[i * size + i]))
     for i in range(size):
@@ -55,7 +60,7 @@ def _has_converged(power: Floats, mean: Floats, covariance: Floats, sds: Floats,
             spread += weight * sds[j]
             shift += weight * abs(mean[j])
         settled = spread <= math.sqrt(REMAINDER) * sds[i] and shift <= REMAINDER * (abs(mean[i]) + sds[i])
-        if not (norm < 0.5 and settled):
+        if not (norm < 0.5 and (settled if definite else norm < REMAINDER**2)):
             return False
     return True
 
@@ -80,13 +85,15 @@ def _transpose(matrix: Floats, size: int) -> None:
 
 
 @internal
-def _sum_by_doubling(power: Floats, mean: Floats, covariance: Floats, spare: Floats, size: int) -> int:
+def _sum_by_doubling(
+    power: Floats, mean: Floats, covariance: Floats, spare: Floats, size: int, definite: bool
+) -> int:
     """Turn c into the sum of T^k c, and Q into that of T^k Q T'^k, with twice the terms each round (Smith 1968)."""
     area = size * size
     product, term, vector = spare[:area], spare[area : 2 * area], spare[2 * area :]
     for _ in range(DOUBLINGS):
         verdict = _inspect(power, size)
-        if verdict != SOUND or _has_converged(power, mean, covariance, vector, size):
+        if verdict != SOUND or _has_converged(power, mean, covariance, vector, size, definite):
             return verdict
         for i in range(size):
             total = mean[i]
@@ -106,14 +113,16 @@ def _sum_by_doubling(power: Floats, mean: Floats, covariance: Floats, spare: Flo
 
 
 @internal
-def _sum_precisely(power: Floats, mean: Floats, covariance: Floats, spare: Floats, size: int) -> int:
+def _sum_precisely(
+    power: Floats, mean: Floats, covariance: Floats, spare: Floats, size: int, definite: bool
+) -> int:
     """The same sums for double-double arrays."""
     area = size * size
     product, vector = spare[: 2 * area], spare[2 * area : 2 * area + 2 * size]
     for _ in range(DOUBLINGS):
         if _inspect(power, size) == UNSTABLE:
             break
-        if _has_converged(power, mean, covariance, vector, size):
+        if _has_converged(power, mean, covariance, vector, size, definite):
             return SOUND
         for i in range(2 * size):
             vector[i] = mean[i]
@@ -128,6 +137,32 @@ def _sum_precisely(power: Floats, mean: Floats, covariance: Floats, spare: Float
         for i in range(2 * area):
             power[i] = 0.0 if abs(product[i]) < NEGLIGIBLE else product[i]
     return UNSTABLE
+
+
+@internal
+def sum_series(
+    power: Floats, mean: Floats, covariance: Floats, spare: Floats, size: int, definite: bool
+) -> bool:
+    """Take the sums as precisely as T needs, or return False if it is not stable. `spare` has 2 size (size + 1) numbers.
+
+    Each other array has two halves, and its input in the first. The quick sums use the second, and so leave the inputs
+    for the precise ones.
+    """
+    area = size * size
+    for i in range(area):
+        power[area + i], covariance[area + i] = power[i], covariance[i]
+    for i in range(size):
+        mean[size + i] = mean[i]
+    verdict = _sum_by_doubling(power[area:], mean[size:], covariance[area:], spare, size, definite)
+    if verdict == SOUND:
+        for i in range(size):
+            mean[i] = mean[size + i]
+        for i in range(area):
+            covariance[i] = covariance[area + i]
+    power[area:], mean[size:], covariance[area:] = 0.0, 0.0, 0.0
+    if verdict == CANCELLING:
+        verdict = _sum_precisely(power, mean, covariance, spare, size, definite)
+    return verdict == SOUND
 
 
 @internal
@@ -164,29 +199,17 @@ def find_stationary_law(work: Floats, size: int, noises: int) -> bool:
     area = size * size
     if not _all_finite(work[: area + size + size * noises]):
         return False
-    # Each array has two halves. The quick sums use the second, and so leave the inputs for the precise ones.
     end = 4 * area + size * noises + 2 * size
     power, spare, loadings = work[: 2 * area], work[2 * area : end], work[area + size :]
     mean, covariance = work[end : end + 2 * size], work[end + 2 * size : end + 2 * size + 2 * area]
     for i in range(size):
-        mean[i] = mean[size + i] = work[area + i]
+        mean[i] = work[area + i]
         for j in range(i + 1):
             total = 0.0
             for k in range(noises):
                 total += loadings[i * noises + k] * loadings[j * noises + k]
             covariance[i * size + j] = covariance[j * size + i] = total
-    for i in range(area):
-        power[area + i], covariance[area + i] = power[i], covariance[i]
-    verdict = _sum_by_doubling(power[area:], mean[size:], covariance[area:], spare, size)
-    if verdict == SOUND:
-        for i in range(size):
-            mean[i] = mean[size + i]
-        for i in range(area):
-            covariance[i] = covariance[area + i]
-    power[area:], mean[size:], covariance[area:] = 0.0, 0.0, 0.0
-    if verdict == CANCELLING:
-        verdict = _sum_precisely(power, mean, covariance, spare, size)
-    if verdict != SOUND or not _all_finite(covariance):
+    if not sum_series(power, mean, covariance, spare, size, True) or not _all_finite(covariance):
         return False
     for i in range(size):
         work[i] = mean[i]

@@ -5,12 +5,13 @@ from dataclasses import replace
 
 from sympy import Expr, Symbol
 
-from ppl.analysis.rewriting.routines import StationaryChances
+from ppl.analysis.rewriting.routines import StationaryChances, StationaryLaw
 from ppl.analysis.structure.algebra import Unsuited
 from ppl.codegen.gradients.features import features_of
 from ppl.codegen.gradients.parameterisation import Site, parameterised
 from ppl.codegen.gradients.statements import Assign, Check, Local, Statement, Steps, Term, When, loops
 from ppl.codegen.gradients.stationary_chain import stationary_chain
+from ppl.codegen.gradients.stationary_law import stationary_law
 from ppl.codegen.gradients.storage import WORK, Place, Storage
 from ppl.codegen.layout import Layout
 from ppl.distributions.arrays import Index, element, seen, summed
@@ -21,6 +22,7 @@ from ppl.language.program import Definition, Routine, plain_symbol
 ROUTINES: dict[type[Routine], Callable[[Storage, Definition], list[Statement]]] = {
     Routine: lambda *_: [],
     StationaryChances: stationary_chain,
+    StationaryLaw: stationary_law,
 }
 
 
