@@ -192,6 +192,8 @@ CANDIDATE_ROUNDS = (4, 32)
 MESSAGE_FITS, ROUND_OF_ASCENT, MOST_MESSAGE_ROUNDS, BOUND_TOLERANCE = 3, 20, 15, 3.0
 # A regression on up to 17 regressors needs a few times as many points. Its ridge only keeps it from being singular.
 MESSAGE_POINTS, MESSAGE_RIDGE = 64, 1e-6
+# New messages are tried in full and in part. Their misfit is measured roughly, so it may seem to grow a little.
+MESSAGE_SHARES, MESSAGE_SLACK = (1.0, 0.5), 1.1
 # Under good messages the log density falls by a half for each coordinate. Past this it is too far from quadratic.
 MOST_FALL = 3.0
 # Points this many sds apart give the curvature well above rounding. A flat direction gets at most that scale.

@@ -54,6 +54,7 @@ class Site:
     """The arrays of one statement's unknowns. Without `precision` they have no message."""
 
     definition: Definition
+    each_step: bool
     position: Symbol
     free: Symbol | None = None  # w, whose slope is what the rest of the model says of it
     precision: Symbol | None = None  # J
@@ -128,7 +129,7 @@ def parameterised(
     if not any(map(storage.varies, symbols_of(location) | symbols_of(scale))):
         density = law.log_density(target) + bounds.log_jacobian(position)
         return Parameterisation(
-            Site(definition, array_of(position)),
+            Site(definition, each_step, array_of(position)),
             [Assign(target, bounds.value(position)), Term(density, code)],
             [Assign(position, bounds.free(target))],
         )
@@ -165,5 +166,5 @@ def parameterised(
         *map(Assign, kept, features),
     ]
     arrays = array_of(position), array_of(free), array_of(precision)
-    site = Site(definition, *arrays, tuple(map(array_of, weights)), tuple(map(array_of, kept)))
+    site = Site(definition, each_step, *arrays, tuple(map(array_of, weights)), tuple(map(array_of, kept)))
     return Parameterisation(site, [*forward, Term(density, code)], inverse)

@@ -12,6 +12,7 @@ from sympy import Symbol
 from ppl.codegen.gradients import storage
 from ppl.codegen.gradients.forms import PATH, REGRESSION
 from ppl.codegen.gradients.kernels import GradientKernels
+from ppl.codegen.gradients.parameterisation import Site
 from ppl.language.program import Definition
 from ppl.mcmc.problem import Problem
 from ppl.runtime.arrays import Floats, Integers, aligned
@@ -50,9 +51,10 @@ class Target:
     def rows(self, array: str) -> int:
         return self.kernels.storage.extents[array].rows(self.problem.steps)
 
-    def rows_of(self, array: Symbol) -> Integers:
-        """The rows of one of a site's arrays, by (steps, elements)."""
-        return self.kernels.storage.rows_of(array, range(1, self.problem.steps))
+    def rows_of(self, site: Site, array: Symbol) -> Integers:
+        """The rows of one of a site's arrays, step by step."""
+        steps = range(1, self.problem.steps) if site.each_step else range(1)
+        return self.kernels.storage.rows_of(array, steps).ravel()
 
     @property
     def method(self) -> str:
@@ -92,7 +94,7 @@ class Target:
         """The statement of each coordinate."""
         owners = np.empty(self.size, object)
         for site in self.kernels.sites:
-            owners[self.rows_of(site.position)] = site.definition
+            owners[self.rows_of(site, site.position)] = site.definition
         return tuple(owners)
 
     @property
