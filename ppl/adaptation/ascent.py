@@ -32,16 +32,20 @@ def _direction(gradients: Floats, diagonal: Floats, pairs: list[tuple[Floats, Fl
     return direction
 
 
-def ascend(objective: Objective, starts: Floats, most: int, margin: float) -> tuple[Floats, Floats]:
+def ascend(
+    objective: Objective, starts: Floats, most: int, margin: float, scales: Floats | float = 1.0
+) -> tuple[Floats, Floats]:
     """The points after at most that many rounds, and their values.
 
-    A start is given up when, at its recent pace, it would not come within `margin` of the best.
+    A start is given up when, at its recent pace, it would not come within `margin` of the best. `scales` is a guess of
+    the coordinates' sds.
     """
     ends = starts.copy()
     heights, gradients = objective(ends)
     active = np.flatnonzero(heights > -math.inf)
     points, values, gradients = ends[active], heights[active], gradients[active]
-    diagonal = np.ones_like(points) / np.maximum(abs(gradients).max(axis=1, keepdims=True, initial=0.0), 1.0)
+    steepest = abs(gradients * scales).max(axis=1, keepdims=True, initial=1.0)
+    diagonal = np.ones_like(points) * scales**2 / steepest
     lengths, earlier = np.ones((len(active), 1)), values.copy()
     pairs: list[tuple[Floats, Floats, Floats]] = []
     for done in range(1, most + 1):

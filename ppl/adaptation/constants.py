@@ -74,6 +74,13 @@ LEAST_TAIL_WEIGHT = 0.04
 EM_COMPONENTS, EM_ROUNDS, EM_DRAWS = 3, 25, 40
 
 # Choosing a method.
+# A first guess of the evaluations that a search and a pilot take for each parameter, and that an effective sample takes.
+# Without gradients both grow by a factor of e with each MANY_PARAMETERS. With them, tuning takes a fixed number.
+PILOT_EVALUATIONS, DRAW_EVALUATIONS, MANY_PARAMETERS, TUNING_GRADIENTS = 2000, 2, 8, 10_000
+# A gradient costs this many evaluations of the likelihood.
+GRADIENT_COST = 3.0
+# After one method is tuned, another is tried only if its guessed work is under this, or that many times the first's.
+AFFORDABLE, MOST_DEARER = 1e11, 30.0
 # Tuning is costly, so a further method is tried only if the best so far is slow: if its autocorrelation time is over
 # SLOW_TIME, or is over QUICK_TIME in a run of over about 40 seconds.
 QUICK_TIME, SLOW_TIME, WORTH_COMPARING = 50.0, 400.0, 4e10
@@ -206,12 +213,15 @@ LEAST_SHARE, LEAST_MENTIONED = 0.01, 1e-4
 METRIC_RIDGE, FEWEST_METRIC_POINTS, MOST_METRIC_POINTS = 1e-9, 192, 1200
 # Even an exact metric leaves some steps, as the posterior is not Normal. So a direction must gain more than it seems.
 METRIC_DOUBT = 1.0
-# The acceptance rates to aim for. The first is the most efficient, and each divergence in warm-up moves on by one.
-ACCEPTANCES = (0.85, 0.92, 0.96, 0.98)
+# The acceptance rates to aim for. The first is the most efficient. A window moves on by one if it has a divergence, or
+# retries more than this share of its trajectories. The last of the retries has steps that are 64 times shorter.
+ACCEPTANCES, MOST_RETRIED, RETRIES = (0.85, 0.92, 0.96), 0.02, 3
 # A quarter period of a standard Normal gives an independent draw.
 FIRST_DURATION = 1.5708
-# The warm-up's windows grow by half from the first. It takes a few to forget the start, and the last is minutes long.
-FIRST_HAMILTONIAN_WINDOW, FEWEST_WINDOWS, MOST_WINDOWS, MOST_WARMUP_WORK = 12, 3, 9, 1e11
+# The warm-up's windows grow by half from the first. It takes a few to forget the start.
+FIRST_HAMILTONIAN_WINDOW, FEWEST_WINDOWS, MOST_WINDOWS = 12, 3, 9
+# A warm-up may take as much work as a pilot, or this many gradients if that is more.
+WARMUP_GRADIENTS = 5e5
 # The step size is adapted after each group of this many iterations, and a window keeps at most that many numbers.
 ITERATIONS_A_GROUP, MOST_WINDOW_NUMBERS = 2, 8e6
 # A walker's consecutive draws are at least this many where possible, so that few pairs straddle two walkers.
@@ -220,5 +230,7 @@ SHORTEST_STRETCH = 32
 LONGEST_HAMILTONIAN_STRIDE = 20
 # Among hundreds of coordinates, chance seldom gives a drift of this many standard errors.
 DRIFT = 5.0
+# Past this many parameters no other method can finish, and past a third of them none is worth it to avoid a kink.
+MOST_PROPOSED, MOST_BESIDE_KINK = 100, 33
 # A filter with this many particles finds the modes of a path, if any filter can.
 PARTICLES_FOR_PATHS = 500

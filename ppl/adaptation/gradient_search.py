@@ -59,6 +59,7 @@ class GradientSearch:
         self.target, self._starts, self._chain, self._workers = target, starts, chain, workers
         self._random, self._noisy = chain.random, centred_by_messages(target)
         self._noise, self._noise_scale = self._random.normal(size=target.size) * self._noisy, 0.0
+        self._plain = self._noisy == 0
         self._margin = constants.NEGLIGIBLE_MODE + 2 * target.unknowns
 
     def _objective(self, points: Floats) -> tuple[Floats, Floats]:
@@ -77,8 +78,9 @@ class GradientSearch:
             return self._modes(*ascend(self._objective, points, constants.MOST_ASCENT, self._margin))
         values, before = self._objective(points)[0], -math.inf
         for done in range(constants.MOST_MESSAGE_ROUNDS):
-            points = self._refit(points, int(values.argmax()))
-            points, values = ascend(self._objective, points, constants.ROUND_OF_ASCENT, math.inf)
+            points = self._refit(points, best := int(values.argmax()))
+            scales = self._scales(points[best])
+            points, values = ascend(self._objective, points, constants.ROUND_OF_ASCENT, math.inf, scales)
             if self._noise_scale == 1 and abs(values.max() - before) < constants.BOUND_TOLERANCE:
                 break
             # Half of those that lag are given up in each round.
@@ -133,24 +135,36 @@ class GradientSearch:
             self._noise_scale = self._noise_scale / 4 * (self._noise_scale > constants.LOCAL_STEP)
         return points
 
+    def _probe(self, point: Floats, scales: Floats, count: int) -> tuple[Floats, Floats]:
+        """Centred offsets very near the point and their gradients, in the coordinates that have no message."""
+        offsets = constants.LOCAL_STEP * scales * self._random.normal(size=(count, len(scales)))
+        points = np.tile(point, (count, 1))
+        points[:, self._plain] += offsets
+        values, gradients = self._objective(points)
+        pair = offsets[values > -math.inf], gradients[values > -math.inf][:, self._plain]
+        return pair[0] - pair[0].sum(axis=0) / len(pair[0]), pair[1] - pair[1].sum(axis=0) / len(pair[1])
+
+    def _scales(self, point: Floats) -> Floats:
+        """Each coordinate's sd, by the curvature here. Messages make it 1."""
+        scales, widest = np.ones(len(point)), constants.WIDEST_SCALE * (1 + abs(point[self._plain]))
+        for _ in range(2):
+            own = scales[self._plain]
+            scales[self._plain] = np.minimum(fit_scales(*self._probe(point, own, CHAIN_LANES), own), widest)
+        return scales
+
     def _curvature(self, point: Floats) -> Metric:
-        """The metric of points very near this one, which is the inverse Hessian."""
-        size = len(point)
-        metric, count = Metric.diagonal(np.ones(size)), min(size, self.target.unknowns) + 2 * CHAIN_LANES
-        for final in (False, False, True):
-            normals = self._random.normal(
-                size=(min(count, constants.MOST_METRIC_POINTS) if final else CHAIN_LANES, size)
-            )
-            offsets = constants.LOCAL_STEP * metric.coloured(normals)
-            values, gradients = self._objective(point + offsets)
-            if (usable := values > -math.inf).sum() > 2:
-                offsets, gradients = (
-                    array[usable] - array[usable].mean(axis=0) for array in (offsets, gradients)
-                )
-                widest = constants.WIDEST_SCALE * (1 + abs(point))
-                scales = np.minimum(fit_scales(offsets, gradients, metric.scales), widest)
-                metric = fit_metric(offsets, gradients, scales) if final else Metric.diagonal(scales)
-        return metric
+        """The inverse Hessian, as a metric."""
+        scales, count = (
+            self._scales(point),
+            min(self._plain.sum() + 2 * CHAIN_LANES, constants.MOST_METRIC_POINTS),
+        )
+        offsets, gradients = self._probe(point, scales[self._plain], count)
+        if len(offsets) < 2 or not self._plain.any():
+            return Metric.diagonal(scales)
+        own = fit_metric(offsets, gradients, scales[self._plain])
+        directions = np.zeros((len(own.variances), len(point)))
+        scales[self._plain], directions[:, self._plain] = own.scales, own.directions
+        return Metric(scales, directions, own.variances)
 
     def _modes(self, points: Floats, values: Floats) -> list[Mode]:
         """A point is a new mode if each higher one is far away, and across a valley."""

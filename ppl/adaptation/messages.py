@@ -44,14 +44,17 @@ def _regress(slopes: Floats, regressors: Floats) -> tuple[Floats, Floats]:
 def _fitted(target: Target, positions: Floats) -> Iterator[Floats]:
     """Yields messages: with their features, and then without any."""
     sites = [site for site in target.kernels.sites if site.precision is not None]
-    rows = [[target.rows_of(site, array) for array in (site.free, *site.features)] for site in sites]
+    rows = [
+        [target.rows_of(site, array) for array in (site.free, site.explained, *site.features)]
+        for site in sites
+    ]
     slopes = [np.empty((len(own[0]), len(positions))) for own in rows]
-    regressors = [np.empty((len(own[0]), len(own), len(positions))) for own in rows]
+    regressors = [np.empty((len(own[0]), len(own) - 1, len(positions))) for own in rows]
     for part, count, space in target.batches(positions):
-        if any(site.features for site in sites):
-            target.run("locate")
-        for (free, *features), slope, found in zip(rows, slopes, regressors, strict=True):
-            slope[:, part], found[:, 0, part] = space.slopes[free, :count], space.work[free, :count]
+        target.run("locate")
+        for (free, explained, *features), slope, found in zip(rows, slopes, regressors, strict=True):
+            slope[:, part] = space.slopes[free, :count] - space.features[explained, :count]
+            found[:, 0, part] = space.work[free, :count]
             for place, feature in enumerate(features, 1):
                 found[:, place, part] = space.features[feature, :count]
     for used in (None, 1)[: 1 + any(site.features for site in sites)]:

@@ -69,7 +69,7 @@ _settings = together(
         default="auto",
         help="What the filter conditions on.",
     ),
-    click.option("--sampler", type=click.Choice(["auto", *SAMPLERS]), default="auto"),
+    click.option("--sampler", type=click.Choice(["auto", *SAMPLERS, "nuts"]), default="auto"),
     click.option("--filter", type=click.Choice(["auto", *FILTERS]), default="auto"),
     click.option("--particles", type=int, help="Tuned when not given."),
     click.option(

@@ -134,7 +134,7 @@ class Censored(Compound):
     def has_mass(self) -> bool:
         return True
 
-    def _is_censored(self, x: Expr) -> Expr:
+    def is_censored(self, x: Expr) -> Expr:
         lower, upper = self.bounds
         return either(negate(equal(self.side, 0)), either(less_equal(x, lower), less_equal(upper, x)))
 
@@ -155,10 +155,10 @@ class Censored(Compound):
         return replace(found, whole=False, spacing=0.0)
 
     def contains(self, x: Expr) -> Expr:
-        return either(self._is_censored(x), self.inner.can_give(x))
+        return either(self.is_censored(x), self.inner.can_give(x))
 
     def has_mass_at(self, x: Expr) -> Expr:
-        return either(self._is_censored(x), self.inner.has_mass_at(x))
+        return either(self.is_censored(x), self.inner.has_mass_at(x))
 
     def log_density(self, x: Expr) -> Expr:
         (lower, upper), side = self.bounds, self.side
@@ -168,7 +168,7 @@ class Censored(Compound):
             x if bound == INFINITY else choose(plain, bound, x),
             choose(plain, negate(high), either(equal(side, AT_MOST), equal(side, ABOVE))),
         )
-        is_censored = self._is_censored(x)
+        is_censored = self.is_censored(x)
         tail = self.inner.log_tail(cut, either(less(0, side), both(plain, high)), is_censored)
         return choose(is_censored, tail, self.inner.log_density(x))
 

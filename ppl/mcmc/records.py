@@ -8,9 +8,8 @@ from ppl.runtime.arrays import Floats, Indices, Integers
 LOG_TARGET, LOG_LIKELIHOOD, LOG_PRIOR, OVERFLOW, SWAPPED = range(5)
 # What a Hamiltonian sampler notes of a draw. FASTEST is the coordinate with most momentum in a divergence, and
 # OBSERVED the observations' part of the log density. Saved fits hold them in this order.
-DIVERGING, ENERGY, LEAPFROG_STEPS, ACCEPTANCE, LOG_DENSITY, OBSERVED, MOVED, FASTEST, FAULT, WALKER, NOTES = (
-    range(11)
-)
+DIVERGING, ENERGY, LEAPFROG_STEPS, ACCEPTANCE, LOG_DENSITY, OBSERVED = range(6)
+MOVED, RETRIES, FASTEST, FAULT, WALKER, NOTES = range(6, 12)
 
 
 class Outcome(NamedTuple):

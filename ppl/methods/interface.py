@@ -41,6 +41,7 @@ class Tuned:
     modes: Sequence[
         Mapping[int, float]
     ] = ()  # any separate ones, from which a later method starts its search
+    provisional: str | None = None  # why any other method whose pilot settles is better, whatever it costs
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,14 @@ class Method(ABC):
         return (
             None if request.sampler in ("auto", *self.samplers) else f'it has no sampler="{request.sampler}"'
         )
+
+    def unfit_model(self, problem: Any, request: Request) -> str | None:
+        """Why the model rules its sampler out. Another then runs, even if this one was asked for."""
+        return None
+
+    def guessed_work(self, problem: Any, request: Request) -> float:
+        """Of tuning and sampling together, with nothing tuned. "auto" tries the methods in this order."""
+        return math.inf
 
     @abstractmethod
     def tune(self, problem: Any, request: Request, seed: int, workers: Workers) -> Tuned:

@@ -8,6 +8,7 @@ from sympy import Expr, Symbol
 from ppl.analysis.rewriting.routines import StationaryChances, StationaryLaw
 from ppl.analysis.structure.algebra import Unsuited
 from ppl.codegen.gradients.features import features_of
+from ppl.codegen.gradients.observed_messages import observed_message
 from ppl.codegen.gradients.parameterisation import Site, parameterised
 from ppl.codegen.gradients.statements import Assign, Check, Local, Statement, Steps, Term, When, loops
 from ppl.codegen.gradients.stationary_chain import stationary_chain
@@ -91,9 +92,7 @@ class Density:
                 inside += found
         return definition, inside
 
-    def _define(
-        self, written: Definition, each_step: bool, features: Sequence[Expr] = ()
-    ) -> tuple[list[Statement], list[Statement]]:
+    def _define(self, written: Definition, each_step: bool) -> tuple[list[Statement], list[Statement]]:
         """The statements of a latent quantity, and their inverse."""
         if written.random and not (self.priors or each_step):
             return [], []
@@ -101,7 +100,12 @@ class Density:
             self.storage.add(written.symbol, written.shape)
         item, helpers = self.with_helpers(written, each_step)
         if item.random:
-            found = parameterised(self.storage, item, self.layout.code(written), each_step, features)
+            message = (
+                (features_of(self.program, written), observed_message(self.program, written))
+                if each_step
+                else ()
+            )
+            found = parameterised(self.storage, item, self.layout.code(written), each_step, *message)
             self.sites.append(replace(found.site, definition=written))
             forward, inverse = found.forward, found.inverse
         else:
@@ -127,10 +131,7 @@ class Density:
             self.inverse += inverse
 
     def add_transitions(self, transitions: Sequence[Definition]) -> None:
-        pairs = [
-            self._define(item, True, features_of(self.program, item) if item.random else ())
-            for item in transitions
-        ]
+        pairs = [self._define(item, each_step=True) for item in transitions]
         for found, place in ((self.statements, 0), (self.inverse, 1)):
             found.append(Steps(1, tuple(statement for pair in pairs for statement in pair[place])))
 

@@ -29,6 +29,7 @@ from ppl.distributions.distribution import Distribution
 from ppl.distributions.functions import FALSE, TRUE, absolute, choose, expit, less, log_of, softplus
 from ppl.language.program import Definition
 
+NO_MESSAGE = (S.Zero, S.Zero)
 # For these families w is m + s z exactly, where z has the law with the arguments that come last here.
 _STANDARD: dict[families.Family, Callable[..., tuple[Expr, Expr, families.Family, tuple[Expr, ...]]]] = {
     families.NORMAL: lambda m, s: (m, s, families.NORMAL, (S.Zero, S.One)),
@@ -57,6 +58,7 @@ class Site:
     each_step: bool
     position: Symbol
     free: Symbol | None = None  # w, whose slope is what the rest of the model says of it
+    explained: Symbol | None = None  # the part of that slope which the known message gives
     precision: Symbol | None = None  # J
     weights: tuple[Symbol, ...] = ()  # of h: its constant, and then one for each feature
     features: tuple[Symbol, ...] = ()
@@ -117,8 +119,14 @@ class Parameterisation:
 
 
 def parameterised(
-    storage: Storage, definition: Definition, code: int, each_step: bool, features: Sequence[Expr] = ()
+    storage: Storage,
+    definition: Definition,
+    code: int,
+    each_step: bool,
+    features: Sequence[Expr] = (),
+    known: tuple[Expr, Expr] = NO_MESSAGE,
 ) -> Parameterisation:
+    """`known` is a J and an h that are added to the fitted ones."""
     law, target, indices = definition.distribution, definition.target, definition.indices
     bounds, position = _Bounds(law), storage.over("position", indices, POSITION, per_step=each_step)
     standard = (
@@ -142,10 +150,12 @@ def parameterised(
         [new("weight", MESSAGES) for _ in range(len(features) + 1)],
     )
     kept = [new("feature", FEATURES) for _ in features]
-    pull = weights[0] + sum(map(sympy.Mul, weights[1:], features)) - precision * location
+    known = known if standard else NO_MESSAGE
+    whole = precision + known[0]
+    pull = weights[0] + sum(map(sympy.Mul, weights[1:], features)) + known[1] - whole * location
     shrinkage, standardised = new("shrinkage", "work"), new("standardised", "work")
     free = target if bounds.value(position) == position else new("free", "work")
-    shrunk = (1 + scale**2 * precision) ** -S.Half
+    shrunk = (1 + scale**2 * whole) ** -S.Half
     forward: list[Statement] = [
         Assign(shrinkage, shrunk),
         Assign(standardised, shrinkage * (shrinkage * scale * pull + position)),
@@ -164,7 +174,8 @@ def parameterised(
         *[Assign(free, bounds.free(target))] * (free != target),
         Assign(position, (free - location) / (scale * shrunk) - shrunk * scale * pull),
         *map(Assign, kept, features),
+        Assign(explained := new("explained", FEATURES), known[1] - known[0] * free),
     ]
-    arrays = array_of(position), array_of(free), array_of(precision)
+    arrays = array_of(position), array_of(free), array_of(explained), array_of(precision)
     site = Site(definition, each_step, *arrays, tuple(map(array_of, weights)), tuple(map(array_of, kept)))
     return Parameterisation(site, [*forward, Term(density, code)], inverse)

@@ -19,7 +19,7 @@ from ppl.likelihoods.interface import FilterState, Likelihood, Scores, variances
 from ppl.likelihoods.kalman.filter import KalmanFilter
 from ppl.likelihoods.single_pass.filter import SinglePass
 from ppl.likelihoods.twisted.filter import TwistedFilter
-from ppl.mcmc.failures import fault_codes, fault_error, is_mistake
+from ppl.mcmc.failures import fault_codes, is_mistake
 from ppl.mcmc.problem import Chain, Knowledge, Problem
 from ppl.mcmc.ranges import moved_by_pmmh
 from ppl.mcmc.records import Coordinates
@@ -31,7 +31,6 @@ from ppl.runtime.interface import Context, Swarm
 
 # In the units of `codegen.work`: what a lane costs outside its filter, most of it in Python.
 LANE_OVERHEAD = 3000.0
-FINDING_PARTICLES = 2000
 MANY_PARTICLES = 16
 # The passes of the twisted filter's approximation when it starts far from its end.
 PATIENT_PASSES = 30
@@ -228,16 +227,13 @@ class BatchLikelihood(Likelihood):
 
     def error(self, chain: Chain, index: int, fault: int) -> InferenceError:
         """The error for a position of this thread's last batch. The bootstrap filter finds the row, if it can."""
-        from ppl.likelihoods.bootstrap.filter import Filter
+        from ppl.likelihoods.bootstrap.locating import located_error
 
         values = self._swarms[1].values[:, index * self.group].copy()
         # A Flat first state cannot be drawn, so it keeps its stand-in.
         pairs = zip(moved_roles(self.filter, codes.FREE), self.problem.program.unknowns, strict=True)
         roles = [codes.GIVEN if role == codes.FREE and not item.proper else role for role, item in pairs]
-        filter = Filter(self.problem, roles, FINDING_PARTICLES, paths=False)
-        chain.z[:] = values[: len(chain.z)]
-        filter.check(chain, filter.run(chain))
-        return fault_error(self.problem, fault, self.problem.steps - 1, values)
+        return located_error(self.problem, chain, fault, values, roles)
 
 
 def of_parameters(filter: BatchFilter) -> BatchLikelihood:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ppl.adaptation.constants import MOST_PROPOSED
 from ppl.analysis.structure.algebra import Unsuited
 from ppl.analysis.structure.states import passed_over
 from ppl.likelihoods.choice import INTEGRATING, integrating_filter, must_hold_first
@@ -16,6 +17,7 @@ from ppl.mcmc.sampler import Sampler
 from ppl.mcmc.workers import Workers
 from ppl.methods.batched.config import FILTER, LIKELIHOOD, TWIST, schema_of
 from ppl.methods.filtering import NOISY_ABOVE, FilteringMethod, may_try_again
+from ppl.methods.guesses import batched_work, parameter_count
 from ppl.methods.interface import TOO_LOW, Config, Draws, Tuned
 from ppl.runtime import codes
 from ppl.storage.keys import PROPOSAL
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
     from ppl.adaptation.hidden_mass import Filters
     from ppl.likelihoods.interface import Likelihood
 
-MOST_PROPOSED, MOST_WITNESS_PARTICLES = 100, 2048
+MOST_WITNESS_PARTICLES = 2048
 
 
 class BatchedMethod(FilteringMethod):
@@ -47,7 +49,7 @@ class BatchedMethod(FilteringMethod):
             return str(reason)
         if request.filter == "auto" and (request.particles or request.sets_tightness):
             return f'particles or tightness were given without filter="{filter}"'
-        if request.filter == "auto" and sum(item.is_parameter for item in unknowns) > MOST_PROPOSED:
+        if request.filter == "auto" and parameter_count(problem) > MOST_PROPOSED:
             return f"over {MOST_PROPOSED} parameters are too many to propose at once"
         holds_first = problem.kernels.structure(hold_first).holds_first
         if request.scheme == "parameters" and holds_first and not all(item.is_parameter for item in unknowns):
@@ -55,7 +57,12 @@ class BatchedMethod(FilteringMethod):
         return super().obstacle(problem, request)
 
     def passed_over(self, request: Request, reason: str) -> list[str]:
-        return [passed_over(request.filter, reason)] * (request.filter in INTEGRATING)
+        return [passed_over(request.filter, reason)] * (
+            request.filter in INTEGRATING and request.sampler in ("auto", *self.samplers)
+        )
+
+    def guessed_work(self, problem: Problem, request: Request) -> float:
+        return batched_work(problem, request)
 
     def tune(self, problem: Problem, request: Request, seed: int, workers: Workers) -> Tuned:
         from ppl.methods.batched.tuning import tune

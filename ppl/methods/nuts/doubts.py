@@ -9,7 +9,6 @@ from ppl.language.program import scalars
 from ppl.mcmc import records
 from ppl.mcmc.failures import is_mistake
 from ppl.methods.interface import Draws
-from ppl.results.convergence import MOST_NAMED, watched_values
 from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import CHAIN_LANES, FAILED_SOLVE
 
@@ -19,19 +18,30 @@ TELLING = 3.0
 TOLERATED, CHANCE = 1.5, 1e-6
 # The draws of each walker that the comparison reads.
 FEWEST_READ, MOST_READ = 12, 64
+MOST_NAMED, MOST_TELLING = 4, 2
 OTHER_METHOD = 'sampler="pmmh" or "gibbs"'
+
+
+def _parameters(draws: Draws) -> Iterator[tuple[str, Floats]]:
+    """The label and the (chains, draws) of each parameter that has a prior and that the results show."""
+    for place, item in enumerate(draws.problem.program.values):
+        definition = item.definition
+        if item.is_parameter and not definition.hidden and (definition.written or definition).random:
+            yield item.label, draws.trace.values[..., place]
 
 
 def _where(draws: Draws, diverging: Floats) -> list[str]:
     """The parameters whose values set the divergent draws apart."""
     found = []
-    for item in watched_values(draws.problem.program, draws.trace.values):
-        values = item.draws.ravel()
-        if item.must_move:
-            rank = np.searchsorted(np.sort(values), values[diverging]).mean() / len(values) - 0.5
-            if (score := abs(rank) * np.sqrt(12 * diverging.sum())) > TELLING:
-                found.append((-score, f"{item.name} is {'large' if rank > 0 else 'small'}"))
-    return [text for _, text in sorted(found)[:MOST_NAMED]]
+    for label, own in _parameters(draws):
+        ordered, picked = np.sort(own, axis=None), own.ravel()[diverging]
+        rank = (
+            sum(np.searchsorted(ordered, picked, side).mean() for side in ("left", "right")) / (2 * own.size)
+            - 0.5
+        )
+        if (score := abs(rank) * np.sqrt(12 * len(picked))) > TELLING:
+            found.append((-score, f"{label} is {'large' if rank > 0 else 'small'}"))
+    return [text for _, text in sorted(found)[:MOST_TELLING]]
 
 
 def divergences(draws: Draws) -> Iterator[str]:
@@ -46,7 +56,8 @@ def divergences(draws: Draws) -> Iterator[str]:
     cause = ""
     if codes.size and (fault := draws.problem.layout.faults.get(int(codes[0]))):
         reason = fault.hazard.reason if fault.hazard else "the differential equations could not be solved"
-        cause = f" In {codes.size} of them, {fault.definition.label} on line {fault.definition.span.line} had no value: {reason}."
+        place = f"{fault.definition.label} on line {fault.definition.span.line}"
+        cause = f" In {codes.size} of them, {place} had no value: {reason}."
     yield (
         f"{diverging.sum():,} of {len(notes):,} draws had a divergent trajectory, along {names}{where}.{cause} "
         "The posterior is too sharply curved there for the sampler's steps, so the draws may leave that part out. "
@@ -78,15 +89,15 @@ def disagreeing_walkers(draws: Draws) -> Iterator[str]:
         return
     picked = order[(sizes.cumsum() - sizes)[:, None] + np.linspace(0, sizes - 1, each).T.astype(int)]
     at = np.divmod(picked, count)
-    watched = [item for item in watched_values(program, trace.values) if item.must_move]
-    names = [item.name for item in watched if _disagree(item.draws[at][..., None])[0]]
+    names = [label for label, own in _parameters(draws) if _disagree(own[at][..., None])[0]]
     if draws.sampler.target.size > draws.sampler.target.unknowns:
         for place, state in enumerate(scalars(program.transitions)):
             if state.definition.random and _disagree(trace.paths[*at, :, place]).any():
                 names.append(f"the path of {state.name}")
     if names and not len(draws.config["modes"]):
+        listed = ", ".join([*dict.fromkeys(names)][:MOST_NAMED])
         yield (
-            f"Do not trust this fit: the walkers within its chains disagree about {', '.join([*dict.fromkeys(names)][:MOST_NAMED])}, "
+            f"Do not trust this fit: the walkers within its chains disagree about {listed}, "
             f"so its ESS is too high. There may be several modes. Compare with {OTHER_METHOD}."
         )
 

@@ -2,7 +2,11 @@
 
 All walkers take the same number of leapfrog steps, so no lane waits for another (Hoffman, Radul and Sountsov 2021).
 That number and each walker's step size are random and independent of the positions, so a transition is a mixture of
-valid ones. The random lengths break resonances, and the occasional short steps pass through narrow regions.
+valid ones. The random lengths break resonances.
+
+A trajectory whose energy error is large is run again with shorter steps, which pass through a narrow region. This is
+delayed rejection (Modi, Barnett and Carpenter 2024). The retry is reversible only if the longer steps would also have
+failed from its end, so those trajectories are run too.
 """
 
 import math
@@ -23,9 +27,11 @@ from ppl.runtime.vector_math import exp
 
 # An energy error above this is a divergence, as in Stan.
 DIVERGENT = 1000.0
-# A step size is this share of the tuned one at the least and at the most; or with SHORT_CHANCE, far smaller.
-LEAST_SHARE, MOST_SHARE, SHORT_CHANCE, SHORTEST_SHARE = 0.8, 1.2, 0.08, 0.05
-MOST_STEPS = 1024
+# An error of this size, either way, gets a retry whose steps are this many times shorter.
+INACCURATE, REFINEMENT = 10.0, 4
+# A walker's step size is this share of the tuned one at the least and at the most.
+LEAST_SHARE, MOST_SHARE = 0.7, 1.2
+MOST_STEPS, MOST_RETRIED_STEPS = 1024, 4096
 
 
 class Dynamics(NamedTuple):
@@ -38,18 +44,28 @@ class Dynamics(NamedTuple):
     step_size: float
     duration: float  # of a trajectory, on average
     walls: int  # 1 if the model itself gives some positions no density, so that meeting one is no divergence
+    retries: int
+
+
+class Point(NamedTuple):
+    """A point of phase space in each lane."""
+
+    position: Floats  # (size, lanes)
+    gradient: Floats
+    momentum: Floats
+    totals: Floats  # as a space has them
 
 
 class Walkers(NamedTuple):
-    position: Floats  # (size, lanes)
-    gradient: Floats
-    totals: Floats  # as a space has them
-    momentum: Floats  # (2 size + directions, lanes): the momentum, the velocity, and scratch
+    current: Point
+    candidate: Point
+    moving: Floats  # (2 size + directions, lanes): a trajectory's momentum, its velocity, and scratch
     uniforms: Floats  # (2, lanes)
 
 
-DYNAMICS = record(Dynamics, INTEGER, VECTOR, VECTOR, VECTOR, FLOAT, FLOAT, INTEGER)
-WALKERS = record(Walkers, *[MATRIX] * 5)
+DYNAMICS = record(Dynamics, INTEGER, VECTOR, VECTOR, VECTOR, FLOAT, FLOAT, INTEGER, INTEGER)
+POINT = record(Point, *[MATRIX] * 4)
+WALKERS = record(Walkers, POINT, POINT, MATRIX, MATRIX)
 
 
 @internal
@@ -68,79 +84,128 @@ def _stretch(dynamics: Dynamics, momentum: Floats, to_momentum: bool) -> None:
 
 
 @internal
-def _twice_kinetic(momentum: Floats, size: int, velocity: int) -> Any:
-    rows, total = narrow(momentum), spread(0.0)
+def _kinetic(dynamics: Dynamics, moving: Floats) -> Any:
+    _stretch(dynamics, moving, False)
+    rows, size, total = narrow(moving), dynamics.scales.size, spread(0.0)
     for i in range(size):
-        total += rows[i] * rows[velocity + i]
-    return total
+        total += rows[i] * rows[size + i]
+    return 0.5 * total
 
 
 @internal
-def _note_failures(space: Space, momentum: Floats, failed: Any, walls: int, notes: Floats) -> None:
-    """For each lane whose trajectory has just ended badly, say why, and which coordinate moved fastest."""
+def _note_failures(space: Space, moving: Floats, failed: Any, notes: Floats) -> None:
+    """For each lane whose trajectory has just failed, note any fault, and which coordinate moved fastest."""
     for walker in range(CHAIN_LANES):
-        log_density = space.totals[0, walker]
-        if lane(failed, walker) == 0.0 or (walls and log_density == -math.inf):
-            continue
-        fastest = 0
-        for i in range(space.position.shape[0]):
-            fastest = i if abs(momentum[i, walker]) > abs(momentum[fastest, walker]) else fastest
-        notes[records.DIVERGING, walker], notes[records.FASTEST, walker] = 1.0, fastest
-        if math.isnan(log_density):
-            notes[records.FAULT, walker] = faults.code_of(log_density)
+        if lane(failed, walker) > 0.0 and not notes[records.DIVERGING, walker]:
+            fastest, log_density = 0, space.totals[0, walker]
+            for i in range(space.position.shape[0]):
+                fastest = i if abs(moving[i, walker]) > abs(moving[fastest, walker]) else fastest
+            notes[records.FASTEST, walker] = fastest
+            if math.isnan(log_density):
+                notes[records.FAULT, walker] = faults.code_of(log_density)
+
+
+@internal
+def _leapfrog(
+    dynamics: Dynamics,
+    space: Space,
+    start: Point,
+    moving: Floats,
+    energy: Any,
+    step: Any,
+    steps: int,
+    alive: Any,
+    notes: Floats,
+) -> Any:
+    """Follow the dynamics in the lanes where `alive` is 1. Returns the error in the energy; inf if it diverged; or NaN
+    at a wall. The end is left in the space and in `moving`.
+    """
+    size, scales, rows = dynamics.scales.size, dynamics.scales, narrow(moving)
+    position, gradient, origin = narrow(space.position), narrow(space.gradient), narrow(start.position)
+    for i in range(size):
+        rows[i] = narrow(start.momentum)[i] + 0.5 * step * scales[i] * narrow(start.gradient)[i]
+        position[i] = origin[i]
+    error = spread(math.inf)
+    for taken in range(1, steps + 1):
+        _stretch(dynamics, moving, False)
+        for i in range(size):
+            position[i] = select(alive > 0.0, position[i] + step * scales[i] * rows[size + i], origin[i])
+        call_space_kernel(dynamics.address, space)
+        narrow(notes)[records.LEAPFROG_STEPS] += alive
+        log_density = narrow(space.totals)[0]
+        failed = select(-log_density - energy < DIVERGENT, 0.0, alive)
+        if any_positive(failed):
+            _note_failures(space, moving, failed, notes)
+            error = select((failed * dynamics.walls > 0.0) & (log_density == -math.inf), math.nan, error)
+            alive -= failed
+            if not any_positive(alive):
+                return error
+        kick = step * (0.5 if taken == steps else 1.0)
+        for i in range(size):
+            rows[i] = select(alive > 0.0, rows[i] + kick * scales[i] * gradient[i], 0.0)
+    found = _kinetic(dynamics, moving) - narrow(space.totals)[0] - energy
+    failed = select(found < DIVERGENT, 0.0, alive)
+    _note_failures(space, moving, failed, notes)
+    return select(alive > failed, found, error)
+
+
+@internal
+def _take(source: Point, out: Point, chosen: Any) -> None:
+    """Copy the lanes where `chosen` is 1, with the momentum reversed."""
+    for i in range(out.position.shape[0]):
+        narrow(out.position)[i] = select(chosen > 0.0, narrow(source.position)[i], narrow(out.position)[i])
+        narrow(out.gradient)[i] = select(chosen > 0.0, narrow(source.gradient)[i], narrow(out.gradient)[i])
+        narrow(out.momentum)[i] = select(chosen > 0.0, -narrow(source.momentum)[i], narrow(out.momentum)[i])
+    for row in range(2):
+        narrow(out.totals)[row] = select(chosen > 0.0, narrow(source.totals)[row], narrow(out.totals)[row])
 
 
 @internal
 def _transition(dynamics: Dynamics, space: Space, walkers: Walkers, stream: Stream, notes: Floats) -> None:
-    size, scales, rows = dynamics.scales.size, dynamics.scales, narrow(walkers.momentum)
-    position, gradient, noted = narrow(space.position), narrow(space.gradient), narrow(notes)
-    start, start_gradient, totals = narrow(walkers.position), narrow(walkers.gradient), narrow(walkers.totals)
-
+    (current, candidate, moving, uniforms), noted, size = walkers, narrow(notes), dynamics.scales.size
     wanted = (0.5 + uniform(stream)) * dynamics.duration / dynamics.step_size
     steps = int(min(max(wanted + uniform(stream), 1.0), MOST_STEPS))
-    fill_uniform(stream, flat(walkers.uniforms))
-    chance = narrow(walkers.uniforms)[0]
-    short = SHORTEST_SHARE + (LEAST_SHARE - SHORTEST_SHARE) * chance / SHORT_CHANCE
-    usual = MOST_SHARE - (MOST_SHARE - LEAST_SHARE) * (1.0 - chance) / (1.0 - SHORT_CHANCE)
-    step = dynamics.step_size * select(chance < SHORT_CHANCE, short, usual)
+    fill_uniform(stream, flat(uniforms))
+    step = dynamics.step_size * (LEAST_SHARE + (MOST_SHARE - LEAST_SHARE) * narrow(uniforms)[0])
+    fill_normal(stream, flat(moving[:size]))
+    _stretch(dynamics, moving, True)
+    copy(flat(moving[:size]), flat(current.momentum))
+    energy = _kinetic(dynamics, moving) - narrow(current.totals)[0]
+    noted[records.ENERGY], pending, finer = energy, spread(1.0), 1
 
-    fill_normal(stream, flat(walkers.momentum[:size]))
-    energy = 0.5 * _twice_kinetic(walkers.momentum, size, 0) - totals[0]
-    _stretch(dynamics, walkers.momentum, True)
-    for i in range(size):
-        rows[i] += 0.5 * step * scales[i] * start_gradient[i]
-        position[i] = start[i]
-    alive = spread(1.0)
-    for taken in range(1, steps + 1):
-        _stretch(dynamics, walkers.momentum, False)
-        for i in range(size):
-            position[i] = select(alive > 0.0, position[i] + step * scales[i] * rows[size + i], start[i])
-        call_space_kernel(dynamics.address, space)
-        noted[records.LEAPFROG_STEPS] += alive
-        failed = select(-narrow(space.totals)[0] - energy < DIVERGENT, 0.0, alive)
-        if any_positive(failed):
-            _note_failures(space, walkers.momentum, failed, dynamics.walls, notes)
-            alive -= failed
-            if not any_positive(alive):
-                break
-        kick = alive * step * (0.5 if taken == steps else 1.0)
-        for i in range(size):
-            rows[i] = select(alive > 0.0, rows[i] + kick * scales[i] * gradient[i], 0.0)
-    _stretch(dynamics, walkers.momentum, False)
-    error = 0.5 * _twice_kinetic(walkers.momentum, size, size) - narrow(space.totals)[0] - energy
-    failed = select(error < DIVERGENT, 0.0, alive)
-    _note_failures(space, walkers.momentum, failed, 0, notes)
-    acceptance = select(alive > failed, select(error > 0.0, exp(-error), 1.0), 0.0)
-
-    accepted = narrow(walkers.uniforms)[1] < acceptance
-    for i in range(size):
-        start[i] = select(accepted, position[i], start[i])
-        start_gradient[i] = select(accepted, gradient[i], start_gradient[i])
-    for row in range(2):
-        totals[row] = select(accepted, narrow(space.totals)[row], totals[row])
-    noted[records.ACCEPTANCE], noted[records.ENERGY] = acceptance, select(accepted, energy + error, energy)
-    noted[records.MOVED] = select(accepted, 1.0, noted[records.MOVED])
-    noted[records.LOG_DENSITY], noted[records.OBSERVED] = totals[0], totals[1]
+    for retry in range(dynamics.retries + 1):
+        error = _leapfrog(
+            dynamics, space, current, moving, energy, step / finer, steps * finer, pending, notes
+        )
+        chance = select(error > 0.0, exp(-error), select(error <= 0.0, 1.0, 0.0))
+        if retry == 0:
+            noted[records.ACCEPTANCE] = chance
+        is_last = retry == dynamics.retries or steps * finer * REFINEMENT > MOST_RETRIED_STEPS
+        again = select((abs(error) > INACCURATE) & (not is_last), pending, 0.0)
+        accepted = select(narrow(uniforms)[1] < chance, pending - again, 0.0)
+        noted[records.DIVERGING] = select(
+            (error == math.inf) & (pending > again), 1.0, noted[records.DIVERGING]
+        )
+        end, coarser = Point(space.position, space.gradient, moving, space.totals), finer
+        if retry:
+            _take(current, candidate, spread(1.0))
+            _take(end, candidate, accepted)
+            end = candidate
+        while coarser > 1 and any_positive(accepted):
+            coarser //= REFINEMENT
+            back = _leapfrog(
+                dynamics, space, end, moving, energy + error, step / coarser, steps * coarser, accepted, notes
+            )
+            accepted = select(abs(back) > INACCURATE, accepted, 0.0)
+        _take(end, current, accepted)
+        noted[records.MOVED] = select(accepted > 0.0, 1.0, noted[records.MOVED])
+        noted[records.ENERGY] = select(accepted > 0.0, energy + error, noted[records.ENERGY])
+        noted[records.RETRIES] += again
+        pending, finer = again, finer * REFINEMENT
+        if not any_positive(pending):
+            break
+    noted[records.FAULT] = select(noted[records.DIVERGING] > 0.0, noted[records.FAULT], faults.NONE)
+    noted[records.LOG_DENSITY], noted[records.OBSERVED] = narrow(current.totals)[0], narrow(current.totals)[1]
 
 
 @entry(DYNAMICS, SPACE, WALKERS, STREAM, INTEGER, CUBE, CUBE, CUBE)
@@ -158,13 +223,14 @@ def run_walkers(
 
     `notes` comes as zeros, with faults.NONE for the faults.
     """
-    copy(flat(walkers.position), flat(space.position))
+    current = walkers.current
+    copy(flat(current.position), flat(space.position))
     call_space_kernel(dynamics.address, space)
-    copy(flat(space.gradient), flat(walkers.gradient))
-    copy(flat(space.totals), flat(walkers.totals))
+    copy(flat(space.gradient), flat(current.gradient))
+    copy(flat(space.totals), flat(current.totals))
     for draw in range(positions.shape[0]):
         for _ in range(transitions):
             _transition(dynamics, space, walkers, stream, notes[draw])
-        copy(flat(walkers.position), flat(positions[draw]))
+        copy(flat(current.position), flat(positions[draw]))
         if gradients.shape[0]:
-            copy(flat(walkers.gradient), flat(gradients[draw]))
+            copy(flat(current.gradient), flat(gradients[draw]))

@@ -1,10 +1,17 @@
 """Hamiltonian Monte Carlo, as a method."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ppl.adaptation import constants
+from ppl.analysis.rewriting.noiseless import needs_kalman
+from ppl.analysis.structure.algebra import Unsuited
+from ppl.analysis.structure.smoothness import Roughness, roughness
+from ppl.analysis.structure.states import SEVERAL_MODES
+from ppl.codegen.gradients.forms import PATH, form_of
 from ppl.likelihoods.gradients.choice import cheapest_form, target_for
 from ppl.likelihoods.gradients.target import Target
 from ppl.mcmc.memory import require_bytes
@@ -13,33 +20,104 @@ from ppl.mcmc.problem import Problem
 from ppl.mcmc.request import Request
 from ppl.mcmc.sampler import Sampler
 from ppl.mcmc.workers import Workers
+from ppl.methods.guesses import hamiltonian_work, parameter_count
 from ppl.methods.interface import Config, Draws, Method, Tuned
 from ppl.methods.nuts import doubts
-from ppl.methods.nuts.config import METRIC, TARGET, TRAJECTORIES
+from ppl.methods.nuts.config import METRIC, TARGET, TRAJECTORIES, schema_of
 
 if TYPE_CHECKING:
-    pass
+    from ppl.likelihoods.interface import Likelihood
+
+FOR_PARTICLES = "the scheme, particles or tightness that were given are for a particle filter"
+
+
+def _asks_for_particles(request: Request) -> bool:
+    return request.scheme in ("pseudo", "none") or request.particles is not None
+
+
+def _target(problem: Problem, request: Request) -> Target:
+    hold_first = request.scheme == "initial"
+    return target_for(problem, cheapest_form(problem, hold_first), hold_first=hold_first)
+
+
+def _roughness(problem: Problem, request: Request) -> Roughness:
+    return roughness(problem.program, form_of(problem.kernels.structure(request.scheme == "initial")) == PATH)
 
 
 class HamiltonianMethod(Method):
     name = "hamiltonian"
     samplers = {"nuts": "Hamiltonian Monte Carlo"}  # noqa: RUF012
 
-    def _target(self, problem: Problem, request: Request) -> Target:
-        hold_first = request.scheme == "initial"
-        return target_for(problem, cheapest_form(problem, hold_first), hold_first=hold_first)
+    def unfit_model(self, problem: Problem, request: Request) -> str | None:
+        if jump := _roughness(problem, request).jump:
+            return jump
+        try:
+            target = _target(problem, request)
+            target.kernels.sources  # noqa: B018
+        except Unsuited as reason:
+            return str(reason)
+        return needs_kalman(problem.program) if target.form == PATH else None
 
     def obstacle(self, problem: Problem, request: Request) -> str | None:
-        return super().obstacle(problem, request)
+        if request.filter not in ("auto", "exact"):
+            return f'it has no filter="{request.filter}"'
+        if request.sampler != "auto":
+            return super().obstacle(problem, request)
+        count, structure = parameter_count(problem), problem.kernels.structure(False)
+        if _asks_for_particles(request) and count <= constants.MOST_PROPOSED:
+            return FOR_PARTICLES
+        if structure.linear and not structure.linear.unimodal:
+            return SEVERAL_MODES
+        if request.filter == "exact" and structure.inexact:
+            return structure.inexact
+        kink = _roughness(problem, request).kink if count <= constants.MOST_BESIDE_KINK else None
+        return kink or self.unfit_model(problem, request)
+
+    def passed_over(self, request: Request, reason: str) -> list[str]:
+        wanted = request.sampler in self.samplers or (
+            request.sampler == request.filter == "auto" and reason != FOR_PARTICLES
+        )
+        return [f"no gradients: {reason}"] * wanted
+
+    def guessed_work(self, problem: Problem, request: Request) -> float:
+        return hamiltonian_work(problem, request)
 
     def tune(self, problem: Problem, request: Request, seed: int, workers: Workers) -> Tuned:
+        from ppl.adaptation.gradient_search import ModelMistake
+        from ppl.adaptation.search import NoStart
+        from ppl.likelihoods.bootstrap.locating import located_error
         from ppl.methods.nuts.tuning import tune
 
-        target = self._target(problem, request)
+        target, own = _target(problem, request), np.random.SeedSequence([seed, 2])
         require_bytes(target.bytes * request.chains, "Use fewer chains, rows or states.")
-        return tune(
-            target, bool(problem.program.rejecting), request, np.random.SeedSequence([seed, 2]), workers
+        try:
+            tuned = tune(target, bool(problem.program.rejecting), request, own, workers)
+        except ModelMistake as mistake:
+            raise located_error(problem, problem.new_chain(own), *mistake.args) from None
+        except NoStart:
+            raise Unsuited("no start gave the data a density above zero") from None
+        notes = [f"{FOR_PARTICLES}, and this sampler has none, so they were set aside"] * _asks_for_particles(
+            request
         )
+        notes += [
+            f"gradients were used although {kink}" for kink in [_roughness(problem, request).kink] if kink
+        ]
+        return replace(tuned, plan=replace(tuned.plan, notes=(*tuned.plan.notes, *notes)))
+
+    def schema(self, kernels: Any, steps: int, record: Mapping[str, Any]) -> dict[str, Any]:
+        return schema_of(
+            kernels, steps, record["config"], (record["plan"]["chains"], record["plan"]["draws"])
+        )
+
+    def advice(self, plan: Plan, acceptance: float) -> Iterator[str]:
+        yield f"If a longer warmup does not help, compare with {doubts.OTHER_METHOD}."
+
+    def evidence_likelihood(
+        self, draws: Draws, seed: np.random.SeedSequence, workers: Workers
+    ) -> "tuple[Likelihood, None]":
+        from ppl.methods.nuts.evidence import likelihood_for_evidence
+
+        return likelihood_for_evidence(draws, seed, workers), None
 
     def build(self, problem: Problem, config: Config) -> Sampler:
         from ppl.adaptation.metric import Metric

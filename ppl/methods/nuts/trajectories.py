@@ -10,7 +10,7 @@ from ppl.adaptation.metric import Metric
 from ppl.likelihoods.gradients.target import Target
 from ppl.mcmc import records
 from ppl.mcmc.problem import Chain
-from ppl.methods.nuts.loop import MOST_STEPS, Dynamics, Walkers, run_walkers
+from ppl.methods.nuts.loop import MOST_STEPS, Dynamics, Point, Walkers, run_walkers
 from ppl.runtime import faults
 from ppl.runtime.arrays import Floats, aligned
 from ppl.runtime.codes import CHAIN_LANES
@@ -31,6 +31,7 @@ class Trajectories:
     step_size: float
     duration: float
     walls: bool
+    retries: int = 0
 
     @property
     def steps(self) -> float:
@@ -45,17 +46,22 @@ class Trajectories:
     @cached_property
     def _dynamics(self) -> Dynamics:
         arrays = (np.array(array, np.float64).ravel() for array in self.metric)
-        return Dynamics(self.target.address, *arrays, self.step_size, self.duration, int(self.walls))
+        return Dynamics(
+            self.target.address, *arrays, self.step_size, self.duration, int(self.walls), self.retries
+        )
 
     def run(self, chain: Chain, iterations: int, transitions: int = 1, gradients: bool = False) -> Moves:
         size, rank = self.target.size, len(self.metric.variances)
-        scratch = (aligned(rows, CHAIN_LANES) for rows in (size, 2, 2 * size + rank, 2))
+        current, candidate = (
+            Point._make(aligned(rows, CHAIN_LANES) for rows in (size, size, size, 2)) for _ in range(2)
+        )
+        scratch = (aligned(rows, CHAIN_LANES) for rows in (2 * size + rank, 2))
         out = (
             np.empty((iterations, size, CHAIN_LANES)),
             np.empty((iterations * gradients, size, CHAIN_LANES)),
             np.zeros((iterations, records.NOTES, CHAIN_LANES)),
         )
         out[2][:, records.FAULT] = faults.NONE
-        walkers = Walkers(chain.walkers, *scratch)
+        walkers = Walkers(current._replace(position=chain.walkers), candidate, *scratch)
         run_walkers(self._dynamics, self.target.space, walkers, chain.stream, transitions, *out)
         return Moves._make(array.transpose(0, 2, 1) for array in out)

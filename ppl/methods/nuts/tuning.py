@@ -55,7 +55,9 @@ def tune(
     )
     warmup = Warmup(first, chains, labels, workers)
     if target.size:
-        warmup.run(request.warmup or 0)
+        warmup.run(
+            request.warmup or 0, max(constants.MOST_PILOT_WORK, constants.WARMUP_GRADIENTS * target.work)
+        )
     time, settled = (warmup.time, warmup.settled) if target.size else (1.0, True)
     trajectories = warmup.trajectories
     sampler = HamiltonianSampler(
@@ -79,6 +81,11 @@ def tune(
         time,
         settled and not len(separate),
         [{index: float(row[index]) for index in parameters} for row in centres] * (sampled > 1),
+        f"it does not cross between the {len(separate)} separate modes that it found"
+        if len(separate)
+        else None
+        if settled
+        else "its walkers did not agree",
     )
 
 

@@ -52,24 +52,34 @@ class Warmup:
         ):
             chain.walkers[:] = own.T
 
-    def run(self, least: int) -> None:
-        """Warm up for at least that many iterations, and until the walkers have forgotten their start."""
+    def run(self, least: int, budget: float) -> None:
+        """Warm up for at least that many iterations, and until the walkers have forgotten their start.
+
+        No window begins after the `budget` of work is spent.
+        """
         length = constants.FIRST_HAMILTONIAN_WINDOW
         for done in range(1, constants.MOST_WINDOWS + 1):
             window = self._window(length)
             self._judge(window)
-            diverged = window.notes[length // 2 :, :, records.DIVERGING].any() and not self.trajectories.walls
-            wary = done > 1 and diverged and self._caution < len(constants.ACCEPTANCES) - 1
+            late = window.notes[length // 2 :]
+            # The lanes wait for a retry, so with many of them shorter steps cost less.
+            failing = (
+                late[..., records.DIVERGING].any()
+                or late[..., records.RETRIES].mean() > constants.MOST_RETRIED
+            )
+            wary = done > 2 and failing and self._caution < len(constants.ACCEPTANCES) - 1
             self._caution += bool(wary)
             enough = done >= constants.FEWEST_WINDOWS and self.settled and not wary
-            if enough or done == constants.MOST_WINDOWS or self._work > constants.MOST_WARMUP_WORK:
+            if enough or done == constants.MOST_WINDOWS or self._work > budget:
                 break
             self._rescue(window)
             self._adapt(window)
             length = length * 3 // 2
+            if done + 1 >= constants.FEWEST_WINDOWS:
+                self.trajectories = replace(self.trajectories, retries=constants.RETRIES)
         if self.iterations < least:
             window = self._window(least - self.iterations)
-        self.trajectories = replace(self.trajectories, step_size=window.step_size)
+        self.trajectories = replace(self.trajectories, step_size=window.step_size, retries=constants.RETRIES)
 
     def _group(self) -> Moves:
         trajectories, count = self.trajectories, constants.ITERATIONS_A_GROUP

@@ -16,6 +16,7 @@ from ppl.mcmc.request import Request
 from ppl.mcmc.sampler import Sampler
 from ppl.mcmc.workers import Workers
 from ppl.methods.filtering import FilteringMethod, may_try_again
+from ppl.methods.guesses import particle_work
 from ppl.methods.interface import Config, Draws, Tuned
 from ppl.methods.particle.config import FILTER, schema_of
 from ppl.storage.keys import PROPOSAL
@@ -33,6 +34,9 @@ class ParticleMethod(FilteringMethod):
 
     def obstacle(self, problem: Problem, request: Request) -> str | None:
         return needs_kalman(problem.program) or super().obstacle(problem, request)
+
+    def guessed_work(self, problem: Problem, request: Request) -> float:
+        return particle_work(problem, request)
 
     def tune(self, problem: Problem, request: Request, seed: int, workers: Workers) -> Tuned:
         from ppl.methods.particle.tuning import tune
@@ -98,4 +102,4 @@ class ParticleMethod(FilteringMethod):
     ) -> "tuple[Likelihood, None]":
         from ppl.methods.particle.of_parameters import for_evidence
 
-        return for_evidence(draws, seed, workers), None
+        return for_evidence(draws.sampler.filter.problem, draws, seed, workers), None

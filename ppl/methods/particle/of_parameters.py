@@ -11,7 +11,7 @@ from ppl.adaptation.proposals import central
 from ppl.errors import InferenceError
 from ppl.likelihoods.bootstrap.filter import Filter
 from ppl.likelihoods.posterior import STREAMS
-from ppl.mcmc.problem import Chain
+from ppl.mcmc.problem import Chain, Problem
 from ppl.mcmc.workers import Workers
 from ppl.methods.interface import Draws
 from ppl.methods.particle.particle_count import VarianceEstimator
@@ -22,9 +22,8 @@ MOST_CHECK_GROWTH = 8
 WANTED_VARIANCE, PARTICLE_STEPS = 0.7, 2e7
 
 
-def _filter(draws: Draws, particles: int) -> Filter:
+def _filter(problem: Problem, draws: Draws, particles: int) -> Filter:
     """It draws the first states if they are whole numbers, or are many and the fit's own filter drew them."""
-    problem = draws.sampler.filter.problem
     unknowns = problem.program.unknowns
     many = sum(not item.is_parameter for item in unknowns) >= constants.MANY_FIRST_STATES
     roles = [
@@ -38,7 +37,9 @@ def _filter(draws: Draws, particles: int) -> Filter:
 
 def for_check(draws: Draws, seed: np.random.SeedSequence, workers: Workers) -> Filter:
     """A filter for the check for hidden mass. It has at least as many particles as the fit's own."""
-    filter = _filter(draws, max(draws.sampler.filter.particles, hidden_mass.FEWEST_PARTICLES))
+    filter = _filter(
+        draws.sampler.filter.problem, draws, max(draws.sampler.filter.particles, hidden_mass.FEWEST_PARTICLES)
+    )
     # A first state that is held may cease to fit the data as a parameter moves, and so hide that parameter's tail.
     # It is better drawn, unless its prior is so wide that this adds much noise.
     roles = [
@@ -59,8 +60,8 @@ def for_check(draws: Draws, seed: np.random.SeedSequence, workers: Workers) -> F
     return replace(filter, particles=math.ceil(filter.particles * growth))
 
 
-def for_evidence(draws: Draws, seed: np.random.SeedSequence, workers: Workers) -> Filter:
-    filter = _filter(draws, constants.FEWEST_PARTICLES)
+def for_evidence(problem: Problem, draws: Draws, seed: np.random.SeedSequence, workers: Workers) -> Filter:
+    filter = _filter(problem, draws, constants.FEWEST_PARTICLES)
     estimator = VarianceEstimator([Chain(filter.problem, child) for child in seed.spawn(STREAMS)], workers)
     centre = central(draws.values)[: len(filter.roles)]
     while filter.particles * filter.problem.steps < PARTICLE_STEPS:
