@@ -19,7 +19,7 @@ from ppl.mcmc.sampler import Sampler
 from ppl.mcmc.traces import Tick
 from ppl.models.bound import Bound
 from ppl.results.convergence import MOST_R_HAT, Verdict
-from ppl.results.diagnostics import spread_ess
+from ppl.results.diagnostics import Mapper, spread_ess
 from ppl.runtime.arrays import Floats
 from ppl.runtime.resources import cpu_limit
 
@@ -55,8 +55,8 @@ class Job:
             chain, draws, tick, thin, self.bound.kept_steps(self.states)
         ), chain.saved()
 
-    def judge(self, trace: Any, ess: float, tails: bool) -> Verdict:
-        return self.bound.judge(trace, self.states, ess, tails)
+    def judge(self, trace: Any, ess: float, tails: bool, mapper: Mapper) -> Verdict:
+        return self.bound.judge(trace, self.states, ess, tails, mapper)
 
 
 # This takes the chains' states, the number of draws and the thinning, and returns each chain's trace and new state.
@@ -116,7 +116,9 @@ class Sampling:
                 self._segment()
                 after_segment()
             self._room = None
-            verdict = self._job.judge(self.snapshot.trace, length.ess, tails=length.draws is None)
+            verdict = self._job.judge(
+                self.snapshot.trace, length.ess, length.draws is None, self._threads.map
+            )
             if length.draws is not None or self.snapshot.progress.finished or not self._goes_on(verdict):
                 self.snapshot = replace(
                     self.snapshot, progress=replace(self.snapshot.progress, finished=True)
@@ -131,7 +133,7 @@ class Sampling:
             and time.monotonic() > self._reported + SECONDS_BETWEEN_REPORTS
         ):
             began = time.monotonic()
-            self._note(self._job.judge(snapshot.trace, self._length.ess, tails=False))
+            self._note(self._job.judge(snapshot.trace, self._length.ess, False, self._threads.map))
             self._reported = time.monotonic() + 20 * (time.monotonic() - began)
         total = progress.done + progress.pending * progress.thin
         self._threads.phase(self._status, progress.done * self._chains, total * self._chains)
@@ -206,11 +208,11 @@ class Sampling:
 
     def _spread_ess(self, values: Floats) -> float:
         """The least ESS of an sd, among the continuous parameters and the logs of the positive ones."""
-        least = math.inf
+        lowest, plain, positive = values.min(axis=(0, 1)), [], []
         for index, item in enumerate(self._job.bound.program.unknowns):
             if item.is_parameter and not item.range.whole:
-                draws = values[..., index]
-                least = min(least, spread_ess(draws))
-                if draws.min() > 0 and (item.range.lower, item.range.upper) == (0, math.inf):
-                    least = min(least, spread_ess(np.log(draws)))
-        return least
+                plain.append(values[..., index])
+                if lowest[index] > 0 and (item.range.lower, item.range.upper) == (0, math.inf):
+                    positive.append(values[..., index])
+        found = [*spread_ess(plain, self._threads.map), *spread_ess(positive, self._threads.map, logs=True)]
+        return float(min(found, default=math.inf))

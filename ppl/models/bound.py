@@ -17,6 +17,7 @@ from ppl.likelihoods.interface import Likelihood
 from ppl.mcmc.sampler import NO_STEPS
 from ppl.results.assembly import PER_DRAW, Datasets, Labels, dataset
 from ppl.results.convergence import Verdict
+from ppl.results.diagnostics import Mapper
 from ppl.runtime.arrays import Floats, Integers
 from ppl.storage import keys
 from ppl.storage.schema import Schema
@@ -113,7 +114,7 @@ class Bound(ABC):
         return NO_STEPS
 
     @abstractmethod
-    def judge(self, trace: Any, states: bool, ess: float, tails: bool) -> Verdict: ...
+    def judge(self, trace: Any, states: bool, ess: float, tails: bool, mapper: Mapper = map) -> Verdict: ...
 
     @abstractmethod
     def datasets(self, trace: Any, tightness: Mapping[str, float], states: bool) -> Datasets: ...

@@ -17,6 +17,7 @@ from ppl.mcmc.records import MixtureTrace
 from ppl.models.bound import Bound, Filtered, Simulated
 from ppl.results.assembly import PER_DRAW, Datasets, dataset, draw_axes, gathered, parameters_in, sample_stats
 from ppl.results.convergence import Verdict, Watched, judge, watched_values
+from ppl.results.diagnostics import Mapper
 from ppl.runtime.arrays import Floats
 from ppl.storage import keys, schema
 from ppl.storage.schema import STREAM, Field, Schema, floats
@@ -106,13 +107,15 @@ class BoundMixture(Bound):
     def particle_bytes(self) -> int:
         return 4 * len(self.table)
 
-    def judge(self, trace: MixtureTrace, states: bool, ess: float, tails: bool) -> Verdict:
+    def judge(
+        self, trace: MixtureTrace, states: bool, ess: float, tails: bool, mapper: Mapper = map
+    ) -> Verdict:
         """Each co-clustering probability must also be as precise as `ess` tosses of a fair coin would make it."""
         from ppl.likelihoods.mixture.pairs import sample_of_rows, spaced, together_with_error
 
         features = {"clusters": trace.clusters, "the share of pairs in one cluster": trace.paired_share}
         watched = [Watched(name, draws.astype(float), False) for name, draws in features.items()]
-        verdict = judge(watched_values(self.program, trace.values) + watched, ess, tails)
+        verdict = judge(watched_values(self.program, trace.values) + watched, ess, tails, mapper)
         (chains, draws) = trace.clusters.shape
         errors = together_with_error(trace.labels[:, spaced(draws, int(DRAWS_FOR_PAIRS * ess / chains) + 8)])[
             1

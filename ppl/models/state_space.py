@@ -23,6 +23,7 @@ from ppl.models.bound import Bound, Filtered, Simulated
 from ppl.models.unknowns import tightness_for
 from ppl.results.assembly import Datasets, assemble, states_by_row
 from ppl.results.convergence import Verdict, Watched, judge, watched_values
+from ppl.results.diagnostics import Mapper
 from ppl.runtime.arrays import Floats, Integers
 from ppl.storage import keys
 from ppl.storage.schema import STREAM, Field, Schema, floats, length
@@ -152,7 +153,7 @@ class BoundStateSpace(Bound):
     def _between_rows(self) -> Integers:
         return np.flatnonzero(~np.isin(self.kept_steps(True), row_steps(self.table)))
 
-    def judge(self, trace: Trace, states: bool, ess: float, tails: bool) -> Verdict:
+    def judge(self, trace: Trace, states: bool, ess: float, tails: bool, mapper: Mapper = map) -> Verdict:
         watched, kept = watched_values(self.program, trace.values), self.kept_steps(states)
         for step in filter(None, self._judged):
             at, row = np.searchsorted(kept, step), int(self.table[step, 0])
@@ -161,7 +162,7 @@ class BoundStateSpace(Bound):
                     state.definition.unsolved or state.definition
                 ).random and state.definition.suffix != INNOVATION:
                     watched.append(Watched(state.label_at(row), trace.paths[:, :, at, place], False))
-        return judge(watched, ess, tails)
+        return judge(watched, ess, tails, mapper)
 
     def datasets(self, trace: Trace, tightness: Mapping[str, float], states: bool) -> Datasets:
         return assemble(self.kernels.layout, trace, tightness, self.labels, self._at_rows if states else None)

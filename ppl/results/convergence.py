@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ppl.language.matrix_laws import is_free, is_matrix
 from ppl.language.program import Program
-from ppl.results.diagnostics import diagnose
+from ppl.results.diagnostics import Mapper, regrouped, statistics
 from ppl.runtime.arrays import Floats
 
 MOST_R_HAT = 1.01
@@ -30,27 +30,34 @@ class Verdict:
     shortfalls: tuple[str, ...]  # a description of each failure, with the worst first
 
 
-def judge(watched: Sequence[Watched], ess: float, tails: bool) -> Verdict:
+def judge(watched: Sequence[Watched], ess: float, tails: bool, mapper: Mapper = map) -> Verdict:
     """Compare each quantity's bulk ESS and R-hat with their targets.
 
     With `tails`, the tail ESS of continuous parameters, at the 5% and 95% quantiles, must reach `ess` too.
     """
     findings: list[tuple[float, float, str]] = []
-    for item in watched:
-        found = diagnose(item.draws)
-        if math.isnan(found.ess_bulk):
-            if item.must_move or (np.isfinite(item.draws).all() and np.ptp(item.draws) > 0):
-                findings.append((0.0, math.inf, f"{item.name} has too few distinct draws to judge"))
-            continue
-        least = min(found.ess_bulk, found.ess_tail) if tails and item.must_move else found.ess_bulk
-        kind = "ESS" if least == found.ess_bulk else "tail ESS"
-        r_hat = 1.0 if math.isnan(found.r_hat) else found.r_hat
-        findings.append((least, r_hat, f"{item.name} has {kind} {least:.0f} and R-hat {r_hat:.4g}"))
+    for with_tails in (False, True):
+        group = [item for item in watched if (tails and item.must_move) == with_tails]
+        names = ["r_hat", "ess_bulk", *["ess_tail"] * with_tails]
+        found = statistics([item.draws for item in group], names, mapper)
+        for item, (r_hat, *sizes) in zip(group, found.tolist(), strict=True):
+            if math.isnan(sizes[0]):
+                if item.must_move or (np.isfinite(item.draws).all() and np.ptp(item.draws) > 0):
+                    findings.append((0.0, math.inf, f"{item.name} has too few distinct draws to judge"))
+                continue
+            least, r_hat = min(sizes), 1.0 if math.isnan(r_hat) else r_hat
+            kind = "ESS" if least == sizes[0] else "tail ESS"
+            findings.append((least, r_hat, f"{item.name} has {kind} {least:.0f} and R-hat {r_hat:.4g}"))
     return Verdict(
         min((finding[0] for finding in findings), default=math.inf),
         max((finding[1] for finding in findings), default=1.0),
         tuple(text for least, r_hat, text in sorted(findings) if least < ess or r_hat >= MOST_R_HAT),
     )
+
+
+def by_walker(watched: Sequence[Watched], walkers: int, interleaved: bool = True) -> list[Watched]:
+    """The same draws for `judge`, with each of a chain's walkers as a shorter chain of its own."""
+    return [replace(item, draws=regrouped(item.draws, walkers, interleaved)) for item in watched]
 
 
 def complaint(verdict: Verdict, ess: float, advice: list[str], fixed_length: bool) -> str:
@@ -88,10 +95,13 @@ def watched_values(program: Program, values: Floats) -> list[Watched]:
 
 def at_the_limits(program: Program, values: Floats) -> Iterator[str]:
     """A warning for each unknown whose draws reach the limits of floating point."""
+    lowest, highest = values.min(axis=(0, 1)), values.max(axis=(0, 1))
     for index, unknown in enumerate(program.unknowns):
-        sizes = abs(values[..., index])
-        if sizes.max() > 1 / SMALLEST_ORDINARY or (
-            unknown.range.open_lower and sizes.min() < SMALLEST_ORDINARY
+        least, most = lowest[index], highest[index]
+        if max(most, -least) > 1 / SMALLEST_ORDINARY or (
+            unknown.range.open_lower
+            and least < SMALLEST_ORDINARY
+            and abs(values[..., index]).min() < SMALLEST_ORDINARY
         ):
             yield (
                 f"{unknown.label} reaches the limits of floating point, so its posterior is cut off there. "

@@ -1,13 +1,29 @@
-"""Bulk and tail effective sample sizes, and rank-normalised split R-hat (Vehtari et al. 2021), computed by ArviZ."""
+"""Bulk and tail effective sample sizes, and rank-normalised split R-hat (Vehtari et al. 2021), with ArviZ's numbers.
+
+Quantities are taken in chunks that fit in the processor's cache. A chunk is (quantities, chains, draws).
+"""
 
 import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from ppl.results.effective_size import Variances, split_chains
+from ppl.results.ranks import Ranking
 from ppl.runtime.arrays import Floats
 
 FEWEST_DRAWS = 8
+CHUNK_NUMBERS = 100_000
+TAILS = (0.05, 0.95)
+MOMENTS = ("mean", "sd", "q05", "q50", "q95")
+DIAGNOSTICS = ("mcse", "ess_bulk", "ess_tail", "r_hat")
+
+# Each quantity's draws, by (chains, draws). All have the same shape.
+Quantities = Sequence[Floats] | Floats
+# The built-in `map`, or one that uses threads.
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 
 @dataclass(frozen=True)
@@ -20,35 +36,148 @@ class Diagnosis:
     r_hat: float = math.nan
 
 
-def spread_ess(draws: Floats) -> float:
-    """The number of independent Normal draws that would estimate their sd as precisely as these draws do theirs.
-
-    With s the squares of the standardised draws, it is 2 ESS(s) / Var(s), since Var(s) is 2 for a Normal.
-    """
-    from arviz_stats.base import array_stats
-
-    with np.errstate(all="ignore"):
-        squares = ((draws - draws.mean()) / draws.std()) ** 2
-        if not np.isfinite(squares).all() or draws.shape[1] < FEWEST_DRAWS:
-            return math.inf
-        return float(2 * array_stats.ess(squares, method="mean") / squares.var())
-
-
 def diagnose(draws: Floats) -> Diagnosis:
     """The diagnostics of one quantity, from its draws by (chains, draws)."""
-    from arviz_stats.base import array_stats  # slow to import
+    return Diagnosis(*statistics([draws], DIAGNOSTICS)[0].tolist())
 
-    if draws.shape[1] < FEWEST_DRAWS or not np.isfinite(draws).all() or draws.min() == draws.max():
-        return Diagnosis()
-    # ArviZ takes anything that varies by under 1e-15 for a constant.
-    spread = float(np.ptp(draws))
-    draws = (draws - draws.min()) / spread
-    half = draws.shape[1] // 2
-    several = draws if len(draws) > 1 else draws[0, : 2 * half].reshape(2, half)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return Diagnosis(
-            float(array_stats.mcse(draws, method="mean")) * spread,
-            float(array_stats.ess(draws, method="bulk")),
-            float(array_stats.ess(draws, method="tail", prob=(0.05, 0.95))),
-            float(array_stats.rhat(several)),
-        )
+
+def statistics(quantities: Quantities, names: Sequence[str], mapper: Mapper = map) -> Floats:
+    """The named MOMENTS and DIAGNOSTICS, by (quantities, names). What is not named is not computed."""
+
+    def of_chunk(series: Floats) -> Floats:
+        chunk = _Chunk(series)
+        found = np.full((len(series), len(names)), np.nan)
+        for column, name in enumerate(names):
+            if name in MOMENTS:
+                found[:, column] = getattr(chunk, name)()
+            elif chunk.usable.any():
+                found[chunk.usable, column] = getattr(chunk, name)()[chunk.usable]
+        return found
+
+    return np.concatenate([np.empty((0, len(names))), *_by_chunk(of_chunk, quantities, mapper)])
+
+
+def effective_sizes(draws: Floats, mapper: Mapper = map) -> Floats:
+    """The ESS of each mean, without ranks, from (chains, draws, quantities). It is NaN where a `Diagnosis` is."""
+    return statistics(np.moveaxis(draws, 2, 0), ["ess_mean"], mapper)[:, 0]
+
+
+def regrouped(draws: Floats, walkers: int, interleaved: bool = True) -> Floats:
+    """(chains, draws, ...) as `walkers` times as many shorter chains. The first few draws are dropped if need be.
+
+    If the walkers are `interleaved` they take turns draw by draw, and otherwise each has a stretch of the chain.
+    """
+    (chains, count), rest = draws.shape[:2], draws.shape[2:]
+    length = count // walkers
+    draws = draws[:, count - length * walkers :]
+    if interleaved:
+        draws = draws.reshape(chains, length, walkers, *rest).swapaxes(1, 2)
+    return draws.reshape(chains * walkers, length, *rest)
+
+
+def spread_ess(quantities: Quantities, mapper: Mapper = map, logs: bool = False) -> Floats:
+    """The number of independent Normal draws that would estimate their sd as precisely as each quantity's do theirs.
+
+    With s the squares of the standardised draws, or `logs`, it is 2 ESS(s) / Var(s), since Var(s) is 2 for a Normal.
+    """
+
+    def of_chunk(series: Floats) -> Floats:
+        if series.shape[2] < FEWEST_DRAWS:
+            return np.full(len(series), math.inf)
+        if logs:
+            np.log(series, out=series)
+        series -= series.mean(axis=(1, 2), keepdims=True)
+        series *= series
+        series /= series.mean(axis=(1, 2), keepdims=True)
+        variances = series.var(axis=(1, 2))
+        found = 2 * Variances(split_chains(series)).ess() / variances
+        return np.where(np.isnan(found), math.inf, found)
+
+    return np.concatenate([np.empty(0), *_by_chunk(of_chunk, quantities, mapper)])
+
+
+def _by_chunk(task: Callable[[Floats], Floats], quantities: Quantities, mapper: Mapper) -> Iterable[Floats]:
+    """The task's results, each from a copy of a few quantities. The chunks do not depend on the threads."""
+    if not len(quantities):
+        return []
+    size = max(1, CHUNK_NUMBERS // max(quantities[0].size, 1))
+    # Once glibc has freed a block this large, it stops handing each chunk's scratch back to the system. Faulting
+    # those pages in again took a third of the time.
+    np.empty(30 * CHUNK_NUMBERS)
+
+    def run(first: int) -> Floats:
+        with np.errstate(all="ignore"):
+            return task(np.array(quantities[first : first + size], np.float64, order="C"))
+
+    return (mapper if len(quantities) > size else map)(run, range(0, len(quantities), size))
+
+
+class _Chunk:
+    """The statistics of a few quantities. Each method gives a number for each quantity."""
+
+    def __init__(self, series: Floats) -> None:
+        self._series, self._rows = series, series.reshape(len(series), -1)
+        self._least, self._most = self._rows.min(axis=1), self._rows.max(axis=1)
+        finite = np.isfinite(self._least) & np.isfinite(self._most)
+        self.usable = finite & (self._least < self._most) & (series.shape[2] >= FEWEST_DRAWS)
+        # functools.cached_property would hold one lock for all threads before Python 3.12.
+        self._ranked: Ranking | None = None
+        self._sorted: Floats | None = None
+
+    def _ranking(self) -> Ranking:
+        self._ranked = self._ranked or Ranking(split_chains(self._series))
+        return self._ranked
+
+    def _quantile(self, level: float) -> Floats:
+        if self._sorted is None:
+            whole = self._series.shape[2] % 2 == 0
+            self._sorted = self._ranking().ordered if whole and self.usable.any() else np.sort(self._rows)
+        below, share = divmod((self._rows.shape[1] - 1) * level, 1)
+        lower, upper = self._sorted[:, int(below) :][:, :2][:, [0, -1]].T
+        # numpy's interpolation to the last bit, since draws are compared with it.
+        gap = upper - lower
+        found = lower + gap * share if share < 0.5 else upper - gap * (1 - share)
+        return np.where(np.isnan(self._most), np.nan, found)
+
+    def _scaled(self) -> Floats:
+        """The draws within [0, 1], so that no square overflows or underflows."""
+        return (self._series - self._least[:, None, None]) / (self._most - self._least)[:, None, None]
+
+    def mean(self) -> Floats:
+        return self._rows.mean(axis=1)
+
+    def sd(self) -> Floats:
+        return self._rows.std(axis=1, ddof=1) if self._rows.shape[1] > 1 else np.full(len(self._rows), np.nan)
+
+    def q05(self) -> Floats:
+        return self._quantile(0.05)
+
+    def q50(self) -> Floats:
+        return self._quantile(0.5)
+
+    def q95(self) -> Floats:
+        return self._quantile(0.95)
+
+    def ess_mean(self) -> Floats:
+        return Variances(split_chains(self._scaled())).ess()
+
+    def mcse(self) -> Floats:
+        scaled = self._scaled()
+        sds = scaled.std(axis=(1, 2), ddof=1) * (self._most - self._least)
+        return sds / np.sqrt(Variances(split_chains(scaled)).ess())
+
+    def ess_bulk(self) -> Floats:
+        return self._ranking().bulk.ess()
+
+    def ess_tail(self) -> Floats:
+        below = np.concatenate([self._series <= self._quantile(level)[:, None, None] for level in TAILS])
+        return Variances(split_chains(below).astype(np.float64)).ess().reshape(len(TAILS), -1).min(axis=0)
+
+    def r_hat(self) -> Floats:
+        """One chain is judged as two: its halves."""
+        count, chains, draws = self._series.shape
+        if chains > 1:
+            ranking = self._ranking()
+        else:
+            ranking = Ranking(split_chains(self._series[..., : draws // 2 * 2].reshape(count, 2, -1)))
+        return np.fmax(ranking.bulk.r_hat(), ranking.folded().r_hat())

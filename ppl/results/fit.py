@@ -1,11 +1,10 @@
 """The result of `infer`."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import asdict
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -13,9 +12,10 @@ from ppl.errors import InferenceError, ModelError
 from ppl.language.matrix_laws import repeated_elements
 from ppl.mcmc.plan import Plan
 from ppl.results.assembly import elements
-from ppl.results.diagnostics import diagnose
+from ppl.results.diagnostics import DIAGNOSTICS, MOMENTS, statistics
+from ppl.runtime.resources import available_cores
 
-SUMMARY_COLUMNS = ("mean", "sd", "q05", "q50", "q95", "mcse", "ess_bulk", "ess_tail", "r_hat")
+SUMMARY_COLUMNS = (*MOMENTS, *DIAGNOSTICS)
 SUMMARY_FORMATS = dict.fromkeys(SUMMARY_COLUMNS, ".4g") | {
     "mcse": ".2g",
     "ess_bulk": ".0f",
@@ -56,7 +56,9 @@ class Fit:
         return set()
 
     def _scalars(self) -> dict[str, Any]:
-        arrays = ((name, self.posterior[name].to_numpy().astype(np.float64)) for name in self._parameters)
+        arrays = (
+            (name, self.posterior[name].to_numpy().astype(float, copy=False)) for name in self._parameters
+        )
         pairs, repeated = (
             (pair for name, values in arrays for pair in elements(name, values, 2)),
             self._repeated(),
@@ -68,13 +70,9 @@ class Fit:
 
         An LKJ, Wishart or InverseWishart matrix has a row for each free element of its upper triangle.
         """
-        rows, scalars = [], self._scalars()
-        for draws in scalars.values():
-            with np.errstate(invalid="ignore", over="ignore"):
-                moments = [draws.mean(), draws.std(ddof=1) if draws.size > 1 else np.nan]
-                rows.append(
-                    [*moments, *np.quantile(draws, [0.05, 0.5, 0.95]), *asdict(diagnose(draws)).values()]
-                )
+        scalars = self._scalars()
+        with ThreadPoolExecutor(available_cores()) as pool:
+            rows = statistics(list(scalars.values()), SUMMARY_COLUMNS, pool.map)
         summary = pd.DataFrame(rows, index=list(scalars), columns=list(SUMMARY_COLUMNS), dtype=float)
         fixed = self._source.record.problem["fixed"] if self._source else {}
         summary.attrs["fixed"] = [label for label in scalars if label in fixed]
