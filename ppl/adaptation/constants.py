@@ -73,6 +73,12 @@ LEAST_TAIL_WEIGHT = 0.04
 # draws for each coordinate.
 EM_COMPONENTS, EM_ROUNDS, EM_DRAWS = 3, 25, 40
 
+# Many coordinates.
+# Beyond this many, a regression or a covariance from a few thousand draws has too much noise to be used as it is.
+MANY_COORDINATES = 32
+# Positions are scored in batches of at most this many numbers, 16 MB.
+BATCH_NUMBERS = 2_000_000
+
 # Choosing a method.
 # Tuning is costly, so a further method is tried only if the best so far is slow: if its autocorrelation time is over
 # SLOW_TIME, or is over QUICK_TIME in a run of over about 40 seconds.

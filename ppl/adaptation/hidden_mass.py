@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ppl.adaptation.constants import BATCH_NUMBERS, MANY_COORDINATES, MOST_FITTED
 from ppl.adaptation.tails import (
     DIRECTIONS,
     EDGE,
@@ -53,6 +54,8 @@ class Stage(NamedTuple):
 BUDGET, FEWEST_PARTICLES = 0.05, 32
 # With fewer effective draws than this, the tails are too poorly located to check.
 FEWEST_TO_CHECK = 50
+# Only the worst tail is reported, so only this many of the worst pass to the next stage.
+MOST_SUSPECTS = 2 * MANY_COORDINATES
 STAGES = (Stage(4, 1, 0.5), Stage(16, 2, 0.7), Stage(64, 4, 1.0), Stage(64, 8, 1.0))
 
 
@@ -104,11 +107,16 @@ def find_hidden_mass(
     """
     first = filters(1)
     coordinates = first.first.coordinates
+    size = len(coordinates.unknowns)
+    if many := size > MANY_COORDINATES:
+        values = values[:: -(-len(values) // MOST_FITTED)]
     draws = positions_of(coordinates, values, random)
     draws = draws[np.isfinite(draws).all(axis=1)]
     if len(draws) < MOST_DRAWS_HIDDEN:
         return None
-    limit = max(MOST_HIDDEN, MOST_DRAWS_HIDDEN / min(ess, len(draws)))
+    # The mass beyond a tail's last draw is exponential, so the largest among many tails grows as their log.
+    ess = min(ess, len(draws))
+    limit = max(MOST_HIDDEN, (MOST_DRAWS_HIDDEN + math.log(max(size / MANY_COORDINATES, 1))) / ess)
     suspects: dict[Tail, int] = dict.fromkeys(all_tails(draws.shape[1]), -1)
     hardest = _hardest_draws(first.first, draws, random) if first.witness else draws[:0]
     shortfall, masses = math.inf if first.witness else 0.0, np.empty(0)
@@ -119,15 +127,20 @@ def find_hidden_mass(
         if shortfall:
             shortfall = _shortfall(own, hardest, stage)
         if suspects:
-            probes = probes_beyond(draws, list(suspects), stage.probes, random)
-            if stage is STAGES[0]:
-                by_direction = _masses(own, probes)
-                suspects = dict(zip(suspects, by_direction.argmax(axis=1).tolist(), strict=True))
-                masses = by_direction.max(axis=1)
-            else:
-                best = probes.points[np.arange(len(suspects)), list(suspects.values()), None]
-                masses = _masses(own, probes._replace(points=best), RUNS_AT_PROBES)[:, 0]
+            parts, tails = [], list(suspects)
+            batch = max(MOST_SUSPECTS, BATCH_NUMBERS // (DIRECTIONS * stage.probes * size))
+            for some in (tails[begin : begin + batch] for begin in range(0, len(tails), batch)):
+                probes = probes_beyond(draws, some, stage.probes, random, ess if many else None)
+                if stage is STAGES[0]:
+                    by_direction = _masses(own, probes)
+                    suspects.update(zip(some, by_direction.argmax(axis=1).tolist(), strict=True))
+                    parts.append(by_direction.max(axis=1))
+                else:
+                    best = probes.points[np.arange(len(some)), [suspects[tail] for tail in some], None]
+                    parts.append(_masses(own, probes._replace(points=best), RUNS_AT_PROBES)[:, 0])
+            masses = np.concatenate(parts)
             kept = masses > stage.suspicion * limit
+            kept[np.argsort(-masses)[MOST_SUSPECTS:]] = False
             suspects = {tail: way for (tail, way), stays in zip(suspects.items(), kept, strict=True) if stays}
             masses = masses[kept]
     if suspects:

@@ -57,9 +57,30 @@ def outer_draws(draws: Floats, random: np.random.Generator) -> Floats:
     return draws[random.permutation(np.unique(ends))[:MOST_OUTER_DRAWS]]
 
 
-def probes_beyond(draws: Floats, tails: Sequence[Tail], count: int, random: np.random.Generator) -> Probes:
-    """Draw `count` probes in each direction of each tail. `draws` is (draws, coordinates), and unconstrained."""
-    return Probes(*map(np.array, zip(*(_probe(draws, tail, count, random) for tail in tails), strict=True)))
+def probes_beyond(
+    draws: Floats, tails: Sequence[Tail], count: int, random: np.random.Generator, ess: float | None = None
+) -> Probes:
+    """Draw `count` probes in each direction of each tail. `draws` is (draws, coordinates), and unconstrained.
+
+    Give the draws' `ess` if the coordinates are many. The line through the outer draws would be mostly noise, so it
+    then leaves the regression only in those coordinates where it clearly differs.
+    """
+    signs, coordinates = np.array([tail.sign for tail in tails]), [tail.coordinate for tail in tails]
+    if ess is None:
+        slopes, noise = (
+            np.array([_slopes(draws, tail.sign * draws[:, tail.coordinate]) for tail in tails]),
+            None,
+        )
+    else:
+        centred = draws - draws.mean(axis=0)
+        distinct, places = np.unique(coordinates, return_inverse=True)
+        products = (centred[:, distinct].T @ centred)[places]
+        squares = np.einsum("dc,dc->c", centred, centred)
+        slopes = products * (signs / squares[coordinates])[:, None]
+        # About the largest error that chance leaves in any coordinate's mean over the outer draws.
+        noise = np.sqrt(squares / len(draws) * 2 * math.log(draws.shape[1]) / ((1 - SLAB_END) * ess))
+    probes = (_probe(draws, tail, own, noise, count, random) for tail, own in zip(tails, slopes, strict=True))
+    return Probes(*map(np.array, zip(*probes, strict=True)))
 
 
 def covering(draws: Floats, tail: Tail, points: Floats, log_masses: Floats) -> tuple[Floats, Floats]:
@@ -83,7 +104,9 @@ def _slopes(draws: Floats, along: Floats) -> Floats:
     return offsets @ (draws - draws.mean(axis=0)) / (offsets @ offsets)
 
 
-def _probe(draws: Floats, tail: Tail, count: int, random: np.random.Generator) -> tuple[Floats, ...]:
+def _probe(
+    draws: Floats, tail: Tail, slopes: Floats, noise: Floats | None, count: int, random: np.random.Generator
+) -> tuple[Floats, ...]:
     along = tail.sign * draws[:, tail.coordinate]
     median, start, ninth_decile, end, edge = np.quantile(
         along, [0.5, SLAB_START, 0.9, SLAB_END, EDGE], method="higher"
@@ -103,10 +126,12 @@ def _probe(draws: Floats, tail: Tail, count: int, random: np.random.Generator) -
     sources, inner, outer = draws[picked], draws[slab].mean(axis=0), draws[outermost].mean(axis=0)
     inner_place, outer_place = along[slab].mean(), along[outermost].mean()
     local = (outer - inner) / (outer_place - inner_place)
+    if noise is not None:
+        local = np.where(abs(local - slopes) * (outer_place - inner_place) > noise, local, slopes)
     at_outer = sources + np.outer(outer_place - along[picked], local)
     points = [
         # The regression of all the draws has the least noise, which matters in many dimensions.
-        sources + np.outer(reached - along[picked], _slopes(draws, along)),
+        sources + np.outer(reached - along[picked], slopes),
         # The line through the outer draws follows a curved ridge.
         at_outer + np.outer(reached - outer_place, local),
         # The other coordinates level off where this one ceases to matter, as when a scale goes to zero.

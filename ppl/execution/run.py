@@ -43,6 +43,7 @@ UNFINISHED = (
 # Each use of a fit has random numbers of its own.
 FORECAST, REPLICATE, EVIDENCE, PRIOR, FILTER_ESS, CHECK = range(2, 8)
 FEWEST_PRIOR_DRAWS, MOST_PRIOR_DRAWS, MOST_PRIOR_NUMBERS = 1000, 20_000, 5_000_000
+PART_BYTES, MOST_CENTRAL_NUMBERS = 16_000_000, 500_000
 
 
 @contextmanager
@@ -63,9 +64,12 @@ def explained_failures() -> Iterator[None]:
 
 
 def require_memory(bound: Bound, chains: int, draws: float, states: bool, particles: int | None) -> None:
-    """The draws are held twice while they are joined, and each chain and thread has a filter's paths."""
-    each = bound.draw_bytes(states) + 24 * len(bound.program.values) + 40
-    require_bytes(2.0 * chains * draws * each, "Use fewer draws with a larger thin, or states=False.")
+    """For the draws of a finished fit, and for a filter's paths in each chain and thread.
+
+    A trace has the values, the unknowns twice more and a few statistics, and the posterior has the values again.
+    """
+    each = bound.held_bytes(states) + 16 * (len(bound.program.values) + len(bound.program.unknowns)) + 40
+    require_bytes(chains * draws * each, "Use fewer draws with a larger thin, or states=False.")
     require_bytes(2.0 * (particles or 0) * bound.particle_bytes, "Use fewer particles.")
 
 
@@ -125,9 +129,20 @@ class Run:
     def _work_at(self, iterations: int) -> float:
         return self.record.tuning_work + len(self.record.chains) * iterations * self.job.sampler.work
 
-    def trace(self) -> Any:
+    def trace(self, draws: Any = slice(None), only_ends: bool = False) -> Any:
+        """These draws of each chain, with a copy of their paths; or with only the steps that a forecast reads."""
         assert self.record.trace
-        return self.bound.whole_trace(self.record.trace, self.datasets.posterior, self._states)
+        stored = {
+            key: item[:, draws] if np.ndim(item) > 1 else item for key, item in self.record.trace.items()
+        }
+        return self.bound.whole_trace(
+            stored, self.datasets.posterior.isel(draw=draws), self._states, only_ends
+        )
+
+    def _trace_in_parts(self) -> Iterator[Any]:
+        plan = self.record.plan
+        size = max(1, PART_BYTES // max(1, plan.chains * self.bound.draw_bytes(self._states)))
+        return (self.trace(slice(first, first + size)) for first in range(0, plan.draws, size))
 
     def _draws(self, trace: Any, work: float) -> Draws:
         record = self.record
@@ -165,9 +180,9 @@ class Run:
         segments = (
             on_threads(self.job, threads) if client is None else on_cluster(client, self.record, threads)
         )
-        snapshot = Snapshot(self.record.chains, progress, self.trace() if self._datasets else None)
-        sampling = Sampling(self.job, length, snapshot, segments, threads)
-        del snapshot
+        sampling = Sampling(self.job, length, Snapshot(self.record.chains, progress), segments, threads)
+        if self._datasets:
+            sampling.take_up(self._trace_in_parts(), self.record.plan.draws)
 
         def keep(verdict: Verdict | None, finding: str | None = None) -> Request | None:
             reached, again = self._at(sampling.snapshot, verdict, length, finding), None
@@ -298,15 +313,17 @@ class Run:
 
     def forecast(self, steps: Any, inputs: Any, times: Any, seed: Any) -> xr.Dataset:
         with explained_failures():
-            return self.bound.forecast(self.trace(), self._seed(seed, FORECAST), steps, inputs, times)
+            return self.bound.forecast(
+                self.trace(only_ends=True), self._seed(seed, FORECAST), steps, inputs, times
+            )
 
     @explained_failures()
     def replicate(self, draws: Any, seed: Any) -> xr.Dataset:
-        kept, trace = self.plan.draws, self.trace()
+        kept = self.plan.draws
         chosen = np.unique(
             np.linspace(0, kept - 1, min(arguments.optional_whole("draws", draws) or kept, kept)).astype(int)
         )
-        trace = trace._make(array[:, chosen] for array in trace)
+        trace = self.trace(chosen if len(chosen) < kept else slice(None))
         variables = self.bound.replicate(trace, self._states, self._seed(seed, REPLICATE))
         return self.bound.by_draw(variables, chosen, self.bound.labels.rows)
 
@@ -315,7 +332,10 @@ class Run:
 
         wanted, seed = arguments.positive("error", error), self._seed(seed, EVIDENCE)
         with explained_failures(), Threads(available_cores(), progress=False) as threads:
-            draws, random = self._draws(self.trace(), self.work), np.random.default_rng(seed.spawn(1)[0])
+            draws, random = (
+                self._draws(self.trace(only_ends=True), self.work),
+                np.random.default_rng(seed.spawn(1)[0]),
+            )
             likelihood, doubt = self.method.evidence_likelihood(draws, seed, threads)
             estimate, error, few = log_evidence(
                 Posterior.of(likelihood, seed, threads), draws.values, wanted, random
@@ -328,7 +348,8 @@ class Run:
     @property
     def _centre(self) -> Floats:
         assert self.record.trace
-        return central(np.concatenate(self.record.trace["values"]))
+        values = self.record.trace["values"]
+        return central(np.concatenate(values[:, :: 1 + values.size // MOST_CENTRAL_NUMBERS]))
 
     @explained_failures()
     def prior_draws(self) -> Mapping[str, Floats]:

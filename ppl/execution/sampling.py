@@ -6,13 +6,14 @@ run is a `Snapshot`, from which any process continues to the same draws.
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ppl.execution.record import Progress
+from ppl.execution.room import Room
 from ppl.execution.threads import Threads
 from ppl.mcmc.problem import ChainState
 from ppl.mcmc.sampler import Sampler
@@ -96,13 +97,31 @@ class Sampling:
         self._job, self._length, self._segments, self._threads = job, length, segments, threads
         # The snapshot is only ever replaced whole, so an interruption leaves it consistent.
         self.snapshot = snapshot
-        self._room: list[Any] | None = None
         self._chains, self._status, self._reported = len(snapshot.chains), "sampling", time.monotonic()
         cap = min(max(CAP_WORK / job.sampler.work, LEAST_CAP), MOST_CAP)
         self._cap = max(
             cap * max(1.0, length.ess / USUAL_ESS * 4 / self._chains),
             (length.thin or 1) * 4 * length.ess / self._chains,
         )
+        self._room = self._new_room()
+
+    @property
+    def _most_kept(self) -> float:
+        """The draws of a chain beyond which the trace is thinned, unless the user chose the thinning."""
+        draws = min(PATH_BYTES / self._job.bound.draw_bytes(True), MOST_KEPT)
+        return max(draws, 4 * self._length.ess, 100 * self._chains) / self._chains
+
+    def _new_room(self) -> Room:
+        length = self._length
+        most = self._cap / length.thin if length.thin else self._most_kept
+        return Room(math.ceil(most) + 1 if length.draws is None else 0)
+
+    def take_up(self, parts: Iterable[Any], draws: int) -> None:
+        """Start from earlier draws, which come as stacked traces of a few at a time."""
+        trace, needed = None, draws + self.snapshot.progress.pending
+        for part in parts:
+            trace = self._room.appended(trace, [*map(part._make, zip(*part, strict=True))], needed)
+        self.snapshot = replace(self.snapshot, trace=trace)
 
     def run(self, after_segment: Callable[[], None]) -> Verdict:
         length, progress = self._length, self.snapshot.progress
@@ -115,7 +134,6 @@ class Sampling:
             while self.snapshot.progress.pending:
                 self._segment()
                 after_segment()
-            self._room = None
             verdict = self._job.judge(
                 self.snapshot.trace, length.ess, length.draws is None, self._threads.map
             )
@@ -148,22 +166,8 @@ class Sampling:
         self.snapshot = Snapshot(chains, progress, self._appended(snapshot, traces))
 
     def _appended(self, snapshot: Snapshot, traces: Sequence[Any]) -> Any:
-        """The trace with a segment appended, as views of arrays that are allocated once for the whole round.
-
-        The part that an earlier snapshot refers to is never overwritten.
-        """
         kept = snapshot.trace.accepted.shape[1] if snapshot.trace else 0
-        if self._room is None:
-            length = kept + snapshot.progress.pending
-            self._room = [
-                np.empty((self._chains, length, *array.shape[1:]), array.dtype) for array in traces[0]
-            ]
-            for room, array in zip(self._room, snapshot.trace or (), strict=False):
-                room[:, :kept] = array
-        end = kept + len(traces[0].accepted)
-        for room, arrays in zip(self._room, zip(*traces, strict=True), strict=True):
-            np.stack(arrays, out=room[:, kept:end])
-        return traces[0]._make(room[:, :end] for room in self._room)
+        return self._room.appended(snapshot.trace, traces, kept + snapshot.progress.pending)
 
     def _note(self, verdict: Verdict) -> None:
         if verdict.ess < math.inf:
@@ -173,13 +177,10 @@ class Sampling:
 
     def _aim_for(self, goal: float) -> None:
         """Plan the next round to end at `goal` iterations, and thin the trace if it would grow too large."""
-        progress, trace, ess = self.snapshot.progress, self.snapshot.trace, self._length.ess
-        most_kept = (
-            max(min(PATH_BYTES / self._job.bound.draw_bytes(True), MOST_KEPT), 4 * ess, 100 * self._chains)
-            / self._chains
-        )
+        progress, trace = self.snapshot.progress, self.snapshot.trace
         thin = progress.thin
-        while self._length.thin is None and goal / thin > most_kept:
+        while self._length.thin is None and goal / thin > self._most_kept:
+            self._room = self._new_room()
             trace = trace and trace._make(array[:, (array.shape[1] - 1) % 2 :: 2] for array in trace)
             thin *= 2
         progress = replace(progress, thin=thin, pending=max(1, math.ceil((goal - progress.done) / thin)))

@@ -105,6 +105,10 @@ class Bound(ABC):
     def draw_bytes(self, states: bool) -> int:
         """The memory for the states or labels of one draw."""
 
+    def held_bytes(self, states: bool) -> int:
+        """That memory, with any copy that the datasets or the stored trace have to make."""
+        return self.draw_bytes(states)
+
     @property
     @abstractmethod
     def particle_bytes(self) -> int:
@@ -124,7 +128,10 @@ class Bound(ABC):
         """The trace under a file's keys, less what the posterior holds of it."""
 
     @abstractmethod
-    def whole_trace(self, stored: Mapping[str, Any], posterior: xr.Dataset, states: bool) -> Any: ...
+    def whole_trace(
+        self, stored: Mapping[str, Any], posterior: xr.Dataset, states: bool, only_ends: bool
+    ) -> Any:
+        """The inverse of `stored_trace`. With `only_ends`, a path may have only the steps that a forecast reads."""
 
     @abstractmethod
     def schema(self, record: Mapping[str, Any], lead: tuple[int, int]) -> Schema:

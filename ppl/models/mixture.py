@@ -141,7 +141,9 @@ class BoundMixture(Bound):
     def stored_trace(self, trace: MixtureTrace, states: bool) -> dict[str, Any]:
         return keys.MIXTURE_TRACE.stored(trace) | ({"labels": None} if states else {})
 
-    def whole_trace(self, stored: Mapping[str, Any], posterior: xr.Dataset, states: bool) -> MixtureTrace:
+    def whole_trace(
+        self, stored: Mapping[str, Any], posterior: xr.Dataset, states: bool, only_ends: bool
+    ) -> MixtureTrace:
         trace = MixtureTrace(**keys.MIXTURE_TRACE.fields(stored))
         return trace._replace(labels=posterior[self._name].to_numpy()) if states else trace
 

@@ -21,7 +21,7 @@ def predict_draws(
 ) -> float:
     """From each draw's values and the start of its path, fill in its table, and its states if there is room, at `rows`.
 
-    Returns 0, or a fault with that draw's values left in the context.
+    `tables` has only the first columns. Returns 0, or a fault with that draw's values left in the context.
     """
     for draw in range(values.shape[0]):
         copy(values[draw], context.values)
@@ -31,7 +31,7 @@ def predict_draws(
         if math.isnan(result):
             return result
         for row in range(rows.size):
-            copy(context.table[rows[row]], tables[draw, row])
+            copy(context.table[rows[row], : tables.shape[2]], tables[draw, row])
             if states.shape[0]:
                 copy(context.path[rows[row]], states[draw, row])
     return 0.0

@@ -35,19 +35,21 @@ def predict(
     program, problem, lead = bound.program, Problem(bound.kernels, table), values.shape[:2]
     rows, count, moving = row_steps(table), math.prod(lead), given > 0
     rows = rows[rows >= given]
+    observed = program.columns[: len(program.observations)]
+    # The inputs come after the observations, and are not copied for each draw.
+    width = max((problem.layout.columns.span(item.now).stop for item in observed), default=0)
     require_bytes(
-        16 * count * len(rows) * (table.shape[1] + moving * program.state_count),
+        16 * count * len(rows) * (width + moving * program.state_count),
         "Ask for fewer steps or draws.",
     )
     states = np.empty((count * moving, len(rows), program.state_count))
-    tables = np.empty((count, len(rows), table.shape[1]))
+    tables = np.empty((count, len(rows), width))
     chain = Chain(problem, seed)
     context = chain.context(problem, problem.knowledge([0] * len(program.unknowns)))
     flat = (np.ascontiguousarray(array.reshape(count, *array.shape[2:])) for array in (values, paths))
     result = predict_draws(bound.kernels.address("predict"), context, given, *flat, rows, states, tables)
     if math.isnan(result):
         raise failures.fault_error(problem, *failures.code_and_step(result), chain.values)
-    observed = program.columns[: len(program.observations)]
     variables = gathered(program, observed, problem.layout.columns, tables.reshape(*lead, *tables.shape[1:]))
     variables = {name: bound.decoded(name, np.ascontiguousarray(codes)) for name, codes in variables.items()}
     return (states_in(problem.layout, states.reshape(*lead, *states.shape[1:])) if moving else {}) | variables

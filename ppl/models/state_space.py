@@ -21,7 +21,7 @@ from ppl.mcmc.schemes import roles_given
 from ppl.models import predictions
 from ppl.models.bound import Bound, Filtered, Simulated
 from ppl.models.unknowns import tightness_for
-from ppl.results.assembly import Datasets, assemble, states_by_row
+from ppl.results.assembly import Datasets, as_slice, assemble, states_by_row
 from ppl.results.convergence import Verdict, Watched, judge, watched_values
 from ppl.results.diagnostics import Mapper
 from ppl.runtime.arrays import Floats, Integers
@@ -121,6 +121,14 @@ class BoundStateSpace(Bound):
     def draw_bytes(self, states: bool) -> int:
         return 8 * len(self.kept_steps(states)) * max(1, self.program.state_count)
 
+    def held_bytes(self, states: bool) -> int:
+        if not states:
+            return self.draw_bytes(states)
+        paths = np.empty((len(self.kept_steps(True)), self.program.state_count))
+        held = [*states_by_row(self.kernels.layout, paths[self._at_rows]).values(), paths[:, self._unshown]]
+        copied = sum(array.nbytes for array in held if not np.may_share_memory(array, paths))
+        return self.draw_bytes(states) + copied + paths[self._between_rows].nbytes
+
     @property
     def particle_bytes(self) -> int:
         return len(self.table) * (8 * self.program.state_count + 4)
@@ -144,10 +152,13 @@ class BoundStateSpace(Bound):
         return np.arange(len(self.table))[-predictions.steps_needed(self.program) :]
 
     @cached_property
+    def _row_places(self) -> Integers:
+        """Where the rows lie in whole paths."""
+        return np.searchsorted(self.kept_steps(True), row_steps(self.table))
+
+    @property
     def _at_rows(self) -> Any:
-        """Picks the rows from whole paths. It is a slice where it can be, which copies nothing."""
-        at = np.searchsorted(self.kept_steps(True), row_steps(self.table))
-        return slice(at[0], None) if at[-1] - at[0] + 1 == len(at) else at
+        return as_slice(self._row_places)
 
     @property
     def _between_rows(self) -> Integers:
@@ -167,11 +178,13 @@ class BoundStateSpace(Bound):
     def datasets(self, trace: Trace, tightness: Mapping[str, float], states: bool) -> Datasets:
         return assemble(self.kernels.layout, trace, tightness, self.labels, self._at_rows if states else None)
 
+    @cached_property
+    def _hidden_columns(self) -> Integers:
+        return np.flatnonzero([state.definition.hidden for state in scalars(self.program.transitions)])
+
     @property
-    def _unshown(self) -> list[int]:
-        return [
-            place for place, state in enumerate(scalars(self.program.transitions)) if state.definition.hidden
-        ]
+    def _unshown(self) -> Any:
+        return as_slice(self._hidden_columns)
 
     def stored_trace(self, trace: Trace, states: bool) -> dict[str, Any]:
         if not states:
@@ -179,18 +192,23 @@ class BoundStateSpace(Bound):
         early = np.ascontiguousarray(trace.paths[:, :, self._between_rows])
         return keys.TRACE.stored(trace) | {"paths": trace.paths[..., self._unshown], "early": early}
 
-    def whole_trace(self, stored: Mapping[str, Any], posterior: xr.Dataset, states: bool) -> Trace:
+    def whole_trace(
+        self, stored: Mapping[str, Any], posterior: xr.Dataset, states: bool, only_ends: bool
+    ) -> Trace:
         trace = Trace(**keys.TRACE.fields(stored))
         if not states:
             return trace
-        paths = np.empty((*trace.paths.shape[:3], self.program.state_count))
-        paths[:, :, self._between_rows], paths[..., self._unshown] = stored["early"], trace.paths
+        first = trace.paths.shape[2] - len(self._last_steps) if only_ends else 0
+        paths = np.empty((*trace.paths[:, :, first:].shape[:3], self.program.state_count))
+        early, row = (np.searchsorted(places, first) for places in (self._between_rows, self._row_places))
+        paths[:, :, self._between_rows[early:] - first] = stored["early"][:, :, early:]
+        paths[..., self._unshown] = trace.paths[:, :, first:]
+        at_rows = as_slice(self._row_places[row:] - first)
         for state, item in zip(self.program.states, self.program.transitions, strict=True):
             if not item.hidden:
-                own = posterior[state.name].to_numpy()[:, :, :, *selection(state.place)]
-                paths[:, :, self._at_rows, self.kernels.layout.states.span(state.now)] = own.reshape(
-                    *own.shape[:3], -1
-                )
+                own = posterior[state.name].to_numpy()[:, :, row:, *selection(state.place)]
+                columns = self.kernels.layout.states.span(state.now)
+                paths[:, :, at_rows, columns] = own.reshape(*own.shape[:3], columns.stop - columns.start)
         return trace._replace(paths=paths)
 
     def schema(self, record: Mapping[str, Any], lead: tuple[int, int]) -> Schema:
@@ -214,7 +232,7 @@ class BoundStateSpace(Bound):
             "positions": floats(*lead, moved),
             "overflow": Field(np.int64, lead, (-1, max(self.kernels.layout.faults))),
             "failed_solves": Field(np.int64, lead),
-            "paths": floats(*lead, kept, len(self._unshown) if whole else states),
+            "paths": floats(*lead, kept, len(self._hidden_columns) if whole else states),
         }
         if not whole:
             return {"chain": chain, "trace": trace}

@@ -11,9 +11,10 @@ import xarray as xr
 from ppl.codegen.layout import Layout, Slots
 from ppl.language.differential import is_differential
 from ppl.language.program import Definition, Program, Series, selection
-from ppl.runtime.arrays import Floats
+from ppl.runtime.arrays import Floats, Integers
 
 PER_DRAW = ("chain", "draw")
+GAP = -1
 
 
 @dataclass(frozen=True)
@@ -32,22 +33,39 @@ class Datasets:
     parameters: tuple[str, ...]  # the variables that a summary has
 
 
+def as_slice(indices: Integers) -> Any:
+    """An index that picks the same. It is a slice where it can be, which copies nothing."""
+    step = int(indices[1] - indices[0]) if len(indices) > 1 else 1
+    if len(indices) and step > 0 and (np.diff(indices) == step).all():
+        return slice(int(indices[0]), int(indices[-1]) + 1, step)
+    return indices
+
+
 def gathered(
     program: Program, pieces: Iterable[Definition | Series], slots: Slots, flat: Floats
 ) -> dict[str, Floats]:
-    """Assemble each variable from its pieces, with the leading axes of `flat` and then its own. Gaps are NaN."""
-    variables: dict[str, Floats] = {}
-    lead = flat.shape[:-1]
+    """Assemble each variable from its pieces, with the leading axes of `flat` and then its own. Gaps are NaN.
+
+    A variable whose elements lie in order in `flat` is a view of it.
+    """
+    columns: dict[str, Integers] = {}
     for piece in pieces:
-        symbol = piece.symbol if isinstance(piece, Definition) else piece.now
-        shape = program.sizes_of(piece.name)
-        own = flat[..., slots.span(symbol)].reshape((*lead, *piece.shape))
-        if not piece.place:
-            variables[piece.name] = own
-            continue
-        if piece.name not in variables:
-            variables[piece.name] = np.full((*lead, *shape), np.nan)
-        variables[piece.name][*[slice(None)] * len(lead), *selection(piece.place)] = own
+        span = slots.span(piece.symbol if isinstance(piece, Definition) else piece.now)
+        own = np.arange(span.start, span.stop).reshape(piece.shape)
+        if piece.place:
+            columns.setdefault(piece.name, np.full(program.sizes_of(piece.name), GAP))[
+                selection(piece.place)
+            ] = own
+        else:
+            columns[piece.name] = own
+    variables = {}
+    for name, own in columns.items():
+        gaps = own.ravel() == GAP
+        picked = own.ravel() if gaps.any() else as_slice(own.ravel())
+        values = flat[..., picked]
+        if gaps.any():
+            values[..., gaps] = np.nan
+        variables[name] = values.reshape((*flat.shape[:-1], *own.shape))
     return variables
 
 
@@ -81,9 +99,9 @@ def earlier_in(layout: Layout, values: Floats) -> dict[str, Floats]:
     found: dict[str, Floats] = {}
     for place, item in enumerate(program.unknowns):
         if item.time not in (None, str(program.first_index)) and not item.definition.hidden:
-            whole = (*values.shape[:-1], *program.sizes_of(item.name))
-            array = found.setdefault(f"{item.name}[{item.time}]", np.full(whole, np.nan))
-            array[..., *selection(item.subscripts)] = values[..., place]
+            if (title := f"{item.name}[{item.time}]") not in found:
+                found[title] = np.full((*values.shape[:-1], *program.sizes_of(item.name)), np.nan)
+            found[title][..., *selection(item.subscripts)] = values[..., place]
     return found
 
 
