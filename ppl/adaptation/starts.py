@@ -1,6 +1,5 @@
 """Starting points: the best of many draws from the priors, with some values of ordinary size among them."""
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -26,7 +25,7 @@ def _ordinary_value(bounds: Range, widest: float, random: np.random.Generator) -
     else:
         size = 10 ** random.uniform(-widest, widest)
         edges = [edge for edge in (bounds.lower + size, bounds.upper - size) if math.isfinite(edge)]
-        value = edges[0] if edges else size * random.choice([-1, 1])
+        value = edges[0] if edges else size * (-1, 1)[random.integers(2)]
     return round(value) if bounds.whole else value
 
 
@@ -41,9 +40,9 @@ def _group(problem: BaseProblem, chain: Any, start: Mapping[int, float]) -> tupl
     }
     values = problem.prior_draws(chain, {**start, **flat}, ORDINARY_EVERY)
     values[-1, list(ranges)] = np.nan
-    for row, unknown in itertools.product(values, ranges):
-        if not math.isfinite(row[unknown]):
-            row[unknown] = _ordinary_value(ranges[unknown], 1, random)
+    for row, unknown in np.argwhere(~np.isfinite(values)).tolist():
+        if unknown in ranges:
+            values[row, unknown] = _ordinary_value(ranges[unknown], 1, random)
     return values, [not flat] * (ORDINARY_EVERY - 1) + [not ranges]
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from ppl.language.matrix_laws import is_free, is_matrix
 from ppl.language.program import Program
-from ppl.results.diagnostics import Mapper, regrouped, statistics
-from ppl.runtime.arrays import Floats
+from ppl.results.diagnostics import Mapper, statistics, walker_places
+from ppl.runtime.arrays import Floats, Integers
 
 MOST_R_HAT = 1.01
 MOST_NAMED = 4
@@ -55,9 +55,10 @@ def judge(watched: Sequence[Watched], ess: float, tails: bool, mapper: Mapper = 
     )
 
 
-def by_walker(watched: Sequence[Watched], walkers: int, interleaved: bool = True) -> list[Watched]:
-    """The same draws for `judge`, with each of a chain's walkers as a shorter chain of its own."""
-    return [replace(item, draws=regrouped(item.draws, walkers, interleaved)) for item in watched]
+def by_walker(watched: Sequence[Watched], walkers: Integers) -> list[Watched]:
+    """The same draws for `judge`, with each walker as a chain of its own. `walkers` is (chains, draws)."""
+    places = walker_places(walkers)
+    return [replace(item, draws=item.draws[places]) for item in watched]
 
 
 def complaint(verdict: Verdict, ess: float, advice: list[str], fixed_length: bool) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ppl.results.effective_size import Variances, split_chains
 from ppl.results.ranks import Ranking
-from ppl.runtime.arrays import Floats
+from ppl.runtime.arrays import Floats, Integers
 
 FEWEST_DRAWS = 8
 CHUNK_NUMBERS = 100_000
@@ -62,17 +62,15 @@ def effective_sizes(draws: Floats, mapper: Mapper = map) -> Floats:
     return statistics(np.moveaxis(draws, 2, 0), ["ess_mean"], mapper)[:, 0]
 
 
-def regrouped(draws: Floats, walkers: int, interleaved: bool = True) -> Floats:
-    """(chains, draws, ...) as `walkers` times as many shorter chains. The first few draws are dropped if need be.
+def walker_places(walkers: Integers) -> tuple[Integers, ...]:
+    """The index that regroups (chains, draws, ...) as a chain for each walker. `walkers` says whose each draw is.
 
-    If the walkers are `interleaved` they take turns draw by draw, and otherwise each has a stretch of the chain.
+    Each walker keeps its last draws in their order, as many as the shortest has.
     """
-    (chains, count), rest = draws.shape[:2], draws.shape[2:]
-    length = count // walkers
-    draws = draws[:, count - length * walkers :]
-    if interleaved:
-        draws = draws.reshape(chains, length, walkers, *rest).swapaxes(1, 2)
-    return draws.reshape(chains * walkers, length, *rest)
+    labels = (walkers + (walkers.max() + 1) * np.arange(len(walkers))[:, None]).ravel()
+    sizes = np.unique(labels, return_counts=True)[1]
+    places = np.argsort(labels, kind="stable")[sizes.cumsum()[:, None] + np.arange(-sizes.min(), 0)]
+    return np.unravel_index(places, walkers.shape)
 
 
 def spread_ess(quantities: Quantities, mapper: Mapper = map, logs: bool = False) -> Floats:

@@ -6,7 +6,15 @@ from arviz_stats.base import array_stats
 from scipy import signal
 
 from ppl.results import diagnostics
-from ppl.results.diagnostics import DIAGNOSTICS, MOMENTS, effective_sizes, regrouped, spread_ess, statistics
+from ppl.results.convergence import Watched, by_walker, judge
+from ppl.results.diagnostics import (
+    DIAGNOSTICS,
+    MOMENTS,
+    effective_sizes,
+    spread_ess,
+    statistics,
+    walker_places,
+)
 
 SHAPES = [(4, 500), (4, 301), (1, 403), (1, 402), (2, 8), (3, 9), (1, 8), (2, 11), (4, 35), (32, 40)]
 
@@ -91,8 +99,11 @@ def test_threads_give_the_same_diagnostics_and_leave_the_draws_alone(monkeypatch
     assert (series == quantities(4, 100)).all()
 
 
-def test_regrouping_gives_each_walker_a_chain():
-    draws = np.arange(14).reshape(2, 7)
-    assert regrouped(draws, 2).tolist() == [[1, 3, 5], [2, 4, 6], [8, 10, 12], [9, 11, 13]]
-    assert regrouped(draws, 2, interleaved=False).tolist() == [[1, 2, 3], [4, 5, 6], [8, 9, 10], [11, 12, 13]]
-    assert regrouped(np.zeros((4, 80, 3)), 8).shape == (32, 10, 3)
+def test_a_walker_that_stays_apart_shows_once_each_is_a_chain():
+    walkers = np.array([[0, 0, 0, 1, 1, 0, 1], [0, 0, 1, 1, 0, 1, 1]])
+    regrouped = np.arange(14).reshape(2, 7)[walker_places(walkers)]
+    assert regrouped.tolist() == [[1, 2, 5], [3, 4, 6], [7, 8, 11], [10, 12, 13]]
+    walkers = np.tile(np.arange(8), (4, 200))
+    watched = [Watched("a", np.random.default_rng(1).normal(size=walkers.shape) + (walkers == 3), True)]
+    assert not judge(watched, 400, tails=True).shortfalls
+    assert judge(by_walker(watched, walkers), 400, tails=True).r_hat > 1.03
