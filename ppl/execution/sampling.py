@@ -15,12 +15,13 @@ import numpy as np
 from ppl.execution.record import Progress
 from ppl.execution.room import Room
 from ppl.execution.threads import Threads
+from ppl.mcmc.effective_size import Mapper
 from ppl.mcmc.problem import ChainState
 from ppl.mcmc.sampler import Sampler
 from ppl.mcmc.traces import Tick
 from ppl.models.bound import Bound
 from ppl.results.convergence import MOST_R_HAT, Verdict
-from ppl.results.diagnostics import Mapper, spread_ess
+from ppl.results.diagnostics import spread_ess
 from ppl.runtime.arrays import Floats
 from ppl.runtime.resources import cpu_limit
 

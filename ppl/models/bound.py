@@ -14,10 +14,10 @@ from ppl.data.times import Times
 from ppl.errors import InferenceError
 from ppl.language.program import Program, Series, Sizes, sides_key
 from ppl.likelihoods.interface import Likelihood
+from ppl.mcmc.effective_size import Mapper
 from ppl.mcmc.sampler import NO_STEPS
 from ppl.results.assembly import PER_DRAW, Datasets, Labels, dataset
 from ppl.results.convergence import Verdict
-from ppl.results.diagnostics import Mapper
 from ppl.runtime.arrays import Floats, Integers
 from ppl.storage import keys
 from ppl.storage.schema import Schema

@@ -12,12 +12,12 @@ import xarray as xr
 from ppl.arguments import is_number
 from ppl.data.columns import Columns
 from ppl.errors import InferenceError
+from ppl.mcmc.effective_size import Mapper
 from ppl.mcmc.memory import require_bytes
 from ppl.mcmc.records import MixtureTrace
 from ppl.models.bound import Bound, Filtered, Simulated
 from ppl.results.assembly import PER_DRAW, Datasets, dataset, draw_axes, gathered, parameters_in, sample_stats
 from ppl.results.convergence import Verdict, Watched, judge, watched_values
-from ppl.results.diagnostics import Mapper
 from ppl.runtime.arrays import Floats
 from ppl.storage import keys, schema
 from ppl.storage.schema import STREAM, Field, Schema, floats

@@ -15,6 +15,7 @@ from ppl.errors import InferenceError
 from ppl.language.program import INNOVATION, Program, scalars, selection
 from ppl.likelihoods.choice import likelihood_at_values
 from ppl.likelihoods.interface import Likelihood
+from ppl.mcmc.effective_size import Mapper
 from ppl.mcmc.problem import Problem
 from ppl.mcmc.records import NOTES, Trace
 from ppl.mcmc.schemes import roles_given
@@ -23,7 +24,6 @@ from ppl.models.bound import Bound, Filtered, Simulated
 from ppl.models.unknowns import tightness_for
 from ppl.results.assembly import Datasets, as_slice, assemble, states_by_row
 from ppl.results.convergence import Verdict, Watched, judge, watched_values
-from ppl.results.diagnostics import Mapper
 from ppl.runtime.arrays import Floats, Integers
 from ppl.runtime.codes import CHAIN_LANES
 from ppl.storage import keys

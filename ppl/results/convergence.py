@@ -8,7 +8,8 @@ import numpy as np
 
 from ppl.language.matrix_laws import is_free, is_matrix
 from ppl.language.program import Program
-from ppl.results.diagnostics import Mapper, statistics, walker_places
+from ppl.mcmc.effective_size import Mapper, walker_places
+from ppl.results.diagnostics import statistics
 from ppl.runtime.arrays import Floats, Integers
 
 MOST_R_HAT = 1.01
@@ -39,7 +40,8 @@ def judge(watched: Sequence[Watched], ess: float, tails: bool, mapper: Mapper = 
     for with_tails in (False, True):
         group = [item for item in watched if (tails and item.must_move) == with_tails]
         names = ["r_hat", "ess_bulk", *["ess_tail"] * with_tails]
-        found = statistics([item.draws for item in group], names, mapper)
+        # The scale decides how rounding breaks ties about the median, and so where a seed's run ends.
+        found = statistics([item.draws for item in group], names, mapper, rescaled=True)
         for item, (r_hat, *sizes) in zip(group, found.tolist(), strict=True):
             if math.isnan(sizes[0]):
                 if item.must_move or (np.isfinite(item.draws).all() and np.ptp(item.draws) > 0):

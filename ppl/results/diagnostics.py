@@ -1,29 +1,21 @@
 """Bulk and tail effective sample sizes, and rank-normalised split R-hat (Vehtari et al. 2021), with ArviZ's numbers.
 
-Quantities are taken in chunks that fit in the processor's cache. A chunk is (quantities, chains, draws).
+Quantities are taken a few at a time, in chunks of (quantities, chains, draws).
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ppl.results.effective_size import Variances, split_chains
+from ppl.mcmc.effective_size import FEWEST_DRAWS, Mapper, Quantities, Variances, by_chunk, split_chains
 from ppl.results.ranks import Ranking
-from ppl.runtime.arrays import Floats, Integers
+from ppl.runtime.arrays import Floats
 
-FEWEST_DRAWS = 8
-CHUNK_NUMBERS = 100_000
 TAILS = (0.05, 0.95)
 MOMENTS = ("mean", "sd", "q05", "q50", "q95")
 DIAGNOSTICS = ("mcse", "ess_bulk", "ess_tail", "r_hat")
-
-# Each quantity's draws, by (chains, draws). All have the same shape.
-Quantities = Sequence[Floats] | Floats
-# The built-in `map`, or one that uses threads.
-Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 
 @dataclass(frozen=True)
@@ -41,10 +33,18 @@ def diagnose(draws: Floats) -> Diagnosis:
     return Diagnosis(*statistics([draws], DIAGNOSTICS)[0].tolist())
 
 
-def statistics(quantities: Quantities, names: Sequence[str], mapper: Mapper = map) -> Floats:
-    """The named MOMENTS and DIAGNOSTICS, by (quantities, names). What is not named is not computed."""
+def statistics(
+    quantities: Quantities, names: Sequence[str], mapper: Mapper = map, rescaled: bool = False
+) -> Floats:
+    """The named MOMENTS and DIAGNOSTICS, by (quantities, names). What is not named is not computed.
+
+    They may be those of the draws `rescaled` to [0, 1].
+    """
 
     def of_chunk(series: Floats) -> Floats:
+        if rescaled:
+            series -= series.min(axis=(1, 2), keepdims=True)
+            series /= series.max(axis=(1, 2), keepdims=True)
         chunk = _Chunk(series)
         found = np.full((len(series), len(names)), np.nan)
         for column, name in enumerate(names):
@@ -54,23 +54,7 @@ def statistics(quantities: Quantities, names: Sequence[str], mapper: Mapper = ma
                 found[chunk.usable, column] = getattr(chunk, name)()[chunk.usable]
         return found
 
-    return np.concatenate([np.empty((0, len(names))), *_by_chunk(of_chunk, quantities, mapper)])
-
-
-def effective_sizes(draws: Floats, mapper: Mapper = map) -> Floats:
-    """The ESS of each mean, without ranks, from (chains, draws, quantities). It is NaN where a `Diagnosis` is."""
-    return statistics(np.moveaxis(draws, 2, 0), ["ess_mean"], mapper)[:, 0]
-
-
-def walker_places(walkers: Integers) -> tuple[Integers, ...]:
-    """The index that regroups (chains, draws, ...) as a chain for each walker. `walkers` says whose each draw is.
-
-    Each walker keeps its last draws in their order, as many as the shortest has.
-    """
-    labels = (walkers + (walkers.max() + 1) * np.arange(len(walkers))[:, None]).ravel()
-    sizes = np.unique(labels, return_counts=True)[1]
-    places = np.argsort(labels, kind="stable")[sizes.cumsum()[:, None] + np.arange(-sizes.min(), 0)]
-    return np.unravel_index(places, walkers.shape)
+    return np.concatenate([np.empty((0, len(names))), *by_chunk(of_chunk, quantities, mapper)])
 
 
 def spread_ess(quantities: Quantities, mapper: Mapper = map, logs: bool = False) -> Floats:
@@ -91,23 +75,7 @@ def spread_ess(quantities: Quantities, mapper: Mapper = map, logs: bool = False)
         found = 2 * Variances(split_chains(series)).ess() / variances
         return np.where(np.isnan(found), math.inf, found)
 
-    return np.concatenate([np.empty(0), *_by_chunk(of_chunk, quantities, mapper)])
-
-
-def _by_chunk(task: Callable[[Floats], Floats], quantities: Quantities, mapper: Mapper) -> Iterable[Floats]:
-    """The task's results, each from a copy of a few quantities. The chunks do not depend on the threads."""
-    if not len(quantities):
-        return []
-    size = max(1, CHUNK_NUMBERS // max(quantities[0].size, 1))
-    # Once glibc has freed a block this large, it stops handing each chunk's scratch back to the system. Faulting
-    # those pages in again took a third of the time.
-    np.empty(30 * CHUNK_NUMBERS)
-
-    def run(first: int) -> Floats:
-        with np.errstate(all="ignore"):
-            return task(np.array(quantities[first : first + size], np.float64, order="C"))
-
-    return (mapper if len(quantities) > size else map)(run, range(0, len(quantities), size))
+    return np.concatenate([np.empty(0), *by_chunk(of_chunk, quantities, mapper)])
 
 
 class _Chunk:
@@ -137,10 +105,6 @@ class _Chunk:
         found = lower + gap * share if share < 0.5 else upper - gap * (1 - share)
         return np.where(np.isnan(self._most), np.nan, found)
 
-    def _scaled(self) -> Floats:
-        """The draws within [0, 1], so that no square overflows or underflows."""
-        return (self._series - self._least[:, None, None]) / (self._most - self._least)[:, None, None]
-
     def mean(self) -> Floats:
         return self._rows.mean(axis=1)
 
@@ -156,11 +120,9 @@ class _Chunk:
     def q95(self) -> Floats:
         return self._quantile(0.95)
 
-    def ess_mean(self) -> Floats:
-        return Variances(split_chains(self._scaled())).ess()
-
     def mcse(self) -> Floats:
-        scaled = self._scaled()
+        # Within [0, 1], no square overflows or underflows.
+        scaled = (self._series - self._least[:, None, None]) / (self._most - self._least)[:, None, None]
         sds = scaled.std(axis=(1, 2), ddof=1) * (self._most - self._least)
         return sds / np.sqrt(Variances(split_chains(scaled)).ess())
 

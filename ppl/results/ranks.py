@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from ppl.results.effective_size import Variances
+from ppl.mcmc.effective_size import Variances
 from ppl.runtime.arrays import Floats, Integers
 
 # The centre and the scale of a quantity's buckets come from about this many of its draws.

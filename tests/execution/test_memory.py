@@ -7,12 +7,12 @@ import pytest
 from helpers import assert_same, model, unjudged
 
 from ppl.execution import room, run, sampling
+from ppl.mcmc import effective_size
 from ppl.mcmc.plan import Plan
 from ppl.mcmc.sampler import StateSpaceSampler
 from ppl.methods import registry
 from ppl.methods.interface import Method, Tuned
 from ppl.models.binding import bind
-from ppl.results import diagnostics
 
 pytestmark = pytest.mark.filterwarnings("ignore:Do not trust this fit")
 DATA = {"y": np.zeros(300)}
@@ -67,7 +67,7 @@ class Noise(Method):
 def registered(monkeypatch):
     monkeypatch.setitem(registry.METHODS, "noise", Noise())
     monkeypatch.setattr(run, "PART_BYTES", 1_000_000)
-    monkeypatch.setattr(diagnostics, "CHUNK_NUMBERS", 10_000)
+    monkeypatch.setattr(effective_size, "CHUNK_NUMBERS", 10_000)
 
 
 def peak_of(task):

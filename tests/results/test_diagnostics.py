@@ -5,16 +5,10 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy import signal
 
-from ppl.results import diagnostics
+from ppl.mcmc import effective_size
+from ppl.mcmc.effective_size import effective_sizes, walker_places
 from ppl.results.convergence import Watched, by_walker, judge
-from ppl.results.diagnostics import (
-    DIAGNOSTICS,
-    MOMENTS,
-    effective_sizes,
-    spread_ess,
-    statistics,
-    walker_places,
-)
+from ppl.results.diagnostics import DIAGNOSTICS, MOMENTS, spread_ess, statistics
 
 SHAPES = [(4, 500), (4, 301), (1, 403), (1, 402), (2, 8), (3, 9), (1, 8), (2, 11), (4, 35), (32, 40)]
 
@@ -69,6 +63,14 @@ def test_the_diagnostics_are_arvizs(shape):
         np.testing.assert_allclose(spread_ess(own, logs=logs), expected, 1e-9)
 
 
+def test_the_verdict_has_the_worst_of_arvizs_numbers_for_the_rescaled_draws():
+    series = quantities(4, 301)[:-1]
+    *_, bulk, tail, r_hat = np.transpose([by_arviz((each - each.min()) / np.ptp(each)) for each in series])
+    for each, *expected in zip(series, np.minimum(bulk, tail), r_hat, strict=True):
+        verdict = judge([Watched("a", each, True), Watched("constant", 0 * each, False)], 400, tails=True)
+        assert [verdict.ess, verdict.r_hat] == pytest.approx(expected, rel=1e-9)
+
+
 def test_a_quantity_that_cannot_be_judged_has_no_diagnostics_and_leaves_its_neighbours_alone():
     series = quantities(4, 50)[:6]
     expected = statistics(series, DIAGNOSTICS)
@@ -77,6 +79,7 @@ def test_a_quantity_that_cannot_be_judged_has_no_diagnostics_and_leaves_its_neig
     np.testing.assert_allclose(statistics(series, DIAGNOSTICS), expected, 1e-12)
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(statistics(series, MOMENTS), [by_arviz(each)[:5] for each in series])
+    assert np.isnan(effective_sizes(np.moveaxis(series, 0, 2))).tolist() == [True, False] * 3
     assert np.isinf(spread_ess(series)).tolist() == [True, False] * 3
     assert np.isnan(statistics(series[:, :, :7], DIAGNOSTICS)).all()
     assert statistics([np.ones((1, 1))], MOMENTS)[0, 2:].tolist() == [1, 1, 1]
@@ -91,7 +94,7 @@ def test_the_diagnostics_do_not_depend_on_the_units(scale):
 
 
 def test_threads_give_the_same_diagnostics_and_leave_the_draws_alone(monkeypatch):
-    monkeypatch.setattr(diagnostics, "CHUNK_NUMBERS", 1000)
+    monkeypatch.setattr(effective_size, "CHUNK_NUMBERS", 1000)
     series = quantities(4, 100)
     with ThreadPoolExecutor(3) as pool:
         assert (statistics(series, DIAGNOSTICS, pool.map) == statistics(series, DIAGNOSTICS)).all()

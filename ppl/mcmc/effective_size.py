@@ -4,14 +4,68 @@ An array here is (quantities, chains, draws). Nothing is compiled, so a saved fi
 """
 
 import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
-from ppl.runtime.arrays import Floats
+from ppl.runtime.arrays import Floats, Integers
 
+FEWEST_DRAWS = 8
+# Quantities are taken in chunks of about this many numbers, which fit in the processor's cache.
+CHUNK_NUMBERS = 100_000
 # Geyer's rule stops at the first pair of lags whose sum is not positive, which in a good chain is among the first few.
 # So lags are computed in these stages, and only what is still undecided after them gets a Fourier transform.
 STAGES = (4, 8, 12, 20)
+
+# Each quantity's draws, by (chains, draws). All have the same shape.
+Quantities = Sequence[Floats] | Floats
+# The built-in `map`, or one that uses threads.
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+
+
+def effective_sizes(draws: Floats, mapper: Mapper = map) -> Floats:
+    """The ESS of each mean, without ranks, from (chains, draws, quantities).
+
+    It is NaN where the draws are too few, constant, or not all finite.
+    """
+
+    def of_chunk(series: Floats) -> Floats:
+        if series.shape[2] < FEWEST_DRAWS:
+            return np.full(len(series), np.nan)
+        series -= series.min(axis=(1, 2), keepdims=True)
+        spreads = series.max(axis=(1, 2))
+        series /= spreads[:, None, None]
+        return np.where(np.isfinite(spreads), Variances(split_chains(series)).ess(), np.nan)
+
+    return np.concatenate([np.empty(0), *by_chunk(of_chunk, np.moveaxis(draws, 2, 0), mapper)])
+
+
+def walker_places(walkers: Integers) -> tuple[Integers, ...]:
+    """The index that regroups (chains, draws, ...) as a chain for each walker. `walkers` says whose each draw is.
+
+    Each walker keeps its last draws in their order, as many as the shortest has.
+    """
+    labels = (walkers + (walkers.max() + 1) * np.arange(len(walkers))[:, None]).ravel()
+    sizes = np.unique(labels, return_counts=True)[1]
+    places = np.argsort(labels, kind="stable")[sizes.cumsum()[:, None] + np.arange(-sizes.min(), 0)]
+    return np.unravel_index(places, walkers.shape)
+
+
+def by_chunk(task: Callable[[Floats], Floats], quantities: Quantities, mapper: Mapper) -> Iterable[Floats]:
+    """The task's results, each from a copy of a few quantities. The chunks do not depend on the threads."""
+    if not len(quantities):
+        return []
+    size = max(1, CHUNK_NUMBERS // max(quantities[0].size, 1))
+    # Once glibc has freed a block this large, it stops handing each chunk's scratch back to the system. Faulting
+    # those pages in again took a third of the time.
+    np.empty(30 * CHUNK_NUMBERS)
+
+    def run(first: int) -> Floats:
+        with np.errstate(all="ignore"):
+            return task(np.array(quantities[first : first + size], np.float64, order="C"))
+
+    return (mapper if len(quantities) > size else map)(run, range(0, len(quantities), size))
 
 
 def split_chains(series: Floats) -> Floats:
