@@ -68,7 +68,7 @@ def by_chunk(task: Callable[[Floats], Floats], quantities: Quantities, mapper: M
     return (mapper if len(quantities) > size else map)(run, range(0, len(quantities), size))
 
 
-def split_chains(series: Floats) -> Floats:
+def split_chains(series: Any) -> Any:
     """Each chain as two halves. An odd length loses its middle draw."""
     count, chains, draws = series.shape
     if draws % 2:
@@ -133,7 +133,7 @@ def _autocovariances(centred: Floats) -> Floats:
     return fft.irfft(power, padded)[:, :draws] / (chains * draws)
 
 
-def _geyer_times(correlations: Floats, last_pair: int) -> tuple[Floats, Floats]:
+def _geyer_times(correlations: Floats, last_pair: int) -> tuple[Floats, Any]:
     """The autocorrelation times from (quantities, first lags), and whether those lags were enough to decide each."""
     pairs = min(correlations.shape[1] // 2, last_pair + 1)
     even = correlations[:, : 2 * pairs : 2]
