@@ -73,6 +73,12 @@ LEAST_TAIL_WEIGHT = 0.04
 # draws for each coordinate.
 EM_COMPONENTS, EM_ROUNDS, EM_DRAWS = 3, 25, 40
 
+# Many coordinates.
+# Beyond this many, a regression or a covariance from a few thousand draws has too much noise to be used as it is.
+MANY_COORDINATES = 32
+# Positions are scored in batches of at most this many numbers, 16 MB.
+BATCH_NUMBERS = 2_000_000
+
 # Choosing a method.
 # A first guess of the evaluations that a search and a pilot take for each parameter, and that an effective sample takes.
 # Without gradients both grow by a factor of e with each MANY_PARAMETERS. With them, tuning takes a fixed number.

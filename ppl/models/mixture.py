@@ -12,6 +12,7 @@ import xarray as xr
 from ppl.arguments import is_number
 from ppl.data.columns import Columns
 from ppl.errors import InferenceError
+from ppl.mcmc.effective_size import Mapper
 from ppl.mcmc.memory import require_bytes
 from ppl.mcmc.records import MixtureTrace
 from ppl.models.bound import Bound, Filtered, Simulated
@@ -106,13 +107,15 @@ class BoundMixture(Bound):
     def particle_bytes(self) -> int:
         return 4 * len(self.table)
 
-    def judge(self, trace: MixtureTrace, states: bool, ess: float, tails: bool) -> Verdict:
+    def judge(
+        self, trace: MixtureTrace, states: bool, ess: float, tails: bool, mapper: Mapper = map
+    ) -> Verdict:
         """Each co-clustering probability must also be as precise as `ess` tosses of a fair coin would make it."""
         from ppl.likelihoods.mixture.pairs import sample_of_rows, spaced, together_with_error
 
         features = {"clusters": trace.clusters, "the share of pairs in one cluster": trace.paired_share}
         watched = [Watched(name, draws.astype(float), False) for name, draws in features.items()]
-        verdict = judge(watched_values(self.program, trace.values) + watched, ess, tails)
+        verdict = judge(watched_values(self.program, trace.values) + watched, ess, tails, mapper)
         (chains, draws) = trace.clusters.shape
         errors = together_with_error(trace.labels[:, spaced(draws, int(DRAWS_FOR_PAIRS * ess / chains) + 8)])[
             1
@@ -138,7 +141,9 @@ class BoundMixture(Bound):
     def stored_trace(self, trace: MixtureTrace, states: bool) -> dict[str, Any]:
         return keys.MIXTURE_TRACE.stored(trace) | ({"labels": None} if states else {})
 
-    def whole_trace(self, stored: Mapping[str, Any], posterior: xr.Dataset, states: bool) -> MixtureTrace:
+    def whole_trace(
+        self, stored: Mapping[str, Any], posterior: xr.Dataset, states: bool, only_ends: bool
+    ) -> MixtureTrace:
         trace = MixtureTrace(**keys.MIXTURE_TRACE.fields(stored))
         return trace._replace(labels=posterior[self._name].to_numpy()) if states else trace
 
