@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ppl.adaptation import constants
+from ppl.adaptation.metric import Metric
 from ppl.runtime.arrays import Floats
 
 # From (points, size), their values and gradients. A value that is not above -inf rejects its point.
@@ -32,20 +33,13 @@ def _direction(gradients: Floats, diagonal: Floats, pairs: list[tuple[Floats, Fl
     return direction
 
 
-def ascend(
-    objective: Objective, starts: Floats, most: int, margin: float, scales: Floats | float = 1.0
-) -> tuple[Floats, Floats]:
-    """The points after at most that many rounds, and their values.
-
-    A start is given up when, at its recent pace, it would not come within `margin` of the best. `scales` is a guess of
-    the coordinates' sds.
-    """
+def _ascend(objective: Objective, starts: Floats, most: int, margin: float) -> tuple[Floats, Floats]:
     ends = starts.copy()
     heights, gradients = objective(ends)
     active = np.flatnonzero(heights > -math.inf)
     points, values, gradients = ends[active], heights[active], gradients[active]
-    steepest = abs(gradients * scales).max(axis=1, keepdims=True, initial=1.0)
-    diagonal = np.ones_like(points) * scales**2 / steepest
+    steepest = abs(gradients).max(axis=1, keepdims=True, initial=1.0)
+    diagonal = np.ones_like(points) / steepest
     lengths, earlier = np.ones((len(active), 1)), values.copy()
     pairs: list[tuple[Floats, Floats, Floats]] = []
     for done in range(1, most + 1):
@@ -80,3 +74,19 @@ def ascend(
             )
             pairs = [(step[going], fall[going], weight[going]) for step, fall, weight in pairs]
     return ends, heights
+
+
+def ascend(
+    objective: Objective, starts: Floats, most: int, margin: float, metric: Metric
+) -> tuple[Floats, Floats]:
+    """The points after at most that many rounds, and their values. The metric is a guess of the inverse Hessian.
+
+    A start is given up when, at its recent pace, it would not come within `margin` of the best.
+    """
+
+    def whitened(steps: Floats) -> tuple[Floats, Floats]:
+        values, gradients = objective(starts[0] + metric.coloured(steps))
+        return values, metric.pulled_back(gradients)
+
+    ends, values = _ascend(whitened, metric.whitened(starts - starts[0]), most, margin)
+    return starts[0] + metric.coloured(ends), values

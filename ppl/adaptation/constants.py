@@ -80,7 +80,7 @@ MANY_COORDINATES = 32
 BATCH_NUMBERS = 2_000_000
 
 # Choosing a method.
-# A first guess of the evaluations that a search and a pilot take for each parameter, and that an effective sample takes.
+# A first guess of the evaluations of a search and a pilot for each parameter, and of an effective sample.
 # Without gradients both grow by a factor of e with each MANY_PARAMETERS. With them, tuning takes a fixed number.
 PILOT_EVALUATIONS, DRAW_EVALUATIONS, MANY_PARAMETERS, TUNING_GRADIENTS = 2000, 2, 8, 10_000
 # A gradient costs this many evaluations of the likelihood.
@@ -197,12 +197,13 @@ VARIANCE_RUNS, MOST_FILTER_WORK = 16, 5e7
 # The pairs that BFGS remembers. It stops when this many rounds gain less than the tolerance, and gives a start up if
 # its pace would not close the gap in BFGS_HOPE times as many.
 BFGS_MEMORY, BFGS_PATIENCE, BFGS_TOLERANCE, BFGS_HOPE = 10, 10, 0.02, 30
-# Its rounds for a well-scaled posterior, which decide how many starts are affordable, and for any.
-USUAL_ASCENT, MOST_ASCENT = 100, 1000
+# Its rounds for a well-scaled posterior, which decide how many starts are affordable.
+USUAL_ASCENT = 100
+# It starts again from the curvature at the best point after this many rounds, until that gains less than the tolerance.
+# With messages the rounds are fewer, as each ascent follows a few fits of them, and the bound is rougher.
+PLAIN_ASCENT, NOISY_ASCENT, MOST_ASCENTS, MESSAGE_FITS = (60, 0.1), (20, 3.0), 15, 3
 # The candidates for each start. Most models need only the first attempt.
 CANDIDATE_ROUNDS = (4, 32)
-# With messages, a few fits of them alternate with a short ascent, until the bound changes by less than the tolerance.
-MESSAGE_FITS, ROUND_OF_ASCENT, MOST_MESSAGE_ROUNDS, BOUND_TOLERANCE = 3, 20, 15, 3.0
 # A regression on up to 17 regressors needs a few times as many points. Its ridge only keeps it from being singular.
 MESSAGE_POINTS, MESSAGE_RIDGE = 64, 1e-6
 # New messages are tried in full and in part. Their misfit is measured roughly, so it may seem to grow a little.
@@ -217,6 +218,8 @@ LEAST_SHARE, LEAST_MENTIONED = 0.01, 1e-4
 # The Hamiltonian sampler.
 # The metric's eigenvalues can span the inverse of this, and its fit costs the cube of the points.
 METRIC_RIDGE, FEWEST_METRIC_POINTS, MOST_METRIC_POINTS = 1e-9, 192, 1200
+# With this many points for each coordinate, chance moves no eigenvalue far.
+AMPLE_POINTS = 10
 # Even an exact metric leaves some steps, as the posterior is not Normal. So a direction must gain more than it seems.
 METRIC_DOUBT = 1.0
 # The acceptance rates to aim for. The first is the most efficient. A window moves on by one if it has a divergence, or

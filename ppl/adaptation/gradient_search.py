@@ -73,19 +73,24 @@ class GradientSearch:
 
     def run(self) -> list[Mode]:
         """The separate modes that may hold mass, with the most first."""
-        points = self._begin()
-        if not self._noisy.any():
-            return self._modes(*ascend(self._objective, points, constants.MOST_ASCENT, self._margin))
-        values, before = self._objective(points)[0], -math.inf
-        for done in range(constants.MOST_MESSAGE_ROUNDS):
-            points = self._refit(points, best := int(values.argmax()))
-            scales = self._scales(points[best])
-            points, values = ascend(self._objective, points, constants.ROUND_OF_ASCENT, math.inf, scales)
-            if self._noise_scale == 1 and abs(values.max() - before) < constants.BOUND_TOLERANCE:
+        points, noisy = self._begin(), bool(self._noisy.any())
+        values = self._objective(points)[0]
+        most, tolerance = constants.NOISY_ASCENT if noisy else constants.PLAIN_ASCENT
+        for done in range(constants.MOST_ASCENTS):
+            order = np.argsort(-values)
+            points, before = points[order], values[order]
+            points = self._refit(points) if noisy else points
+            # Far from a mode the Hessian is a poor guide, so the first ascent takes only its diagonal.
+            metric = self._curvature(points[0]) if done else Metric.diagonal(self._scales(points[0]))
+            points, values = ascend(
+                self._objective, points, most, math.inf if noisy else self._margin, metric
+            )
+            near = values >= values.max() - self._margin
+            if self._noise_scale == noisy and done and abs(values - before)[values.argmax()] < tolerance:
                 break
             # Half of those that lag are given up in each round.
-            kept = values >= min(values.max() - self._margin, np.median(values) if done else -math.inf)
-            points, values, before = points[kept], values[kept], values.max()
+            kept = near | (values >= np.median(values)) | (done == 0)
+            points, values = points[kept], values[kept]
         return self._modes(points, values)
 
     def _begin(self) -> Floats:
@@ -122,16 +127,17 @@ class GradientSearch:
         points = point + scale * np.concatenate([noise, -noise])
         return points[evaluate(self.target, points, self._workers)[0] > -math.inf], scale
 
-    def _refit(self, points: Floats, best: int) -> Floats:
+    def _refit(self, points: Floats) -> Floats:
+        """Fit the messages around the first of the points. Returns where they all then lie."""
         for _ in range(constants.MESSAGE_FITS):
-            near, self._noise_scale = self._around(points[best])
+            near, self._noise_scale = self._around(points[0])
             if len(near):
                 new = refitted(self.target, near)
                 moved = carried_over(self.target, new, points)
-                if evaluate(new, moved[None, best], self._workers)[0][0] > -math.inf:
+                if evaluate(new, moved[:1], self._workers)[0][0] > -math.inf:
                     self.target, points = new, moved
-        self._noise_scale = self._around(points[best])[1]
-        while self._noise_scale and self._objective(points[None, best])[0][0] == -math.inf:
+        self._noise_scale = self._around(points[0])[1]
+        while self._noise_scale and self._objective(points[:1])[0][0] == -math.inf:
             self._noise_scale = self._noise_scale / 4 * (self._noise_scale > constants.LOCAL_STEP)
         return points
 
@@ -161,7 +167,7 @@ class GradientSearch:
         offsets, gradients = self._probe(point, scales[self._plain], count)
         if len(offsets) < 2 or not self._plain.any():
             return Metric.diagonal(scales)
-        own = fit_metric(offsets, gradients, scales[self._plain])
+        own = fit_metric(offsets, gradients, fit_scales(offsets, gradients, scales[self._plain]))
         directions = np.zeros((len(own.variances), len(point)))
         scales[self._plain], directions[:, self._plain] = own.scales, own.directions
         return Metric(scales, directions, own.variances)

@@ -44,6 +44,10 @@ class Metric(NamedTuple):
     def coloured(self, normals: Floats) -> Floats:
         return self._stretched(normals, 0.5) * self.scales
 
+    def pulled_back(self, gradients: Floats) -> Floats:
+        """The gradients by the normals that `coloured` takes."""
+        return self._stretched(gradients * self.scales, 0.5)
+
     def whitened(self, offsets: Floats) -> Floats:
         return self._stretched(offsets / self.scales, -0.5)
 
@@ -55,9 +59,8 @@ def fit_scales(offsets: Floats, gradients: Floats, before: Floats) -> Floats:
     return np.where((scales > 0) & (scales < math.inf), scales, before)
 
 
-def fit_metric(offsets: Floats, gradients: Floats, before: Floats) -> Metric:
+def fit_metric(offsets: Floats, gradients: Floats, scales: Floats) -> Metric:
     """From centred (points, size), with every direction that they span."""
-    scales = fit_scales(offsets, gradients, before)
     points, slopes = offsets / scales, gradients * scales
     points, slopes = (
         array / max(np.linalg.norm(points), 1e-300) * math.sqrt(len(scales)) for array in (points, slopes)
@@ -76,6 +79,12 @@ def fit_metric(offsets: Floats, gradients: Floats, before: Floats) -> Metric:
     variances, directions = np.linalg.eigh(half @ half.T)
     variances = np.maximum(variances, constants.METRIC_RIDGE)
     return Metric(scales, directions.T if basis is None else directions.T @ basis, variances)
+
+
+def validated(metric: Metric, offsets: Floats, gradients: Floats) -> Metric:
+    """With each direction's variance from points that did not choose it. One that fitted noise then has about 1."""
+    along = ((array @ metric.directions.T) for array in (offsets / metric.scales, gradients * metric.scales))
+    return metric._replace(variances=fit_scales(*along, np.ones(len(metric.variances))) ** 2)
 
 
 def pruned(metric: Metric, gradient_work: float) -> Metric:

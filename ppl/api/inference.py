@@ -11,6 +11,7 @@ import numpy as np
 from ppl import arguments
 from ppl.errors import InferenceError, suggestion
 from ppl.execution.checkpoints import resumed
+from ppl.execution.linear_algebra import on_one_thread
 from ppl.execution.record import Progress, Record
 from ppl.execution.run import Run, explained_failures, require_memory
 from ppl.execution.scheduler import require_client
@@ -227,7 +228,8 @@ def _tuned_run(
     own, before = seed, workers.work
     if request.abandoned:
         own = int(np.random.SeedSequence([seed, len(request.abandoned)]).generate_state(1)[0])
-    method, tuned = tune_best(bound.kind, bound.problem, request, own, workers)
+    with on_one_thread():
+        method, tuned = tune_best(bound.kind, bound.problem, request, own, workers)
     notes = [*bound.notes, *(heading for heading, _ in advice(bound.program)), *tuned.plan.notes]
     plan = replace(
         tuned.plan,

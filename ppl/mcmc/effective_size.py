@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ppl.runtime.arrays import Floats, Integers
+from ppl.runtime.arrays import Floats
 
 FEWEST_DRAWS = 8
 # Quantities are taken in chunks of about this many numbers, which fit in the processor's cache.
@@ -22,34 +22,6 @@ STAGES = (4, 8, 12, 20)
 Quantities = Sequence[Floats] | Floats
 # The built-in `map`, or one that uses threads.
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
-
-
-def effective_sizes(draws: Floats, mapper: Mapper = map) -> Floats:
-    """The ESS of each mean, without ranks, from (chains, draws, quantities).
-
-    It is NaN where the draws are too few, constant, or not all finite.
-    """
-
-    def of_chunk(series: Floats) -> Floats:
-        if series.shape[2] < FEWEST_DRAWS:
-            return np.full(len(series), np.nan)
-        series -= series.min(axis=(1, 2), keepdims=True)
-        spreads = series.max(axis=(1, 2))
-        series /= spreads[:, None, None]
-        return np.where(np.isfinite(spreads), Variances(split_chains(series)).ess(), np.nan)
-
-    return np.concatenate([np.empty(0), *by_chunk(of_chunk, np.moveaxis(draws, 2, 0), mapper)])
-
-
-def walker_places(walkers: Integers) -> tuple[Integers, ...]:
-    """The index that regroups (chains, draws, ...) as a chain for each walker. `walkers` says whose each draw is.
-
-    Each walker keeps its last draws in their order, as many as the shortest has.
-    """
-    labels = (walkers + (walkers.max() + 1) * np.arange(len(walkers))[:, None]).ravel()
-    sizes = np.unique(labels, return_counts=True)[1]
-    places = np.argsort(labels, kind="stable")[sizes.cumsum()[:, None] + np.arange(-sizes.min(), 0)]
-    return np.unravel_index(places, walkers.shape)
 
 
 def by_chunk(task: Callable[[Floats], Floats], quantities: Quantities, mapper: Mapper) -> Iterable[Floats]:

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ppl.language.matrix_laws import is_free, is_matrix
 from ppl.language.program import Program
-from ppl.mcmc.effective_size import Mapper, walker_places
+from ppl.mcmc.effective_size import Mapper
 from ppl.results.diagnostics import statistics
-from ppl.runtime.arrays import Floats, Integers
+from ppl.runtime.arrays import Floats
 
 MOST_R_HAT = 1.01
 MOST_NAMED = 4
@@ -55,12 +55,6 @@ def judge(watched: Sequence[Watched], ess: float, tails: bool, mapper: Mapper = 
         max((finding[1] for finding in findings), default=1.0),
         tuple(text for least, r_hat, text in sorted(findings) if least < ess or r_hat >= MOST_R_HAT),
     )
-
-
-def by_walker(watched: Sequence[Watched], walkers: Integers) -> list[Watched]:
-    """The same draws for `judge`, with each walker as a chain of its own. `walkers` is (chains, draws)."""
-    places = walker_places(walkers)
-    return [replace(item, draws=item.draws[places]) for item in watched]
 
 
 def complaint(verdict: Verdict, ess: float, advice: list[str], fixed_length: bool) -> str:

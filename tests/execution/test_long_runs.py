@@ -23,6 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Do not trust this fit")
 @pytest.fixture(autouse=True)
 def short_segments(monkeypatch):
     monkeypatch.setattr("ppl.methods.batched.sampler.BATCHES_A_CALL", 1)
+    monkeypatch.setattr("ppl.adaptation.constants.SHORTEST_STRETCH", 8)
 
 
 SAMPLERS = [
@@ -32,6 +33,7 @@ SAMPLERS = [
     (LEVEL, {"scheme": "pseudo", "sampler": "pmmh", "filter": "bootstrap", "states": False}),
     (LEVEL, {"scheme": "pseudo", "sampler": "gibbs", "thin": 2}),
     (LEVEL, {"scheme": "pseudo", "sampler": "pmmh", "filter": "learning"}),
+    (LEVEL.replace("Normal(x[t], sd=0.7)", "Normal(0, sd=exp(x[t]))"), {"sampler": "nuts"}),
     (MIXTURE, {"scheme": "collapsed"}),
     (MIXTURE, {"scheme": "pseudo", "sampler": "pmmh"}),
     (MIXTURE, {"scheme": "pseudo", "sampler": "gibbs"}),

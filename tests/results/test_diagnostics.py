@@ -6,8 +6,7 @@ from arviz_stats.base import array_stats
 from scipy import signal
 
 from ppl.mcmc import effective_size
-from ppl.mcmc.effective_size import effective_sizes, walker_places
-from ppl.results.convergence import Watched, by_walker, judge
+from ppl.results.convergence import Watched, judge
 from ppl.results.diagnostics import DIAGNOSTICS, MOMENTS, spread_ess, statistics
 
 SHAPES = [(4, 500), (4, 301), (1, 403), (1, 402), (2, 8), (3, 9), (1, 8), (2, 11), (4, 35), (32, 40)]
@@ -54,9 +53,6 @@ def by_arviz(draws):
 def test_the_diagnostics_are_arvizs(shape):
     series = quantities(*shape)
     np.testing.assert_allclose(statistics(series, MOMENTS + DIAGNOSTICS), [*map(by_arviz, series)], 1e-9)
-    np.testing.assert_allclose(
-        effective_sizes(np.moveaxis(series, 0, 2)), array_stats.ess(series, method="mean"), 1e-9
-    )
     for logs, own in ((False, series[:10]), (True, np.exp(series[:10] / 10))):
         standard = [(each - each.mean()) / each.std() for each in (np.log(own) if logs else own)]
         expected = [2 * array_stats.ess(each**2, method="mean") / (each**2).var() for each in standard]
@@ -79,7 +75,6 @@ def test_a_quantity_that_cannot_be_judged_has_no_diagnostics_and_leaves_its_neig
     np.testing.assert_allclose(statistics(series, DIAGNOSTICS), expected, 1e-12)
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(statistics(series, MOMENTS), [by_arviz(each)[:5] for each in series])
-    assert np.isnan(effective_sizes(np.moveaxis(series, 0, 2))).tolist() == [True, False] * 3
     assert np.isinf(spread_ess(series)).tolist() == [True, False] * 3
     assert np.isnan(statistics(series[:, :, :7], DIAGNOSTICS)).all()
     assert statistics([np.ones((1, 1))], MOMENTS)[0, 2:].tolist() == [1, 1, 1]
@@ -100,13 +95,3 @@ def test_threads_give_the_same_diagnostics_and_leave_the_draws_alone(monkeypatch
         assert (statistics(series, DIAGNOSTICS, pool.map) == statistics(series, DIAGNOSTICS)).all()
         assert (spread_ess(series, pool.map) == spread_ess(series)).all()
     assert (series == quantities(4, 100)).all()
-
-
-def test_a_walker_that_stays_apart_shows_once_each_is_a_chain():
-    walkers = np.array([[0, 0, 0, 1, 1, 0, 1], [0, 0, 1, 1, 0, 1, 1]])
-    regrouped = np.arange(14).reshape(2, 7)[walker_places(walkers)]
-    assert regrouped.tolist() == [[1, 2, 5], [3, 4, 6], [7, 8, 11], [10, 12, 13]]
-    walkers = np.tile(np.arange(8), (4, 200))
-    watched = [Watched("a", np.random.default_rng(1).normal(size=walkers.shape) + (walkers == 3), True)]
-    assert not judge(watched, 400, tails=True).shortfalls
-    assert judge(by_walker(watched, walkers), 400, tails=True).r_hat > 1.03

@@ -56,6 +56,8 @@ FITS = {
     "kalman_initial": (LEVEL, Y, {"scheme": "initial"}),
     "forward": (REGIMES, {"y": [1.2, None, -0.9, 0.6], "u": [1.0, -2.0, 0.5, 2.0]}, {}),
     "single_pass": (DECAY, [5, 2, 4], {}),
+    "nuts_joint": (VOLATILITY, Y, {"sampler": "nuts"}),
+    "nuts_kalman": (LEVEL, Y, {"sampler": "nuts"}),
     "twisted": (VOLATILITY, Y, {}),
     "twisted_pseudo": (VOLATILITY, Y, {"scheme": "pseudo"}),
     "twisted_forks": (OUTLIERS, [0.0, 0.05, 0.56, 0.1], {"filter": "twisted"}),

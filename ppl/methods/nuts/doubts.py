@@ -9,8 +9,8 @@ from ppl.language.program import scalars
 from ppl.mcmc import records
 from ppl.mcmc.failures import is_mistake
 from ppl.methods.interface import Draws
-from ppl.runtime.arrays import Floats
-from ppl.runtime.codes import CHAIN_LANES, FAILED_SOLVE
+from ppl.runtime.arrays import Floats, Integers
+from ppl.runtime.codes import FAILED_SOLVE
 
 # The mean rank of the divergent draws is this many standard errors from the middle, for a parameter that is named.
 TELLING = 3.0
@@ -75,20 +75,24 @@ def separate_modes(draws: Draws) -> Iterator[str]:
         )
 
 
+def _by_walker(walkers: Integers) -> tuple[Integers, ...]:
+    """The index that regroups (chains, draws, ...) as a chain for each walker. `walkers` says whose each draw is.
+
+    Each walker keeps its last draws in their order, as many as the shortest has.
+    """
+    labels = (walkers + (walkers.max() + 1) * np.arange(len(walkers))[:, None]).ravel()
+    sizes = np.unique(labels, return_counts=True)[1]
+    places = np.argsort(labels, kind="stable")[sizes.cumsum()[:, None] + np.arange(-sizes.min(), 0)]
+    return np.unravel_index(places, walkers.shape)
+
+
 def disagreeing_walkers(draws: Draws) -> Iterator[str]:
     """A chain pools its walkers, so R-hat would not show one that is held in a place of its own."""
     program, trace = draws.problem.program, draws.trace
-    chains, count = trace.accepted.shape
-    walkers = (
-        trace.trajectories[..., records.WALKER].astype(int) % CHAIN_LANES
-        + CHAIN_LANES * np.arange(chains)[:, None]
-    )
-    order = np.argsort(walkers.ravel(), kind="stable")
-    sizes = np.bincount(walkers.ravel(), minlength=chains * CHAIN_LANES)
-    if (each := min(sizes.min(), MOST_READ)) < FEWEST_READ:
+    places = _by_walker(trace.trajectories[..., records.WALKER].astype(np.int64))
+    if (each := places[0].shape[1]) < FEWEST_READ:
         return
-    picked = order[(sizes.cumsum() - sizes)[:, None] + np.linspace(0, sizes - 1, each).T.astype(int)]
-    at = np.divmod(picked, count)
+    at = tuple(place[:, np.linspace(0, each - 1, min(each, MOST_READ)).astype(int)] for place in places)
     names = [label for label, own in _parameters(draws) if _disagree(own[at][..., None])[0]]
     if draws.sampler.target.size > draws.sampler.target.unknowns:
         for place, state in enumerate(scalars(program.transitions)):

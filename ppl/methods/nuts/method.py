@@ -22,7 +22,6 @@ from ppl.mcmc.sampler import Sampler
 from ppl.mcmc.workers import Workers
 from ppl.methods.guesses import hamiltonian_work, parameter_count
 from ppl.methods.interface import Config, Draws, Method, Tuned
-from ppl.methods.nuts import doubts
 from ppl.methods.nuts.config import METRIC, TARGET, TRAJECTORIES, schema_of
 
 if TYPE_CHECKING:
@@ -110,7 +109,7 @@ class HamiltonianMethod(Method):
         )
 
     def advice(self, plan: Plan, acceptance: float) -> Iterator[str]:
-        yield f"If a longer warmup does not help, compare with {doubts.OTHER_METHOD}."
+        yield 'If a longer warmup does not help, compare with sampler="pmmh" or "gibbs".'
 
     def evidence_likelihood(
         self, draws: Draws, seed: np.random.SeedSequence, workers: Workers
@@ -138,6 +137,8 @@ class HamiltonianMethod(Method):
         yield "filter", joint if plan.filter == "joint" else f"{plan.filter}: {FILTERS[plan.filter]}"
 
     def doubts(self, draws: Draws, converged: bool, row_names: Sequence[Any]) -> Iterator[str]:
+        from ppl.methods.nuts import doubts
+
         yield from doubts.separate_modes(draws)
         yield from doubts.divergences(draws)
         yield from doubts.disagreeing_walkers(draws)

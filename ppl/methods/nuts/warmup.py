@@ -12,7 +12,7 @@ import numpy as np
 from ppl.adaptation import constants
 from ppl.adaptation.gradient_search import evaluate
 from ppl.adaptation.messages import carried_over, centred_by_messages, refitted
-from ppl.adaptation.metric import fit_metric, pruned
+from ppl.adaptation.metric import Metric, fit_metric, fit_scales, pruned, validated
 from ppl.likelihoods.posterior import WORTH_THREADS
 from ppl.mcmc import records
 from ppl.mcmc.problem import Chain
@@ -165,31 +165,38 @@ class Warmup:
 
     def _adapt(self, window: Window) -> None:
         own, walkers = self.trajectories, len(self._labels)
-        target, duration = own.target, self._duration(window)
-        wanted = np.clip(4 * target.unknowns, constants.FEWEST_METRIC_POINTS, constants.MOST_METRIC_POINTS)
-        late = len(window.positions) // 4
-        rounds = np.unique(
-            np.linspace(len(window.positions) - 1, late, math.ceil(wanted / walkers)).astype(int)
-        )
-        if target.size <= constants.FEWEST_METRIC_POINTS:
-            rounds = np.arange(late, len(window.positions))
-        positions, gradients = window.positions[rounds], window.gradients[rounds]
+        target, duration, late = own.target, self._duration(window), len(window.positions) // 4
+        positions, gradients = window.positions[late:], window.gradients[late:]
         if centred_by_messages(target).any():
             points = positions.reshape(-1, target.size)
-            new = refitted(target, window.positions[late:].reshape(-1, target.size))
+            new = refitted(target, points)
             moved = carried_over(target, new, np.concatenate([self.positions, points]))
             densities, slopes = evaluate(new, moved, self._workers)
             if densities.min() > -math.inf:
                 self._move_to(moved[:walkers])
                 target = new
                 positions, gradients = (array[walkers:].reshape(positions.shape) for array in (moved, slopes))
-        offsets, gradients = (
-            self._centred(array).reshape(-1, target.size) for array in (positions, gradients)
-        )
-        metric = pruned(fit_metric(offsets, gradients, own.metric.scales), target.work)
+        metric = pruned(self._metric(self._centred(positions), self._centred(gradients)), target.work)
         self.trajectories = replace(
             own, target=target, metric=metric, duration=duration, step_size=window.step_size
         )
+
+    def _metric(self, offsets: Floats, gradients: Floats) -> Metric:
+        """From (iterations, walkers, size). Unless the points are many, some walkers are kept back to check it."""
+        own, size = self.trajectories, offsets.shape[2]
+        everything = offsets.reshape(-1, size), gradients.reshape(-1, size)
+        scales = fit_scales(*everything, own.metric.scales)
+        if len(everything[0]) >= constants.AMPLE_POINTS * size:
+            return fit_metric(*everything, scales)
+        held = np.arange(offsets.shape[1]) % 4 == 0
+        wanted = np.clip(
+            2 * own.target.unknowns, constants.FEWEST_METRIC_POINTS, constants.MOST_METRIC_POINTS
+        )
+        every = max(1, len(offsets) * np.count_nonzero(~held) // wanted)
+        fitted = fit_metric(
+            *(array[::every, ~held].reshape(-1, size) for array in (offsets, gradients)), scales
+        )
+        return validated(fitted, *(array[:, held].reshape(-1, size) for array in (offsets, gradients)))
 
     def _duration(self, window: Window) -> float:
         """Long enough for the slowest coordinate to forget where it was, while longer trajectories still go further.
