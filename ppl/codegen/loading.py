@@ -18,6 +18,10 @@ from ppl.runtime.arrays import Floats
 HEADER = "from ppl.runtime.library import *\n"
 # The routines that are slow to compile, and their modules. A kernel imports only those that it calls.
 ON_DEMAND = {
+    "beta_binomial_quantile_slope": "quantile_slopes",
+    "beta_quantile_slope": "quantile_slopes",
+    "gamma_quantile_slope": "quantile_slopes",
+    "von_mises_quantile_slope": "quantile_slopes",
     "design_product": "design",
     "design_transposed": "design",
     "draw_many": "vector_variates",

@@ -32,6 +32,7 @@ FUNCTIONS = (
     ((functions.Phi, functions.log_Phi, functions.logaddexp, functions.log_scaled_bessel), 2.5),
     (functions.log_normal_mass, 7.0),
     ((functions.log_gamma, functions.log_rising), 3.0),
+    ((functions.digamma, functions.trigamma, functions.digamma_rising, functions.scaled_bessel_slope), 3.0),
     ((functions.sin, functions.cos, functions.atan2, functions.power, functions.erf), 20.0),
     (functions.OfLaw, 100.0),
 )

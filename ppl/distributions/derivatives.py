@@ -16,12 +16,20 @@ from ppl.distributions.functions import (
     less,
     less_equal,
     quotient,
+    times,
     trigamma,
 )
+from ppl.distributions.mass_slopes import mass_slope
 
 
 def _normal_density_over(x: Expr, log_mass: Expr) -> Expr:
     return S.Zero if x.is_infinite else sympy.exp(-(x**2) / 2 - HALF_LOG_TWO_PI - log_mass)
+
+
+def _power_slopes(power: Expr, base: Expr, exponent: Expr) -> tuple[Expr, Expr]:
+    """A base that is exactly 0, such as a parameter times a dose of 0, stays there. So its slope is taken as 0."""
+    product = sympy.Mul if base.is_positive else times
+    return product(power, exponent / base), product(power, sympy.log(base))
 
 
 # An argument of these may be infinite. Its slope is then zero, whatever that argument's own derivative.
@@ -58,14 +66,16 @@ SLOPES: dict[type, Callable[..., tuple[Expr, ...]]] = {
     functions.maximum: lambda a, b: (less(b, a), less_equal(a, b)),
     functions.minimum: lambda a, b: (less(a, b), less_equal(b, a)),
     quotient: lambda a, b: (1 / b, -a / b**2),
-    functions.power: lambda a, b: (b * functions.power(a, b) / a, functions.power(a, b) * sympy.log(a)),
-    sympy.Pow: lambda a, b: (b * a ** (b - 1), a**b * sympy.log(a)),
+    functions.power: lambda a, b: _power_slopes(functions.power(a, b), a, b),
+    sympy.Pow: lambda a, b: (b * a ** (b - 1), times(a**b, sympy.log(a))),
 }
 
 # These are constant between their jumps.
 STEP_FUNCTIONS = (functions.Truth, functions.floor, functions.ceil, functions.rint)
 
 
-def slope(call: Expr, place: int) -> Expr:
-    """The derivative of a function by its argument at this place."""
-    return SLOPES[type(call)](*call.args)[place]
+def slope(call: Expr, place: int) -> Expr | None:
+    """The derivative of a function by its argument at this place, or None if it has no rule."""
+    if isinstance(call, functions.log_mass):
+        return mass_slope(call, place)
+    return SLOPES[type(call)](*call.args)[place] if type(call) in SLOPES else None

@@ -56,7 +56,10 @@ def affine(expression: Expr, variables: Collection[Expr]) -> Affine | None:
 
 
 def derivative(expression: Expr, variable: Symbol) -> Expr:
-    """The symbolic derivative. Jumps are ignored, and a function with no rule gets a central difference."""
+    """The symbolic derivative, for shaping a proposal. Jumps are ignored.
+
+    A function that is not in SLOPES gets a central difference. For `log_mass` that is quicker to compile than its rule.
+    """
     if variable not in expression.free_symbols or isinstance(expression, STEP_FUNCTIONS):
         return S.Zero
     if expression == variable:

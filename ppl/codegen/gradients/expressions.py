@@ -13,6 +13,7 @@ from contextlib import contextmanager
 import sympy
 from sympy import Expr, S, Symbol
 
+from ppl.analysis.structure.algebra import Unsuited
 from ppl.codegen.gradients.storage import SLOPES, Storage
 from ppl.codegen.homes import home_of
 from ppl.codegen.printer import literal
@@ -24,8 +25,29 @@ from ppl.distributions.functions import choose, times
 _COMPARISONS = {functions.less: "<", functions.less_equal: "<=", functions.equal: "=="}
 _JUNCTIONS = {functions.both: "&", functions.either: "|"}
 _RENAMED = {"Abs": "abs", "absolute": "abs"}
+# These level off, as at the log of a dose of 0.
+_SATURATING = (
+    sympy.exp,
+    functions.expm1,
+    functions.expit,
+    functions.softplus,
+    functions.tanh,
+    functions.erf,
+    functions.Phi,
+)
 # An operand of these may have a weight of zero, and then an infinite or NaN derivative that must not count.
-_GUARDING = (choose, times, functions.maximum, functions.minimum, greatest, *FLAT_AT_INFINITY)
+_GUARDING = (
+    choose,
+    times,
+    functions.maximum,
+    functions.minimum,
+    Binder,
+    functions.log_mass,
+    functions.power,
+    *FLAT_AT_INFINITY,
+    *_SATURATING,
+)
+_CALLABLE = (functions.Primitive, functions.Compiled, sympy.exp, sympy.log, sympy.Abs)
 # A larger whole power is not written out as a product.
 MOST_FACTORS = 8
 
@@ -35,8 +57,10 @@ def symbols_of(expression: Expr) -> frozenset[Symbol]:
     """As `free_symbols`, which sympy works out again at each call."""
     if expression.is_Atom:
         return frozenset([expression] if expression.is_Symbol else [])
-    found = frozenset().union(*map(symbols_of, expression.args))
-    return found - {expression.args[1]} if isinstance(expression, Binder) else found
+    if isinstance(expression, Binder):
+        body, index, *others = expression.args
+        return (symbols_of(body) - {index}).union(*map(symbols_of, others))
+    return frozenset().union(*map(symbols_of, expression.args))
 
 
 def array_of(read: Expr) -> Symbol:
@@ -73,8 +97,13 @@ def _whole_range(index: Expr) -> tuple[int, int] | None:
 def _slope_factors(call: Expr, place: int) -> tuple[Expr, ...]:
     """sympy would spread a power's exponent over a sum, and so compute that sum again."""
     if call.is_Pow and call.exp.is_Number:
-        return call.exp, call.base ** (call.exp - 1)
-    return (slope(call, place),)
+        lower = call.base ** (call.exp - 1)
+        # A root is infinitely steep at 0, where a base such as a parameter times a count of 0 stays.
+        is_steep = 0 < call.exp < 1 and not call.base.is_positive
+        return call.exp, choose(functions.equal(call.base, 0), 0, lower) if is_steep else lower
+    if (found := slope(call, place)) is None:
+        raise Unsuited(f"{type(call).__name__} has no derivative")
+    return (found,)
 
 
 class Writer:
@@ -86,6 +115,7 @@ class Writer:
         self._depth, self._count = 0, itertools.count()
         self._known: ChainMap[tuple[Expr, bool], str] = ChainMap()
         self._accumulators: dict[Expr, str] = {}
+        self._counters: dict[Expr, str] = {}  # of the sums that are being written
 
     def line(self, text: str) -> None:
         self.lines.append("    " * self._depth + text)
@@ -130,14 +160,14 @@ class Writer:
     def _whole(self, index: Expr) -> str:
         if index.is_Add or index.is_Mul:
             return f"({(' + ' if index.is_Add else ' * ').join(map(self._whole, index.args))})"
-        return self.names[index] if index.is_Symbol else str(index)
+        return (self._counters.get(index) or self.names[index]) if index.is_Symbol else str(index)
 
     def _offset(self, index: Expr, size: int) -> str:
-        """An index from 0, in range. One that varies is a discrete parameter, which all lanes must share."""
+        """An index from 0, in range. If it varies, it is a vector."""
         if index.is_Number:
             return str(min(max(int(index), 1), size) - 1)
         if (ends := _whole_range(index)) is None:
-            return f"slot(lane({self.value(index)}, 0), {size})"
+            return f"{'slots' if self.varies(index) else 'slot'}({self.value(index)}, {size})"
         code = self._whole(index - 1)
         code = code if ends[0] >= 1 else f"max({code}, 0)"
         return code if ends[1] <= size else f"min({code}, {size - 1})"
@@ -156,6 +186,29 @@ class Writer:
             terms.append(f"-{stride} * (1 + {self._offset(indices[0], place.shape[0])})")
         terms += [str(-stride * place.lag)] * bool(place.lag)
         return " + ".join(terms + self._flattened(indices[place.window :], place.shape[place.window :]))
+
+    def _is_scattered(self, read: Expr) -> bool:
+        """Whether the lanes may read different elements."""
+        return any(map(self.varies, read.args[1:]))
+
+    def _read(self, read: Expr) -> str:
+        source = array_of(read)
+        if isinstance(source, Numbers):
+            array = home_of(source).template.removesuffix("[{}]")
+            row = " + ".join(self._flattened(read.args[1:], source.values.shape))
+        else:
+            array, row = self.storage[source].array, self._row(read)
+        if not self._is_scattered(read):
+            return f"{array}[{row}]"
+        return f"gather(space.{array}, {row})" if array in SLOPES else f"look_up({array}, {row})"
+
+    def _add_slope(self, read: Expr, code: str) -> None:
+        if self._is_scattered(read):
+            self.line(
+                f"scatter(space.{SLOPES[self.storage[array_of(read)].array]}, {self._row(read)}, {code})"
+            )
+        else:
+            self.line(f"{self.slope_of(read)} += {code}")
 
     def condition(self, expression: Expr) -> str:
         """The name of a truth value."""
@@ -192,13 +245,9 @@ class Writer:
     def _code(self, expression: Expr) -> str:
         parts = expression.args
         if isinstance(expression, Index):
-            return f"float({self.names[expression]})"
-        if isinstance(expression, element) and isinstance(parts[0], Numbers):
-            return home_of(parts[0]).template.format(
-                " + ".join(self._flattened(parts[1:], parts[0].values.shape))
-            )
+            return f"float({self._whole(expression)})"
         if _is_read(expression):
-            return f"{self.storage[array_of(expression)].array}[{self._row(expression)}]"
+            return self._read(expression)
         if expression.is_Add or expression.is_Mul:
             return (" + " if expression.is_Add else " * ").join(map(self.value, parts))
         if expression.is_Pow or isinstance(expression, functions.power):
@@ -210,6 +259,8 @@ class Writer:
         if isinstance(expression, functions.quotient):
             return " / ".join(map(self.value, parts))
         arguments, name = [*map(self.value, parts)], type(expression).__name__
+        if not isinstance(expression, _CALLABLE):
+            raise Unsuited(f"{name} has no derivative")
         if isinstance(expression, functions.OfLaw):
             arguments[0] = str(int(parts[0]))
         return f"{_RENAMED.get(name, name)}({', '.join(arguments)})"
@@ -228,23 +279,23 @@ class Writer:
             return f"exp({self.value(exponent)} * log({self.value(base)}))"
         return f"power({self.value(base)}, {self.value(exponent)})"
 
-    def _head(self, loop: Binder) -> str:
-        """The line that begins a loop. What is the same in all its rounds is computed before it."""
+    @contextmanager
+    def _rounds(self, loop: Binder) -> Iterator[None]:
+        """The block of a sum's terms. What is the same in all of them is computed before it."""
         body, index, length = loop.args
         for part in _outside(body, frozenset([index])):
             if not isinstance(part, Numbers):
                 self.value(part)
         end = self._whole(length + 1) if _whole_range(length) else f"int(lane({self.value(length)}, 0)) + 1"
-        return f"for {self.names[index]} in range(1, {end}):"
-
-    @contextmanager
-    def _rounds(self, loop: Binder) -> Iterator[None]:
-        with self.block(self._head(loop)):
-            # Sums may use the same counter, one inside the other.
+        # An enclosing loop may have the same index, so the counter gets a name of its own.
+        outer, counter = self._counters, f"v{next(self._count)}"
+        with self.block(f"for {counter} in range(1, {end}):"):
+            self._counters = outer | {index: counter}
             self._known = ChainMap(
-                {key: name for key, name in self._known.items() if loop.args[1] not in symbols_of(key[0])}
+                {key: name for key, name in self._known.items() if index not in symbols_of(key[0])}
             )
             yield
+        self._counters = outer
 
     def _loop(self, loop: Binder) -> str:
         start = "-inf" if isinstance(loop, greatest) else "0.0"
@@ -290,8 +341,11 @@ class Writer:
         shares, doubtful = {expression: [adjoint]}, {expression} if guarded else set()
         for node in (node for node in reversed(order) if node in shares):
             total = shares[node][0] if len(shares[node]) == 1 else self.named(" + ".join(shares[node]))
-            if node in self._accumulators or _is_read(node):
-                self.line(f"{self._accumulators.get(node) or self.slope_of(node)} += {total}")
+            if node in self._accumulators:
+                self.line(f"{self._accumulators[node]} += {total}")
+                continue
+            if _is_read(node):
+                self._add_slope(node, total)
                 continue
             for part, share in self._shares(node, total, node in doubtful):
                 shares.setdefault(part, []).append(share)
