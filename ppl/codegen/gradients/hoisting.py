@@ -122,11 +122,14 @@ class Hoister:
                     {call for call in case.atoms(*_COSTLY) if self._varies(call) and self._moves(call)}
                     for case in part.args[1:]
                 ]
-                if costly[0] != costly[1] and part.args[2] != -S.Infinity:
+                if costly[0] == costly[1] or part.args[2] == -S.Infinity:
+                    continue
+                cases = [_decided(formula, test, truth) for truth in (TRUE, FALSE)]
+                # sympy makes a complex number of a log(0) that a case lays bare.
+                if not any(case.has(S.ComplexInfinity, S.NaN, S.ImaginaryUnit) for case in cases):
                     return [
                         When(where, (*self._split(replace(statement, value=case), splits - 1),))
-                        for where, truth in ((test, TRUE), (negate(test), FALSE))
-                        for case in [formula.replace(choose, lambda *at, t=truth, c=test: _decided(at, c, t))]
+                        for where, case in zip((test, negate(test)), cases, strict=True)
                     ]
         return [statement]
 
@@ -214,5 +217,5 @@ class Hoister:
         return self._names[loop]
 
 
-def _decided(arguments: Sequence[Expr], test: Expr, truth: Expr) -> Expr:
-    return choose(truth if arguments[0] == test else arguments[0], *arguments[1:])
+def _decided(formula: Expr, test: Expr, truth: Expr) -> Expr:
+    return formula.replace(choose, lambda own, *cases: choose(truth if own == test else own, *cases))
