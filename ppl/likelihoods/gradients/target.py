@@ -7,10 +7,12 @@ from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from sympy import Symbol
 
 from ppl.codegen.gradients import storage
-from ppl.codegen.gradients.forms import PATH
+from ppl.codegen.gradients.forms import PATH, REGRESSION
 from ppl.codegen.gradients.kernels import GradientKernels
+from ppl.codegen.gradients.parameterisation import Site
 from ppl.language.program import Definition
 from ppl.mcmc.problem import Problem
 from ppl.runtime.arrays import Floats, Integers, aligned
@@ -49,6 +51,20 @@ class Target:
     def rows(self, array: str) -> int:
         return self.kernels.storage.extents[array].rows(self.problem.steps)
 
+    def rows_of(self, site: Site, array: Symbol) -> Integers:
+        """The rows of one of a site's arrays, step by step."""
+        steps = range(1, self.problem.steps) if site.each_step else range(1)
+        return self.kernels.storage.rows_of(array, steps).ravel()
+
+    @property
+    def method(self) -> str:
+        """How the states are dealt with, as a note of the plan."""
+        if self.size > self.unknowns:
+            return (
+                f"the path is sampled with the parameters, as {self.size - self.unknowns:,} more coordinates"
+            )
+        return self.problem.kernels.structure(self.hold_first or self.form == PATH).method
+
     @property
     def unknowns(self) -> int:
         """How many coordinates are no part of the path."""
@@ -78,9 +94,7 @@ class Target:
         """The statement of each coordinate."""
         owners = np.empty(self.size, object)
         for site in self.kernels.sites:
-            owners[self.kernels.storage.rows_of(site.position, range(1, self.problem.steps))] = (
-                site.definition
-            )
+            owners[self.rows_of(site, site.position)] = site.definition
         return tuple(owners)
 
     @property
@@ -102,11 +116,22 @@ class Target:
                 self.problem.steps,
             )
             if constants is None and space.constants.size:
+                self._supply(space.constants)
                 run_kernel(self.kernels.address("prepare"), space)
                 self._shared["constants"] = space.constants
         return (
             self._local.space if self.messages is None else self._local.space._replace(messages=self.messages)
         )
+
+    def _supply(self, constants: Floats) -> None:
+        """Write the constants that no kernel computes."""
+        assert self.form != REGRESSION, "this form has a class of its own: use `target_for`"
+
+    def run(self, kernel: str) -> None:
+        """Run a kernel on this thread's space."""
+        from ppl.likelihoods.gradients.loop import run_kernel
+
+        run_kernel(self.kernels.address(kernel), self.space)
 
     def with_messages(self, messages: Floats) -> "Target":
         return replace(self, messages=messages)
@@ -129,14 +154,17 @@ class Target:
 
     def path_in(self, space: "Space") -> Floats:
         """A view of the states by (steps, states, lanes), if the form is PATH."""
-        assert self.form == PATH
+        assert self.kernels.density.has_path
         extent, steps = self.kernels.storage.extents[storage.WORK], self.problem.steps
         rows = space.work[extent.origin :].reshape(steps, extent.stride, CHAIN_LANES)
         return rows[:, : self.problem.program.state_count]
 
-    def latents(self, positions: Floats) -> tuple[Floats, Floats | None]:
-        """The (positions, values), and with the form PATH the (positions, steps, states)."""
-        program, has_path = self.problem.program, self.form == PATH
+    def latents(self, positions: Floats, random: np.random.Generator) -> tuple[Floats, Floats | None]:
+        """The (positions, values), and with the form PATH the (positions, steps, states).
+
+        A form that integrates parameters out draws them with `random`.
+        """
+        program, has_path = self.problem.program, self.kernels.density.has_path
         values = np.empty((len(positions), len(program.values)))
         paths = np.empty((len(positions), self.problem.steps, program.state_count)) if has_path else None
         for part, count, space in self.batches(positions):
@@ -147,15 +175,13 @@ class Target:
 
     def located(self, values: Floats, paths: Floats | None = None) -> Floats:
         """The positions of (positions, values) with their paths. Without paths, each is the one that lies at zero."""
-        from ppl.likelihoods.gradients.loop import run_kernel
-
         space, out = self.space, np.zeros((len(values), self.size))
         end = self.unknowns if paths is None else self.size
         for part, lanes in _parts(len(values)):
             space.work[: values.shape[1]] = values[lanes].T
             if paths is not None:
                 self.path_in(space)[:] = paths[lanes].transpose(1, 2, 0)
-            run_kernel(self.kernels.address("locate"), space)
+            self.run("locate")
             out[part, :end] = space.position[:end, : part.stop - part.start].T
         return out
 
