@@ -73,7 +73,9 @@ def _is_finite(bound: Expr) -> Expr:
 
 class _Bounds:
     def __init__(self, law: Distribution) -> None:
-        self._lower, self._upper = law.support
+        # An angle's density repeats along the whole line, but its draws lie on one turn.
+        wraps = all(leaf.family.on_one_turn for leaf in law.leaves)
+        self._lower, self._upper = (-families.PI, families.PI) if wraps else law.support
 
     def _by_case(self, case: Callable[[bool, bool], Expr]) -> Expr:
         def given(test: Expr, then: Callable[[bool], Expr]) -> Expr:
