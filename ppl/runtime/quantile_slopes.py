@@ -65,12 +65,9 @@ def of_gamma(shape: float, x: float) -> float:
 
 @internal
 def _of_lower_beta(a: float, b: float, logit: float, by_a: float, by_b: float) -> float:
-    """From DLMF 8.17.22, when a and b change at the rates `by_a` and `by_b`."""
+    """From DLMF 8.17.22, by a or by b: one of `by_a` and `by_b` is 1, and the other 0."""
     x, log_rest = 1.0 / (1.0 + math.exp(-logit)), -max(logit, 0.0) - math.log1p(math.exp(-abs(logit)))
-    if by_a:
-        score = logit + log_rest + digamma_rising(a, b) - 1.0 / a
-    else:
-        score = log_rest + digamma_rising(b, a)
+    score = log_rest + (logit + digamma_rising(a, b) - 1.0 / a if by_a else digamma_rising(b, a))
     fraction, slope, ratios, settled = 1.0, 0.0, (1.0, 0.0, 0.0, 0.0), False
     for k in range(1, MOST_TERMS):
         m, scale = k // 2, x / ((a + k - 1.0) * (a + k))

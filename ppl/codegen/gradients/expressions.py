@@ -157,17 +157,21 @@ class Writer:
     def varies(self, expression: Expr) -> bool:
         return any(map(self.storage.varies, symbols_of(expression)))
 
+    def _differs(self, index: Expr) -> bool:
+        return any(self.storage.varies(item) and not self.storage[item].uniform for item in symbols_of(index))
+
     def _whole(self, index: Expr) -> str:
         if index.is_Add or index.is_Mul:
             return f"({(' + ' if index.is_Add else ' * ').join(map(self._whole, index.args))})"
         return (self._counters.get(index) or self.names[index]) if index.is_Symbol else str(index)
 
     def _offset(self, index: Expr, size: int) -> str:
-        """An index from 0, in range. If it varies, it is a vector."""
+        """An index from 0, in range. If it differs between the lanes, it is a vector."""
         if index.is_Number:
             return str(min(max(int(index), 1), size) - 1)
         if (ends := _whole_range(index)) is None:
-            return f"{'slots' if self.varies(index) else 'slot'}({self.value(index)}, {size})"
+            code = self.value(index)
+            return f"slots({code}, {size})" if self._differs(index) else f"slot(lane({code}, 0), {size})"
         code = self._whole(index - 1)
         code = code if ends[0] >= 1 else f"max({code}, 0)"
         return code if ends[1] <= size else f"min({code}, {size - 1})"
@@ -189,7 +193,7 @@ class Writer:
 
     def _is_scattered(self, read: Expr) -> bool:
         """Whether the lanes may read different elements."""
-        return any(map(self.varies, read.args[1:]))
+        return any(map(self._differs, read.args[1:]))
 
     def _read(self, read: Expr) -> str:
         source = array_of(read)

@@ -146,7 +146,7 @@ class _HiddenMarkov:
             edges[finite.memories[layer.targets]] = np.arange(len(layer.targets))
         else:
             edges, again = memory_writers(finite)
-            phase, period = self._storage.new("phase", per_step=True), len(edges) - again
+            phase, period = self._storage.new("phase", per_step=True, uniform=True), len(edges) - again
             number = f"min(step, {again + 1} + (step - {again + 1}) % {period})"
             found, counters = (
                 [Call((f"work[{self._storage.first_row(phase)}] = {number}",))],

@@ -38,6 +38,7 @@ class Place:
     lag: int = 0
     window: bool = False  # whether the first index is a lag
     temporary: bool = False  # whether each step writes it again
+    uniform: bool = False  # whether all lanes hold the same number, so that it is a plain index
 
     @property
     def size(self) -> int:
@@ -101,9 +102,10 @@ class Storage(dict[Symbol, Place]):
         shape: tuple[int, ...] = (),
         array: str = WORK,
         per_step: bool = False,
-        temporary: bool = False,
+        **kind: bool,
     ) -> Symbol:
-        self[symbol] = replace(self._allocated(array, shape, per_step), temporary=temporary)
+        """`kind` gives the place's `temporary` or `uniform`."""
+        self[symbol] = replace(self._allocated(array, shape, per_step), **kind)  # type: ignore[arg-type]
         return symbol
 
     def new(self, stem: str, shape: tuple[int, ...] = (), array: str = WORK, **kind: bool) -> Symbol:
