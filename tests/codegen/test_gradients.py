@@ -50,9 +50,13 @@ def differences(function, position):
     return (function(position + steps) - function(position - steps)) / (2 * STEP)
 
 
+def latents(target, positions):
+    return target.latents(positions, np.random.default_rng(0))
+
+
 def sampled(target, positions):
     """The values of the unknowns and of the random states."""
-    (values, paths), problem = target.latents(positions), target.problem
+    (values, paths), problem = latents(target, positions), target.problem
     spans = [problem.layout.states.span(item.symbol) for item in problem.program.transitions if item.random]
     states = [paths[:, 1:, span].reshape(len(positions), -1) for span in spans]
     return np.hstack([values[:, : len(problem.program.unknowns)], *states])
@@ -71,7 +75,7 @@ def check_gradient(target, position):
 
 def check_value(target, chain, position):
     problem = target.problem
-    values, paths = target.latents(position[None])
+    values, paths = latents(target, position[None])
     chain.values[:], chain.path[:] = values[0], paths[0]
     context = chain.context(problem, problem.knowledge([FREE] * len(chain.z)))
     log_joint = call(problem.kernels.address("log_joint"), context)
@@ -102,13 +106,13 @@ def test_the_value_is_the_log_joint_density_plus_the_log_jacobian(name, seed, wi
 @given(seed=SEEDS)
 def test_values_are_located_at_the_position_that_gave_them(name, seed):
     target, position = somewhere(target_of(name)[0], seed, True)
-    np.testing.assert_allclose(target.located(*target.latents(position[None]))[0], position, atol=1e-8)
+    np.testing.assert_allclose(target.located(*latents(target, position[None]))[0], position, atol=1e-8)
 
 
 @pytest.mark.long
 def test_a_sampled_angle_stays_on_one_turn():
     target = target_of("angles")[0]
-    assert abs(target.latents(np.full((1, target.size), 4.0))[1]).max() < np.pi
+    assert abs(latents(target, np.full((1, target.size), 4.0))[1]).max() < np.pi
 
 
 def small_target(comment):
