@@ -20,6 +20,10 @@ from ppl.runtime.arrays import Floats
 HEADER = "from ppl.runtime.library import *\n"
 # The routines that are slow to compile, and their modules. A kernel imports only those that it calls.
 ON_DEMAND = {
+    "beta_binomial_quantile_slope": "quantile_slopes",
+    "beta_quantile_slope": "quantile_slopes",
+    "gamma_quantile_slope": "quantile_slopes",
+    "von_mises_quantile_slope": "quantile_slopes",
     "chain_laws": "stationary_chain_slopes",
     "chain_laws_reversed": "stationary_chain_slopes",
     "design_product": "design",
