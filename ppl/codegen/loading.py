@@ -53,7 +53,7 @@ def _declared(name: str, values: Floats) -> str:
 
 
 def with_constants(program: Program, kernel: list[str], others: Sequence[Expr] = ()) -> str:
-    """The kernel's text, after what it imports and the constant arrays that it reads: the program's, or the `others`'."""
+    """The kernel's text, after what it imports and the constant arrays that it reads, in the program or `others`."""
     text = "\n".join(kernel) + "\n"
     definitions = with_helpers(program.definitions + program.unsolved.definitions)
     formulas = [*others, *(formula for item in definitions for formula in item.formulas)]

@@ -28,11 +28,13 @@ from ppl.runtime.jit import (
 )
 from ppl.runtime.lanes import any_positive, narrow, spread
 from ppl.runtime.trellis_records import GROUP_SIZE, STAGE_SIZE, Header, Stage
-from ppl.runtime.vector_math import exp, exp_of_negative, log
+from ppl.runtime.vector_math import exp, exp_of_negative, log_of_normal
 
 FLOOR, MOST_SLOPE = 1e-140, 1e120
 # The scales are multiplied until they reach this, so that few steps take a log.
 LEAST_PRODUCT = 1e-150
+# The log scales so far but for a product of the latest, the inverse of the last, and a sum that any fault spoils.
+Sums = tuple[float, float, float, float]
 
 
 class Trellis(NamedTuple):
@@ -56,7 +58,9 @@ def _at(table: Integers, index: int) -> int:
 @inline
 def _stage(trellis: Trellis, index: int) -> Stage:
     row = trellis.stages[STAGE_SIZE * index :]
-    return Stage(row[0], min(row[1], trellis.steps), row[2], row[3], row[4], row[5], row[6], row[7], row[8])
+    return Stage(
+        row[0], min(row[1], trellis.steps), row[2], row[3], row[4], row[5], row[6], row[7], row[8], row[9]
+    )
 
 
 @inline
@@ -77,82 +81,149 @@ def _places(trellis: Trellis, stage: Stage, step: int) -> tuple[int, int, int]:
     return at + trellis.header.alphas, stage.per_step * at + stage.rows, stage.per_step * at + stage.moves
 
 
+@inline
+def _advance(trellis: Trellis, stage: Stage, now: int, rows: int) -> float:
+    """Write a step's alphas, and return their sum."""
+    work, slopes, scale = narrow(trellis.work), narrow(trellis.slopes), spread(FLOOR)
+    for target in range(trellis.header.configurations):
+        work[now + target] = FLOOR
+    for group in range(stage.first_group, stage.last_group):
+        (target, row, begin, end), entering = _group(trellis, group), spread(0.0)
+        for edge in range(begin, end):
+            source, chance = _edge(trellis, edge)
+            entering += work[now - trellis.stride + source] * work[chance]
+        entering *= slopes[rows + row]
+        work[now + target] += entering
+        scale += entering
+    return scale
+
+
+@inline
+def _advance_dense(trellis: Trellis, size: int, now: int, rows: int) -> float:
+    work, slopes, scale = narrow(trellis.work), narrow(trellis.slopes), spread(0.0)
+    for target in range(size):
+        chances, entering = trellis.header.chances + size * target, spread(0.0)
+        for source in range(size):
+            entering += work[now - trellis.stride + source] * work[chances + source]
+        work[now + target] = alpha = entering * slopes[rows + target] + FLOOR
+        scale += alpha
+    return scale
+
+
+@inline
+def _filter_stage(trellis: Trellis, stage: Stage, size: int, sums: Sums) -> Sums:
+    work, slopes, header = narrow(trellis.work), narrow(trellis.slopes), trellis.header
+    (total, product, inverse, faults), varying = sums, header.chances + header.constant_count
+    for step in range(stage.begin, stage.end):
+        (now, rows, moves), top = _places(trellis, stage, step), spread(-math.inf)
+        for row in range(size or stage.row_count):
+            top = select(work[rows + row] > top, work[rows + row], top)
+            faults += work[rows + row]
+        for row in range(size or stage.row_count):
+            slopes[rows + row] = exp_of_negative(work[rows + row] - top) * inverse
+        for move in range(0 if size else stage.move_count):
+            faults += work[moves + move]
+            work[varying + move] = slopes[moves + move] = exp(work[moves + move])
+        scale = _advance_dense(trellis, size, now, rows) if size else _advance(trellis, stage, now, rows)
+        total, product, inverse = total + top, product * scale, 1.0 / scale
+        if any_positive(LEAST_PRODUCT - product):
+            total, product = total + log_of_normal(product), spread(1.0)
+    return total, product, inverse, faults
+
+
 @internal
 def _filter_scaled(trellis: Trellis) -> None:
     """The result is NaN if there is a fault. The slopes of rows and moves are left holding their probabilities."""
-    work, slopes, header = narrow(trellis.work), narrow(trellis.slopes), trellis.header
-    varying, total, faults = header.chances + header.constant_count, spread(0.0), spread(0.0)
-    inverse = product = spread(1.0)
+    work, header, faults = narrow(trellis.work), trellis.header, spread(0.0)
     for move in range(header.constant_count):
         faults += work[header.constants + move]
         work[header.chances + move] = exp(work[header.constants + move])
     work[trellis.origin - trellis.stride + header.alphas] = 1.0
+    sums = spread(0.0), spread(1.0), spread(1.0), faults
     for index in range(header.stage_count):
+        # With a literal size the loops are unrolled, which halves the time.
         stage = _stage(trellis, index)
-        for step in range(stage.begin, stage.end):
-            now, rows, moves = _places(trellis, stage, step)
-            before, top = now - trellis.stride, spread(-math.inf)
-            for row in range(rows, rows + stage.row_count):
-                top = select(work[row] > top, work[row], top)
-                faults += work[row]
-            for row in range(rows, rows + stage.row_count):
-                slopes[row] = exp_of_negative(work[row] - top) * inverse
-            for move in range(stage.move_count):
-                faults += work[moves + move]
-                work[varying + move] = slopes[moves + move] = exp(work[moves + move])
-            for target in range(now, now + header.configurations):
-                work[target] = FLOOR
-            scale = spread(FLOOR)
-            for group in range(stage.first_group, stage.last_group):
-                (target, row, begin, end), entering = _group(trellis, group), spread(0.0)
-                for edge in range(begin, end):
-                    source, chance = _edge(trellis, edge)
-                    entering += work[before + source] * work[chance]
-                entering *= slopes[rows + row]
-                work[now + target] += entering
-                scale += entering
-            total, product, inverse = total + top, product * scale, 1.0 / scale
-            if any_positive(LEAST_PRODUCT - product):
-                total, product = total + log(product), spread(1.0)
-    work[header.result], slopes[header.result] = (
-        select(faults < math.inf, total + log(product), math.nan),
-        inverse,
-    )
+        if stage.dense == 2:
+            sums = _filter_stage(trellis, stage, 2, sums)
+        elif stage.dense == 3:
+            sums = _filter_stage(trellis, stage, 3, sums)
+        elif stage.dense == 4:
+            sums = _filter_stage(trellis, stage, 4, sums)
+        else:
+            sums = _filter_stage(trellis, stage, stage.dense, sums)
+    total, product, inverse, faults = sums
+    work[header.result] = select(faults < math.inf, total + log_of_normal(product), math.nan)
+    narrow(trellis.slopes)[header.result] = inverse
+
+
+@inline
+def _smooth_stage(trellis: Trellis, stage: Stage) -> float:
+    """Takes the slopes by the alphas, which begin the scratch, back through the stage. Returns the sum of them all."""
+    work, slopes, header = narrow(trellis.work), narrow(trellis.slopes), trellis.header
+    varying, count, total = header.chances + header.constant_count, header.configurations, spread(0.0)
+    earlier, later, densities = header.scratch, header.scratch + count, header.scratch + 2 * count
+    for step in range(stage.end - 1, stage.begin - 1, -1):
+        now, rows, moves = _places(trellis, stage, step)
+        for target in range(count):
+            total += work[earlier + target]
+            work[later + target], work[earlier + target] = work[earlier + target], FLOOR
+        for row in range(stage.row_count):
+            work[densities + row], slopes[rows + row] = slopes[rows + row], 0.0
+        for move in range(stage.move_count):
+            work[varying + move], slopes[varying + move] = slopes[moves + move], 0.0
+        for group in range(stage.first_group, stage.last_group):
+            (target, row, begin, end), entering = _group(trellis, group), spread(0.0)
+            weight = work[later + target] * work[densities + row]
+            for edge in range(begin, end):
+                source, chance = _edge(trellis, edge)
+                alpha, probability = work[now - trellis.stride + source], work[chance]
+                entering += alpha * probability
+                work[earlier + source] += weight * probability
+                slopes[chance] += weight * alpha
+            slopes[rows + row] += weight * entering
+        for move in range(stage.move_count):
+            slopes[moves + move] *= slopes[varying + move]
+    return total
+
+
+@inline
+def _smooth_dense(trellis: Trellis, stage: Stage, size: int) -> float:
+    work, slopes, header, total = narrow(trellis.work), narrow(trellis.slopes), trellis.header, spread(0.0)
+    betas, weights = header.scratch, header.scratch + size
+    for step in range(stage.end - 1, stage.begin - 1, -1):
+        now, rows, _ = _places(trellis, stage, step)
+        for target in range(size):
+            beta, density = work[betas + target], slopes[rows + target]
+            total, posterior = total + beta, beta * (work[now + target] - FLOOR)
+            slopes[rows + target], work[weights + target] = posterior, beta * density
+        for source in range(size):
+            alpha, beta = work[now - trellis.stride + source], spread(FLOOR)
+            for target in range(size):
+                chance, weight = header.chances + size * target + source, work[weights + target]
+                beta += weight * work[chance]
+                slopes[chance] += weight * alpha
+            work[betas + source] = beta
+    return total
 
 
 @internal
 def _smooth_scaled(trellis: Trellis) -> None:
     """Write the slopes. The result's own is the sum of those by the alphas."""
-    work, slopes, header = narrow(trellis.work), narrow(trellis.slopes), trellis.header
-    varying, count, total = header.chances + header.constant_count, header.configurations, spread(0.0)
-    later, earlier, densities = header.scratch, header.scratch + count, header.scratch + 2 * count
-    for target in range(count):
-        work[later + target] = slopes[header.result]
+    work, slopes, header, total = narrow(trellis.work), narrow(trellis.slopes), trellis.header, spread(0.0)
+    for target in range(header.configurations):
+        work[header.scratch + target] = slopes[header.result]
     for index in range(header.stage_count - 1, -1, -1):
         stage = _stage(trellis, index)
-        for step in range(stage.end - 1, stage.begin - 1, -1):
-            now, rows, moves = _places(trellis, stage, step)
-            before = now - trellis.stride
-            for target in range(count):
-                total += work[later + target]
-                work[earlier + target] = FLOOR
-            for row in range(stage.row_count):
-                work[densities + row], slopes[rows + row] = slopes[rows + row], 0.0
-            for move in range(stage.move_count):
-                work[varying + move], slopes[varying + move] = slopes[moves + move], 0.0
-            for group in range(stage.first_group, stage.last_group):
-                (target, row, begin, end), entering = _group(trellis, group), spread(0.0)
-                weight = work[later + target] * work[densities + row]
-                for edge in range(begin, end):
-                    source, chance = _edge(trellis, edge)
-                    alpha, probability = work[before + source], work[chance]
-                    entering += alpha * probability
-                    work[earlier + source] += weight * probability
-                    slopes[chance] += weight * alpha
-                slopes[rows + row] += weight * entering
-            for move in range(stage.move_count):
-                slopes[moves + move] *= slopes[varying + move]
-            later, earlier = earlier, later
+        if stage.dense == 2:
+            total += _smooth_dense(trellis, stage, 2)
+        elif stage.dense == 3:
+            total += _smooth_dense(trellis, stage, 3)
+        elif stage.dense == 4:
+            total += _smooth_dense(trellis, stage, 4)
+        else:
+            total += (
+                _smooth_dense(trellis, stage, stage.dense) if stage.dense else _smooth_stage(trellis, stage)
+            )
     for move in range(header.constant_count):
         slopes[header.constants + move] = slopes[header.chances + move] * work[header.chances + move]
     slopes[header.result] = total
@@ -168,7 +239,7 @@ def _log_term(alpha: float, move: float, row: float) -> float:
 @inline
 def _log_sum(first: float, second: float) -> float:
     top = select(first > second, first, second)
-    return top + log(1.0 + exp_of_negative(-abs(first - second)))
+    return top + log_of_normal(1.0 + exp_of_negative(-abs(first - second)))
 
 
 @inline

@@ -32,6 +32,9 @@ class Stage(NamedTuple):
     move_count: int
     first_group: int
     last_group: int
+    # The number of configurations, if each has a row density of its own and an edge from each with a constant move of
+    # its own, all numbered by target and then by source; else 0.
+    dense: int
 
 
 STAGE_SIZE, GROUP_SIZE = len(Stage._fields), 4

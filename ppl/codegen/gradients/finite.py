@@ -2,7 +2,7 @@
 
 The statements give each distinct move's log probability and each distinct log density of a row, in a loop over one edge
 that has each. A state that no draw affects is computed once a step, as along a path. Any other is read from a table if
-the edge fixes it, and else is computed again for each case; its lags are then kept in the memories of the configurations.
+the edge fixes it, and else is computed for each case, with its lags kept in the configurations' memories.
 """
 
 from collections.abc import Collection, Iterable, Sequence
@@ -43,6 +43,15 @@ def _table(values: Any, counters: Sequence[Expr]) -> tuple[Expr, ...]:
     return Numbers(np.concatenate([values, values[:1] + 1])), *counters
 
 
+def _settled(finite: FiniteStates) -> list[Symbol]:
+    """The first states that are held, or follow from those and the parameters."""
+    drawn: set[Symbol] = set()
+    for item in finite.program.first_states:
+        if item.random or not drawn.isdisjoint(item.reads):
+            drawn.add(item.symbol)
+    return [item.symbol for item in finite.program.first_states if item.symbol not in drawn]
+
+
 class _Case:
     """Writes a model's statements for one edge among `edges`, which the `counters` pick."""
 
@@ -51,7 +60,7 @@ class _Case:
         self._computed = [item for item in model.states_of(layer) if item.symbol not in layer.table]
         # For a symbol, the array that holds it and the indices that come before its own.
         self._homes: dict[Symbol, tuple[Expr, ...]] = {
-            name: (symbol,) for name, symbol in finite.held.items()
+            symbol: (symbol,) for symbol in model.settled if layer is finite.first
         }
         for symbol, values in layer.table.items():
             self._homes[symbol] = _table(np.moveaxis(values, -1, 0)[edges], counters)
@@ -77,7 +86,7 @@ class _Case:
     def derived(
         self, readers: Iterable[Definition], wanted: Collection[Symbol], checked: Collection[Symbol]
     ) -> list[Statement]:
-        """The states that are wanted or read. Edges that share a case may differ in the faults of those not `checked`."""
+        """The states that are wanted or read. A case's edges may differ in the faults of those not `checked`."""
         found: list[Statement] = []
         for written in needed(self._computed, readers, (), wanted):
             self._homes[written.symbol] = (self._density.storage.new("state", written.shape, temporary=True),)
@@ -110,13 +119,14 @@ class _HiddenMarkov:
         for series in program.states:
             if series.now in free & moved:
                 self._storage.add_state(series)
-                self._free |= {series.now, series.past}
+                self._free |= {series.now, lag_of(series)}
         # Each carried state's memories at this step, and at the one before.
         self.memories = {
             series: self._memory(series) for series in finite.carried if series.now not in self._free
         }
         self._kept = {series.now for series in self.memories}
-        firsts = needed(program.first_states, (), (), self._free | {*finite.held.values()})
+        self.settled = _settled(finite)
+        firsts = tuple(item for item in program.first_states if item.symbol in self.settled)
         self.density.define(program.parameters + firsts)
         self.density.add_transitions([item for item in program.transitions if item.symbol in self._free])
 
@@ -128,8 +138,9 @@ class _HiddenMarkov:
 
     def states_of(self, layer: Layer) -> list[Definition]:
         program = self.finite.program
-        states = program.first_states if layer is self.finite.first else program.transitions
-        return [item for item in states if item.symbol not in self._free]
+        if layer is self.finite.first:
+            return [item for item in program.first_states if item.symbol not in self.settled]
+        return [item for item in program.transitions if item.symbol not in self._free]
 
     def _counter(self, count: int) -> Index:
         return Index(f"case#{len(self._storage)}", Axis("", count))
@@ -189,9 +200,7 @@ class _HiddenMarkov:
     def _reads_lags(self, layer: Layer) -> bool:
         """Whether a move reads anything that lies in a step's stretch, even if its value is the same at all steps."""
         stored = {symbol for series in self.memories for symbol in (series.now, lag_of(series))}
-        stored |= self._free | {
-            series.before for series in self.finite.program.states if series.now in self._free
-        }
+        stored |= self._free
         return any(not item.reads.isdisjoint(stored - layer.table.keys()) for item in layer.for_move)
 
     def add_layer(self, layer: Layer) -> Weights:
@@ -202,9 +211,9 @@ class _HiddenMarkov:
         reads_lags = self._reads_lags(layer)
         varying, moves = layer.varying | reads_lags | (not later), [layer.moves, *memories * reads_lags]
         tasks = (
-            tasks_of([layer.rows, *memories], last_steps),
-            tasks_of(moves, last_steps, varying),
-            tasks_of(moves, last_steps, ~varying),
+            tasks_of(layer, [layer.rows, *memories], last_steps),
+            tasks_of(layer, moves, last_steps, varying),
+            tasks_of(layer, moves, last_steps, ~varying),
         )
         body = self._remembered(layer)
         rows, moving, constant = (

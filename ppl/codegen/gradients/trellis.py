@@ -16,7 +16,7 @@ from ppl.runtime.trellis_records import Header, Stage
 FOREVER = 2**62
 MOST_PHASES = 1024
 # In the units of `codegen.work`, for one lane and both passes: a step, and each of its edges, groups and exponentials.
-STEP_WORK, EDGE_WORK, GROUP_WORK, EXPONENTIAL_WORK = 1.5, 0.25, 0.5, 0.9
+STEP_WORK, EDGE_WORK, DENSE_EDGE_WORK, GROUP_WORK, EXPONENTIAL_WORK = 1.5, 0.45, 0.3, 0.9, 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +30,9 @@ class Tasks:
         return len(self.edges)
 
 
-def tasks_of(keys: Sequence[Integers], last_steps: Integers, wanted: Any = True) -> Tasks:
+def tasks_of(layer: Layer, keys: Sequence[Integers], last_steps: Integers, wanted: Any = True) -> Tasks:
     """One task for each combination of the keys, among the wanted edges."""
-    order = np.argsort(-last_steps, kind="stable")
+    order = np.lexsort([layer.sources, layer.targets, -last_steps])
     order = order[np.broadcast_to(wanted, len(order))[order]]
     _, firsts, inverse = np.unique(
         np.column_stack(keys)[order], axis=0, return_index=True, return_inverse=True
@@ -83,6 +83,14 @@ class Weights:
     constant: Tasks
     places: tuple[int, int, int]
 
+    def is_dense(self, size: int) -> bool:
+        layer = self.layer
+        return (
+            len(layer.targets) == len(self.constant) == size**2
+            and np.array_equal(self.constant.numbers, size * layer.targets + layer.sources)
+            and np.array_equal(self.rows.numbers, layer.targets)
+        )
+
 
 def forward_backward(storage: Storage, first: Weights, later: Weights, configurations: int) -> Call:
     """The call that adds the log-likelihood, and writes the slopes of the tasks' results."""
@@ -113,7 +121,9 @@ def forward_backward(storage: Storage, first: Weights, later: Weights, configura
             steps = stages[-1].end if stages else 0, last + 1
             tasks = own.places[0], row_count, own.places[1], move_count
             live = group_count, group_count + (-distinct[:, 0] >= last).sum()
-            stages.append(Stage(*steps, int(own is later), *tasks, *live))
+            stages.append(
+                Stage(*steps, int(own is later), *tasks, *live, configurations * own.is_dense(configurations))
+            )
         group_count, edge_count = group_count + len(distinct), ends[-1]
     header = Header(
         configurations,
@@ -136,8 +146,8 @@ def forward_backward(storage: Storage, first: Weights, later: Weights, configura
     )
     work_per_step = (
         STEP_WORK
-        + EDGE_WORK * (later.last_steps == FOREVER).sum()
-        + GROUP_WORK * (lasting.last_group - lasting.first_group)
+        + (DENSE_EDGE_WORK if lasting.dense else EDGE_WORK) * (later.last_steps == FOREVER).sum()
+        + GROUP_WORK * (lasting.last_group - lasting.first_group) * (not lasting.dense)
         + EXPONENTIAL_WORK * (lasting.row_count + lasting.move_count)
     )
     return Call(lines, work=EXPONENTIAL_WORK * len(later.constant), work_per_step=float(work_per_step))
