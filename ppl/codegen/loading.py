@@ -22,6 +22,10 @@ HEADER = "from ppl.runtime.library import *\n"
 ON_DEMAND = {
     "chain_laws": "stationary_chain_slopes",
     "chain_laws_reversed": "stationary_chain_slopes",
+    "beta_binomial_quantile_slope": "quantile_slopes",
+    "beta_quantile_slope": "quantile_slopes",
+    "gamma_quantile_slope": "quantile_slopes",
+    "von_mises_quantile_slope": "quantile_slopes",
     "design_product": "design",
     "design_transposed": "design",
     "draw_many": "vector_variates",
