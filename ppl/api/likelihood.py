@@ -4,21 +4,26 @@ import math
 import uuid
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ppl import arguments
+from ppl.analysis.structure.algebra import Unsuited
 from ppl.analysis.structure.states import SEVERAL_MODES, passed_over
 from ppl.api.filtering import bound_for_filter, require_parameters
 from ppl.errors import ConvergenceWarning, InferenceError
 from ppl.language.program import Program
+from ppl.likelihoods.choice import integrating_likelihood
 from ppl.models.binding import from_stored
 from ppl.models.bound import Bound
 from ppl.models.filtering import MAY_MISS_MODES, MOST_VARIANCE, TOO_NOISY
 from ppl.models.fixed import checked_fixed, element_labels, fixed_notes, refuse_clashes
 from ppl.models.model import ModelLike, as_model
-from ppl.models.unknowns import ValueReader, by_unknown, require_drawable, values_for
+from ppl.models.unknowns import ValueReader, by_unknown, names_of, require_drawable, values_for
+
+if TYPE_CHECKING:
+    from ppl.models.slopes import ValueGradient
 
 USUAL_PARTICLES = 1000
 
@@ -41,6 +46,7 @@ class LogLikelihood:
         self._chain = bound.problem.new_chain(np.random.SeedSequence(seed))
         self._key = uuid.uuid4().hex
         self._reader: ValueReader | None = None
+        self._gradient: ValueGradient | None = None
         self._fixed, self._held = fixed, values_for(bound.program, "fixed", fixed)
         self._repeated: dict[int, float] = {}  # the fixed elements of the arrays in params
         parameters = (index for index, item in enumerate(bound.program.unknowns) if item.is_parameter)
@@ -83,13 +89,18 @@ class LogLikelihood:
         """Whether the result is free of noise."""
         return self._likelihood.exact
 
-    def __call__(self, params: Mapping[str, Any]) -> float:
-        """The log-likelihood, or the log of an unbiased estimate of it. It is -inf outside a prior's fixed bounds."""
+    def _checked_reader(self, params: Any) -> ValueReader:
         if self._reader is None or not self._reader.fits(params):
+            # If these names are refused, the last reader may no longer suit the filter.
+            self._reader = self._gradient = None
             self._reader = self._reader_for(params)
         if self._repeated:
             self._require_fixed_values(params)
-        if (values := self._reader.read(params)) is None:
+        return self._reader
+
+    def __call__(self, params: Mapping[str, Any]) -> float:
+        """The log-likelihood, or the log of an unbiased estimate of it. It is -inf outside a prior's fixed bounds."""
+        if (values := self._checked_reader(params).read(params)) is None:
             return -math.inf
         result = self._likelihood.log_likelihood(self._chain, values)
         # Whether a twisted filter suits the model depends on the data, so its first run is examined.
@@ -109,6 +120,61 @@ class LogLikelihood:
                 f"At {dict(params)}, {TOO_NOISY}. This is said only once.", ConvergenceWarning, stacklevel=2
             )
         return result
+
+    def gradient(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """The derivatives of an exact log-likelihood, under the names and in the shapes of `params`.
+
+        A Dirichlet or a matrix gets the derivatives by its elements as the model reads them, so their products with
+        any valid change add up to the change in the log-likelihood. A symmetric matrix's are symmetric, and an element
+        that is given without its mirror image stands for both. At a bound of its prior a derivative is one-sided.
+        A fixed element gets 0, and a discrete parameter NaN. Where the log-likelihood is -inf, all are NaN.
+
+        >>> loglik.gradient({"beta_x": 7e-4, "beta_y": 7e-5})["beta_x"]
+        """
+        reader, unchecked = self._checked_reader(params), self._gradient is None
+        self._gradient = self._gradient or self._gradient_for(reader)
+        slopes = None if (values := reader.read(params)) is None else self._gradient(values)
+        if unchecked or slopes is None:
+            # A call raises for any mistake in the model, and for a first state that the data leave undetermined.
+            gradient, self._gradient = self._gradient, None
+            self(params)
+            self._gradient = gradient
+        return reader.shaped(np.full(reader.cell_count, math.nan) if slopes is None else slopes)
+
+    def _gradient_for(self, reader: ValueReader) -> "ValueGradient":
+        from ppl.likelihoods.batched.likelihood import BatchLikelihood
+        from ppl.models.slopes import ValueGradient
+
+        without = 'Use a method that needs no gradient, such as ppl.infer or scipy\'s "Nelder-Mead".'
+        if not (self.exact and isinstance(self._likelihood, BatchLikelihood)):
+            cause, remedy = self._why_inexact()
+            raise InferenceError(
+                f"The {self.filter} filter's log-likelihood is a noisy estimate, so it has no gradient{cause}. "
+                f"{remedy or without}"
+            )
+        try:
+            return ValueGradient(self._likelihood, self._chain, reader, self._held)
+        except Unsuited as reason:
+            raise InferenceError(f"This log-likelihood has no gradient: {reason}. {without}") from None
+
+    def _why_inexact(self) -> tuple[str, str | None]:
+        """What keeps the exact filter from running, and any change to the call that would let it."""
+        if self._bound.program.labels:
+            return "", None
+        unknowns = self._bound.program.unknowns
+        for given in (self._given, range(len(unknowns))):
+            try:
+                integrating_likelihood(self._bound.problem, "exact", given, 1)
+            except Unsuited as reason:
+                cause = f", and no filter is exact: {reason}"
+                continue
+            changes = ['pass filter="exact" to ppl.likelihood'] * (
+                self._asked not in ("auto", "exact") or given is self._given
+            )
+            if absent := [unknowns[index] for index in given if index not in self._given]:
+                changes.append(f"give the first value of {names_of(absent)} in params")
+            return "", f"For an exact one, {', and '.join(changes)}."
+        return cause, None
 
     def __reduce__(self) -> tuple[object, ...]:
         return _in_this_process, (self._key, self._bound.stored(), self._asked, self._particles, self._fixed)
@@ -155,7 +221,7 @@ def likelihood(
     The model is checked and the data are read once, so a call costs only the filter. `params` needs a value for every
     parameter that is not in `fixed`. A random first state is integrated out, unless it has a value too. Each call of a
     noisy likelihood takes fresh random numbers, and `seed` fixes the whole sequence. A particle filter has 1,000
-    particles by default.
+    particles by default. An exact likelihood also has a `gradient`.
 
     >>> loglik = ppl.likelihood("local_level", flow)
     >>> loglik({"beta_x": 7e-4, "beta_y": 7e-5}), loglik.exact

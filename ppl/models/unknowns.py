@@ -192,6 +192,8 @@ def tightness_for(program: Program, scheme: str, tightness: Any) -> list[float |
 
 
 def _shape(value: Any) -> tuple[int, ...]:
+    if isinstance(value, np.ndarray):
+        return value.shape
     return () if isinstance(value, float) else np.array(value, object).shape
 
 
@@ -207,16 +209,17 @@ class ValueReader:
             key: np.fromiter(cells, int, math.prod(shape)).reshape(shape)
             for key, shape in self._shapes.items()
         }
+        self.cell_count = next(cells)
         spread = _spread(program, "params", numbered)
-        self._places = [
+        self.places = [
             (index, program.unknowns[index], cell, program.unknowns[index].range)
             for index, cell in _own(program, spread).items()
         ]
-        self._wholes: list[tuple[Whole, Elements]] = list(wholes_in(program, spread))
+        self.wholes: list[tuple[Whole, Elements]] = list(wholes_in(program, spread))
         self.given = sorted(
             [
-                *(index for index, *_ in self._places),
-                *(index for whole, _ in self._wholes for index in whole.parts),
+                *(index for index, *_ in self.places),
+                *(index for whole, _ in self.wholes for index in whole.parts),
             ]
         )
         self._values = stand_ins.copy()
@@ -229,12 +232,20 @@ class ValueReader:
             and all(_shape(value) == shapes[key] for key, value in params.items())
         )
 
+    def shaped(self, cells: Floats) -> dict[Any, Any]:
+        """A number for each cell, under the names and in the shapes of the mappings that it reads."""
+        found, begin = dict[Any, Any](), 0
+        for key, shape in self._shapes.items():
+            end = begin + math.prod(shape)
+            found[key], begin = cells[begin:end].reshape(shape) if shape else float(cells[begin]), end
+        return found
+
     def read(self, params: Any) -> Floats | None:
         """A value for every unknown; or None if one that is given lies outside its prior's range."""
         cells: list[Any] = []
         for _, value in params.items():
             cells += [value] if isinstance(value, float) else np.ravel(value).tolist()
-        for index, unknown, cell, bounds in self._places:
+        for index, unknown, cell, bounds in self.places:
             value = cells[cell]
             if not (isinstance(value, float) and bounds.lower < value < bounds.upper and not bounds.whole):
                 if not is_number(value):
@@ -242,7 +253,7 @@ class ValueReader:
                 if not bounds.holds(float(value)):
                     return None
             self._values[index] = value
-        for whole, places in self._wholes:
+        for whole, places in self.wholes:
             try:
                 found = whole.unknowns("params", {at: cells[cell] for at, cell in places.items()})
             except OutOfRange:

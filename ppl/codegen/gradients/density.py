@@ -37,6 +37,7 @@ class Density:
         self.storage = Storage(layout, states)
         self.statements: list[Statement] = []
         self.inverse: list[Statement] = []
+        self.preparation: list[Statement] = []  # of constants that are no function of the data's cells
         self.sites: list[Site] = []
         self._solved: dict[Symbol, Symbol] = {}
 

@@ -19,6 +19,7 @@ from ppl.analysis.structure.states import Structure
 from ppl.codegen.gradients.density import Density
 from ppl.codegen.gradients.expressions import symbols_of
 from ppl.codegen.gradients.statements import Assign, Call, Cases, Statement, Steps, Term, When, loops
+from ppl.codegen.gradients.storage import CONSTANTS
 from ppl.codegen.gradients.trellis import (
     Tasks,
     Weights,
@@ -147,9 +148,9 @@ class _HiddenMarkov:
 
     def _remembered(self, layer: Layer) -> list[Statement]:
         """The statements that fill each memory."""
-        finite, found = self.finite, list[Statement]()
+        finite = self.finite
         if not self.memories:
-            return found
+            return []
         counter = self._counter(int(finite.memories.max()) + 1)
         counters: tuple[Expr, ...] = (counter,)
         if layer is finite.first:
@@ -157,12 +158,11 @@ class _HiddenMarkov:
             edges[finite.memories[layer.targets]] = np.arange(len(layer.targets))
         else:
             edges, again = memory_writers(finite)
-            phase, period = self._storage.new("phase", per_step=True), len(edges) - again
-            number = f"min(step, {again + 1} + (step - {again + 1}) % {period})"
-            found, counters = (
-                [Call((f"work[{self._storage.first_row(phase)}] = {number}",))],
-                (phase, counter),
-            )
+            phase = self._storage.new("phase", array=CONSTANTS, per_step=True)
+            number = f"min(step, {again + 1} + (step - {again + 1}) % {len(edges) - again})"
+            line = f"constants[{self._storage.first_row(phase)}] = {number}"
+            self.density.preparation.append(Steps(1, (Call((line,)),)))
+            counters = (phase, counter)
         case = _Case(self, layer, edges, *counters)
         body = case.derived((), self._kept | {lag_of(series) for series in self.memories}, ())
         for series, (memory, _) in self.memories.items():
@@ -175,7 +175,7 @@ class _HiddenMarkov:
                 lag = Index("lag#", Axis("", series.depth - 1))
                 older = case.read(element(series.past, lag, *own))
                 body += loops([lag, *own], Assign(element(memory, counter, lag + 1, *own), older))
-        return [*found, Cases(counter, None, tuple(body))]
+        return [Cases(counter, None, tuple(body))]
 
     def _weighed(
         self, layer: Layer, tasks: Tasks, per_step: bool, of_row: bool

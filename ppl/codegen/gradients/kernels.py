@@ -37,7 +37,7 @@ class GradientKernels:
         hoister = Hoister(self.storage)
         self._statements = hoister.statements(density.statements)
         self._bodies = {
-            "prepare": hoister.preparation,
+            "prepare": density.preparation + hoister.preparation,
             "log_density": self._statements,
             "locate": density.inverse,
         }
