@@ -44,10 +44,11 @@ class GradientKernels:
 
     @cached_property
     def sources(self) -> dict[str, str]:
+        program, slopes = self.density.program, self.density.differentiated
         return {
             name: with_constants(
-                self.density.program,
-                kernel(name, body, self.storage, name == "log_density"),
+                program,
+                kernel(name, body, self.storage, slopes and name == "log_density"),
                 [formula for formula in map(formula_of, walk(body)) if formula is not None],
             )
             for name, body in self._bodies.items()
