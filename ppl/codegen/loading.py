@@ -27,6 +27,7 @@ ON_DEMAND = {
     "draw_many": "vector_variates",
     "draw_wishart": "wishart",
     "forward_backward": "forward_backward",
+    "kalman_gradient": "kalman.gradient",
     "narrow_law": "stationary_slopes",
     "narrow_law_reversed": "stationary_slopes",
     "solve_equations": "differential",

@@ -49,7 +49,7 @@ def compiled_sources() -> dict[Path, bytes]:
     return {
         file: text
         for file, text in sources.items()
-        if file.parent.name == "runtime" or file.stem == "records" or COMPILED.search(text)
+        if file.is_relative_to(package / "runtime") or file.stem == "records" or COMPILED.search(text)
     }
 
 

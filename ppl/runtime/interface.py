@@ -67,6 +67,7 @@ class Space(NamedTuple):
     work: Floats  # the values, and then whatever else is computed
     slopes: Floats  # the derivative of the log density by each row of `work`
     features: Floats  # what the messages depend on
+    tape: Floats  # a filter's own, which has no slopes and is never cleared
     totals: (
         Floats  # (2, lanes): the log density or a fault, and the part of it that comes from the observations
     )
@@ -86,7 +87,7 @@ MIXTURE_CONTEXT = record(MixtureContext, MATRIX, VECTOR, STREAM, VECTOR, VECTOR,
 MIXTURE_KERNEL = FLOAT(MIXTURE_CONTEXT, INTEGER, VECTOR, VECTOR)
 # kernel(step, row, fixed, given, out): see `codegen.linear_kernels`.
 LANE_KERNEL = FLOAT(INTEGER, VECTOR, VECTOR, VECTOR, VECTOR)
-SPACE = record(Space, VECTOR, VECTOR, VECTOR, INTEGERS, *[MATRIX] * 6, INTEGER)
+SPACE = record(Space, VECTOR, VECTOR, VECTOR, INTEGERS, *[MATRIX] * 7, INTEGER)
 SPACE_KERNEL = FLOAT(SPACE)
 SIGNATURES = {
     ("space",): SPACE_KERNEL,

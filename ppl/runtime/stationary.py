@@ -143,10 +143,10 @@ def _sum_precisely(
 def sum_series(
     power: Floats, mean: Floats, covariance: Floats, spare: Floats, size: int, definite: bool
 ) -> bool:
-    """Take the sums as precisely as T needs, or return False if it is not stable. `spare` has 2 size (size + 1) numbers.
+    """Take the sums as precisely as T needs, or return False if it is not stable.
 
-    Each other array has two halves, and its input in the first. The quick sums use the second, and so leave the inputs
-    for the precise ones.
+    `spare` has 2 size (size + 1) numbers. Each other array has two halves, and its input in the first. The quick sums
+    use the second, and so leave the inputs for the precise ones.
     """
     area = size * size
     for i in range(area):

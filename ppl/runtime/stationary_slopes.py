@@ -1,7 +1,7 @@
 """The stationary law of linear Gaussian states in each lane of a gradient's kernel, and its reverse pass.
 
-`given` is the row at which T, c and R begin, and `out` that of the law, which a 1 follows if there is one. Both are laid
-out as in `find_stationary_law`. The rows from `spare` on hold the numbers of one lane at a time.
+`given` is the row at which T, c and R begin, and `out` that of the law, which a 1 follows if there is one. Both are
+laid out as in `find_stationary_law`. The rows from `spare` on hold the numbers of one lane at a time.
 """
 
 from ppl.runtime.arrays import Floats

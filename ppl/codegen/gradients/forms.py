@@ -6,6 +6,7 @@ from ppl.analysis.structure.algebra import Unsuited
 from ppl.analysis.structure.states import Structure
 from ppl.codegen.gradients.density import Density, along_path
 from ppl.codegen.gradients.finite import summed_over_states
+from ppl.codegen.gradients.kalman import integrated_over_states
 from ppl.codegen.layout import Layout
 
 PATH, KALMAN, FORWARD = "path", "kalman", "forward"
@@ -18,6 +19,7 @@ def _along_path(layout: Layout, _: Structure, priors: bool) -> Density:
 # A form's name is in saved fits, so it never changes. Each takes the layout, the structure and whether to add priors.
 FORMS: dict[str, Callable[[Layout, Structure, bool], Density]] = {
     PATH: _along_path,
+    KALMAN: integrated_over_states,
     FORWARD: summed_over_states,
 }
 

@@ -26,6 +26,7 @@ from ppl.codegen.gradients.statements import (
 )
 from ppl.codegen.loading import load_kernel, with_constants
 from ppl.codegen.work import work_of_lines
+from ppl.runtime.arrays import Floats
 
 # For one lane, in the units of `codegen.work`: a statement's loads and arithmetic. Its reverse doubles all its work.
 STATEMENT_WORK, REVERSE = 0.4, 2.0
@@ -56,15 +57,15 @@ class GradientKernels:
     def address(self, name: str) -> int:
         return load_kernel(name, self.sources[name])
 
-    def work(self, steps: int) -> float:
+    def work(self, table: Floats) -> float:
         """The predicted work of `log_density`, for one lane."""
-        varying = set(filter(self.storage.varies, self.storage))
+        varying, steps = set(filter(self.storage.varies, self.storage)), len(table)
 
         def work_of(statements: Sequence[Statement]) -> float:
             total = 0.0
             for item in statements:
                 if isinstance(item, Call):
-                    total += item.work + steps * item.work_per_step
+                    total += item.work + steps * item.work_per_step + item.work_of_data(table)
                 elif isinstance(item, Assign | Term):
                     total += REVERSE * (
                         STATEMENT_WORK + work_of_lines([Line("", (formula_of(item),))], varying)

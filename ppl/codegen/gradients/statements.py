@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from sympy import Expr
 
 from ppl.distributions.arrays import Index
+from ppl.runtime.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Call:
     backward: tuple[str, ...] = ()
     work: float = 0.0  # of both, for one lane, in the units of `codegen.work`
     work_per_step: float = 0.0  # for a call that goes through all the steps itself
+    work_of_data: Callable[[Floats], float] = lambda _: 0.0  # any more, which depends on the data table
 
 
 @dataclass(frozen=True)

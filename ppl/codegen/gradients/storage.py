@@ -5,7 +5,7 @@ Every element is written once in a run, and keeps its value for the reverse pass
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -71,6 +71,7 @@ class Storage(dict[Symbol, Place]):
         self.extents[POSITION] = Extent(earlier=-1)
         self.extents |= {TABLE: Extent(stride=columns.end), WORK: Extent(values.end)}
         self.integers: list[int] = []
+        self.tape_rows: Callable[[int], int] = lambda _: 0  # for this many steps
         self.names = Names()  # of the loops' counters
         self.update(
             {symbol: Place(TABLE, columns[symbol], columns.shapes[symbol], True) for symbol in columns}

@@ -75,12 +75,16 @@ class Target:
     @cached_property
     def work(self) -> float:
         """The predicted work of a gradient, for one lane."""
-        return self.kernels.work(self.problem.steps)
+        return self.kernels.work(self.problem.table)
+
+    @property
+    def _tape_rows(self) -> int:
+        return self.kernels.storage.tape_rows(self.problem.steps)
 
     @property
     def bytes(self) -> float:
         """The size of a thread's space."""
-        return 16.0 * CHAIN_LANES * (self.rows(storage.WORK) + self.size)
+        return 8.0 * CHAIN_LANES * (2 * (self.rows(storage.WORK) + self.size) + self._tape_rows)
 
     @cached_property
     def address(self) -> int:
@@ -110,6 +114,7 @@ class Target:
                 aligned(self.rows(storage.MESSAGES)),
                 np.array(self.kernels.storage.integers, np.int64),
                 *(aligned(self.rows(array), CHAIN_LANES) for array in arrays),
+                aligned(self._tape_rows, CHAIN_LANES),
                 aligned(2, CHAIN_LANES),
                 self.problem.steps,
             )
