@@ -161,20 +161,24 @@ class LogLikelihood:
         """What keeps the exact filter from running, and any change to the call that would let it."""
         if self._bound.program.labels:
             return "", None
-        unknowns = self._bound.program.unknowns
-        for given in (self._given, range(len(unknowns))):
+        unknowns, reasons = self._bound.program.unknowns, []
+        first = {index: item for index, item in enumerate(unknowns) if not item.is_parameter}
+        present, absent = (
+            names_of(item for index, item in first.items() if (index in self._given) == wanted)
+            for wanted in (True, False)
+        )
+        for given, change in (
+            (self._given, ""),
+            ({*self._given} - first.keys(), f", and leave {present} out of params and fixed"),
+            (range(len(unknowns)), f", and give {absent} in params"),
+        ):
             try:
                 integrating_likelihood(self._bound.problem, "exact", given, 1)
             except Unsuited as reason:
-                cause = f", and no filter is exact: {reason}"
-                continue
-            changes = ['pass filter="exact" to ppl.likelihood'] * (
-                self._asked not in ("auto", "exact") or given is self._given
-            )
-            if absent := [unknowns[index] for index in given if index not in self._given]:
-                changes.append(f"give the first value of {names_of(absent)} in params")
-            return "", f"For an exact one, {', and '.join(changes)}."
-        return cause, None
+                reasons.append(reason)
+            else:
+                return "", f'For an exact one, pass filter="exact" to ppl.likelihood{change}.'
+        return f", and no filter is exact: {reasons[0]}", None
 
     def __reduce__(self) -> tuple[object, ...]:
         return _in_this_process, (self._key, self._bound.stored(), self._asked, self._particles, self._fixed)

@@ -179,20 +179,33 @@ def test_it_leads_an_optimiser_to_the_maximum():
     assert found.x[0] == pytest.approx(best.x, abs=1e-3)
 
 
-def test_a_noisy_likelihood_says_why_it_has_no_gradient_and_what_would_work():
-    for text, filter, params, words in (
-        (LEVEL, "bootstrap", {"tau": 1.0}, 'pass filter="exact" to ppl.likelihood\\.'),
-        (
-            SINGLE,
-            "auto",
-            {key: AT[key] for key in AT if key != "x[0]"},
-            r"one, give the first value of x\[0\]",
-        ),
+@pytest.mark.long
+def test_a_first_state_that_is_a_dirichlet_has_derivatives_beside_regimes():
+    text = """a ~ Normal(0, 1)
+    w[0] ~ Dirichlet([1, 1, 1])
+    s[t] ~ Categorical(w[t-1])
+    w[t] = [0.2, 0.3, 0.5] if s[t] == 1 else [expit(a) / 2, expit(-a) / 2, 0.5]
+    observe y[t] ~ Normal(a * s[t], 1)"""
+    pairs = {"a": (0.4, 1.0), "w[0]": shares(np.random.default_rng(1), 3)}
+    assert_differences(ppl.likelihood(model(text), Y), *split(pairs))
+
+
+WAVE = "a ~ Normal(0, 1)\nx[0] ~ Normal(0, 1)\nx[t] = a * sin(x[t-1])\nobserve y[t] ~ Normal(x[t], 1)"
+
+
+@pytest.mark.parametrize(
+    ("text", "filter", "params", "words"),
+    [
+        (LEVEL, "bootstrap", {"tau": 1.0}, r'pass filter="exact" to ppl.likelihood\.'),
+        (WAVE, "auto", {"a": 1.0}, "give x.0. in params"),
+        (REGIMES, "auto", {"P": np.eye(3), "mu": 0.0, "s[1]": 1}, "leave s.1. out of params"),
         (VOLATILITY, "auto", None, "not linear and Gaussian.*Nelder-Mead"),
         (MIXTURE, "auto", None, "Nelder-Mead"),
-    ):
-        data = {"y": PAIRS} if text is SINGLE else np.nan_to_num(np.array(Y, float))
-        loglik = ppl.likelihood(model(text), data, filter)
-        names = (item.label for item in loglik._bound.program.unknowns if item.is_parameter)
-        with pytest.raises(ppl.InferenceError, match=f"noisy.*{words}"):
-            loglik.gradient(params or dict.fromkeys(names, 0.5))
+    ],
+    ids=["particles", "first state", "first regime", "volatility", "mixture"],
+)
+def test_a_noisy_likelihood_says_why_it_has_no_gradient_and_what_would_work(text, filter, params, words):
+    loglik = ppl.likelihood(model(text), np.nan_to_num(np.array(Y, float)), filter)
+    names = (item.label for item in loglik._bound.program.unknowns if item.is_parameter)
+    with pytest.raises(ppl.InferenceError, match=f"noisy.*{words}"):
+        loglik.gradient(params or dict.fromkeys(names, 0.5))

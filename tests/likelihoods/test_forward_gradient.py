@@ -106,9 +106,7 @@ def test_the_value_is_the_filter_s_and_the_gradient_is_that_of_differences(name)
     def check(seed):
         positions, change = np.random.default_rng(seed).normal(size=(2, 8, target.size))
         gradient, observed = target(positions).gradient, target.space.totals[1].copy()
-        np.testing.assert_allclose(
-            observed, filter_at(problem, chain, target.space.work.T), rtol=1e-10
-        )
+        np.testing.assert_allclose(observed, filter_at(problem, chain, target.space.work.T), rtol=1e-10)
         above, below = (target(positions + step * change).log_density for step in (1e-6, -1e-6))
         np.testing.assert_allclose(
             (gradient * change).sum(axis=1), (above - below) / 2e-6, rtol=1e-5, atol=1e-6

@@ -118,6 +118,8 @@ class Target:
                 aligned(2, CHAIN_LANES),
                 self.problem.steps,
             )
+            # No kernel writes a first state that is integrated out, and a filter must find it in range.
+            space.work[: len(self.problem.stand_ins)] = self.problem.stand_ins[:, None]
             if constants is None and space.constants.size:
                 self._supply(space.constants)
                 run_kernel(self.kernels.address("prepare"), space)
