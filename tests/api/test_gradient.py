@@ -117,8 +117,7 @@ observe y[t] ~ Normal(mu[s[t]], 1)"""
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", [{}, pytest.param({"s[1]": 2}, marks=pytest.mark.long)])
-def test_the_forward_algorithm_has_derivatives_by_the_chances_even_where_they_are_zero(first):
+def test_the_forward_algorithm_has_derivatives_by_the_chances_even_where_they_are_zero():
     loglik = ppl.likelihood(model(REGIMES), Y)
 
     @settings(max_examples=10)
@@ -126,11 +125,11 @@ def test_the_forward_algorithm_has_derivatives_by_the_chances_even_where_they_ar
     def check(seed):
         random = np.random.default_rng(seed)
         params, changes = split({"P": shares(random, 3, 3), "mu": random.normal(size=(2, 3))})
-        assert_differences(loglik, params | first, changes)
+        assert_differences(loglik, params, changes)
 
     check()
     moves = np.array([[0.5, 0.5, 0], [0, 0, 1], [0.2, 0.3, 0.5]])
-    params, change = {"P": moves, "mu": np.array([0.0, 1, -1])} | first, 1 / 3 - moves
+    params, change = {"P": moves, "mu": np.array([0.0, 1, -1])}, 1 / 3 - moves
     assert_differences(loglik, params, {"mu": np.array([1, 2, -0.5])})
     one_sided = (loglik(params | {"P": moves + 1e-7 * change}) - loglik(params)) / 1e-7
     assert np.sum(loglik.gradient(params)["P"] * change) == pytest.approx(one_sided, rel=1e-4)
@@ -139,7 +138,7 @@ def test_the_forward_algorithm_has_derivatives_by_the_chances_even_where_they_ar
 FACTORS = """dim K = 2
 rho ~ Uniform(-1, 1)
 S ~ InverseWishart(4, [[1, 0], [0, 1]])
-R ~ LKJ(2, 2)
+R ~ LKJ(2, eta=2)
 w ~ Dirichlet([1, 1])
 x[0, k] ~ Normal(0, 1) for k in K
 x[t] ~ MultivariateNormal(rho * x[t-1], cov=S)

@@ -88,11 +88,10 @@ def filter_at(problem, chain, values):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param("spells", marks=pytest.mark.kernels),
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ("window", "3 regimes")),
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("spells", "3 regimes")),
         *(
             pytest.param(name, marks=pytest.mark.long)
-            for name in ("periodic", "local", "2 regimes", "4 regimes", "5 regimes")
+            for name in ("window", "periodic", "local", "2 regimes", "4 regimes", "5 regimes")
         ),
     ],
 )
