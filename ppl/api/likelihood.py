@@ -131,14 +131,12 @@ class LogLikelihood:
 
         >>> loglik.gradient({"beta_x": 7e-4, "beta_y": 7e-5})["beta_x"]
         """
-        reader, unchecked = self._checked_reader(params), self._gradient is None
+        reader = self._checked_reader(params)
         self._gradient = self._gradient or self._gradient_for(reader)
         slopes = None if (values := reader.read(params)) is None else self._gradient(values)
-        if unchecked or slopes is None:
+        if slopes is None or not self._examined:
             # A call raises for any mistake in the model, and for a first state that the data leave undetermined.
-            gradient, self._gradient = self._gradient, None
             self(params)
-            self._gradient = gradient
         return reader.shaped(np.full(reader.cell_count, math.nan) if slopes is None else slopes)
 
     def _gradient_for(self, reader: ValueReader) -> "ValueGradient":

@@ -167,6 +167,15 @@ def test_only_what_is_remembered_adds_configurations_and_only_what_is_read_adds_
     assert not finite.later.varying.any()
 
 
+def test_the_chances_of_many_regimes_are_known_to_be_the_same_at_every_step():
+    text = """dim K = 8
+    P[k] ~ Dirichlet([1 for j in K]) for k in K
+    s[0] = 1
+    s[t] ~ Categorical(P[s[t-1]])
+    observe y[t] ~ Normal(s[t], 1)"""
+    assert not finite_of(text).later.varying.any()
+
+
 @pytest.mark.parametrize(
     ("lines", "reason"),
     [

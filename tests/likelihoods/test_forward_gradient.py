@@ -53,6 +53,14 @@ MODELS = {
         s[t] ~ Categorical(P[s[t-1]])
         let m[t] = mu[s[t]]
         observe u[t] ~ Normal(m[t] + sum(phi[j] * (u[t-j] - m[t-j]) for j in lag), 1)""",
+    "deviations": """dim K = 2
+        presample 2
+        p ~ Beta(2, 2)
+        mu[k] ~ Normal(k, 1) for k in K
+        phi[j] ~ Normal(0, 0.5) for j in K
+        s[1] ~ Stationary()
+        s[t] ~ Categorical([p, 1 - p] if s[t-1] == 1 else [0.2, 0.8])
+        observe u[t] ~ Normal(mu[s[t]] + sum(phi[j] * (u[t-j] - mu[s[t-j]]) for j in K), 1)""",
     "periodic": """a ~ Normal(0, 1)
         input u[t]
         z[t] ~ Bernoulli(expit(a))
@@ -91,7 +99,7 @@ def filter_at(problem, chain, values):
         *(pytest.param(name, marks=pytest.mark.slow) for name in ("spells", "3 regimes")),
         *(
             pytest.param(name, marks=pytest.mark.long)
-            for name in ("window", "periodic", "local", "2 regimes", "4 regimes", "5 regimes")
+            for name in ("window", "deviations", "periodic", "local", "2 regimes", "4 regimes", "5 regimes")
         ),
     ],
 )

@@ -93,9 +93,9 @@ class PartialEvaluator:
         )
         in_turn = symbol in definition.formulas[0].free_symbols
         if definition.routine or (in_turn and definition.size > MOST_IN_TURN):
-            found = self._unopened(
-                definition, definition.reads | self._helpers(definition), values, _grid(indices)
-            )
+            # Its own earlier elements vary only if something else that it reads does.
+            reads = (definition.reads | self._helpers(definition)) - {symbol}
+            found = self._unopened(definition, reads, values, _grid(indices))
         elif in_turn:
             found = np.zeros(
                 (*definition.shape, max((part.shape[-1] for part in values.values()), default=1))

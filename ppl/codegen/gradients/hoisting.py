@@ -147,6 +147,8 @@ class Hoister:
             return expression
         if not _is_cheap(expression) and (name := self._name(expression)) is not None:
             return name
+        if isinstance(expression, total) and (parts := self._apart(expression)):
+            return sympy.Add(*map(self._hoist, parts))
         if isinstance(expression, total) and (product := self._product(expression)) is not None:
             return product
         if isinstance(expression, Binder):
@@ -158,6 +160,19 @@ class Hoister:
             if len(parts) == 1:
                 parts = expression.args
         return expression.func(*map(self._hoist, parts))
+
+    def _apart(self, loop: total) -> tuple[Expr, ...]:
+        """A sum of a (b + c) as two, if only b differs between the cases and only c between the steps.
+
+        So it is with the deviations from their regimes' means in a switching autoregression.
+        """
+        settled, moving = sympy.sift(sympy.Mul.make_args(loop.args[0]), self._is_settled, True)
+        if len(moving) != 1 or not moving[0].is_Add:
+            return ()
+        parts = [sympy.Add(*terms) for terms in sympy.sift(moving[0].args, self._is_settled, True)]
+        if [self._cases.isdisjoint(symbols_of(part)) for part in parts] != [False, True]:
+            return ()
+        return tuple(total(sympy.Mul(*settled, part), *loop.args[1:]) for part in parts)
 
     def _name(self, expression: Expr) -> Expr | None:
         """An element of an array that holds the expression, if that can be computed earlier."""
