@@ -109,7 +109,7 @@ class ValueGradient:
             return None
         at_bound = (space.work[self._rows, 0] == self._bounds).any(axis=0) & math.isfinite(space.totals[0, 1])
         slopes = space.slopes[self._rows, at_bound.astype(np.int64)]
-        return np.bincount(self._cells, self._weights * slopes, self._reader.cell_count)
+        return np.bincount(self._cells, self._weights * slopes, self._reader.cell_count).astype(float)
 
 
 def _is_continuous(unknown: Scalar) -> bool:

@@ -127,10 +127,11 @@ class Density:
             self.statements += forward
             self.inverse += inverse
 
-    def add_transitions(self, transitions: Sequence[Definition]) -> None:
+    def add_transitions(self, transitions: Sequence[Definition] | None = None) -> None:
+        """Add these, or else all of the program's."""
         pairs = [
             self._define(item, True, features_of(self.program, item) if item.random else ())
-            for item in transitions
+            for item in (self.program.transitions if transitions is None else transitions)
         ]
         for found, place in ((self.statements, 0), (self.inverse, 1)):
             found.append(Steps(1, tuple(statement for pair in pairs for statement in pair[place])))
@@ -161,6 +162,6 @@ def along_path(layout: Layout, priors: bool = True) -> Density:
     """The joint density of the unknowns, any random states and the data."""
     density, program = Density(layout, states=True, priors=priors), layout.program
     density.define(program.parameters + program.first_states)
-    density.add_transitions(program.transitions)
+    density.add_transitions()
     density.add_observations(program.observations)
     return density

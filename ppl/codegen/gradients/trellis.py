@@ -136,7 +136,7 @@ def forward_backward(storage: Storage, first: Weights, later: Weights, configura
         rows("scratch", 2 * configurations + max(len(first.rows), len(later.rows))),
         rows("likelihood", 1),
     )
-    table = storage.table_of(np.concatenate([np.ravel(part) for part in (header, stages, *groups, *edges)]))
+    table = storage.table_of(np.concatenate([header, np.array(stages), *groups, *edges], axis=None))
     result, lasting = f"work[{header.result}]", stages[-1]
     lines = (
         f"{result} = log_weight",
