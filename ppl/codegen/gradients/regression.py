@@ -134,5 +134,5 @@ def conditional_draws(layout: Layout, _: Structure, __: bool) -> Density:
             value = location + scale * element(standard, *item.indices)
             density.statements += loops(item.indices, Assign(item.target, value))
     density.define(found.dependent + layout.program.first_states)
-    density.add_transitions()
+    density.add_transitions(layout.program.transitions)
     return density
