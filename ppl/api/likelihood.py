@@ -14,13 +14,12 @@ from ppl.analysis.structure.states import SEVERAL_MODES, passed_over
 from ppl.api.filtering import bound_for_filter, require_parameters
 from ppl.errors import ConvergenceWarning, InferenceError
 from ppl.language.program import Program
-from ppl.likelihoods.choice import integrating_likelihood
 from ppl.models.binding import from_stored
 from ppl.models.bound import Bound
 from ppl.models.filtering import MAY_MISS_MODES, MOST_VARIANCE, TOO_NOISY
 from ppl.models.fixed import checked_fixed, element_labels, fixed_notes, refuse_clashes
 from ppl.models.model import ModelLike, as_model
-from ppl.models.unknowns import ValueReader, by_unknown, names_of, require_drawable, values_for
+from ppl.models.unknowns import ValueReader, by_unknown, require_drawable, values_for
 
 if TYPE_CHECKING:
     from ppl.models.slopes import ValueGradient
@@ -145,7 +144,7 @@ class LogLikelihood:
 
         without = 'Use a method that needs no gradient, such as ppl.infer or scipy\'s "Nelder-Mead".'
         if not (self.exact and isinstance(self._likelihood, BatchLikelihood)):
-            cause, remedy = self._why_inexact()
+            cause, remedy = self._bound.why_inexact(self._given)
             raise InferenceError(
                 f"The {self.filter} filter's log-likelihood is a noisy estimate, so it has no gradient{cause}. "
                 f"{remedy or without}"
@@ -154,29 +153,6 @@ class LogLikelihood:
             return ValueGradient(self._likelihood, self._chain, reader, self._held)
         except Unsuited as reason:
             raise InferenceError(f"This log-likelihood has no gradient: {reason}. {without}") from None
-
-    def _why_inexact(self) -> tuple[str, str | None]:
-        """What keeps the exact filter from running, and any change to the call that would let it."""
-        if self._bound.program.labels:
-            return "", None
-        unknowns, reasons = self._bound.program.unknowns, []
-        first = {index: item for index, item in enumerate(unknowns) if not item.is_parameter}
-        present, absent = (
-            names_of(item for index, item in first.items() if (index in self._given) == wanted)
-            for wanted in (True, False)
-        )
-        for given, change in (
-            (self._given, ""),
-            ({*self._given} - first.keys(), f", and leave {present} out of params and fixed"),
-            (range(len(unknowns)), f", and give {absent} in params"),
-        ):
-            try:
-                integrating_likelihood(self._bound.problem, "exact", given, 1)
-            except Unsuited as reason:
-                reasons.append(reason)
-            else:
-                return "", f'For an exact one, pass filter="exact" to ppl.likelihood{change}.'
-        return f", and no filter is exact: {reasons[0]}", None
 
     def __reduce__(self) -> tuple[object, ...]:
         return _in_this_process, (self._key, self._bound.stored(), self._asked, self._particles, self._fixed)

@@ -97,6 +97,10 @@ class Bound(ABC):
         self, filter: str, given: Mapping[int, float], particles: int, seed: int, threads: int
     ) -> Filtered: ...
 
+    def why_inexact(self, given: Collection[int]) -> tuple[str, str | None]:
+        """A clause that says why no likelihood of these unknowns is exact, or else the remedy that gives one."""
+        return "", None
+
     def learned(self, given: Mapping[int, float]) -> list[Any]:
         """The definitions of the parameters that particle learning would redraw."""
         return []

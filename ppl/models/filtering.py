@@ -1,7 +1,7 @@
 """One run of a state-space model's filter at given values, with its filtered moments and a check of its estimate."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ppl.language.program import scalars
 from ppl.likelihoods.choice import INTEGRATING, for_particles, integrating_likelihood, possible_filter
 from ppl.mcmc.problem import Problem
 from ppl.models.bound import Filtered
-from ppl.models.unknowns import require_drawable
+from ppl.models.unknowns import names_of, require_drawable
 from ppl.results.assembly import states_by_row
 from ppl.runtime.arrays import Floats
 
@@ -110,3 +110,25 @@ def _degeneracy(ess: Floats, particles: int) -> float:
     """
     uneven = ess[(ess > 0) & (ess < particles / 2)]
     return float(-np.log(np.maximum(1 - 1 / uneven, 1e-300)).sum())
+
+
+def why_inexact(problem: Problem, named: Collection[int]) -> tuple[str, str | None]:
+    """What keeps the exact filter from running on the `named` unknowns, and any change to the call that would let it."""
+    unknowns, reasons = problem.program.unknowns, []
+    first = {index: item for index, item in enumerate(unknowns) if not item.is_parameter}
+    present, absent = (
+        names_of(item for index, item in first.items() if (index in named) == wanted)
+        for wanted in (True, False)
+    )
+    for given, change in (
+        (named, ""),
+        ({*named} - first.keys(), f", and leave {present} out of params and fixed"),
+        (range(len(unknowns)), f", and give {absent} in params"),
+    ):
+        try:
+            integrating_likelihood(problem, "exact", given, 1)
+        except Unsuited as reason:
+            reasons.append(reason)
+        else:
+            return "", f'For an exact one, pass filter="exact" to ppl.likelihood{change}.'
+    return f", and no filter is exact: {reasons[0]}", None

@@ -113,6 +113,11 @@ class BoundStateSpace(Bound):
         filter = "bootstrap" if filter == "learning" and not self.learned(given) else filter
         return run_filter(self.problem, filter, given, particles, seed, threads)
 
+    def why_inexact(self, given: Collection[int]) -> tuple[str, str | None]:
+        from ppl.models.filtering import why_inexact
+
+        return why_inexact(self.problem, given)
+
     def learned(self, given: Mapping[int, float]) -> list[Any]:
         return [
             item.conditional.target
