@@ -113,7 +113,7 @@ def _degeneracy(ess: Floats, particles: int) -> float:
 
 
 def why_inexact(problem: Problem, named: Collection[int]) -> tuple[str, str | None]:
-    """What keeps the exact filter from running on the `named` unknowns, and any change to the call that would let it."""
+    """What keeps the exact filter from running on the `named` unknowns, or the change that would let it."""
     unknowns, reasons = problem.program.unknowns, []
     first = {index: item for index, item in enumerate(unknowns) if not item.is_parameter}
     present, absent = (
