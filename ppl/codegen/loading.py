@@ -20,17 +20,18 @@ from ppl.runtime.arrays import Floats
 HEADER = "from ppl.runtime.library import *\n"
 # The routines that are slow to compile, and their modules. A kernel imports only those that it calls.
 ON_DEMAND = {
+    "chain_laws": "stationary_chain_slopes",
+    "chain_laws_reversed": "stationary_chain_slopes",
     "beta_binomial_quantile_slope": "quantile_slopes",
     "beta_quantile_slope": "quantile_slopes",
     "gamma_quantile_slope": "quantile_slopes",
     "von_mises_quantile_slope": "quantile_slopes",
-    "chain_laws": "stationary_chain_slopes",
-    "chain_laws_reversed": "stationary_chain_slopes",
     "design_product": "design",
     "design_transposed": "design",
     "draw_many": "vector_variates",
     "draw_wishart": "wishart",
     "forward_backward": "forward_backward",
+    "kalman_gradient": "kalman.gradient",
     "narrow_law": "stationary_slopes",
     "narrow_law_reversed": "stationary_slopes",
     "solve_equations": "differential",
@@ -59,7 +60,7 @@ def _declared(name: str, values: Floats) -> str:
 
 
 def with_constants(program: Program, kernel: list[str], others: Sequence[Expr] = ()) -> str:
-    """The kernel's text, after what it imports and the constant arrays that it reads: the program's, or the `others`'."""
+    """The kernel's text, after what it imports and the constant arrays that it reads, in the program or `others`."""
     text = "\n".join(kernel) + "\n"
     definitions = with_helpers(program.definitions + program.unsolved.definitions)
     formulas = [*others, *(formula for item in definitions for formula in item.formulas)]

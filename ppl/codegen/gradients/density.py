@@ -39,6 +39,7 @@ class Density:
         self.differentiated = True
         self.statements: list[Statement] = []
         self.inverse: list[Statement] = []
+        self.preparation: list[Statement] = []  # of constants that are no function of the data's cells
         self.sites: list[Site] = []
         self._solved: dict[Symbol, Symbol] = {}
 
