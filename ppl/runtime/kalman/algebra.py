@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ppl.runtime.arrays import Floats, Integers
-from ppl.runtime.jit import inline, select
+from ppl.runtime.jit import select
+from ppl.runtime.kalman.compiling import inline
 from ppl.runtime.kalman.layout import MOVES, PHASE, ROW, Plan
 from ppl.runtime.lanes import any_positive, narrow, spread
 

@@ -10,8 +10,9 @@ import math
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from ppl.runtime.arrays import Floats, Integers
-from ppl.runtime.jit import INTEGER, INTEGERS, MATRIX, VECTOR, entry, inline, internal, linked, select
+from ppl.runtime.jit import INTEGER, INTEGERS, MATRIX, VECTOR, entry, linked, select
 from ppl.runtime.kalman.algebra import Run, anywhere, clear, copy, packed
+from ppl.runtime.kalman.compiling import inline, internal
 from ppl.runtime.kalman.covariances import find_gains, reverse_gains
 from ppl.runtime.kalman.layout import PLAN_LENGTH, Plan
 from ppl.runtime.kalman.means import move_column, reverse_column

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from ppl.runtime.faults import weigh
-from ppl.runtime.jit import inline, select
+from ppl.runtime.jit import select
 from ppl.runtime.kalman.algebra import (
     NEGLIGIBLE,
     Run,
@@ -15,6 +15,7 @@ from ppl.runtime.kalman.algebra import (
     of_phase,
     read,
 )
+from ppl.runtime.kalman.compiling import inline
 from ppl.runtime.kalman.layout import (
     ACTIVE,
     BEGIN,

@@ -1,6 +1,6 @@
 """Splits each first noise between P and the start δ.
 
-P takes as much of its variance as costs no digits, and δ the rest. Any split gives the same likelihood, so the split has
+P takes as much of its variance as costs no digits, and δ the rest. Any split gives the same likelihood, so that has
 no slope. A stationary law usually needs no δ at all. And since P has a share even of a Flat noise, an observation with
 no noise still has a variance F to divide by.
 """
@@ -8,8 +8,9 @@ no noise still has a variance F to divide by.
 import math
 from typing import Any
 
-from ppl.runtime.jit import internal, select
+from ppl.runtime.jit import select
 from ppl.runtime.kalman.algebra import Run, add_slope, anywhere, clear, coefficient, larger, of_phase, read
+from ppl.runtime.kalman.compiling import internal
 from ppl.runtime.kalman.layout import (
     COLUMN_ROWS,
     ENTRY,
