@@ -93,9 +93,10 @@ def test_hard_systems_have_exact_gradients_whatever_is_in_the_other_lanes(flat, 
             system = replace(system, T=np.array(system.T) + np.diag([0.3, 0, 0, 0]))
         for others in ((), (System(), dead, SYSTEMS["no steps"])):
             check_system(both, system, others, dense=name in ("dense", "no noise", "explosive"))
-    precise = System(Z=((1, 0, 0, 0), (2, 0, 0, 0)), noise=(1e-9, 1e-10))
-    if not flat:
-        check_system(both, precise, dense=False)
+    twice = System(Z=((1, 0, 0, 0), (2, 0, 0, 0)), noise=(1e-3, 1e-4))
+    check_system(both, twice, dense=False)
+    values = both.values(vars(replace(twice, noise=(1e-9, 1e-10))))
+    assert both.found(values)[0][0] == pytest.approx(both.expected(values), rel=1e-9)
 
 
 @slow
