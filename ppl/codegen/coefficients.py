@@ -65,6 +65,7 @@ class CoefficientTable:
         self._hoisted: dict[Symbol, int] = {}
         self._formulas: tuple[dict[int, Expr], ...] = {}, {}, {}
         self.end = layout.values.end
+        self.moving: set[int] = set()  # the rows that differ between the steps
         self.constants: dict[int, float] = {}
         # By when they are computed: (column, row) for a copy of the data, and (row, a, b, c) for a * b + c.
         self.copies: tuple[list[tuple[int, int]], ...] = [], []
@@ -94,6 +95,8 @@ class CoefficientTable:
         if value not in self._rows:
             self._rows[value], self.end = self.end, self.end + 1
         when = ONCE if self._is_invariant(value) else when
+        if when != ONCE:
+            self.moving.add(self._rows[value])
         if (when, value) not in self._computed:
             self._computed.add((when, value))
             self._compute(self._rows[value], value, when)

@@ -9,6 +9,7 @@ Beside those of `codegen.coefficients`, there are two kernels, which write a log
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 from sympy import S
 
 from ppl.analysis.structure.algebra import Affine, affine, reads
@@ -19,9 +20,19 @@ from ppl.codegen.coefficients import FIRST, LATER, CoefficientTable, place_in
 from ppl.codegen.layout import Layout
 from ppl.codegen.linear_kernels import log_weight_lines
 from ppl.distributions import families
+from ppl.runtime.arrays import Floats
 
 # A sparse vector over the state: the index of each entry, in order, and the row of `fixed` that holds it.
 Sparse = list[tuple[int, int]]
+# The usual number of steps before the covariance of an invariant system stops changing.
+SETTLING = 40
+
+
+def steps_to_settle(observed: Floats) -> int:
+    """How many rows of (steps, observations) should come before a steady state. Each change of the gaps ends one."""
+    missing = np.isnan(observed)
+    changes = np.flatnonzero((missing[1:] != missing[:-1]).any(axis=1)) + 1
+    return int(np.minimum(np.diff([0, *changes, len(observed)]), SETTLING).sum())
 
 
 class Observation(NamedTuple):
@@ -60,6 +71,14 @@ class KalmanKernels:
         self.sources = table.kernel("weigh_rest", *rest) | table.kernel("check_states", *checks)
         self.sources |= table.finished()
         self.work = table.work + table.work_of(rest[LATER])
+
+    @property
+    def invariant(self) -> bool:
+        """Whether the covariance follows the same recursion at all the later steps."""
+        observations = self.observations[LATER]
+        vectors = [*self.links, *self.loadings[LATER], *(direction for _, direction in observations)]
+        rows = [*(row for vector in vectors for _, row in vector), *(item.sd for item, _ in observations)]
+        return self.table.moving.isdisjoint(rows)
 
     def _sparse(self, form: Affine, places: dict, when: int) -> Sparse:
         return sorted(

@@ -14,6 +14,7 @@ from ppl.analysis.structure.algebra import Unsuited
 from ppl.likelihoods.batched.likelihood import batch_filter_for, of_parameters
 from ppl.likelihoods.choice import integrating_likelihood
 from ppl.likelihoods.kalman import filter as kalman
+from ppl.likelihoods.kalman import tables
 from ppl.mcmc.failures import fault_codes
 from ppl.runtime.codes import LANES
 
@@ -250,3 +251,34 @@ def test_the_twisted_filter_passes_over_an_observation_with_no_noise():
     text = "x[0] ~ Normal(0, 1)\nx[t] ~ Normal(x[t-1], 1)\nobserve y[t] = x[t]"
     with pytest.raises(Unsuited, match="no noise"):
         integrating_likelihood(problem_and_chain(text, SERIES)[0], "twisted", [], 1)
+
+
+@pytest.mark.kernels
+def test_a_steady_covariance_gives_the_same_likelihoods_and_paths_whatever_the_other_lanes_do(monkeypatch):
+    text = (
+        GENERAL.format("Normal(1, first[k])")
+        .replace(" * u[t, k]", "")
+        .replace("input u[t, k] for k in K", "")
+    )
+    y = np.random.default_rng(4).normal(size=(300, 2))
+    y[100:200, 0] = y[240] = np.nan
+    problem, chain = problem_and_chain(text, {"y": y})
+
+    def run(fewest, systems):
+        monkeypatch.setattr(tables, "FEWEST_SETTLING", fewest)
+        filter, batch, out = batch_filter_for(problem, False), problem.swarm(LANES), np.empty(LANES)
+        for item in problem.program.parameters:
+            rows = [np.ravel(getattr(systems[lane % len(systems)], item.name)) for lane in range(LANES)]
+            batch.values[problem.layout.values.span(item.symbol)] = np.transpose(rows)
+        context = of_parameters(filter).context(chain)._replace(stream=chain.stream.copy())
+        filter.run(context, batch, out)
+        paths = filter.draws(context, batch, np.arange(1))[1]
+        return out[0], paths, len(set(filter.workspace[2].sources))
+
+    for segment_bytes in (kalman.SEGMENT_BYTES, 4e5):
+        monkeypatch.setattr(kalman, "SEGMENT_BYTES", segment_bytes)
+        plain, steady = run(3, [System()]), run(2, [System()])
+        assert steady[2] < 0.6 * plain[2]
+        assert steady[0] == pytest.approx(plain[0], rel=1e-12)
+        np.testing.assert_allclose(steady[1], plain[1], atol=1e-10)
+        assert run(2, [System(), System(T=np.eye(SIZE), step=[1e-3] * 4)])[0] == steady[0]

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
 from sympy import Expr, S
 
 from ppl.codegen.gradients.coefficients import Coefficient
+from ppl.codegen.kalman_kernels import steps_to_settle
 from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import CHAIN_LANES
 from ppl.runtime.kalman import layout
@@ -19,9 +19,7 @@ from ppl.runtime.kalman.layout import PLAN_LENGTH, Plan
 # The most bytes of a segment's records, unless the checkpoints between such segments would take more.
 SEGMENT_BYTES = 60e6
 # For one lane, in the units of `codegen.work`: a multiply-add on the tape, and the rest of a step or an observation.
-PRODUCT, OVERHEAD = 0.1, 1.0
-# The usual number of steps before the gains are steady.
-SETTLING = 40
+PRODUCT, OVERHEAD = 0.07, 2.0
 
 Sparse = dict[int, Expr]
 
@@ -195,12 +193,11 @@ class KalmanTable:
         pairs = sum(len(column) * (len(column) + 1) for column in later.loadings)
         overhead = OVERHEAD * (1 + count)
         column = overhead + PRODUCT * (size * (3 * count + 4) + 6 * (links + len(entries)))
-        covariance = size * (3 * links + 2 * len(entries) + 2 * active + count * (size + 6)) + 2 * pairs
+        covariance = size * (10 * links + 2 * len(entries) + 2 * active + count * (size + 6)) + 2 * pairs
         starts = max(self._lasting, sum(code >= 0 for code in self.flat))
-        augmented = steps if self._lasting else min(steps, 2 * size)
-        missing = np.isnan(data[:, [item.column for item in later.observations]])
-        runs = np.diff([0, *np.flatnonzero((missing[1:] != missing[:-1]).any(axis=1)) + 1, steps])
-        full = int(np.minimum(runs, SETTLING).sum()) if self._invariant and not self._lasting else steps
+        augmented = steps if self._lasting else min(steps, 3 * math.ceil(size / max(count, 1)))
+        observed = data[:, [item.column for item in later.observations]]
+        full = steps_to_settle(observed) if self._invariant and not self._lasting else steps
         return (
             steps * column
             + full * (2 * overhead + PRODUCT * covariance)

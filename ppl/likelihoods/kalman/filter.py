@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from ppl.codegen.kalman_kernels import steps_to_settle
 from ppl.errors import InferenceError
 from ppl.language.program import Definition
 from ppl.likelihoods.batched.filter import PRODUCT, LinearFilter
 from ppl.likelihoods.interface import FilterState
 from ppl.likelihoods.kalman import records
 from ppl.likelihoods.kalman.records import Belief, History, StateSpace, Work
-from ppl.likelihoods.kalman.tables import fixed_for, state_space_of
+from ppl.likelihoods.kalman.tables import fixed_for, settles, state_space_of
 from ppl.runtime import faults
 from ppl.runtime.arrays import Floats, Integers, Stream, aligned
 from ppl.runtime.codes import LANES
@@ -31,7 +32,9 @@ SEGMENT_BYTES = 120e6
 WIDEST_SPACING = 32
 NORMAL_ROWS = 32
 NO_MOMENTS = np.empty((0, 0, 2))
-NO_HISTORY = History._make([1, np.empty(0, np.int64), *[np.empty((0, 0, LANES))] * 5, np.empty((0, LANES))])
+NO_HISTORY = History._make(
+    [1, *[np.empty(0, np.int64)] * 2, *[np.empty((0, 0, LANES))] * 5, np.empty((0, LANES))]
+)
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -62,9 +65,12 @@ class KalmanFilter(LinearFilter):
         links, observations = sum(map(len, kalman.links)), len(kalman.observations[1])
         directions = sum(len(direction) for _, direction in kalman.observations[1])
         entries = size * (size + 1) / 2
-        products = entries * (1 + observations) + size * (
-            links - size / 2 + directions + 4 * observations + 4
+        covariance = entries * (1 + observations) + size * (links - size / 2 + directions + 3 * observations)
+        columns = [item.column for item, _ in kalman.observations[1]]
+        unsettled = (
+            steps_to_settle(self.problem.table[:, columns]) / self.problem.steps if settles(kalman) else 1
         )
+        products = unsettled * covariance + size * (observations + 4)
         filtering = kalman.work + DENSITY * observations + PRODUCT * products
         smoothing = NORMAL_DRAW * (noises + observations) + PRODUCT * (
             3 * links + size * (2 * observations + 4)
@@ -74,7 +80,8 @@ class KalmanFilter(LinearFilter):
         passes = 1 if self._span == self.problem.steps else 3
         steps = self.problem.steps
         return (
-            passes * (steps * filtering + min(steps, 2 * size) * augmented) + self.paths * steps * smoothing
+            passes * (steps * filtering + min(steps, 2 * math.ceil(size / max(observations, 1))) * augmented)
+            + self.paths * steps * smoothing
         )
 
     @cached_property
@@ -102,7 +109,9 @@ class KalmanFilter(LinearFilter):
     def _work_shapes(self) -> Shapes:
         size, starts = self._sizes
         vectors = records.SCRATCH_VECTORS, max(size, starts)
-        return {"totals": (records.TOTALS,), "vectors": vectors, "factors": (starts, size)}
+        kalman = self.kernels.kalman
+        gains = max(map(len, kalman.observations)) if settles(kalman) else 1, records.LAST_GAIN + size
+        return {"totals": (records.TOTALS,), "vectors": vectors, "factors": (starts, size), "gains": gains}
 
     @property
     def _spacing(self) -> int:
@@ -152,7 +161,7 @@ class KalmanFilter(LinearFilter):
         history = NO_HISTORY
         if self._keeps_history:
             arrays = _arrays(self._history_shapes(self._span))
-            history = History(self._spacing, aligned(self._span, dtype=np.int64), **arrays)
+            history = History(self._spacing, *aligned(2, self._span, dtype=np.int64), **arrays)
         return *self._new_arrays(), history
 
     def run(self, context: Context, batch: Swarm, out: Floats) -> None:

@@ -28,11 +28,15 @@ from ppl.likelihoods.kalman.records import (
     BELIEF,
     CODE,
     COLUMN,
+    CROSS,
     FAULT,
     GAIN_ROWS,
     GROWTH,
     HISTORY,
     INNOVATION,
+    LAST_GAIN,
+    LAST_PRECISION,
+    LAST_VARIANCE,
     LOG_LIKELIHOOD,
     LOG_WEIGHT,
     LOGGED,
@@ -42,9 +46,12 @@ from ppl.likelihoods.kalman.records import (
     PEAK,
     PRECISION,
     RESIDUAL,
+    ROUNDED_AT,
+    ROW,
     SD,
     SPREAD,
     STATE_SPACE,
+    TERMS,
     VARIANCE,
     WHOLE,
     WORK,
@@ -60,6 +67,7 @@ from ppl.likelihoods.kalman.start import (
     write_moments,
     yet_to_collapse,
 )
+from ppl.likelihoods.kalman.steady import repeats, settle
 from ppl.runtime import faults
 from ppl.runtime.arrays import Floats
 from ppl.runtime.codes import LANES
@@ -67,10 +75,6 @@ from ppl.runtime.interface import call_lane_kernel
 from ppl.runtime.jit import CUBE, INTEGER, MATRIX, VECTOR, entry, inline, internal, select
 from ppl.runtime.lanes import any_positive, broadcast, flat, if_less, lanes, magnitude
 from ppl.runtime.vector_math import HALF_LOG_TWO_PI, log_of_normal
-
-# The scratch vectors of an update: P d, K, u, and the sizes of u's terms. The last lasts through a step's
-# observations. It is the variance of each element beside which its entries of P were last rounded.
-CROSS, GAIN, ROW, TERMS, ROUNDED_AT = range(5)
 
 
 @internal
@@ -96,8 +100,8 @@ def _begin(model: StateSpace, belief: Belief, fixed: Floats) -> None:
 
 
 @inline
-def _predict(model: StateSpace, belief: Belief, work: Work, step: int) -> None:
-    """Replace m by offset + T m, and P by T P T' + R R'."""
+def _predict(model: StateSpace, belief: Belief, work: Work, step: int, steady: bool) -> None:
+    """Replace m by offset + T m, and unless it is `steady`, P by T P T' + R R'."""
     size, fixed, starts, entries = model.offsets.shape[1], lanes(work.fixed), model.starts, model.entries
     mean, scratch = lanes(belief.vectors[MEAN]), work.vectors[0]
     before, after = belief.covariances[1 - (step & 1)], lanes(belief.covariances[step & 1])
@@ -105,6 +109,8 @@ def _predict(model: StateSpace, belief: Belief, work: Work, step: int) -> None:
         lanes(scratch)[i] = mean[i]
     for i in range(size):
         mean[i] = fixed[model.offsets[1, i]] + dot(model, work.fixed, i, scratch)
+    if steady:
+        return
     for i in range(size):
         # Most rows of a large T have one link, as a lag's does. Two such rows need only one entry of P.
         if starts[i + 1] - starts[i] == 1:
@@ -146,10 +152,10 @@ def _update_noise_levels(model: StateSpace, levels: Floats, work: Work) -> None:
 
 @inline
 def _condition(
-    model: StateSpace, triangle: Floats, work: Work, direction: int, noise: Any
-) -> tuple[Any, Any]:
-    """Update P, and write K. Returns F and its inverse, which are both zero if F is no more than rounding."""
-    covariance, vectors = lanes(triangle), lanes(work.vectors)
+    model: StateSpace, triangle: Floats, work: Work, direction: int, noise: Any, out: Floats
+) -> None:
+    """Update P, and write the gains. F and its inverse are both zero if F is no more than rounding."""
+    covariance, vectors, gains = lanes(triangle), lanes(work.vectors), lanes(out)
     begin, end = model.starts[direction], model.starts[direction + 1]
     rounding = read = broadcast(0.0)
     multiply(model, work.fixed, direction, triangle, work.vectors[CROSS])
@@ -164,7 +170,10 @@ def _condition(
     inverse, share = if_less(0.0, signal * precision, 1.0 / signal, 0.0), noise * precision
     for i in range(model.offsets.shape[1]):
         exact, first = vectors[CROSS, i] * inverse, packed(i, 0)
-        vectors[GAIN, i], returned = if_less(0.0, inverse, vectors[CROSS, i] * precision, 0.0), exact * share
+        gains[LAST_GAIN + i], returned = (
+            if_less(0.0, inverse, vectors[CROSS, i] * precision, 0.0),
+            exact * share,
+        )
         for j in range(i + 1):
             entry, cross = covariance[first + j], vectors[CROSS, j]
             covariance[first + j] = (
@@ -175,7 +184,7 @@ def _condition(
         own, loading = model.entries[at, 0], lanes(work.fixed)[model.entries[at, 1]]
         alone = if_less(read, 1.5, magnitude(loading) * inverse, 0.0)
         vectors[ROUNDED_AT, own] = if_less(0.0, alone, covariance[packed(own, own)], vectors[ROUNDED_AT, own])
-    return variance, precision
+    gains[LAST_VARIANCE], gains[LAST_PRECISION] = variance, precision
 
 
 @inline
@@ -202,6 +211,7 @@ def _observe(
     value: float,
     gains: Floats,
     augmented: bool,
+    steady: bool,
 ) -> None:
     """`gains` has no rows if they are not to be kept."""
     observation, size = model.observations[direction - model.directions[0]], model.offsets.shape[1]
@@ -215,21 +225,24 @@ def _observe(
     if observation[LOGGED]:
         value, log_jacobian = (math.log(value), -math.log(value)) if value > 0.0 else (0.0, -math.inf)
     innovation = value - fixed[observation[OFFSET]] - dot(model, work.fixed, direction, belief.vectors[MEAN])
-    sd = fixed[observation[SD]]
-    variance, precision = _condition(model, belief.covariances[step & 1], work, direction, sd * sd)
+    sd, own = fixed[observation[SD]], work.gains[(direction - model.directions[min(step, 1)]) * model.settles]
+    if not steady:
+        _condition(model, belief.covariances[step & 1], work, direction, sd * sd, own)
+    last = lanes(own)
+    variance, precision = last[LAST_VARIANCE], last[LAST_PRECISION]
     for i in range(size):
-        mean[i] += vectors[GAIN, i] * innovation
+        mean[i] += last[LAST_GAIN + i] * innovation
     if gains.shape[0]:
         kept[INNOVATION], kept[PRECISION] = innovation, precision
-        for i in range(size):
-            kept[GAIN_ROWS + i] = vectors[GAIN, i]
+        for i in range(0 if steady else size):
+            kept[GAIN_ROWS + i] = last[LAST_GAIN + i]
     if augmented:
         for noise in range(belief.start.shape[0]):
             column = lanes(belief.loadings[noise])
             effect = vectors[ROW, noise] = snapped_dot(model, work.fixed, direction, belief.loadings[noise])
             for i in range(size):
                 column[i] = snapped(
-                    column[i] - vectors[GAIN, i] * effect, magnitude(column[i]), CANCELLED_IN_START
+                    column[i] - last[LAST_GAIN + i] * effect, magnitude(column[i]), CANCELLED_IN_START
                 )
             if gains.shape[0]:
                 kept[GAIN_ROWS + size + noise] = effect
@@ -283,10 +296,14 @@ def kalman_filter(
     totals[LOG_LIKELIHOOD] = totals[FAULT] = 0.0
     prepare(model.coefficients, table, work.fixed)
     augmented = begin == 0 or any_positive(yet_to_collapse(belief, WHOLE))
+    steady = False
     for step in range(begin, end):
         vary(model.coefficients, table, work.fixed, step)
+        same = model.settles > 0 and step > 1 and repeats(model, table, step)
+        anchored = keeps and step - begin == anchors * history.spacing
+        steady = steady and same
         if step:
-            _predict(model, belief, work, step)
+            _predict(model, belief, work, step, steady and not anchored)
         else:
             _begin(model, belief, work.fixed)
         if step and augmented:
@@ -294,9 +311,13 @@ def kalman_filter(
             _update_noise_levels(model, belief.vectors[NOISE_LEVEL], work)
         if keeps:
             history.augmented[step - begin] = augmented
-            if step - begin == anchors * history.spacing:
-                _anchor(belief, step, augmented, history.anchors[anchors])
-                anchors += 1
+            history.sources[step - begin] = history.sources[step - begin - 1] if steady else step - begin
+        if anchored:
+            _anchor(belief, step, augmented, history.anchors[anchors])
+            anchors += 1
+            # An anchor needs P as predicted. A steady step leaves it as the last one did.
+            for at in range(belief.covariances.shape[1] if steady else 0):
+                lanes(belief.covariances)[step & 1, at] = lanes(belief.covariances)[1 - (step & 1), at]
         totals[LOG_WEIGHT] = 0.0
         if model.weigh_rest:
             call_lane_kernel(model.weigh_rest, step, table[step], fixed, fixed, work.totals[LOG_WEIGHT])
@@ -309,8 +330,11 @@ def kalman_filter(
                 gains = (
                     history.gains[(step - begin) * width + direction - first] if keeps else work.totals[:0]
                 )
-                _observe(model, belief, work, step, direction, value, gains, augmented)
+                _observe(model, belief, work, step, direction, value, gains, augmented, steady)
         _end_step(flat(work.totals))
+        if same and not steady:
+            # A collapse would change P.
+            steady = settle(belief, work, step) and not augmented
         if augmented:
             collapse_if_due(model, belief, work, history, step)
             augmented = any_positive(yet_to_collapse(belief, WHOLE))

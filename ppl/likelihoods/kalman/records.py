@@ -36,7 +36,12 @@ PARTIAL, WHOLE = range(2)
 INNOVATION, PRECISION, SIMULATED, GAIN_ROWS = range(4)
 # The rows of `Work.totals`.
 LOG_LIKELIHOOD, FAULT, LOG_WEIGHT, RESIDUAL, SPREAD, TOTALS = range(6)
-SCRATCH_VECTORS = 5
+SCRATCH_VECTORS = 4
+# The scratch vectors of an update: P d, u, and the sizes of u's terms. The last lasts through a step's observations.
+# It is the variance of each element beside which its entries of P were last rounded.
+CROSS, ROW, TERMS, ROUNDED_AT = range(SCRATCH_VECTORS)
+# The rows of an observation in `Work.gains`: F and one over it, and then K.
+LAST_VARIANCE, LAST_PRECISION, LAST_GAIN = range(3)
 
 
 class Coefficients(NamedTuple):
@@ -64,6 +69,7 @@ class StateSpace(NamedTuple):
     directions: Integers  # (3,): likewise
     observations: Integers  # (directions, 5)
     prior: Floats  # (first noises,): the variance of each
+    settles: int  # 1 if the filter is to look for a steady state: see `kalman.steady`
 
 
 class Belief(NamedTuple):
@@ -83,6 +89,7 @@ class Work(NamedTuple):
     totals: Floats  # (TOTALS, lanes)
     vectors: Floats  # (SCRATCH_VECTORS, size or first noises, lanes)
     factors: Floats  # (first noises, size, lanes): the columns of A U⁻¹
+    gains: Floats  # (observations, or 1 unless P settles, LAST_GAIN + size, lanes)
 
 
 class History(NamedTuple):
@@ -90,6 +97,7 @@ class History(NamedTuple):
 
     spacing: int  # the steps from one anchor to the next
     augmented: Integers  # (steps,): 1 where any lane has yet to collapse
+    sources: Integers  # (steps,): the step of the segment whose gains hold each one's K
     gains: Floats  # (steps * observations, GAIN_ROWS + size + first noises, lanes)
     anchors: Floats  # (anchors, rows, lanes): m, P and A before a step's observations
     collapses: Floats  # (2 * first noises, START_ROWS + first noises + size, lanes)
@@ -101,7 +109,9 @@ class History(NamedTuple):
 
 TABLE = types.int64[:, ::1]
 COEFFICIENTS = record(Coefficients, INTEGER, INTEGER, TABLE, TABLE, TABLE)
-STATE_SPACE = record(StateSpace, COEFFICIENTS, INTEGER, INTEGER, TABLE, TABLE, *[INTEGERS] * 3, TABLE, VECTOR)
+STATE_SPACE = record(
+    StateSpace, COEFFICIENTS, INTEGER, INTEGER, TABLE, TABLE, *[INTEGERS] * 3, TABLE, VECTOR, INTEGER
+)
 BELIEF = record(Belief, *[CUBE] * 4, MATRIX)
-WORK = record(Work, MATRIX, MATRIX, CUBE, CUBE)
-HISTORY = record(History, INTEGER, INTEGERS, *[CUBE] * 5, MATRIX)
+WORK = record(Work, MATRIX, MATRIX, CUBE, CUBE, CUBE)
+HISTORY = record(History, INTEGER, INTEGERS, INTEGERS, *[CUBE] * 5, MATRIX)

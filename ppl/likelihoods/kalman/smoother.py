@@ -103,13 +103,14 @@ def simulate_errors(
             observation = model.observations[direction - model.directions[0]]
             if not math.isnan(table[step, observation[COLUMN]]):
                 gains = lanes(history.gains[(step - begin) * width + direction - first])
+                shared = lanes(history.gains[history.sources[step - begin] * width + direction - first])
                 normal, left = _next_normal(stream, history.normals, left)
                 innovation = normal * lanes(work.fixed)[observation[SD]]
                 innovation = gains[SIMULATED] = innovation + dot(
                     model, work.fixed, direction, belief.vectors[ERROR]
                 )
                 for i in range(size):
-                    error[i] -= gains[GAIN_ROWS + i] * innovation
+                    error[i] -= shared[GAIN_ROWS + i] * innovation
         for kind in range(2 * history.augmented[step - begin]):
             chosen = at_step(belief, kind, step)
             for at in range(kind * count, (kind + 1) * count if any_positive(chosen) else 0):
@@ -172,12 +173,13 @@ def smooth(
         for direction in range(model.directions[min(step, 1) + 1] - 1, first - 1, -1):
             if not math.isnan(table[step, model.observations[direction - model.directions[0], COLUMN]]):
                 gains = lanes(history.gains[(step - begin) * width + direction - first])
+                shared = lanes(history.gains[history.sources[step - begin] * width + direction - first])
                 total = gains[INNOVATION] - gains[SIMULATED]
                 for noise in range(count):
                     total -= gains[GAIN_ROWS + size + noise] * carried[START, noise]
                 total *= gains[PRECISION]
                 for i in range(size):
-                    total -= gains[GAIN_ROWS + i] * carried[SCORE, i]
+                    total -= shared[GAIN_ROWS + i] * carried[SCORE, i]
                 add_multiple(model, work.fixed, direction, total, score)
         if step - begin == anchor * history.spacing:
             _add_anchor(history.anchors[anchor], history.carried, count, state)

@@ -12,6 +12,9 @@ from ppl.likelihoods.kalman.records import FLAT_VARIANCE, Coefficients, StateSpa
 from ppl.runtime.arrays import Floats, Integers, aligned
 from ppl.runtime.codes import LANES
 
+# The test for a steady state costs as much as an observation, and is in vain if P converges slowly.
+FEWEST_SETTLING = 4
+
 _joined = itertools.chain.from_iterable
 
 
@@ -40,6 +43,10 @@ def coefficients_of(table: CoefficientTable, address: Callable[[str], int]) -> C
     )
 
 
+def settles(kernels: KalmanKernels) -> bool:
+    return kernels.invariant and len(kernels.observations[1]) >= FEWEST_SETTLING
+
+
 def state_space_of(kernels: KalmanKernels, address: Callable[[str], int]) -> StateSpace:
     observations, first = list(_joined(kernels.observations)), kernels.states.first
     vectors = [*kernels.links, *_joined(kernels.loadings), *(direction for _, direction in observations)]
@@ -55,4 +62,5 @@ def state_space_of(kernels: KalmanKernels, address: Callable[[str], int]) -> Sta
         _bounds(kernels.observations, noises[-1]),
         integer_table((observation for observation, _ in observations), len(Observation._fields)),
         np.array([FLAT_VARIANCE if noise in flat else 1.0 for noise in first.noises], np.float64),
+        int(settles(kernels)),
     )
