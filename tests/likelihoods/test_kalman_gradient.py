@@ -80,7 +80,6 @@ def check_system(both, system, others=(), dense=True, **limits):
 
 
 @slow
-@pytest.mark.kernels
 @pytest.mark.parametrize("flat", [False, True])
 @pytest.mark.parametrize("segment_bytes", [kalman_table.SEGMENT_BYTES, 0])
 def test_hard_systems_have_exact_gradients_whatever_is_in_the_other_lanes(flat, segment_bytes, monkeypatch):

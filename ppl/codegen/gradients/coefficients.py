@@ -40,7 +40,7 @@ class Coefficients:
 
     def _stored(self, expressions: Iterable[Expr]) -> dict[Expr, Expr]:
         """The element of an array that holds each."""
-        found = {}
+        found: dict[Expr, Expr] = {}
         for group in by_form(dict.fromkeys(expressions)):
             (indices, value), moves = rolled(group), self.moves(group[0])
             target = self._storage.over("coefficient", indices, per_step=moves)

@@ -161,7 +161,8 @@ class KalmanFilter(LinearFilter):
         history = NO_HISTORY
         if self._keeps_history:
             arrays = _arrays(self._history_shapes(self._span))
-            history = History(self._spacing, *aligned(2, self._span, dtype=np.int64), **arrays)
+            augmented, sources = aligned(2, self._span, dtype=np.int64)
+            history = History(self._spacing, augmented, sources, **arrays)
         return *self._new_arrays(), history
 
     def run(self, context: Context, batch: Swarm, out: Floats) -> None:
