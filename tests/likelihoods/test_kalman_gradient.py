@@ -129,10 +129,10 @@ def test_steady_gains_are_shared_only_when_their_derivatives_are_steady_too(segm
     check_system(both, System(), tolerance=1e-9)
     used = both.target.space.tape.any(axis=1).sum()
     assert used < 0.6 * len(LONG) * 55
-    # The last state is unseen and starts in its stationary law. So P soon stops, but its slope by Z does not.
-    first = (1, 1, 1, (1 - 0.95**2) ** -0.5)
-    hidden = System(np.diag([0.1, 0.1, 0.1, 0.95]), ((1, 1, 0, 0), (0, 1, 1, 0)), (1, 1, 1, 1), first)
-    check_system(both, hidden, step=1e-5, tolerance=1e-8)
+    # The first state starts at its steady variance and forgets slowly. So P never moves, but its derivatives do.
+    steady = np.roots([1, 25 * (1 - 0.95**2) - 1, -25]).max()
+    settled = System(np.diag([0.95, 0, 0, 0]), np.eye(2, 4), (1, 1, 1, 1), (steady**0.5, 1, 1, 1), (5, 1))
+    check_system(both, settled, tolerance=1e-8)
 
 
 EVERYTHING = """dim K = 8
