@@ -50,7 +50,8 @@ class GradientKernels:
             name: with_constants(
                 program,
                 kernel(name, body, self.storage, slopes and name == "log_density"),
-                [formula for formula in map(formula_of, walk(body)) if formula is not None],
+                [formula for formula in map(formula_of, walk(body)) if formula is not None]
+                + [item.target for item in walk(body) if isinstance(item, Assign)],
             )
             for name, body in self._bodies.items()
         }

@@ -7,7 +7,7 @@ An observation of d . s with the noise variance H has M = P d, F = d . M + H and
 import math
 from typing import Any
 
-from ppl.runtime.jit import inline, select
+from ppl.runtime.jit import select
 from ppl.runtime.kalman.algebra import (
     TINY,
     Run,
@@ -23,6 +23,7 @@ from ppl.runtime.kalman.algebra import (
     packed,
     read,
 )
+from ppl.runtime.kalman.compiling import inline
 from ppl.runtime.kalman.layout import (
     ACTIVE,
     BEGIN,
@@ -117,10 +118,11 @@ def _condition(run: Run, step: int, observation: int, gains: int) -> None:
         if read(run, at + ACTIVE):
             add_row(tape, plan.covariance, read(run, at + INDEX), spread(1.0), kept, size, False)
             kept += size
-    signal = rounding = spread(0.0)
+    signal = rounding = count = spread(0.0)
     for at in range(begin, end, ENTRY):
         loading, index = coefficient(run, at, step), read(run, at + INDEX)
         signal += loading * rows[cross + index]
+        count += select(loading != 0.0, 1.0, 0.0)
         rounding += loading * loading * rows[plan.rounding + index]
     sd, signal = coefficient(run, read(run, observation + SD), step), select(signal < TINY, 0.0, signal)
     variance = signal + sd * sd
@@ -133,10 +135,12 @@ def _condition(run: Run, step: int, observation: int, gains: int) -> None:
         gain = rows[gains + GAIN + i] = rows[cross + i] * precision
         steep |= gain * rows[cross + i] > (1.0 - STEEP) * rows[plan.covariance + packed(i, i)] + TINY
     _downdate(run, gains + GAIN, signal, sd * sd * precision, anywhere(steep))
-    if end - begin == ENTRY:
-        # An element that is observed alone has lost no digits.
-        own = read(run, begin + INDEX)
-        rows[plan.rounding + own] = rows[plan.covariance + packed(own, own)]
+    # An element that is observed alone has lost no digits.
+    for at in range(begin, end, ENTRY):
+        own, alone = read(run, at + INDEX), (count == 1.0) & (coefficient(run, at, step) != 0.0)
+        rows[plan.rounding + own] = select(
+            alone, rows[plan.covariance + packed(own, own)], rows[plan.rounding + own]
+        )
 
 
 @inline

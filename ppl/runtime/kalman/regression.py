@@ -4,7 +4,8 @@ Given δ, an innovation v is Normal(u . δ, F), where -u holds the innovations o
 without square roots (Gentleman 1973) merge that row into U δ ~ Normal(z, 1 / D). Then δ has a mean d and a covariance
 C C'. The collapse adds A d to m and B B' to P, for B = A C, and after it the filter is the ordinary one.
 
-If m and P then have the slopes g and G, let h = -B' g and W = I + 2 B' G B. With e = v - u . d and w = C' u, the slopes are
+If m and P then have the slopes g and G, let h = -B' g and W = I + 2 B' G B. With e = v - u . d and w = C' u, the
+slopes are
 
     -(e + h . w) / F  for v,    that times -d, less C (e h + W w) / F,  for u,
     ((e² + 2 e h . w + w . W w) / F - 1) / 2F  for F,    g d' + 2 G B C'  for A.
@@ -13,7 +14,7 @@ If m and P then have the slopes g and G, let h = -B' g and W = I + 2 B' G B. Wit
 import math
 
 from ppl.runtime.faults import flag
-from ppl.runtime.jit import inline, internal, select
+from ppl.runtime.jit import select
 from ppl.runtime.kalman.algebra import (
     Run,
     add_multiple,
@@ -27,6 +28,7 @@ from ppl.runtime.kalman.algebra import (
     packed,
     read,
 )
+from ppl.runtime.kalman.compiling import inline, internal
 from ppl.runtime.kalman.layout import (
     ALONE,
     COLUMN_ROWS,
@@ -51,7 +53,7 @@ from ppl.runtime.vector_math import log
 
 # The data leave a Flat state undetermined if its information is under the first, or under this share of what it would
 # have with no other.
-LEAST_INFORMATION, COLLINEAR = 1e-100, 1e-22
+LEAST_INFORMATION, COLLINEAR = 1e-100, 1e-17
 
 
 @inline
@@ -115,7 +117,7 @@ def solve(run: Run, count: int) -> bool:
 
 @internal
 def collapse(run: Run, count: int) -> None:
-    """The log-likelihood gets the determinant of δ's information. A Flat prior counts as Normal with no variance term."""
+    """The log-likelihood gets the determinant of δ's information. A Flat prior's own variance is left out."""
     plan, rows, size = run.plan, narrow(run.tape), run.plan.size
     for j in range(count):
         line, priors = plan.regression + (LINE + plan.noises) * j, plan.priors + COLUMN_ROWS * j

@@ -8,8 +8,9 @@ with no data, goes through the steps and must have died away.
 import math
 from typing import Any
 
-from ppl.runtime.jit import inline, select
+from ppl.runtime.jit import select
 from ppl.runtime.kalman.algebra import Run, anywhere, cell, of_phase, packed, read
+from ppl.runtime.kalman.compiling import inline
 from ppl.runtime.kalman.layout import GAINS, LAST, OBSERVATION, OBSERVATIONS, VARIANCE
 from ppl.runtime.lanes import narrow
 
