@@ -3,10 +3,12 @@
 import sys
 import threading
 import types
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
+from sympy import Expr
 
 from ppl.analysis.augmentation.dependence import with_helpers
 from ppl.codegen.homes import MOST_COMPILED_IN, name_of
@@ -22,7 +24,9 @@ ON_DEMAND = {
     "design_transposed": "design",
     "draw_many": "vector_variates",
     "draw_wishart": "wishart",
+    "reverse_tape": "solver_tape",
     "solve_equations": "differential",
+    "solve_on_tape": "solver_tape",
     "stationary_law": "stationary",
     "stationary_chances": "stationary",
 }
@@ -49,10 +53,15 @@ def _declared(name: str, values: Floats) -> str:
 
 def with_constants(program: Program, kernel: list[str]) -> str:
     """The kernel's text, after what it imports and the constant arrays that it reads."""
-    text = "\n".join(kernel) + "\n"
     definitions = with_helpers(program.definitions + program.unsolved.definitions)
     formulas = [formula for item in definitions for formula in item.formulas]
     formulas += [formula for item in definitions if item.routine for formula in item.routine.expressions]
+    return with_tables(formulas, kernel)
+
+
+def with_tables(formulas: Sequence[Expr], kernel: list[str]) -> str:
+    """The same for a kernel whose constant arrays are among those of these formulas."""
+    text = "\n".join(kernel) + "\n"
     tables = {name_of(table): table for formula in formulas for table in formula.atoms(Numbers)}
     constants = "".join(_declared(name, tables[name].values) for name in sorted(tables) if name in text)
     imports = "".join(

@@ -1,4 +1,4 @@
-"""Views between a flat vector and its rows of LANES numbers, which cost less than slices."""
+"""Views between a flat vector and its rows of lanes, which cost less than slices."""
 
 from typing import Any
 
@@ -6,8 +6,9 @@ from numba import types
 from numba.extending import intrinsic
 
 from ppl.runtime.arrays import CACHE_LINE
-from ppl.runtime.codes import LANES
+from ppl.runtime.codes import CHAIN_LANES, LANES
 from ppl.runtime.jit import INTEGER, MATRIX, VECTOR
+from ppl.runtime.packed import converted
 
 
 def _view(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any], strides: list[int]) -> Any:
@@ -33,12 +34,36 @@ def aligned_rows(_: Any, vector: Any, first: Any, count: Any) -> Any:
 
 
 @intrinsic
-def rows_from(_: Any, matrix: Any, first: Any, count: Any) -> Any:
-    """`count` rows of a matrix from row `first` on, as one vector."""
+def narrow_rows(_: Any, vector: Any) -> Any:
+    """A vector as a matrix with CHAIN_LANES columns."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        data, width = context.make_array(MATRIX)(context, builder, values[0]).data, values[1].type(LANES)
+        source = context.make_array(VECTOR)(context, builder, values[0])
+        width = source.nitems.type(CHAIN_LANES)
+        shape = [builder.udiv(source.nitems, width), width]
+        return _view(context, builder, MATRIX, source.data, shape, [8 * CHAIN_LANES, 8])
+
+    return MATRIX(VECTOR), generate
+
+
+@intrinsic
+def rows_from(_: Any, rows: Any, first: Any, count: Any) -> Any:
+    """`count` rows from row `first` on, as one vector. `rows` is a matrix as `lanes` or `narrow` views it."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        data = context.make_array(MATRIX)(context, builder, builder.extract_value(values[0], 0)).data
+        width = values[1].type(rows.vector.width)
         start = builder.gep(data, [builder.mul(values[1], width)])
         return _view(context, builder, VECTOR, start, [builder.mul(values[2], width)], [8])
 
-    return VECTOR(MATRIX, INTEGER, INTEGER), generate
+    return VECTOR(rows, INTEGER, INTEGER), generate
+
+
+@intrinsic
+def in_each_lane(_: Any, rows: Any, number: Any) -> Any:
+    """Broadcast a number to as many lanes as these rows have."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return converted(context, builder, values[1], number, rows.vector)
+
+    return rows.vector(rows, number), generate

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from ppl.runtime.arrays import Floats
 from ppl.runtime.interface import call_lane_kernel
 from ppl.runtime.jit import inline, internal
-from ppl.runtime.lanes import any_positive, broadcast, if_less, lanes, root
-from ppl.runtime.row_views import rows_from
+from ppl.runtime.lanes import any_positive, if_less, root
+from ppl.runtime.row_views import in_each_lane, rows_from
 from ppl.runtime.solver_sizes import CONTROL_ROWS, STAGE_BLOCKS, STATE_BLOCKS
 from ppl.runtime.tableaux import (
     EXPLICIT_STAGES,
@@ -59,7 +59,7 @@ class System(NamedTuple):
     size: int
     row: Floats
     work: Floats
-    own: Floats  # (rows, LANES): the solver's part of `work`
+    own: Any  # the solver's rows, as `lanes` or `narrow` views them. The code is compiled for each width.
     begin: float
     span: float
     # Slopes are taken between these times, just inside the interval, so that a jump at either end costs nothing.
@@ -100,18 +100,23 @@ def clock(system: System, elapsed: Any) -> Any:
 
 
 @inline
-def take_slopes(system: System, time: Any, out: int, rows: int) -> None:
-    """Write the slopes at POINT to this many rows from `out` on."""
-    point, size = block(system, POINT), system.size
-    lanes(system.own)[point + size] = time
+def _slopes_at(system: System, point: int, time: Any, out: int, rows: int) -> None:
+    size = system.size
+    system.own[point + size] = time
     given, slopes = rows_from(system.own, point, size + 1), rows_from(system.own, out, rows)
     call_lane_kernel(system.slopes, system.lanes_used, system.row, system.work, given, slopes)
 
 
 @inline
+def take_slopes(system: System, time: Any, out: int, rows: int) -> None:
+    """Write the slopes at POINT to this many rows from `out` on."""
+    _slopes_at(system, block(system, POINT), time, out, rows)
+
+
+@inline
 def allowed_error(system: System, k: int) -> Any:
     """The error that state k may have in the step from STATE to TRIAL."""
-    own = lanes(system.own)
+    own = system.own
     before, after = own[block(system, STATE) + k], own[block(system, TRIAL) + k]
     old, new = magnitude(before), magnitude(after)
     tolerance = if_less(new, smaller(old, FADED), own[FADED_TOLERANCE], TOLERANCE)
@@ -126,7 +131,7 @@ def measure_noise(system: System) -> None:
 
     The lesser change counts, so that a jump in a slope is not taken for noise.
     """
-    own, size = lanes(system.own), system.size
+    own, size = system.own, system.size
     state, point, noise = block(system, STATE), block(system, POINT), block(system, NOISE)
     spare, first = block(system, SPARE), stage_block(system, 0)
     for side in range(2):
@@ -144,23 +149,28 @@ def measure_noise(system: System) -> None:
 @inline
 def _combine(system: System, weights: Floats, stages: int, k: int) -> Any:
     """A weighted sum of state k's rows in the first stages."""
-    own, total = lanes(system.own), broadcast(0.0)
+    own = system.own
+    total = in_each_lane(own, 0.0)
     for stage in range(stages):
         total += weights[stage] * own[stage_block(system, stage) + k]
     return total
 
 
 @internal
-def try_explicit_step(system: System) -> None:
-    """Set TRIAL and ERROR, given the slopes at STATE in the first stage's block."""
-    own, size = lanes(system.own), system.size
-    state, point, trial = block(system, STATE), block(system, POINT), block(system, TRIAL)
+def try_explicit_step(system: System, point: int, spacing: int) -> None:
+    """Set TRIAL and ERROR, given the slopes at STATE in the first stage's block.
+
+    Each later stage writes its point and its time to the rows from `point + stage * spacing` on.
+    """
+    own, size = system.own, system.size
+    state, trial = block(system, STATE), block(system, TRIAL)
     for stage in range(1, EXPLICIT_STAGES):
+        point += spacing
         for k in range(size):
             own[point + k] = own[state + k] + own[STEP] * _combine(system, EXPLICIT_WEIGHTS[stage], stage, k)
         time = clock(system, own[ELAPSED] + EXPLICIT_TIMES[stage] * own[STEP])
-        take_slopes(system, time, stage_block(system, stage), size)
-    fifth_squares = third_squares = broadcast(0.0)
+        _slopes_at(system, point, time, stage_block(system, stage), size)
+    fifth_squares = third_squares = in_each_lane(own, 0.0)
     for k in range(size):
         mean_slope = _combine(system, EXPLICIT_WEIGHTS[EXPLICIT_STAGES], EXPLICIT_STAGES, k)
         own[trial + k] = own[state + k] + own[STEP] * mean_slope
@@ -177,42 +187,56 @@ def try_explicit_step(system: System) -> None:
     own[ERROR] = if_less(total, math.inf, fifth_squares / root(total), math.inf)
 
 
+@inline
+def _units(system: System, k: int) -> Any:
+    """The size of state k over this step."""
+    own = system.own
+    moved = own[STEP] * own[stage_block(system, FIRST_SLOPE) + k]
+    return larger(magnitude(own[block(system, STATE) + k]), 1e-3 * magnitude(moved)) + SMALLEST
+
+
 @internal
-def _differentiate(system: System) -> None:
-    """Set the matrix 1 / (h gamma) - J, the slopes' derivative in time, and NOISE, by forward differences."""
-    own, size = lanes(system.own), system.size
+def differentiate(system: System) -> None:
+    """Set the matrix to -J, and the slopes' derivative in time, by forward differences."""
+    own, size = system.own, system.size
     state, point, spare = block(system, STATE), block(system, POINT), block(system, SPARE)
-    first, scale = stage_block(system, FIRST_SLOPE), stage_block(system, ROW_SCALE)
-    noise, matrix = block(system, NOISE), stage_block(system, STAGE_BLOCKS)
+    first, matrix = stage_block(system, FIRST_SLOPE), stage_block(system, STAGE_BLOCKS)
     time = clock(system, own[ELAPSED])
     for k in range(size):
-        own[point + k], own[noise + k] = own[state + k], 0.0
+        own[point + k] = own[state + k]
     for j in range(size):
         value = own[state + j]
-        own[scale + j] = larger(magnitude(value), 1e-3 * magnitude(own[STEP] * own[first + j])) + SMALLEST
-        own[point + j] = value + if_less(value, 0.0, -STATE_INCREMENT, STATE_INCREMENT) * own[scale + j]
+        own[point + j] = value + if_less(value, 0.0, -STATE_INCREMENT, STATE_INCREMENT) * _units(system, j)
         inverse = 1.0 / (own[point + j] - value)
         take_slopes(system, time, spare, size)
         own[point + j] = value
         for k in range(size):
             derivative = (own[spare + k] - own[first + k]) * inverse
             # A state at the edge of its domain has no slope beyond it.
-            derivative = if_less(magnitude(derivative), math.inf, derivative, 0.0)
-            own[matrix + k * size + j] = 0.0 - derivative
-            own[noise + k] += magnitude(derivative * value)
+            own[matrix + k * size + j] = 0.0 - if_less(magnitude(derivative), math.inf, derivative, 0.0)
     later = smaller(time + larger(TIME_INCREMENT * own[STEP], 1e-15 * magnitude(time)), system.latest)
     take_slopes(system, later, spare, size)
     inverse = if_less(time, later, 1.0 / (later - time), 0.0)
     for k in range(size):
         own[stage_block(system, TIME_DERIVATIVE) + k] = (own[spare + k] - own[first + k]) * inverse
-        diagonal = matrix + k * size + k
-        own[noise + k] *= 0.1 * ROUNDING / (1.0 / own[STEP] + magnitude(own[diagonal]))
-        own[diagonal] += 1.0 / (GAMMA * own[STEP])
+
+
+@inline
+def _shift_matrix(system: System) -> None:
+    """Turn the matrix from -J into 1 / (h gamma) - J, and set NOISE and ROW_SCALE."""
+    own, size = system.own, system.size
+    for k in range(size):
+        row, noise = stage_block(system, STAGE_BLOCKS) + k * size, in_each_lane(own, 0.0)
+        for j in range(size):
+            noise += magnitude(own[row + j] * own[block(system, STATE) + j])
+        own[block(system, NOISE) + k] = noise * (0.1 * ROUNDING / (1.0 / own[STEP] + magnitude(own[row + k])))
+        own[stage_block(system, ROW_SCALE) + k] = _units(system, k)
+        own[row + k] += 1.0 / (GAMMA * own[STEP])
 
 
 @inline
 def _swap_where(system: System, chosen: Any, first: int, second: int) -> None:
-    own = lanes(system.own)
+    own = system.own
     one, other = own[first], own[second]
     own[first], own[second] = if_less(0.0, chosen, other, one), if_less(0.0, chosen, one, other)
 
@@ -228,13 +252,13 @@ def _factorise(system: System) -> Any:
 
     Returns a number that is negative if the trace or the determinant is, which proves an eigenvalue to be so.
     """
-    own, size = lanes(system.own), system.size
+    own, size = system.own, system.size
     matrix, scale = stage_block(system, STAGE_BLOCKS), stage_block(system, ROW_SCALE)
-    trace, sign = broadcast(0.0), broadcast(1.0)
+    trace, sign = in_each_lane(own, 0.0), in_each_lane(own, 1.0)
     for k in range(size):
         trace += own[matrix + k * size + k]
     for k in range(size):
-        best, units, pivot = magnitude(own[matrix + k * size + k]), own[scale + k], broadcast(k)
+        best, units, pivot = magnitude(own[matrix + k * size + k]), own[scale + k], in_each_lane(own, k)
         for i in range(k + 1, size):
             # A row must also be better in its state's own units, or a large state's rounding would swamp a small one.
             candidate = magnitude(own[matrix + i * size + k])
@@ -263,7 +287,7 @@ def _factorise(system: System) -> Any:
 @internal
 def _substitute(system: System, vector: int) -> None:
     """Solve the factorised system in place, for the rows from `vector` on."""
-    own, size, matrix = lanes(system.own), system.size, stage_block(system, STAGE_BLOCKS)
+    own, size, matrix = system.own, system.size, stage_block(system, STAGE_BLOCKS)
     for k in range(size):
         pivot = own[block(system, PIVOT) + k]
         if any_positive(pivot - k):
@@ -279,20 +303,46 @@ def _substitute(system: System, vector: int) -> None:
 
 
 @internal
+def substitute_transposed(system: System, vector: int) -> None:
+    """The same for the factorised matrix's transpose."""
+    own, size, matrix = system.own, system.size, stage_block(system, STAGE_BLOCKS)
+    for k in range(size):
+        total = own[vector + k]
+        for j in range(k):
+            total -= own[matrix + j * size + k] * own[vector + j]
+        own[vector + k] = total * own[matrix + k * size + k]
+    for k in range(size - 1, -1, -1):
+        for i in range(k + 1, size):
+            own[vector + k] -= own[matrix + i * size + k] * own[vector + i]
+        pivot = own[block(system, PIVOT) + k]
+        if any_positive(pivot - k):
+            for i in range(k + 1, size):
+                _swap_where(system, _is_row(pivot, i), vector + k, vector + i)
+
+
+@inline
+def set_stiff_point(system: System, stage: int) -> Any:
+    """Set POINT to that of a stage of the stiff method, and return its time."""
+    own = system.own
+    for k in range(system.size):
+        moved = _combine(system, STIFF_WEIGHTS[stage], stage, k)
+        own[block(system, POINT) + k] = own[block(system, STATE) + k] + moved
+    return clock(system, own[ELAPSED] + STIFF_TIMES[stage] * own[STEP])
+
+
+@internal
 def try_stiff_step(system: System) -> None:
-    """Set TRIAL and ERROR, given the slopes at STATE in the block FIRST_SLOPE."""
-    own, size = lanes(system.own), system.size
-    state, point, trial = block(system, STATE), block(system, POINT), block(system, TRIAL)
-    _differentiate(system)
+    """Set TRIAL and ERROR, given the slopes at STATE in FIRST_SLOPE, and what `differentiate` sets."""
+    own, size = system.own, system.size
+    point, trial = block(system, POINT), block(system, TRIAL)
+    _shift_matrix(system)
     # The method damps a mode that grows much faster than the step, and its error too, so such a step is rejected.
     squares = if_less(_factorise(system), 0.0, math.inf, 0.0)
     inverse = 1.0 / own[STEP]
     for stage in range(STIFF_STAGES):
         out = stage_block(system, stage)
         if stage:
-            for k in range(size):
-                own[point + k] = own[state + k] + _combine(system, STIFF_WEIGHTS[stage], stage, k)
-            take_slopes(system, clock(system, own[ELAPSED] + STIFF_TIMES[stage] * own[STEP]), out, size)
+            take_slopes(system, set_stiff_point(system, stage), out, size)
         slopes = out if stage else stage_block(system, FIRST_SLOPE)
         for k in range(size):
             drift = STIFF_DRIFTS[stage] * own[STEP] * own[stage_block(system, TIME_DERIVATIVE) + k]

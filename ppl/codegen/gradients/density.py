@@ -6,17 +6,20 @@ from dataclasses import replace
 from sympy import Expr, Symbol
 
 from ppl.analysis.structure.algebra import Unsuited
+from ppl.codegen.gradients.equations import solved
 from ppl.codegen.gradients.features import features_of
 from ppl.codegen.gradients.parameterisation import Site, parameterised
 from ppl.codegen.gradients.statements import Assign, Check, Local, Statement, Steps, Term, When, loops
 from ppl.codegen.gradients.storage import WORK, Place, Storage
 from ppl.codegen.layout import Layout
 from ppl.distributions.arrays import element, seen, summed
-from ppl.distributions.functions import less
+from ppl.distributions.functions import less, negate
+from ppl.language.differential import Equations, is_differential
 from ppl.language.program import Definition, Routine, plain_symbol
 
 # For each kind of routine, the statements that fill its helper array. That already has a place.
 ROUTINES: dict[type[Routine], Callable[[Storage, Definition], list[Statement]]] = {Routine: lambda *_: []}
+ROUTINES[Equations] = solved
 
 
 class Density:
@@ -96,6 +99,8 @@ class Density:
             forward, inverse = found.forward, found.inverse
         else:
             forward = inverse = [Assign(item.target, item.value)]
+            if is_differential(written):
+                forward = [*forward, Check(negate(seen(item.target)), self.layout.code(written))]
         return (
             helpers + loops(item.indices, *self.checks(item, written), *forward),
             helpers + loops(item.indices, *inverse),

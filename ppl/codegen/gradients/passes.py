@@ -27,7 +27,7 @@ HEADER = "from ppl.runtime.gradient_library import *"
 _VIEWS = ("position", "gradient", "work", "slopes", "features")
 
 
-class _Passes:
+class Passes:
     def __init__(self, storage: Storage, slopes: bool) -> None:
         self._storage, self._slopes, self.writer = storage, slopes, Writer(storage)
 
@@ -127,7 +127,7 @@ class _Passes:
 
 def kernel(name: str, statements: Sequence[Statement], storage: Storage, slopes: bool = False) -> list[str]:
     """A kernel that runs the statements. With `slopes`, it writes their log density and its gradient too."""
-    passes = _Passes(storage, slopes)
+    passes = Passes(storage, slopes)
     passes.at_step("0")
     passes.forward(statements)
     code = [
