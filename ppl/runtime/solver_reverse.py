@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ppl.runtime.arrays import Floats
 from ppl.runtime.interface import call_lane_kernel
 from ppl.runtime.jit import inline, internal, select
 from ppl.runtime.lanes import any_positive, if_less, spread
@@ -72,6 +73,15 @@ class Derivatives(NamedTuple):
     curvature: int
     frame: int
     frame_rows: int
+
+
+class Views(NamedTuple):
+    """A kernel's arguments as rows, under the names that they would have in a `Space`."""
+
+    position: Floats
+    gradient: Floats
+    work: Floats
+    slopes: Floats
 
 
 @inline

@@ -20,8 +20,8 @@ from ppl.codegen.breakpoints import nearness
 from ppl.codegen.gradients import passes
 from ppl.codegen.gradients.expressions import symbols_of
 from ppl.codegen.gradients.statements import Assign, Call, Statement, loops
-from ppl.codegen.gradients.storage import FEATURES, POSITION, SLOPES, WORK, Extent, Storage
-from ppl.codegen.gradients.tangents import refuse_jumps, tangent, with_shared_indices
+from ppl.codegen.gradients.storage import CONSTANTS, FEATURES, POSITION, SLOPES, WORK, Extent, Place, Storage
+from ppl.codegen.gradients.tangents import refuse_jumps, tangent
 from ppl.codegen.loading import offer_slopes, with_tables
 from ppl.codegen.printer import Names
 from ppl.codegen.routines import SLOPES as SIGNATURE
@@ -34,12 +34,12 @@ from ppl.runtime.solver_sizes import BEGIN, END, STARTS, Extents
 
 OUT = SLOPES[POSITION]
 # The work of a solve and its reverse over that of a filter's solve, and how often the latter takes the slopes.
-WITH_REVERSE, EVALUATIONS = 4.0, 40
-_VIEWS = {POSITION: "given", OUT: "out", WORK: "fixed", SLOPES[WORK]: "row", FEATURES: "fixed"}
+WITH_REVERSE, EVALUATIONS = 2.7, 40
+_VIEWS = {POSITION: "given", OUT: "out", WORK: "fixed", SLOPES[WORK]: "row"}
 _IMPORTS = (
     passes.HEADER,
     "from ppl.runtime.row_views import narrow_rows",
-    "from ppl.runtime.solver_reverse import finite_times as times",
+    "from ppl.runtime.solver_reverse import Views, finite_times as times",
 )
 
 
@@ -47,12 +47,11 @@ class _Frame(Storage):
     """The places of the kernels' quantities."""
 
     def __init__(self) -> None:
-        self.extents, self.names = {name: Extent() for name in _VIEWS}, Names()
+        self.extents, self.names = {name: Extent() for name in (*_VIEWS, CONSTANTS)}, Names()
 
-    def add_constant(self, symbol: Symbol, shape: tuple[int, ...]) -> Symbol:
-        """An array of the frame that has no slope."""
-        self[symbol] = replace(self[self.add(symbol, shape)], array=FEATURES)
-        return symbol
+    def add_data(self, symbol: Symbol) -> None:
+        """A number that is the same in all lanes. It is read from the first lane of its row."""
+        self[symbol] = Place(CONSTANTS, CHAIN_LANES * self[self.add(symbol)].first)
 
 
 def _over(shape: tuple[int, ...]) -> tuple[Index, ...]:
@@ -69,18 +68,12 @@ class _Kernels:
         held = set().union(*(item.reads for item in system.formulas + system.slopes)) - moving
         varying = set(filter(storage.varies, held))
         refuse_jumps(system, varying)
-        shapes = {symbol: storage[symbol].shape for symbol in held}
-        shapes |= {item.symbol: item.shape for item in system.formulas + system.slopes}
         hoister = Hoister(Names(), "held", held, keep_symbols=False)
-
-        def prepared(value: Expr) -> Expr:
-            return hoister.hoist(with_shared_indices(value, moving | varying, shapes))
-
         self._formulas, self._equations = (
-            [replace(item, value=prepared(item.value)) for item in group]
+            [replace(item, value=hoister.hoist(item.value)) for item in group]
             for group in (system.formulas, system.slopes)
         )
-        self._nearness = prepared(nearness(system))
+        self._nearness = hoister.hoist(nearness(system))
         self._values = [item.value for item in self._formulas + self._equations] + [self._nearness]
         read = held & frozenset().union(*map(symbols_of, self._values))
         # For each symbol that is held, its indices and its value in the model's own terms.
@@ -88,7 +81,7 @@ class _Kernels:
             symbol: ((), part) for part, symbol in hoister.parts.items()
         }
         for symbol in sorted(read, key=str):
-            self.held[symbol] = (indices := _over(shapes[symbol])), element(symbol, *indices)
+            self.held[symbol] = (indices := _over(storage[symbol].shape)), element(symbol, *indices)
         self.frame = self._laid_out(varying)
         self.work = sum(
             item.size * work_of_lines([Line("", (item.value,))], moving)
@@ -104,11 +97,13 @@ class _Kernels:
         frame.add(INSTANT, (), POSITION)
         frame.add(_beside(INSTANT, "out"), (), OUT)
         for item in self._equations:
-            frame.add_constant(_beside(item.symbol, "tangent"), item.shape)
-        frame.add_constant(_beside(INSTANT, "tangent"), ())
+            frame.add(_beside(item.symbol, "tangent"), item.shape)
+        frame.add(_beside(INSTANT, "tangent"))
         for symbol, (indices, value) in self.held.items():
-            add = frame.add_constant if varying.isdisjoint(symbols_of(value)) else frame.add
-            add(symbol, tuple(index.axis.size for index in indices))
+            if indices or symbols_of(value) & varying:
+                frame.add(symbol, tuple(index.axis.size for index in indices))
+            else:
+                frame.add_data(symbol)
         for item in self._formulas:
             frame.add(item.symbol, item.shape, temporary=True)
             frame.add(_beside(item.symbol, "tangent"), item.shape, temporary=True)
@@ -135,7 +130,9 @@ class _Kernels:
 
     def _offered(self, body: list[str]) -> str:
         """The code for the address of a kernel with this body."""
-        views = [f"{name} = narrow(narrow_rows({argument}))" for name, argument in _VIEWS.items()]
+        matrices = (f"{name}=narrow_rows({argument})" for name, argument in _VIEWS.items())
+        views = [f"space, {CONSTANTS} = Views({', '.join(matrices)}), fixed"]
+        views += [f"{name} = narrow(space.{name})" for name in _VIEWS]
         source = with_tables(self._values, [*_IMPORTS, SIGNATURE, *indent([*views, *body, "return 0.0"])])
         offer_slopes(name := f"slopes_{hashlib.sha256(source.encode()).hexdigest()[:12]}", source)
         return f"int({name}()[0])"
