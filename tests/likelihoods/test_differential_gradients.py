@@ -115,10 +115,10 @@ let shares[t] = softmax(x[t] / 4)
 moved[t] = flow @ x[t]
 x'[t, k] = rate * moved[t, k] + gain[k] * drive[t] * shares[t, k] + shock[t] + a[t] for k in K
 passed[0] = 0
-passed'[t] = sum(x[t]) - passed[t] * tanh(x[t-1, 1]) / 10 + dose[t]^hill / (1 + dose[t]^hill)
+passed'[t] = sum(x[t]) - passed[t] * tanh(x[t-1, 1]) / 10 + max(dose[t], 0)^hill
 reset passed
 dose[0] = 0
-dose'[t] = (50 if t > 3.3 and t < 3.32 else 0) * exp(gain[which[t]]) - rate * dose[t]
+dose'[t] = (20 if t > 3.3 and t < 3.32 else 0) * exp(gain[which[t]]) - rate * dose[t]
 
 a[0] = 1
 b[0] = 0
