@@ -28,6 +28,22 @@ e[t, j] ~ Normal(rho[j] * e[t-1, j], sd=sig[j]) for j in N
 observe y[t, j] = lam[j] * f[t] + e[t, j] for j in N
 """
 
+# The same posterior for six series, with no Stationary(), no lag past 1 and no observation without noise.
+RELEASED_FACTOR = (
+    FACTOR.partition("f[0]")[0].format(series=6)
+    + """
+f[0] ~ Normal(0, var=1 / ((1 - r1^2) * (1 - r2^2)))
+earlier[0] ~ Normal(r1 * f[0], var=1 / (1 - r2^2))
+f[t] ~ Normal(r1 * (1 - r2) * f[t-1] + r2 * earlier[t-1], sd=1)
+earlier[t] = f[t-1]
+y[0] = 0
+observe y[t, j] ~ Normal(
+    lam[j] * f[t] + (t > 1) * rho[j] * (y[t-1, j] - lam[j] * earlier[t]),
+    sd=sig[j] if t > 1 else sig[j] / sqrt(1 - rho[j]^2)
+) for j in N
+"""
+)
+
 POISSON = """
 dim K = {coefficients}
 input x[t, k] for k in K
