@@ -22,17 +22,22 @@ HEADER = "from ppl.runtime.library import *\n"
 ON_DEMAND = {
     "beta_binomial_quantile_slope": "quantile_slopes",
     "beta_quantile_slope": "quantile_slopes",
-    "gamma_quantile_slope": "quantile_slopes",
-    "von_mises_quantile_slope": "quantile_slopes",
+    "chain_laws": "stationary_chain_slopes",
+    "chain_laws_reversed": "stationary_chain_slopes",
     "design_product": "design",
     "design_transposed": "design",
     "draw_many": "vector_variates",
     "draw_wishart": "wishart",
+    "forward_backward": "forward_backward",
+    "gamma_quantile_slope": "quantile_slopes",
+    "narrow_law": "stationary_slopes",
+    "narrow_law_reversed": "stationary_slopes",
     "reverse_tape": "solver_tape",
     "solve_equations": "differential",
     "solve_on_tape": "solver_tape",
-    "stationary_law": "stationary",
     "stationary_chances": "stationary",
+    "stationary_law": "stationary",
+    "von_mises_quantile_slope": "quantile_slopes",
 }
 
 # Compiled code must outlive every engine that holds its address.
@@ -55,10 +60,10 @@ def _declared(name: str, values: Floats) -> str:
     return f"# {name}() gives a constant array of {values.size:,} numbers, which is passed as data.\n"
 
 
-def with_constants(program: Program, kernel: list[str]) -> str:
-    """The kernel's text, after what it imports and the constant arrays that it reads."""
+def with_constants(program: Program, kernel: list[str], others: Sequence[Expr] = ()) -> str:
+    """The kernel's text, after what it imports and the constant arrays that it reads: the program's, or the `others`'."""
     definitions = with_helpers(program.definitions + program.unsolved.definitions)
-    formulas = [formula for item in definitions for formula in item.formulas]
+    formulas = [*others, *(formula for item in definitions for formula in item.formulas)]
     formulas += [formula for item in definitions if item.routine for formula in item.routine.expressions]
     return with_tables(formulas, kernel)
 
