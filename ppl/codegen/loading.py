@@ -30,6 +30,7 @@ ON_DEMAND = {
     "draw_wishart": "wishart",
     "forward_backward": "forward_backward",
     "gamma_quantile_slope": "quantile_slopes",
+    "kalman_gradient": "kalman.gradient",
     "narrow_law": "stationary_slopes",
     "narrow_law_reversed": "stationary_slopes",
     "reverse_tape": "solver_tape",
