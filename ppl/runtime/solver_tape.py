@@ -63,8 +63,9 @@ from ppl.runtime.solver_steps import (
     try_stiff_step,
 )
 
-# The tape's counters: the rounds so far in this evaluation, and the earliest that it still holds.
-ROUNDS, EARLIEST = range(2)
+# The tape's counters: the rounds so far in this evaluation, the earliest that it still holds, and where the last
+# interval lay in `work`. One that lies no further on begins a new evaluation.
+ROUNDS, EARLIEST, LAST_AT = range(3)
 NO_END = 1 << 62
 ARGUMENTS = (INTEGER, INTEGER, INTEGER, INTEGERS, MATRIX, MATRIX, INTEGER)
 
@@ -139,7 +140,7 @@ def _record(
     return round
 
 
-@entry(*ARGUMENTS, INTEGER)
+@entry(*ARGUMENTS)
 def solve(
     slopes: int,
     pull_back: int,
@@ -148,7 +149,6 @@ def solve(
     scratch: Floats,
     work: Floats,
     at: int,
-    step: int,
 ) -> None:
     """Write the solution of the step whose stretch of `work` begins at row `at`. A lane that fails gets NaN.
 
@@ -158,7 +158,8 @@ def solve(
     system = _system(slopes, extents, scratch, work)
     derivatives = Derivatives(pull_back, curvature, extents.frame, extents.frame_rows)
     counters = extents.scratch + extents.tape
-    first = int(scratch[counters, ROUNDS]) if step > 1 else 0
+    first = int(scratch[counters, ROUNDS]) if at > scratch[counters, LAST_AT] else 0
+    scratch[counters, LAST_AT] = at
     last = _record(system, derivatives, extents, work, first, first + NO_END)
     rows[extents.record + FIRST_ROUND], rows[extents.record + LAST_ROUND] = float(first), float(last)
     # A trial that no lane accepts takes a place on the ring too.

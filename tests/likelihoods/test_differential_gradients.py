@@ -4,17 +4,15 @@ from helpers import model
 
 import ppl
 from ppl.analysis.structure.algebra import Unsuited
-from ppl.codegen.gradients.forms import PATH
+from ppl.codegen.gradients.forms import FORWARD, PATH
 from ppl.likelihoods.gradients.target import Target
 from ppl.models.binding import bind
 from ppl.runtime import solver_sizes
 from ppl.runtime.codes import FAILED_SOLVE
 
-pytestmark = pytest.mark.kernels
 
-
-def target_of(parsed, data):
-    return Target(bind(parsed, data).problem, PATH)
+def target_of(parsed, data, form=PATH):
+    return Target(bind(parsed, data).problem, form)
 
 
 # x is linear, and at rest if the gain and the offset are 0. z = 1 / (1 - growth t) ends at t = 1 / growth.
@@ -71,6 +69,7 @@ def test_a_fast_mode_that_the_solution_does_not_excite_is_still_followed():
     assert_exact(target_of(model(TURNOVER), ROWS), positions, 1e-3)
 
 
+@pytest.mark.kernels
 def test_a_short_tape_gives_the_same_gradient(monkeypatch):
     positions = turnover_positions(8)
     whole = target_of(model(TURNOVER), ROWS)(positions)
@@ -159,7 +158,7 @@ def test_the_reference_cases_agree_with_central_differences(cases, case):
     assert_differences(target, positions + [centre.get(item.name, 0) for item in target.owners], 1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_bundled_epidemic_agrees_with_central_differences():
     epidemic, params = ppl.load("sir_differential"), {"R0": 2.5, "gamma": 0.25, "rho": 0.5, "dispersion": 20}
     rows = ppl.simulate(epidemic, params=params, times=np.arange(2.0, 60, 2), seed=1)
@@ -167,6 +166,20 @@ def test_the_bundled_epidemic_agrees_with_central_differences():
     centre = {"R0": 0.9, "gamma": -1.4, "rho": 0, "dispersion": 3}
     positions = np.random.default_rng(4).normal(0, 0.2, (16, 4))
     assert_differences(target, positions + [centre[item.name] for item in target.owners], 1e-5)
+
+
+@pytest.mark.long
+def test_a_solution_beside_a_chain_that_is_summed_out_agrees_with_central_differences():
+    text = """
+        rate ~ LogNormal(0, sd=1)
+        x[0] ~ LogNormal(0, sd=1)
+        x'[t] = rate * x[t] * (1 - x[t] / 3)
+        e[0] ~ Bernoulli(0.5)
+        e[t] ~ Bernoulli(0.2 + 0.6 * e[t-1])
+        observe y[t] ~ Normal(x[t] + e[t], sd=1)
+    """
+    target = target_of(model(text), np.array(ROWS["y"]), FORWARD)
+    assert_differences(target, np.random.default_rng(5).normal(0, 0.5, (8, target.size)), 1e-5)
 
 
 @pytest.mark.parametrize(

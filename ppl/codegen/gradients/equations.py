@@ -154,7 +154,7 @@ class _Kernels:
 def solved(storage: Storage, helper: Definition) -> list[Statement]:
     """Fill in the step's record, and solve. Its reverse takes a few solves' work, however much the equations read."""
     system = helper.routine
-    assert isinstance(system, Equations)
+    assert isinstance(system, Equations) and storage[helper.symbol].per_step
     kernels = _Kernels(system, storage)
     record = storage.new("record", (STARTS,), per_step=True)
     statements: list[Statement] = [
@@ -172,5 +172,5 @@ def solved(storage: Storage, helper: Definition) -> list[Statement]:
     table = storage.table_of(extents._replace(scratch=storage[scratch].first))
     arguments = f"{kernels.addresses()}, {table}, space.{FEATURES}, space.work, work_at"
     work = WITH_REVERSE * (EQUATION * system.size + EVALUATIONS * kernels.work)
-    lines = (f"solve_on_tape({arguments}, step)",), (f"reverse_tape({arguments}, space.slopes)",)
+    lines = (f"solve_on_tape({arguments})",), (f"reverse_tape({arguments}, space.slopes)",)
     return [*statements, Call(*lines, work=work)]
