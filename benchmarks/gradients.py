@@ -43,7 +43,7 @@ FORMS = {
     "factor": ([("integrated", False), ("sampled", False)], [("integrated", True)]),
     "poisson": ([("non-centred", False)], [("centred", False)]),
 }
-# The draws in each of NumPyro's two chains. A quick model needs more of them to be timed.
+# The draws in each of NumPyro's two chains. A quick model can afford more.
 DRAWS = {"phosphorus": 3000, "diamonds": 5000, "factor": 1000, "poisson": 500}
 HEADER = [
     "Case",
@@ -114,7 +114,9 @@ class Benchmark:
 
     def run(self, python: Path | str, script: str, case: Case, source: Path = ROOT, **task: Any) -> Run:
         asked, answered, drawn = (self.folder / name for name in ("task.json", "answer.json", "draws.npz"))
-        asked.write_text(json.dumps({"data": str(case.data), "draws": str(drawn), **task}))
+        asked.write_text(
+            json.dumps({"data": str(case.data), "draws": str(drawn), "source": str(source), **task})
+        )
         environment = os.environ | {"PYTHONPATH": str(source)}
         subprocess.run([python, PEERS / script, asked, answered], check=True, env=environment)
         answer, draws = json.loads(answered.read_text()), {}

@@ -7,8 +7,10 @@ import contextlib
 import io
 import json
 import sys
+import time
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 sys.path.append(str(Path(__file__).resolve().parents[3] / "shared" / "probes"))
 
@@ -22,11 +24,10 @@ import numpy as np
 import pandas as pd
 from numpyro import deterministic, distributions, factor, sample
 from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import NUTS
 from protocol import peak_megabytes
 
 Normal, HalfNormal, Uniform = distributions.Normal, distributions.HalfNormal, distributions.Uniform
-# The run that times the warm-up has this many draws too.
-FEW_DRAWS = 10
 
 
 def _diamond_priors(table: pd.DataFrame) -> tuple[Any, Any, np.ndarray]:
@@ -139,24 +140,32 @@ FORMS = {
 }
 
 
-def timed(model: Any, data: Any, draws: int, warmup: int, dense: bool) -> tuple[dict[str, Any], float, str]:
-    """The draws, the seconds, and what `run` says of them."""
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
+def timed(model: Any, data: Any, draws: int, warmup: int, dense: bool) -> tuple[Any, float, float, str]:
+    """The draws, the seconds in all and after the warm-up, and what `run` says of them."""
+    clock: dict[int, list[float]] = {warmup: [], warmup + draws: []}
+
+    def note(iteration: Any) -> None:
+        clock[int(iteration)].append(time.perf_counter())
+
+    class Clocked(NUTS):
+        def sample(self, *arguments: Any) -> Any:
+            state = super().sample(*arguments)
+            is_noted = (state.i == warmup) | (state.i == warmup + draws)
+            jax.lax.cond(is_noted, lambda: jax.debug.callback(note, state.i), lambda: None)
+            return state
+
+    with mock.patch("numpyro_models.NUTS", Clocked), contextlib.redirect_stdout(io.StringIO()) as printed:
         found, rate = run(model, data, draws, warmup, dense)
     least = min(np.nanmin(effective_sample_size(values)) for values in found.values())
-    return found, float(least / rate), printed.getvalue().strip()
+    began, ended = map(np.mean, clock.values())
+    return found, float(least / rate), float(ended - began), printed.getvalue().strip()
 
 
 def main() -> None:
     task = json.loads(Path(sys.argv[1]).read_text())
     model, path = FORMS[task["model"]][task["form"]], task["data"]
     data = dict(np.load(path)) if path.endswith(".npz") else pd.read_csv(path)
-    # The seeds are fixed, so both runs have the same warm-up.
-    short = timed(model, data, FEW_DRAWS, task["warmup"], task["dense"])[1]
-    found, seconds, said = timed(model, data, task["length"], task["warmup"], task["dense"])
-    sampling = (seconds - short) * task["length"] / (task["length"] - FEW_DRAWS)
-    if not sampling > 0:
-        raise SystemExit("The draws took too little time to measure. Ask for more with --draws.")
+    found, seconds, sampling, said = timed(model, data, task["length"], task["warmup"], task["dense"])
     np.savez(task["draws"], **found)
     answer = {"seconds": seconds, "tuning": max(seconds - sampling, 0.0), "megabytes": peak_megabytes()}
     method = f"{task['form']}, {'dense' if task['dense'] else 'diagonal'} mass"

@@ -54,6 +54,7 @@ def timed(model: ppl.Model, data: Any, **settings: Any) -> tuple[dict[str, Any],
 
 def main() -> None:
     task = json.loads(Path(sys.argv[1]).read_text())
+    assert Path(ppl.__file__).is_relative_to(task["source"]), "another version of ppl was imported"
     model, path = first_that_parses(task["texts"]), task["data"]
     data = dict(np.load(path)) if path.endswith(".npz") else path
     answer, draws = timed(model, data, **task["settings"])
