@@ -62,7 +62,7 @@ def _declared(name: str, values: Floats) -> str:
 
 
 def with_constants(program: Program, kernel: list[str], others: Sequence[Expr] = ()) -> str:
-    """The kernel's text, after what it imports and the constant arrays that it reads: the program's, or the `others`'."""
+    """The kernel's text, after what it imports and the constant arrays that it reads, the `others`' too."""
     definitions = with_helpers(program.definitions + program.unsolved.definitions)
     formulas = [*others, *(formula for item in definitions for formula in item.formulas)]
     formulas += [formula for item in definitions if item.routine for formula in item.routine.expressions]
