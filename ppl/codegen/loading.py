@@ -20,23 +20,25 @@ from ppl.runtime.arrays import Floats
 HEADER = "from ppl.runtime.library import *\n"
 # The routines that are slow to compile, and their modules. A kernel imports only those that it calls.
 ON_DEMAND = {
-    "chain_laws": "stationary_chain_slopes",
-    "chain_laws_reversed": "stationary_chain_slopes",
     "beta_binomial_quantile_slope": "quantile_slopes",
     "beta_quantile_slope": "quantile_slopes",
-    "gamma_quantile_slope": "quantile_slopes",
-    "von_mises_quantile_slope": "quantile_slopes",
+    "chain_laws": "stationary_chain_slopes",
+    "chain_laws_reversed": "stationary_chain_slopes",
     "design_product": "design",
     "design_transposed": "design",
     "draw_many": "vector_variates",
     "draw_wishart": "wishart",
     "forward_backward": "forward_backward",
+    "gamma_quantile_slope": "quantile_slopes",
     "kalman_gradient": "kalman.gradient",
     "narrow_law": "stationary_slopes",
     "narrow_law_reversed": "stationary_slopes",
+    "reverse_tape": "solver_tape",
     "solve_equations": "differential",
-    "stationary_law": "stationary",
+    "solve_on_tape": "solver_tape",
     "stationary_chances": "stationary",
+    "stationary_law": "stationary",
+    "von_mises_quantile_slope": "quantile_slopes",
 }
 
 # Compiled code must outlive every engine that holds its address.
@@ -60,11 +62,16 @@ def _declared(name: str, values: Floats) -> str:
 
 
 def with_constants(program: Program, kernel: list[str], others: Sequence[Expr] = ()) -> str:
-    """The kernel's text, after what it imports and the constant arrays that it reads, in the program or `others`."""
-    text = "\n".join(kernel) + "\n"
+    """The kernel's text, after what it imports and the constant arrays that it reads, the `others`' too."""
     definitions = with_helpers(program.definitions + program.unsolved.definitions)
     formulas = [*others, *(formula for item in definitions for formula in item.formulas)]
     formulas += [formula for item in definitions if item.routine for formula in item.routine.expressions]
+    return with_tables(formulas, kernel)
+
+
+def with_tables(formulas: Sequence[Expr], kernel: list[str]) -> str:
+    """The same for a kernel whose constant arrays are among those of these formulas."""
+    text = "\n".join(kernel) + "\n"
     tables = {name_of(table): table for formula in formulas for table in formula.atoms(Numbers)}
     constants = "".join(_declared(name, tables[name].values) for name in sorted(tables) if name in text)
     imports = "".join(

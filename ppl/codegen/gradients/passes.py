@@ -28,7 +28,7 @@ HEADER = "from ppl.runtime.gradient_library import *"
 _VIEWS = ("position", "gradient", "work", "slopes", "features")
 
 
-class _Passes:
+class Passes:
     def __init__(self, storage: Storage, slopes: bool) -> None:
         self._storage, self.writer = storage, Writer(storage)
         # The slope by the log density that the terms add to. None while that is not known, or if none is wanted.
@@ -151,7 +151,7 @@ class _Passes:
 
 def kernel(name: str, statements: Sequence[Statement], storage: Storage, slopes: bool = False) -> list[str]:
     """A kernel that runs the statements. With `slopes`, it writes their log density and its gradient too."""
-    passes = _Passes(storage, slopes)
+    passes = Passes(storage, slopes)
     passes.at_step("0")
     passes.forward(statements)
     code = [
