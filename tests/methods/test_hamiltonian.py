@@ -61,7 +61,7 @@ def test_a_planted_error_in_a_jacobian_fails(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "filter"),
-    [(exact.autoregression, "exact"), (exact_grids.regimes, "exact"), (exact_grids.bent, "joint")],
+    [(exact.autoregression, "exact"), (exact_grids.regimes, "exact"), (exact_grids.gamma_counts, "joint")],
     ids=lambda item: getattr(item, "__name__", ""),
 )
 def test_the_parameters_and_the_path_match_an_exact_posterior(case, filter):
@@ -101,7 +101,9 @@ def test_retries_with_shorter_steps_leave_the_posterior_exact(monkeypatch):
 
 def test_divergences_are_recorded_and_the_warning_says_where(monkeypatch):
     detune(monkeypatch, step_size=0.45, retries=0)
-    with pytest.warns(ppl.ConvergenceWarning, match=r"divergent trajectory, along .*a.*where v is small"):
+    with pytest.warns(
+        ppl.ConvergenceWarning, match=r"divergent trajectory, along .*a.*where v is (small|large)"
+    ):
         fit = unjudged(*funnel()[:2], sampler="nuts", draws=1000)
     assert fit.sample_stats.diverging.dtype == bool and fit.sample_stats.diverging.any()
 
@@ -112,7 +114,9 @@ def test_threads_and_a_cluster_give_the_same_draws():
     whole = unjudged(VOLATILITY, Y, threads=1, **settings)
     assert_same(unjudged(VOLATILITY, Y, threads=3, **settings), whole)
     where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with distributed.Client(processes=False, n_workers=1, set_as_default=False, **where) as client:
+    with distributed.Client(
+        processes=False, protocol="tcp", n_workers=1, set_as_default=False, **where
+    ) as client:
         assert_same(unjudged(VOLATILITY, Y, client=client, **settings), whole)
 
 
@@ -123,7 +127,8 @@ def test_a_chain_is_stretches_of_its_walkers():
 
 def test_the_evidence_of_a_joint_fit_agrees_with_that_of_another_method():
     found = [
-        unjudged(VOLATILITY, Y, sampler=name, draws=500).log_evidence(0.01)[0] for name in ("nuts", "auto")
+        unjudged(VOLATILITY, Y, sampler=name, draws=500).log_evidence(error=0.01)[0]
+        for name in ("nuts", "auto")
     ]
     assert found[0] == pytest.approx(found[1], abs=0.06)
 

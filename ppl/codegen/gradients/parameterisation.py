@@ -75,6 +75,7 @@ def _is_finite(bound: Expr) -> Expr:
 
 class _Bounds:
     def __init__(self, law: Distribution) -> None:
+        self._law = law
         # An angle's density repeats along the whole line, but its draws lie on one turn.
         wraps = all(leaf.family.on_one_turn for leaf in law.leaves)
         self._lower, self._upper = (-families.PI, families.PI) if wraps else law.support
@@ -103,6 +104,12 @@ class _Bounds:
             return free if below or above else S.Zero
 
         return self._by_case(case)
+
+    def log_density(self, free: Expr) -> Expr:
+        """Of w. The logs of a value near a bound are taken from w, which has not lost their digits."""
+        law, value = self._law, self.value(free)
+        inside = law.log_density(value) if law.compound or law.truncated else law.log_density_inside(value)
+        return inside + self.log_jacobian(free)
 
     def free(self, value: Expr) -> Expr:
         def case(below: bool, above: bool) -> Expr:
@@ -137,7 +144,7 @@ def parameterised(
     rough = _ROUGH[law.family](*law.arguments) if law.family in _ROUGH and not law.truncated else None
     location, scale = (standard or rough or (S.Zero, S.One))[:2]
     if not any(map(storage.varies, symbols_of(location) | symbols_of(scale))):
-        density = law.log_density(target) + bounds.log_jacobian(position)
+        density = bounds.log_density(position)
         return Parameterisation(
             Site(definition, each_step, array_of(position)),
             [Assign(target, bounds.value(position)), Term(density, code)],
@@ -169,9 +176,8 @@ def parameterised(
         density = Distribution(*standard[2:]).log_density_inside(standardised) + sympy.log(shrinkage)
     else:
         # It reads a copy, so that the slope of `free` comes from the rest of the model alone.
-        own, copy = location + scale * standardised, new("copy", "work")
-        forward.append(Assign(copy, bounds.value(own)))
-        density = law.log_density(copy) + bounds.log_jacobian(own) + sympy.log(shrinkage * scale)
+        forward.append(Assign(copy := new("copy", "work"), location + scale * standardised))
+        density = bounds.log_density(copy) + sympy.log(shrinkage * scale)
     inverse: list[Statement] = [
         *[Assign(free, bounds.free(target))] * (free != target),
         Assign(position, (free - location) / (scale * shrunk) - shrunk * scale * pull),

@@ -19,6 +19,7 @@ from ppl.likelihoods.interface import FilterState, Likelihood, Scores, variances
 from ppl.likelihoods.kalman.filter import KalmanFilter
 from ppl.likelihoods.single_pass.filter import SinglePass
 from ppl.likelihoods.twisted.filter import TwistedFilter
+from ppl.mcmc.coordinates import coordinates_for
 from ppl.mcmc.failures import fault_codes, is_mistake
 from ppl.mcmc.problem import Chain, Knowledge, Problem
 from ppl.mcmc.ranges import moved_by_pmmh
@@ -234,6 +235,15 @@ class BatchLikelihood(Likelihood):
         pairs = zip(moved_roles(self.filter, codes.FREE), self.problem.program.unknowns, strict=True)
         roles = [codes.GIVEN if role == codes.FREE and not item.proper else role for role, item in pairs]
         return located_error(self.problem, chain, fault, values, roles)
+
+
+class AtValues(BatchLikelihood):
+    """Its positions are the values of the unknowns that the filter holds, untransformed. They may lie on a bound."""
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        held = (index for index, role in enumerate(moved_roles(self.filter)) if role == codes.EXACT)
+        return coordinates_for(dict.fromkeys(held, (-math.inf, math.inf, False)))
 
 
 def of_parameters(filter: BatchFilter) -> BatchLikelihood:

@@ -12,17 +12,16 @@ import numpy as np
 
 from ppl.adaptation import constants
 from ppl.mcmc import records
-from ppl.mcmc.coordinates import positions_of
 from ppl.mcmc.problem import Chain
 from ppl.mcmc.records import Trace
 from ppl.mcmc.sampler import NO_STEPS, Sampler, empty_trace
 from ppl.mcmc.traces import BATCH_WORK, Tick
 from ppl.methods.nuts.trajectories import Moves, Trajectories
 from ppl.runtime.arrays import Floats, Integers
-from ppl.runtime.codes import CHAIN_LANES, FAILED_SOLVE
+from ppl.runtime.codes import CHAIN_LANES, FAILED_SOLVE, GIVEN
 
 if TYPE_CHECKING:
-    from ppl.likelihoods.batched.likelihood import BatchLikelihood
+    from ppl.likelihoods.batched.likelihood import AtValues
 
 # A batch of iterations holds at most about this many numbers of positions and paths.
 MOST_NUMBERS = 2e6
@@ -36,11 +35,14 @@ class HamiltonianSampler(Sampler):
         self.grain = CHAIN_LANES * constants.SHORTEST_STRETCH
 
     @cached_property
-    def likelihood(self) -> "BatchLikelihood":
+    def _likelihood(self) -> "AtValues":
         """The exact likelihood, which draws the paths that the target integrates out."""
-        from ppl.likelihoods.batched.likelihood import batch_filter_for, of_parameters
+        from ppl.likelihoods.batched.likelihood import AtValues, batch_filter_for
 
-        return of_parameters(batch_filter_for(self.target.problem, self.target.hold_first))
+        problem = self.target.problem
+        return AtValues(
+            batch_filter_for(problem, self.target.hold_first), [GIVEN] * len(problem.program.unknowns)
+        )
 
     def sample(
         self, chain: Chain, draws: int, tick: Tick, thin: int = 1, kept_steps: Integers = NO_STEPS
@@ -72,7 +74,7 @@ class HamiltonianSampler(Sampler):
         values, paths = self.target.latents(moves.positions[places >= 0], random)
         steps = slice(None) if len(kept_steps) == len(chain.path) else kept_steps
         if paths is None:
-            self._draw_paths(chain, values, trace.paths, at, steps, random)
+            self._draw_paths(chain, values, trace.paths, at, steps)
         else:
             trace.paths[at] = paths[:, steps]
         trace.values[at], trace.trajectories[at] = values, notes
@@ -83,19 +85,16 @@ class HamiltonianSampler(Sampler):
         )
 
     def _draw_paths(
-        self,
-        chain: Chain,
-        values: Floats,
-        out: Floats,
-        at: Integers,
-        steps: slice | Integers,
-        random: np.random.Generator,
+        self, chain: Chain, values: Floats, out: Floats, at: Integers, steps: slice | Integers
     ) -> None:
         """Draw a path for each of the values, which get the first states that were integrated out."""
-        likelihood = self.likelihood
-        positions, context = positions_of(likelihood.coordinates, values, random), likelihood.context(chain)
+        likelihood = self._likelihood
+        given, context = (
+            np.ascontiguousarray(values[:, likelihood.coordinates.unknowns]),
+            likelihood.context(chain),
+        )
         for begin in range(0, len(values), likelihood.size):
             part = slice(begin, begin + likelihood.size)
-            likelihood.scores(chain, positions[part])
+            likelihood.scores(chain, given[part])
             values[part], paths = likelihood.draw_in_groups(context, np.arange(len(at[part])), np.empty(0))
             out[at[part]] = paths[:, steps]

@@ -38,7 +38,7 @@ def tune(
     modes, target = search.run(), search.target
     shares = np.exp(np.array([mode.log_mass for mode in modes]) - modes[0].log_mass)
     shares /= shares.sum()
-    sampled = max(1, np.count_nonzero(shares >= constants.LEAST_SHARE))
+    sampled = max(1, int((shares >= constants.LEAST_SHARE).sum()))
     # Whole chains share a mode where they can, so that R-hat shows it if they never leave.
     labels = np.arange(len(chains) * CHAIN_LANES) * sampled // (len(chains) * CHAIN_LANES)
     positions = _starts(target, modes, labels, own.random, workers)
