@@ -162,8 +162,9 @@ def test_separate_modes_are_named_and_auto_hands_them_to_a_sampler_that_crosses(
 @pytest.mark.slow
 def test_a_path_with_several_modes_gives_a_warning():
     text = "s ~ Uniform(2, 2.2)\nx[1] ~ Normal(1, 3)\nx[t] ~ Normal(1, s)\nobserve y[t] ~ Normal(x[t]^2, 0.3)"
-    with pytest.warns(ppl.ConvergenceWarning, match="walkers within its chains disagree about the path of x"):
+    with pytest.warns(ppl.ConvergenceWarning) as caught:
         ppl.infer(model(text), np.full(8, 4.0), sampler="nuts", draws=400, seed=1)
+    assert any("within its chains disagree about the path of x" in str(item.message) for item in caught)
 
 
 @pytest.mark.parametrize(
