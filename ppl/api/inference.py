@@ -132,7 +132,7 @@ def infer(
         data: a file's path, a DataFrame, a mapping of names to arrays, or one array.
         scheme: what the filter conditions on: "pseudo", "parameters", "initial" or "none".
             A mixture takes "pseudo", "parameters", or "collapsed" for no filter.
-        sampler: "pmmh", or "gibbs" for particle Gibbs.
+        sampler: "pmmh"; "gibbs" for particle Gibbs; or "nuts" for Hamiltonian Monte Carlo.
         filter: "bootstrap"; "learning" for particle learning; or one that the compiler derives:
             "exact", "twisted" or "adapted". A model that does not qualify gets the bootstrap filter.
         particles: how many the filter has.

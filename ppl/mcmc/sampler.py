@@ -14,7 +14,7 @@ NO_STEPS = np.empty(0, np.int64)
 
 
 def empty_trace(chain: Chain, draws: int, kept_steps: Integers, notes: int = 0) -> Trace:
-    return Trace(
+    arrays = [
         np.zeros((draws, len(chain.values))),
         np.zeros((draws, len(chain.z))),
         np.zeros((draws, len(chain.position))),
@@ -22,7 +22,8 @@ def empty_trace(chain: Chain, draws: int, kept_steps: Integers, notes: int = 0) 
         np.zeros(draws),
         *np.zeros((4, draws), np.int64),
         np.zeros((draws, notes)),
-    )
+    ]
+    return Trace._make(arrays)
 
 
 class Sampler(ABC):

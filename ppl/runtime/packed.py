@@ -111,18 +111,20 @@ for _name, *_instructions in (
         _define(getattr(operator, _operation), 2, _instruction(*_instructions))
 for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
     _define(getattr(operator, _name), 2, _comparison(_sign), types.boolean)
-for _operation, _name in (
+for _computed, _name in (
     (abs, "fabs"),
     (math.sqrt, "sqrt"),
     (np.floor, "floor"),
     (np.ceil, "ceil"),
     (np.rint, "rint"),
 ):
-    _define(_operation, 1, _function(_name))
+    _define(_computed, 1, _function(_name))
 _define(math.copysign, 2, _function("copysign"))
 _define(operator.neg, 1, lambda builder, _, values: builder.fneg(*values))
 _define(operator.invert, 1, lambda builder, _, values: builder.not_(*values))
-_define(math.isnan, 1, lambda builder, _, values: builder.fcmp_unordered("uno", *values * 2), types.boolean)
+_define(
+    math.isnan, 1, lambda builder, _, values: builder.fcmp_unordered("uno", *values, *values), types.boolean
+)
 
 
 @intrinsic
