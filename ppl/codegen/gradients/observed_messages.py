@@ -33,7 +33,7 @@ def _site(program: Program, own: Definition, observation: Definition) -> tuple[E
     if law.family not in (families.NORMAL, families.LOG_NORMAL) or law.truncated or observation.helpers:
         return S.Zero, S.Zero
     value = observation.target if law.family is families.NORMAL else log_of(observation.target)
-    parts = [known, value, *(_with_formulas(program, own, part) for part in law.arguments)]
+    parts = [_with_formulas(program, own, part) for part in (known, value, *law.arguments)]
     if own.indices:
         if observation.shape != own.shape:
             return S.Zero, S.Zero
@@ -43,7 +43,7 @@ def _site(program: Program, own: Definition, observation: Definition) -> tuple[E
     mean = mean.xreplace({free: _FREE})
     unknown = {item.symbol for item in program.transitions[program.transitions.index(own) :]}
     form = affine(mean, {_FREE})
-    if not form or _FREE not in form or not unknown.isdisjoint(symbols_in([mean, sd])):
+    if not form or _FREE not in form or not unknown.isdisjoint(symbols_in([known, mean, sd])):
         return S.Zero, S.Zero
     weight = form[_FREE] * sd**-2
     precision, pull = (
