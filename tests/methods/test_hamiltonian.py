@@ -13,7 +13,9 @@ from scipy import stats
 
 import ppl
 from ppl.codegen.gradients import parameterisation
+from ppl.likelihoods.gradients.target import Target
 from ppl.methods.nuts import warmup
+from ppl.models.binding import bind
 
 NUTS = {"sampler": "nuts", "draws": 4000}
 FUNNEL = """
@@ -106,6 +108,35 @@ def test_divergences_are_recorded_and_the_warning_says_where(monkeypatch):
     ):
         fit = unjudged(*funnel()[:2], sampler="nuts", draws=1000)
     assert fit.sample_stats.diverging.dtype == bool and fit.sample_stats.diverging.any()
+
+
+def test_walkers_that_remember_their_last_stretch_give_a_warning(monkeypatch):
+    monkeypatch.setattr("ppl.execution.sampling.SEGMENT_WORK", 1.0)
+    settings = {"sampler": "nuts", "draws": 8000, "seed": 1}
+    ppl.infer(model(VOLATILITY), Y, **settings)
+    run = warmup.Warmup.run
+
+    def then_slowed(self, *arguments):
+        run(self, *arguments)
+        self.trajectories, self.time = replace(self.trajectories, step_size=0.2, duration=0.2), 1.0
+
+    monkeypatch.setattr(warmup.Warmup, "run", then_slowed)
+    with pytest.warns(ppl.ConvergenceWarning) as caught:
+        ppl.infer(model(VOLATILITY), Y, **settings)
+    assert any("move slowly in tau, so its ESS is too high" in str(item.message) for item in caught)
+
+
+@pytest.mark.slow
+def test_a_limit_that_is_computed_after_the_state_is_not_read_from_an_earlier_evaluation():
+    text = """input u[t]
+    q ~ HalfNormal(1)
+    x[1] ~ Normal(0, 3)
+    x[t] ~ Normal(x[t-1], q)
+    limit[t] = 2 * u[t]
+    observe y[t] ~ Normal(x[t], 0.3) censored (limit[t], inf)"""
+    target = Target(bind(model(text), {"u": [0.5] * 3, "y": [2, 1, 3]}, None, None).problem, "path")
+    position = np.full((1, target.size), 0.3)
+    assert target(position).log_density == target(position).log_density
 
 
 def test_threads_and_a_cluster_give_the_same_draws():

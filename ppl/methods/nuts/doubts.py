@@ -22,18 +22,19 @@ MOST_NAMED, MOST_TELLING = 4, 2
 OTHER_METHOD = 'sampler="pmmh" or "gibbs"'
 
 
-def _parameters(draws: Draws) -> Iterator[tuple[str, Floats]]:
-    """The label and the (chains, draws) of each parameter that has a prior and that the results show."""
+def _parameters(draws: Draws) -> Iterator[tuple[str, int]]:
+    """The label and the place among the values of each parameter that has a prior and that the results show."""
     for place, item in enumerate(draws.problem.program.values):
         definition = item.definition
         if item.is_parameter and not definition.hidden and (definition.written or definition).random:
-            yield item.label, draws.trace.values[..., place]
+            yield item.label, place
 
 
 def _where(draws: Draws, diverging: Floats) -> list[str]:
     """The parameters whose values set the divergent draws apart."""
     found = []
-    for label, own in _parameters(draws):
+    for label, place in _parameters(draws):
+        own = draws.trace.values[..., place]
         ordered, picked = np.sort(own, axis=None), own.ravel()[diverging]
         rank = (
             sum(np.searchsorted(ordered, picked, side).mean() for side in ("left", "right")) / (2 * own.size)
@@ -93,7 +94,7 @@ def disagreeing_walkers(draws: Draws) -> Iterator[str]:
     if (each := places[0].shape[1]) < FEWEST_READ:
         return
     at = tuple(place[:, np.linspace(0, each - 1, min(each, MOST_READ)).astype(int)] for place in places)
-    names = [label for label, own in _parameters(draws) if _disagree(own[at][..., None])[0]]
+    names = [label for label, place in _parameters(draws) if _disagree(trace.values[*at, place])]
     if draws.sampler.target.size > draws.sampler.target.unknowns:
         for place, state in enumerate(scalars(program.transitions)):
             if state.definition.random and _disagree(trace.paths[*at, :, place]).any():
@@ -106,14 +107,37 @@ def disagreeing_walkers(draws: Draws) -> Iterator[str]:
         )
 
 
-def _disagree(draws: Floats) -> Floats:
-    """For (walkers, draws, quantities), whether the walkers' means differ by more than their own draws explain.
+def slow_walkers(draws: Draws) -> Iterator[str]:
+    """The other walkers' draws lie between two stretches of one, so the ESS misses any correlation of those."""
+    trace = draws.trace
+    walkers = trace.trajectories[..., records.WALKER].astype(np.int64)
+    stretch, places = (
+        round(walkers.size / (len(walkers) + np.count_nonzero(np.diff(walkers)))),
+        _by_walker(walkers),
+    )
+    if not (used := places[0].shape[1] // (4 * stretch) * 4 * stretch):
+        return
+    quarters = [
+        trace.values[chain[:used], draw[:used]].reshape(used // (4 * stretch), 4, stretch, -1).mean(axis=2)
+        for chain, draw in zip(*places, strict=True)
+    ]
+    slow = _differ(np.concatenate(quarters))
+    if names := [label for label, place in _parameters(draws) if slow[place]]:
+        yield (
+            f"Do not trust this fit: the walkers within its chains move slowly in {', '.join(names[:MOST_NAMED])}, "
+            f"so its ESS is too high. Use a larger thin, or compare with {OTHER_METHOD}."
+        )
 
-    The means of each walker's four quarters give the error of its mean, autocorrelation included.
-    """
+
+def _disagree(draws: Floats) -> Floats:
+    """For (walkers, draws, ...), whether the walkers' means differ by more than their own draws explain."""
+    return _differ(np.stack([part.mean(axis=1) for part in np.array_split(draws, 4, axis=1)], axis=1))
+
+
+def _differ(quarters: Floats) -> Floats:
+    """The means of each group's four quarters give the error of its mean, autocorrelation included."""
     from scipy import special
 
-    walkers = len(draws)
-    quarters = np.stack([part.mean(axis=1) for part in np.array_split(draws, 4, axis=1)], axis=1)
+    groups = len(quarters)
     ratio = 4 * quarters.mean(axis=1).var(axis=0, ddof=1) / quarters.var(axis=1, ddof=1).mean(axis=0)
-    return special.fdtrc(walkers - 1, 3 * walkers, ratio / TOLERATED) < CHANCE
+    return special.fdtrc(groups - 1, 3 * groups, ratio / TOLERATED) < CHANCE

@@ -141,4 +141,4 @@ class HamiltonianMethod(Method):
 
         yield from doubts.separate_modes(draws)
         yield from doubts.divergences(draws)
-        yield from doubts.disagreeing_walkers(draws)
+        yield from [*doubts.disagreeing_walkers(draws)] or doubts.slow_walkers(draws)
