@@ -18,6 +18,8 @@ TELLING = 3.0
 TOLERATED, CHANCE = 1.5, 1e-6
 # The draws of each walker that the comparison reads.
 FEWEST_READ, MOST_READ = 12, 64
+# The share of each tail that is clipped in the search for slow walkers.
+TAIL = 0.05
 MOST_NAMED, MOST_TELLING = 4, 2
 OTHER_METHOD = 'sampler="pmmh" or "gibbs"'
 
@@ -117,8 +119,13 @@ def slow_walkers(draws: Draws) -> Iterator[str]:
     )
     if not (used := places[0].shape[1] // (4 * stretch) * 4 * stretch):
         return
+    # The ESS is that of the ranks, to which a visit to a long tail matters little.
+    bounds = np.quantile(trace.values[:, :: 1 + walkers.shape[1] // MOST_READ], [TAIL, 1 - TAIL], axis=(0, 1))
     quarters = [
-        trace.values[chain[:used], draw[:used]].reshape(used // (4 * stretch), 4, stretch, -1).mean(axis=2)
+        trace.values[chain[:used], draw[:used]]
+        .clip(*bounds)
+        .reshape(used // (4 * stretch), 4, stretch, -1)
+        .mean(axis=2)
         for chain, draw in zip(*places, strict=True)
     ]
     slow = _differ(np.concatenate(quarters))
@@ -138,6 +145,7 @@ def _differ(quarters: Floats) -> Floats:
     """The means of each group's four quarters give the error of its mean, autocorrelation included."""
     from scipy import special
 
-    groups = len(quarters)
+    if (groups := len(quarters)) < 2:
+        return np.zeros(quarters.shape[2:], bool)
     ratio = 4 * quarters.mean(axis=1).var(axis=0, ddof=1) / quarters.var(axis=1, ddof=1).mean(axis=0)
     return special.fdtrc(groups - 1, 3 * groups, ratio / TOLERATED) < CHANCE
