@@ -95,7 +95,7 @@ class GradientSearch:
 
     def _begin(self) -> Floats:
         """Each start is the best of a few candidates."""
-        target, lanes = self.target, 1 + self._noisy.any()
+        target, lanes = self.target, 2 if self._noisy.any() else 1
         affordable = constants.THOROUGH_WORK / (constants.USUAL_ASCENT * target.work)
         count = CHAIN_LANES * int(
             np.clip(affordable // CHAIN_LANES, lanes, constants.CANDIDATES // CHAIN_LANES)

@@ -63,7 +63,8 @@ def fit_metric(offsets: Floats, gradients: Floats, scales: Floats) -> Metric:
     """From centred (points, size), with every direction that they span."""
     points, slopes = offsets / scales, gradients * scales
     points, slopes = (
-        array / max(np.linalg.norm(points), 1e-300) * math.sqrt(len(scales)) for array in (points, slopes)
+        array / max(float(np.linalg.norm(points)), 1e-300) * math.sqrt(len(scales))
+        for array in (points, slopes)
     )
     basis = None
     if 2 * len(points) < len(scales):
@@ -83,8 +84,10 @@ def fit_metric(offsets: Floats, gradients: Floats, scales: Floats) -> Metric:
 
 def validated(metric: Metric, offsets: Floats, gradients: Floats) -> Metric:
     """With each direction's variance from points that did not choose it. One that fitted noise then has about 1."""
-    along = ((array @ metric.directions.T) for array in (offsets / metric.scales, gradients * metric.scales))
-    return metric._replace(variances=fit_scales(*along, np.ones(len(metric.variances))) ** 2)
+    points, slopes = (
+        array @ metric.directions.T for array in (offsets / metric.scales, gradients * metric.scales)
+    )
+    return metric._replace(variances=fit_scales(points, slopes, np.ones(len(metric.variances))) ** 2)
 
 
 def pruned(metric: Metric, gradient_work: float) -> Metric:

@@ -88,7 +88,7 @@ class Density:
             elif type(helper.routine) in ROUTINES:
                 found = ROUTINES[type(helper.routine)](storage, helper)
             else:
-                raise Unsuited(f"{helper.value.description} has no derivative")
+                raise Unsuited(f"{definition.label} has no derivative")
             if each_step and not moves:
                 self.statements += found
                 self.inverse += found

@@ -22,14 +22,15 @@ def _with_formulas(program: Program, own: Definition, expression: Expr) -> Expr:
         if not (item.random or item.helpers or item.symbol in item.reads):
             for read in elements_of(item.symbol, expression):
                 indices = dict(zip(item.indices, read.args[1:], strict=True))
+                assert isinstance(item.value, Expr)
                 expression = expression.xreplace({read: item.value.xreplace(indices)})
     return expression
 
 
 def _site(program: Program, own: Definition, observation: Definition) -> tuple[Expr, Expr]:
     law, known, indices = observation.distribution, seen(observation.target), observation.indices
-    if isinstance(law.compound, Censored):
-        law, known = law.compound.inner, both(known, negate(law.compound.is_censored(observation.target)))
+    if isinstance(compound := law.compound, Censored):
+        law, known = compound.inner, both(known, negate(compound.is_censored(observation.target)))
     if law.family not in (families.NORMAL, families.LOG_NORMAL) or law.truncated or observation.helpers:
         return S.Zero, S.Zero
     value = observation.target if law.family is families.NORMAL else log_of(observation.target)

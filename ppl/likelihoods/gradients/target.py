@@ -110,12 +110,14 @@ class Target:
         if not hasattr(self._local, "space"):
             constants = self._shared.get("constants")
             arrays = (storage.POSITION,) * 2 + (storage.WORK,) * 2 + (storage.FEATURES,)
+            lanes = [aligned(self.rows(array), CHAIN_LANES) for array in arrays]
+            position, gradient, work, slopes, features = lanes
             self._local.space = space = Space(
                 self.problem.table.ravel(),
                 aligned(self.rows(storage.CONSTANTS)) if constants is None else constants,
                 aligned(self.rows(storage.MESSAGES)),
                 np.array(self.kernels.storage.integers, np.int64),
-                *(aligned(self.rows(array), CHAIN_LANES) for array in arrays),
+                *(position, gradient, work, slopes, features),
                 aligned(self._tape_rows, CHAIN_LANES),
                 aligned(2, CHAIN_LANES),
                 self.problem.steps,

@@ -45,7 +45,7 @@ class Trajectories:
 
     @cached_property
     def _dynamics(self) -> Dynamics:
-        arrays = (np.array(array, np.float64).ravel() for array in self.metric)
+        arrays = Metric._make(np.array(array, np.float64).ravel() for array in self.metric)
         return Dynamics(
             self.target.address, *arrays, self.step_size, self.duration, int(self.walls), self.retries
         )

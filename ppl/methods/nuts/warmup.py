@@ -114,7 +114,8 @@ class Warmup:
             )
         positions, gradients, _ = map(np.concatenate, zip(*kept, strict=True))
         typical = math.exp(np.log(step_sizes[groups // 2 :]).mean())
-        return Window(positions, gradients, np.concatenate(notes), *(jumps / np.maximum(counts, 1)), typical)
+        usual, long = jumps / np.maximum(counts, 1)
+        return Window(positions, gradients, np.concatenate(notes), usual, long, typical)
 
     def _adapt_step_size(self, acceptance: float, gain: float) -> None:
         """The rate of rejection grows as the square of the step size."""
@@ -193,9 +194,8 @@ class Warmup:
             2 * own.target.unknowns, constants.FEWEST_METRIC_POINTS, constants.MOST_METRIC_POINTS
         )
         every = max(1, len(offsets) * np.count_nonzero(~held) // wanted)
-        fitted = fit_metric(
-            *(array[::every, ~held].reshape(-1, size) for array in (offsets, gradients)), scales
-        )
+        points, slopes = (array[::every, ~held].reshape(-1, size) for array in (offsets, gradients))
+        fitted = fit_metric(points, slopes, scales)
         return validated(fitted, *(array[:, held].reshape(-1, size) for array in (offsets, gradients)))
 
     def _duration(self, window: Window) -> float:
