@@ -156,10 +156,9 @@ class Sampling:
             self._reported = time.monotonic() + 20 * (time.monotonic() - began)
         total = progress.done + progress.pending * progress.thin
         self._threads.phase(self._status, progress.done * self._chains, total * self._chains)
-        draws = min(
-            progress.pending,
-            max(1, int(max(SEGMENT_WORK / self._job.sampler.work, self._job.sampler.grain) / progress.thin)),
-        )
+        sampler = self._job.sampler
+        iterations = max(SEGMENT_WORK / sampler.work, sampler.grain)
+        draws = min(progress.pending, max(sampler.fewest_draws, int(iterations / progress.thin)))
         traces, chains = zip(*self._segments(snapshot.chains, draws, progress.thin), strict=True)
         progress = replace(
             progress, done=progress.done + draws * progress.thin, pending=progress.pending - draws

@@ -1,5 +1,6 @@
 """What the methods that run a filter over time share: their warnings, and their advice."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,14 +12,29 @@ from ppl.methods.interface import Draws, Method
 from ppl.runtime.codes import FAILED_SOLVE
 
 OVERFLOWS_TOLERATED = 0.01
+# This is the last three digits of a float. About as many draws as lie within them are lost to rounding, or more.
+ROUNDING, MOST_ROUNDED = 1e-13, 0.01
 # A chain that accepts less often is stuck, and a log-likelihood estimate with a larger variance is too noisy.
 STUCK_BELOW, NOISY_ABOVE = 0.02, 3.0
+
+
+def _crowding_a_bound(draws: Draws) -> Iterator[str]:
+    """A value that rounds to its bound is rejected. If many draws come near that, more of the posterior lies beyond."""
+    for place, unknown in enumerate(draws.problem.program.unknowns):
+        own, bounds = draws.values[:, place], (unknown.range.lower, unknown.range.upper)
+        for bound in (bound for bound in bounds if 0 < abs(bound) < math.inf and not unknown.range.whole):
+            if np.mean(abs(own - bound) < ROUNDING * abs(bound)) > MOST_ROUNDED and np.ptp(own) > ROUNDING:
+                yield (
+                    f"{unknown.label} comes within rounding of its bound {bound:g}, so its posterior is cut off there. "
+                    'Use sampler="nuts", which keeps those digits, or a prior with less mass at the bound.'
+                )
 
 
 class FilteringMethod(Method):
     samplers = SAMPLERS
 
     def doubts(self, draws: Draws, converged: bool, row_names: Sequence[Any]) -> Iterator[str]:
+        yield from _crowding_a_bound(draws)
         overflow = draws.trace.overflow
         overflows, unsolved = (
             overflow[(overflow >= 0) & (overflow < FAILED_SOLVE)],

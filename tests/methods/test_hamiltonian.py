@@ -231,3 +231,18 @@ def test_auto_takes_gradients_for_many_coefficients_and_matches_the_exact_poster
     means, sds = covariance @ x.T @ y, np.sqrt(np.diag(covariance))
     assert fit.plan.sampler == "nuts" and fit.sample_stats.n_steps.mean() < 10
     assert_moments(fit, {f"b[{k + 1}]": (means[k], sds[k]) for k in range(0, 120, 17)})
+
+
+def test_every_walker_is_kept_however_the_draws_are_thinned(monkeypatch):
+    monkeypatch.setattr("ppl.execution.sampling.SEGMENT_WORK", 1.0)
+    fit = unjudged(VOLATILITY, Y, sampler="nuts", draws=16, thin=300, chains=1)
+    assert (fit.sample_stats.walker == np.repeat(range(8), 2)).all()
+
+
+@pytest.mark.slow
+def test_mass_within_rounding_of_a_bound_is_sampled_and_pmmh_warns_of_it():
+    text, y = "p ~ Beta(0.05, 0.05)\nobserve y[t] ~ Bernoulli(p)", [1, 1]
+    law = stats.beta(2.05, 0.05)
+    assert_moments(unjudged(text, y, **NUTS), {"p": (law.mean(), law.std())})
+    with pytest.warns(ppl.ConvergenceWarning, match="p comes within rounding of its bound 1"):
+        unjudged(text, y, sampler="pmmh", draws=1000)

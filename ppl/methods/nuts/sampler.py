@@ -32,7 +32,7 @@ class HamiltonianSampler(Sampler):
         """An iteration is `stride` transitions of one walker."""
         self.trajectories, self.target, self.stride = trajectories, trajectories.target, stride
         self.work = stride * trajectories.work + self.target.work
-        self.grain = CHAIN_LANES * constants.SHORTEST_STRETCH
+        self.fewest_draws = CHAIN_LANES * constants.SHORTEST_STRETCH
 
     @cached_property
     def _likelihood(self) -> "AtValues":
