@@ -8,9 +8,12 @@ import pytest
 from helpers import problem_and_chain
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 from test_kalman import DIFFUSE, GENERAL, LEVEL, SYSTEMS, System, U, Y
 
+import ppl
 from ppl.analysis.structure.algebra import Unsuited
+from ppl.analysis.structure.unrolling import MOST_NAMED
 from ppl.codegen.gradients import kalman_table
 from ppl.codegen.gradients.forms import KALMAN, PATH
 from ppl.likelihoods.batched.likelihood import batch_filter_for, of_parameters
@@ -244,6 +247,30 @@ def test_the_code_grows_with_neither_the_series_nor_the_coefficients():
         lengths.add(source.count("\n"))
         assert source.count("design_product(") == 1
     assert len(lengths) == 1
+
+
+@pytest.mark.slow
+def test_a_regression_too_long_to_write_out_keeps_the_kalman_filter_and_its_gradient():
+    size, random = MOST_NAMED + 1, np.random.default_rng(0)
+    model = ppl.parse(f"""dim K = {size}
+    dim N = 2
+    input u[t, k] for k in K
+    b[j, k] ~ Normal(0, 1) for j in N for k in K
+    x[1] ~ Normal(0, 1)
+    x[t] ~ Normal(x[t-1] + b[1] @ u[t], 1)
+    observe y[t, j] ~ Normal(x[t] + b[j] @ u[t], 1) for j in N""")
+    u, y, b = (random.normal(size=shape) for shape in [(3, size), (3, 2), (2, size)])
+    likelihood = ppl.likelihood(model, {"u": u / 20, "y": y})
+    drift = np.cumsum([0 * u[0], *u[1:]], axis=0)
+    design = (
+        np.array([np.outer([1, 0], drift[t]) + np.outer(j, u[t]) for t in range(3) for j in np.eye(2)]) / 20
+    )
+    rows = np.repeat([1, 2, 3], 2)
+    covariance, residuals = np.minimum.outer(rows, rows) + np.eye(6), y.ravel() - np.tensordot(design, b)
+    assert likelihood.exact
+    assert likelihood({"b": b}) == pytest.approx(stats.multivariate_normal(cov=covariance).logpdf(residuals))
+    slopes = np.tensordot(np.linalg.solve(covariance, residuals), design, 1)
+    np.testing.assert_allclose(likelihood.gradient({"b": b})["b"], slopes, atol=1e-10)
 
 
 def test_a_hazard_of_the_states_is_refused_with_its_statement():

@@ -65,13 +65,20 @@ class Unroller:
         if isinstance(expression, Binder):
             length = self.spelled(expression.length, counters)
             if not (isinstance(expression, total | greatest) and length.is_Integer and length <= MOST_NAMED):
-                raise Unsuited("it has a sum too long or too uneven to write out")
+                return self._kept(expression, counters)
             terms = ({**counters, parts[1]: sympy.Integer(at + 1)} for at in range(int(length)))
             values = [self.spelled(parts[0], each) for each in terms]
             return sympy.Add(*values) if isinstance(expression, total) else functools.reduce(maximum, values)
         if isinstance(expression, choose) and (test := self.spelled(parts[0], counters)).is_Number:
             return self.spelled(parts[2 if test.is_zero else 1], counters)
         return expression.func(*(self.spelled(part, counters) for part in parts))
+
+    def _kept(self, loop: Binder, counters: Counters) -> Expr:
+        """A long sum over parameters and data alone, such as a regression's, needs no algebra and stays a loop."""
+        is_long_sum = isinstance(loop, total) and loop.length.is_Integer
+        if not is_long_sum or reads(loop, self._latent) or reads(loop, self._values):
+            raise Unsuited("it has a sum too long or too uneven to write out")
+        return loop.xreplace({index: counters[index] for index in loop.free_symbols & counters.keys()})
 
     def _read(self, array: Expr, indices: list[Expr], chosen: At = ()) -> Expr:
         if array not in self._values:
