@@ -67,6 +67,8 @@ def fault_error(problem: BaseProblem, code: int, step: int, values: Floats) -> I
     if fault.hazard:
         reason = fault.hazard.reason
         remedy = "Keep it in range: truncate a prior with `in (lo, hi)`, or use exp, expit, abs or max."
+        if fault.hazard.silent:
+            remedy = "Indices count from 1. If this one comes from the data, correct that column."
     elif code >= FAILED_SOLVE:
         reason = "the differential equations could not be solved over that step"
         remedy = "Look for a solution that blows up, or a log, root or division that leaves its range."

@@ -298,9 +298,10 @@ def test_only_the_covariates_of_what_was_seen_are_needed():
 
 
 def test_an_index_out_of_range_is_reported_with_its_row():
-    with pytest.raises(
-        ppl.InferenceError, match="row 3: an index of v must be a whole number from 1 to 2, and t is not"
-    ):
+    message = (
+        "(?s)row 3: an index of v must be a whole number from 1 to 2, and t is not.*Indices count from 1"
+    )
+    with pytest.raises(ppl.InferenceError, match=message):
         ppl.particle_filter(model("const v = [1, 2]\nobserve y[t] ~ Normal(v[t], 1)"), Y)
 
 
