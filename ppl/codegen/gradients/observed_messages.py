@@ -22,18 +22,19 @@ def _with_formulas(program: Program, own: Definition, expression: Expr) -> Expr:
         if not (item.random or item.helpers or item.symbol in item.reads):
             for read in elements_of(item.symbol, expression):
                 indices = dict(zip(item.indices, read.args[1:], strict=True))
+                assert isinstance(item.value, Expr)
                 expression = expression.xreplace({read: item.value.xreplace(indices)})
     return expression
 
 
 def _site(program: Program, own: Definition, observation: Definition) -> tuple[Expr, Expr]:
     law, known, indices = observation.distribution, seen(observation.target), observation.indices
-    if isinstance(law.compound, Censored):
-        law, known = law.compound.inner, both(known, negate(law.compound.is_censored(observation.target)))
+    if isinstance(compound := law.compound, Censored):
+        law, known = compound.inner, both(known, negate(compound.is_censored(observation.target)))
     if law.family not in (families.NORMAL, families.LOG_NORMAL) or law.truncated or observation.helpers:
         return S.Zero, S.Zero
     value = observation.target if law.family is families.NORMAL else log_of(observation.target)
-    parts = [known, value, *(_with_formulas(program, own, part) for part in law.arguments)]
+    parts = [_with_formulas(program, own, part) for part in (known, value, *law.arguments)]
     if own.indices:
         if observation.shape != own.shape:
             return S.Zero, S.Zero
@@ -43,7 +44,7 @@ def _site(program: Program, own: Definition, observation: Definition) -> tuple[E
     mean = mean.xreplace({free: _FREE})
     unknown = {item.symbol for item in program.transitions[program.transitions.index(own) :]}
     form = affine(mean, {_FREE})
-    if not form or _FREE not in form or not unknown.isdisjoint(symbols_in([mean, sd])):
+    if not form or _FREE not in form or not unknown.isdisjoint(symbols_in([known, mean, sd])):
         return S.Zero, S.Zero
     weight = form[_FREE] * sd**-2
     precision, pull = (
