@@ -29,6 +29,8 @@ from ppl.runtime.resources import cpu_limit
 CAP_WORK, LEAST_CAP, MOST_CAP, USUAL_ESS = 2e11, 4_000, 200_000, 400
 # Before the cap, give up on a run whose ESS would not come to this share of what is wanted.
 HOPELESS = 0.25
+# Chains in separate modes never agree, so they stop at this many iterations for each effective sample wanted.
+CONFINED_ITERATIONS = 5
 # A long tail leaves an sd uncertain when the ESS is reached. The run may then grow to this many times its length.
 # The sd of this many independent Normal draws errs by 2%, which is enough whatever the ESS.
 MOST_EXTENSION, ENOUGH_FOR_SPREAD = 3.0, 1000
@@ -104,6 +106,8 @@ class Sampling:
             cap * max(1.0, length.ess / USUAL_ESS * 4 / self._chains),
             (length.thin or 1) * 4 * length.ess / self._chains,
         )
+        if job.sampler.confined:
+            self._cap = min(self._cap, (length.thin or 1) * CONFINED_ITERATIONS * length.ess / self._chains)
         self._room = self._new_room()
 
     @property

@@ -32,6 +32,7 @@ class Sampler(ABC):
     work: float  # the predicted computation of an iteration
     grain = 1  # a call with fewer iterations than this wastes work
     fewest_draws = 1  # likewise, however they are thinned
+    confined = False  # whether the chains are known to stay in separate modes
     threads = 1  # how many each chain may use
 
     def resume(self, chain: Any) -> None:  # noqa: B027

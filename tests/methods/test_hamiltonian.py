@@ -183,7 +183,7 @@ MIRRORED = "a ~ Normal(0.1, sd=1)\nobserve y[t] ~ StudentT(9, a^2, 0.3)"
 def test_separate_modes_are_named_and_auto_hands_them_to_a_sampler_that_crosses(monkeypatch):
     y = np.full(20, 4.0)
     with pytest.warns(ppl.ConvergenceWarning, match=r"2 separate modes.*about 60%, 40%"):
-        unjudged(MIRRORED, y, sampler="nuts", draws=200)
+        assert unjudged(MIRRORED, y, sampler="nuts").plan.draws <= 600
     monkeypatch.setattr("ppl.methods.nuts.method.hamiltonian_work", lambda *_: 1.0)
     fit = unjudged(MIRRORED, y, draws=2000)
     assert "no gradients: it does not cross between the 2 separate modes that it found" in fit.plan.notes

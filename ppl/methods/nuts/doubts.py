@@ -73,8 +73,8 @@ def separate_modes(draws: Draws) -> Iterator[str]:
         yield (
             f"The posterior has {len(shares)} separate modes, and a Hamiltonian sampler does not cross between them. "
             "So the draws do not weigh them rightly: by Laplace's method their shares are about "
-            f'{", ".join(f"{share:.0%}" for share in shares)}. Use sampler="pmmh", which does cross, or keep one mode '
-            "by bounding a sign or an order in the priors."
+            f"{', '.join(f'{share:.0%}' for share in shares)}. Keep one mode by bounding a sign or an order in the "
+            'priors. With up to a few dozen parameters, sampler="pmmh" does cross.'
         )
 
 

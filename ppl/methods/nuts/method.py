@@ -10,7 +10,7 @@ from ppl.adaptation import constants
 from ppl.analysis.rewriting.noiseless import needs_kalman
 from ppl.analysis.structure.algebra import Unsuited
 from ppl.analysis.structure.smoothness import Roughness, roughness
-from ppl.analysis.structure.states import SEVERAL_MODES
+from ppl.analysis.structure.states import SEVERAL_MODES, passed_over
 from ppl.codegen.gradients.forms import PATH, form_of
 from ppl.likelihoods.gradients.choice import cheapest_form, target_for
 from ppl.likelihoods.gradients.target import Target
@@ -41,6 +41,16 @@ def _target(problem: Problem, request: Request) -> Target:
 
 def _roughness(problem: Problem, request: Request) -> Roughness:
     return roughness(problem.program, form_of(problem.kernels.structure(request.scheme == "initial")) == PATH)
+
+
+def _notes_on(problem: Problem, request: Request) -> Iterator[str]:
+    """What was asked for and not followed, and what may slow the sampler."""
+    if _asks_for_particles(request):
+        yield f"{FOR_PARTICLES}, and this sampler has none, so they were set aside"
+    if request.filter == "exact" and (inexact := problem.kernels.structure(False).inexact):
+        yield passed_over("exact", inexact)
+    if kink := _roughness(problem, request).kink:
+        yield f"gradients were used although {kink}"
 
 
 class HamiltonianMethod(Method):
@@ -95,12 +105,7 @@ class HamiltonianMethod(Method):
             raise located_error(problem, problem.new_chain(own), *mistake.args) from None
         except NoStart:
             raise Unsuited("no start gave the data a density above zero") from None
-        notes = [f"{FOR_PARTICLES}, and this sampler has none, so they were set aside"] * _asks_for_particles(
-            request
-        )
-        notes += [
-            f"gradients were used although {kink}" for kink in [_roughness(problem, request).kink] if kink
-        ]
+        notes = _notes_on(problem, request)
         return replace(tuned, plan=replace(tuned.plan, notes=(*tuned.plan.notes, *notes)))
 
     def schema(self, kernels: Any, steps: int, record: Mapping[str, Any]) -> dict[str, Any]:
@@ -109,7 +114,8 @@ class HamiltonianMethod(Method):
         )
 
     def advice(self, plan: Plan, acceptance: float) -> Iterator[str]:
-        yield 'If a longer warmup does not help, compare with sampler="pmmh" or "gibbs".'
+        if not any("separate modes" in note for note in plan.notes):
+            yield 'If a longer warmup does not help, compare with sampler="pmmh" or "gibbs".'
 
     def evidence_likelihood(
         self, draws: Draws, seed: np.random.SeedSequence, workers: Workers
@@ -127,9 +133,11 @@ class HamiltonianMethod(Method):
             target_for(problem, **TARGET.fields(config["target"])),
             METRIC.fields(config["metric"]),
         )
-        return HamiltonianSampler(
+        sampler = HamiltonianSampler(
             Trajectories(target, Metric(**metric), **TRAJECTORIES.fields(config)), config["stride"]
         )
+        sampler.confined = len(config["modes"]) > 0
+        return sampler
 
     def describe(self, plan: Plan) -> Iterator[tuple[str, str]]:
         yield "sampler", f"{plan.sampler}: {self.samplers[plan.sampler]}"
