@@ -73,6 +73,7 @@ def test_auto_takes_the_least_predicted_cost(cost, winner, monkeypatch):
     tune = FromPrior.tune
     monkeypatch.setattr(FromPrior, "tune", lambda *arguments: replace(tune(*arguments), cost=cost))
     monkeypatch.setattr(registry, "_is_good_enough", lambda *_: False)
+    monkeypatch.delitem(registry.METHODS, "hamiltonian")
     assert unjudged(LEVEL, Y, draws=5).plan.sampler == winner
 
 

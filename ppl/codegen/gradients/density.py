@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from sympy import Expr, Symbol
+from sympy import Expr, S, Symbol
 
 from ppl.analysis.rewriting.routines import StationaryChances, StationaryLaw
 from ppl.analysis.structure.algebra import Unsuited
@@ -19,7 +19,7 @@ from ppl.codegen.layout import Layout
 from ppl.distributions.arrays import Index, element, seen, summed
 from ppl.distributions.functions import less, negate
 from ppl.language.differential import Equations, is_differential
-from ppl.language.program import Definition, Routine, plain_symbol
+from ppl.language.program import INNOVATION, Definition, Routine, plain_symbol
 
 # For each kind of routine, the statements that fill its helper array. That already has a place.
 ROUTINES: dict[type[Routine], Callable[[Storage, Definition], list[Statement]]] = {
@@ -163,10 +163,18 @@ def _renamed(definition: Definition, old: Symbol, new: Symbol) -> Definition:
     return definition.map(lambda expression: expression.xreplace({old: new}))
 
 
-def along_path(layout: Layout, priors: bool = True) -> Density:
-    """The joint density of the unknowns, any random states and the data."""
+def along_path(layout: Layout, priors: bool = True, complete: bool = False) -> Density:
+    """The joint density of the unknowns, any random states and the data.
+
+    If the data are `complete`, nothing reads the innovations that move a solved state past a missing cell.
+    """
     density, program = Density(layout, states=True, priors=priors), layout.program
     density.define(program.parameters + program.first_states)
-    density.add_transitions(program.transitions)
+    density.add_transitions(
+        [
+            replace(item, value=S.Zero) if complete and item.random and item.suffix == INNOVATION else item
+            for item in program.transitions
+        ]
+    )
     density.add_observations(program.observations)
     return density

@@ -11,6 +11,8 @@ from ppl.codegen.gradients.regression import conditional_draws, marginal_density
 from ppl.codegen.layout import Layout
 
 PATH, KALMAN, FORWARD = "path", "kalman", "forward"
+# As PATH, for data with no missing cell.
+COMPLETE_PATH = "complete path"
 # These two need constants that only `likelihoods.gradients.regression` supplies.
 REGRESSION, REGRESSION_DRAWS = "regression", "regression draws"
 
@@ -22,6 +24,7 @@ def _along_path(layout: Layout, _: Structure, priors: bool) -> Density:
 # A form's name is in saved fits, so it never changes. Each takes the layout, the structure and whether to add priors.
 FORMS: dict[str, Callable[[Layout, Structure, bool], Density]] = {
     PATH: _along_path,
+    COMPLETE_PATH: lambda layout, _, priors: along_path(layout, priors, complete=True),
     KALMAN: integrated_over_states,
     FORWARD: summed_over_states,
 }

@@ -10,7 +10,7 @@ import numpy as np
 from sympy import Symbol
 
 from ppl.codegen.gradients import storage
-from ppl.codegen.gradients.forms import PATH, REGRESSION
+from ppl.codegen.gradients.forms import REGRESSION
 from ppl.codegen.gradients.kernels import GradientKernels
 from ppl.codegen.gradients.parameterisation import Site
 from ppl.language.program import Definition
@@ -63,7 +63,7 @@ class Target:
             return (
                 f"the path is sampled with the parameters, as {self.size - self.unknowns:,} more coordinates"
             )
-        return self.problem.kernels.structure(self.hold_first or self.form == PATH).method
+        return self.problem.kernels.structure(self.hold_first or self.kernels.density.has_path).method
 
     @property
     def unknowns(self) -> int:

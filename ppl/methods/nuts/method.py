@@ -36,7 +36,9 @@ def _asks_for_particles(request: Request) -> bool:
 
 def _target(problem: Problem, request: Request) -> Target:
     hold_first = request.scheme == "initial"
-    return target_for(problem, cheapest_form(problem, hold_first), hold_first=hold_first)
+    return target_for(
+        problem, cheapest_form(problem, hold_first, request.filter == "exact"), hold_first=hold_first
+    )
 
 
 def _roughness(problem: Problem, request: Request) -> Roughness:
@@ -65,7 +67,7 @@ class HamiltonianMethod(Method):
             target.kernels.sources  # noqa: B018
         except Unsuited as reason:
             return str(reason)
-        return needs_kalman(problem.program) if target.form == PATH else None
+        return needs_kalman(problem.program) if target.kernels.density.has_path else None
 
     def obstacle(self, problem: Problem, request: Request) -> str | None:
         if request.filter not in ("auto", "exact"):

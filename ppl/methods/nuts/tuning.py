@@ -8,7 +8,6 @@ import numpy as np
 from ppl.adaptation import constants
 from ppl.adaptation.gradient_search import GradientSearch, Mode, evaluate
 from ppl.adaptation.metric import pruned
-from ppl.codegen.gradients.forms import PATH
 from ppl.codegen.gradients.storage import MESSAGES
 from ppl.likelihoods.gradients.target import Target
 from ppl.mcmc.plan import Contender, Plan
@@ -162,7 +161,7 @@ def _notes(sampler: HamiltonianSampler, shares: Floats, sampled: int, separate: 
 def _plan(sampler: HamiltonianSampler, time: float, warmup: int, notes: Sequence[str]) -> Plan:
     target, program = sampler.target, sampler.target.problem.program
     joint, holds = target.size > target.unknowns, target.problem.kernels.structure(target.hold_first).holds
-    held = [target.form == PATH or holds(item) for item in program.unknowns]
+    held = [target.kernels.density.has_path or holds(item) for item in program.unknowns]
     first = any(own and not item.is_parameter for own, item in zip(held, program.unknowns, strict=True))
     scheme = "initial" if first else "parameters"
     return Plan(
