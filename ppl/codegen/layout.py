@@ -64,6 +64,7 @@ class Layout:
         self.program = program
         self.columns = table_columns(program)
         self.states = Slots((series.now, series.shape) for series in program.states)
+        self.kept_states = Slots((item.symbol, item.shape) for item in program.kept_transitions)
         self.windows = Slots((state.past, (state.depth, *state.shape)) for state in program.windowed)
         self.values = slots_for(program.priors + program.derived)
         self.helpers = slots_for(helper for item in program.definitions for helper in item.helpers)

@@ -55,9 +55,8 @@ class Job:
         return chain
 
     def segment(self, chain: Any, draws: int, tick: Tick, thin: int) -> tuple[Any, ChainState]:
-        return self.sampler.sample(
-            chain, draws, tick, thin, self.bound.kept_steps(self.states)
-        ), chain.saved()
+        trace = self.sampler.sample(chain, draws, tick, thin, self.bound.kept_steps(self.states))
+        return self.bound.kept_trace(trace), chain.saved()
 
     def judge(self, trace: Any, ess: float, tails: bool, mapper: Mapper) -> Verdict:
         return self.bound.judge(trace, self.states, ess, tails, mapper)

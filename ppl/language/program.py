@@ -334,6 +334,11 @@ class Program:
         return sum(state.size for state in self.states)
 
     @property
+    def kept_transitions(self) -> tuple[Definition, ...]:
+        """Those whose states a trace keeps. Nothing reads an innovation after its own step."""
+        return tuple(item for item in self.transitions if not (item.random and item.suffix == INNOVATION))
+
+    @property
     def inputs(self) -> tuple[Series, ...]:
         return self.columns[len(self.observations) :]
 

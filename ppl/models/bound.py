@@ -105,6 +105,10 @@ class Bound(ABC):
         """The definitions of the parameters that particle learning would redraw."""
         return []
 
+    def kept_trace(self, trace: Any) -> Any:
+        """A sampler's trace, less whatever nothing reads later."""
+        return trace
+
     @abstractmethod
     def draw_bytes(self, states: bool) -> int:
         """The memory for the states or labels of one draw."""

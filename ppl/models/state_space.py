@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 
 from ppl.codegen.kernels import ModelKernels
+from ppl.codegen.layout import Slots
 from ppl.data.columns import Columns
 from ppl.data.steps import row_steps
 from ppl.errors import InferenceError
-from ppl.language.program import INNOVATION, Program, scalars, selection
+from ppl.language.program import Program, scalars, selection
 from ppl.likelihoods.choice import likelihood_at_values
 from ppl.likelihoods.interface import Likelihood
 from ppl.mcmc.effective_size import Mapper
@@ -124,14 +125,40 @@ class BoundStateSpace(Bound):
             for item in self.kernels.learning(roles_given(self.program, given)).redraws
         ]
 
+    @property
+    def _kept(self) -> Slots:
+        return self.kernels.layout.kept_states
+
+    @cached_property
+    def _kept_columns(self) -> Integers:
+        slots = self.kernels.layout.states
+        return np.array(
+            [at for symbol in self._kept for at in range(slots.end)[slots.span(symbol)]], np.int64
+        )
+
+    def kept_trace(self, trace: Trace) -> Trace:
+        whole = self._kept.end == self.program.state_count
+        return trace if whole else trace._replace(paths=trace.paths[..., self._kept_columns])
+
+    def _widened(self, paths: Floats) -> Floats:
+        """A trace's paths with a column for every state, as the kernels take them."""
+        if self._kept.end == self.program.state_count:
+            return paths
+        wide = np.zeros((*paths.shape[:-1], self.program.state_count))
+        wide[..., self._kept_columns] = paths
+        return wide
+
     def draw_bytes(self, states: bool) -> int:
-        return 8 * len(self.kept_steps(states)) * max(1, self.program.state_count)
+        return 8 * len(self.kept_steps(states)) * max(1, self._kept.end)
 
     def held_bytes(self, states: bool) -> int:
         if not states:
             return self.draw_bytes(states)
-        paths = np.empty((len(self.kept_steps(True)), self.program.state_count))
-        held = [*states_by_row(self.kernels.layout, paths[self._at_rows]).values(), paths[:, self._unshown]]
+        paths = np.empty((len(self.kept_steps(True)), self._kept.end))
+        held = [
+            *states_by_row(self.kernels.layout, paths[self._at_rows], self._kept).values(),
+            paths[:, self._unshown],
+        ]
         copied = sum(array.nbytes for array in held if not np.may_share_memory(array, paths))
         return self.draw_bytes(states) + copied + paths[self._between_rows].nbytes
 
@@ -174,10 +201,8 @@ class BoundStateSpace(Bound):
         watched, kept = watched_values(self.program, trace.values), self.kept_steps(states)
         for step in filter(None, self._judged):
             at, row = np.searchsorted(kept, step), int(self.table[step, 0])
-            for place, state in enumerate(scalars(self.program.transitions)):
-                if (
-                    state.definition.unsolved or state.definition
-                ).random and state.definition.suffix != INNOVATION:
+            for place, state in enumerate(scalars(self.program.kept_transitions)):
+                if (state.definition.unsolved or state.definition).random:
                     watched.append(Watched(state.label_at(row), trace.paths[:, :, at, place], False))
         return judge(watched, ess, tails, mapper)
 
@@ -186,7 +211,7 @@ class BoundStateSpace(Bound):
 
     @cached_property
     def _hidden_columns(self) -> Integers:
-        return np.flatnonzero([state.definition.hidden for state in scalars(self.program.transitions)])
+        return np.flatnonzero([state.definition.hidden for state in scalars(self.program.kept_transitions)])
 
     @property
     def _unshown(self) -> Any:
@@ -205,7 +230,7 @@ class BoundStateSpace(Bound):
         if not states:
             return trace
         first = trace.paths.shape[2] - len(self._last_steps) if only_ends else 0
-        paths = np.empty((*trace.paths[:, :, first:].shape[:3], self.program.state_count))
+        paths = np.empty((*trace.paths[:, :, first:].shape[:3], self._kept.end))
         early, row = (np.searchsorted(places, first) for places in (self._between_rows, self._row_places))
         paths[:, :, self._between_rows[early:] - first] = stored["early"][:, :, early:]
         paths[..., self._unshown] = trace.paths[:, :, first:]
@@ -213,12 +238,12 @@ class BoundStateSpace(Bound):
         for state, item in zip(self.program.states, self.program.transitions, strict=True):
             if not item.hidden:
                 own = posterior[state.name].to_numpy()[:, :, row:, *selection(state.place)]
-                columns = self.kernels.layout.states.span(state.now)
+                columns = self._kept.span(state.now)
                 paths[:, :, at_rows, columns] = own.reshape(*own.shape[:3], columns.stop - columns.start)
         return trace._replace(paths=paths)
 
     def schema(self, record: Mapping[str, Any], lead: tuple[int, int]) -> Schema:
-        program, states, whole = self.program, self.program.state_count, record["settings"]["states"]
+        program, states, whole = self.program, self._kept.end, record["settings"]["states"]
         unknowns, values, kept = len(program.unknowns), len(program.values), len(self.kept_steps(whole))
         # The method says how long the one of these is that it reads.
         moved, scaled, walked = (
@@ -230,7 +255,7 @@ class BoundStateSpace(Bound):
             "origin": STREAM,
             "z": floats(unknowns),
             "values": floats(values),
-            "path": floats(len(self.table), states),
+            "path": floats(len(self.table), program.state_count),
             "position": floats(moved),
             "scales": floats(scaled),
             "estimate": floats(5),
@@ -280,10 +305,12 @@ class BoundStateSpace(Bound):
                 "An observation reads a state at a lag, and substeps are not kept. "
                 "Copy it into a state: old[t] = x[t-1]."
             )
-        paths = trace.paths if program.states else trace.paths[:, :, :0]
+        paths = self._widened(trace.paths) if program.states else trace.paths[:, :, :0]
         return predictions.predict(self, self.table[steps], trace.values, paths, 0, seed)
 
     def forecast(
         self, trace: Trace, seed: np.random.SeedSequence, steps: Any, inputs: Any, times: Any
     ) -> xr.Dataset:
-        return predictions.forecast(self, trace, seed, steps, inputs, times)
+        return predictions.forecast(
+            self, trace._replace(paths=self._widened(trace.paths)), seed, steps, inputs, times
+        )

@@ -79,19 +79,19 @@ def parameters_in(layout: Layout, values: Floats) -> dict[str, Floats]:
     return gathered(layout.program, shown, layout.values, values.copy())
 
 
-def states_in(layout: Layout, paths: Floats) -> dict[str, Floats]:
+def states_in(layout: Layout, paths: Floats, slots: Slots | None = None) -> dict[str, Floats]:
     program = layout.program
     shown = (
         state for state, item in zip(program.states, program.transitions, strict=True) if not item.hidden
     )
-    return gathered(program, shown, layout.states, paths)
+    return gathered(program, shown, slots or layout.states, paths)
 
 
-def states_by_row(layout: Layout, paths: Floats) -> dict[str, Floats]:
+def states_by_row(layout: Layout, paths: Floats, slots: Slots | None = None) -> dict[str, Floats]:
     """The states, from (..., rows, columns). Where one has no value yet, its stand-in is overwritten with NaN."""
     for item in (item for item in layout.program.transitions if item.first_row and not item.hidden):
-        paths[..., : item.first_row - 1, layout.states.span(item.symbol)] = np.nan
-    return states_in(layout, paths)
+        paths[..., : item.first_row - 1, (slots or layout.states).span(item.symbol)] = np.nan
+    return states_in(layout, paths, slots)
 
 
 def earlier_in(layout: Layout, values: Floats) -> dict[str, Floats]:
@@ -168,7 +168,7 @@ def assemble(
     parameters = parameters_in(layout, trace.values)
     variables: dict[str, Any] = {name: (PER_DRAW, values) for name, values in parameters.items()}
     if at_rows is not None and program.states:
-        first = states_in(layout, trace.paths[:, :, 0])
+        first = states_in(layout, trace.paths[:, :, 0], layout.kept_states)
         for name in (
             item.name
             for item in program.first_states
@@ -176,7 +176,7 @@ def assemble(
         ):
             variables[f"{name}[0]"] = (PER_DRAW, first[name].copy())
         variables |= {name: (PER_DRAW, values) for name, values in earlier_in(layout, trace.values).items()}
-        paths = states_by_row(layout, trace.paths[:, :, at_rows])
+        paths = states_by_row(layout, trace.paths[:, :, at_rows], layout.kept_states)
         variables |= {name: ((*PER_DRAW, "time"), path) for name, path in paths.items()}
         coordinates["time"] = labels.rows
     noisy = {

@@ -42,20 +42,17 @@ def _from_version_2(record: Stored) -> Stored:
 
 
 def _from_version_3(record: Stored) -> Stored:
-    """Version 4 has the fixed values and a count of failed solves. Its data may hold sides of censoring."""
+    """Version 4 has the fixed values, a count of failed solves, and a Hamiltonian sampler's walkers and notes.
+
+    Its data may hold sides of censoring.
+    """
     record["problem"]["fixed"] = {}
-    if record["method"] != "mixture" and record["trace"]:
-        record["trace"]["failed_solves"] = np.zeros_like(record["trace"]["overflow"])
-    return record
-
-
-def _from_version_4(record: Stored) -> Stored:
-    """Version 5 has the walkers of a Hamiltonian sampler, and its notes on each draw."""
     if record["method"] != "mixture":
         for chain in record["chains"]:
             chain["walkers"] = np.zeros((0, 8))
-        if record["trace"]:
-            record["trace"]["trajectories"] = np.zeros((*record["trace"]["overflow"].shape, 0))
+        if trace := record["trace"]:
+            trace["failed_solves"] = np.zeros_like(trace["overflow"])
+            trace["trajectories"] = np.zeros((*trace["overflow"].shape, 0))
     return record
 
 
@@ -63,7 +60,6 @@ STEPS: tuple[Callable[[Stored], Stored], ...] = (
     _from_version_1,
     _from_version_2,
     _from_version_3,
-    _from_version_4,
 )
 FORMAT_VERSION = len(STEPS) + 1
 

@@ -98,7 +98,7 @@ def disagreeing_walkers(draws: Draws) -> Iterator[str]:
     at = tuple(place[:, np.linspace(0, each - 1, min(each, MOST_READ)).astype(int)] for place in places)
     names = [label for label, place in _parameters(draws) if _disagree(trace.values[*at, place])]
     if draws.sampler.target.size > draws.sampler.target.unknowns:
-        for place, state in enumerate(scalars(program.transitions)):
+        for place, state in enumerate(scalars(program.kept_transitions)):
             if state.definition.random and _disagree(trace.paths[*at, :, place]).any():
                 names.append(f"the path of {state.name}")
     if names and not len(draws.config["modes"]):
