@@ -49,6 +49,8 @@ MOST_FITTED = 4000
 TEMPERING = 0.55
 # Above this autocorrelation time, and half the coordinates, the chains need more random-walk steps.
 WELL_FITTED_TIME = 4.5
+# Such a pilot's autocorrelation time holds for runs to about this ESS.
+PILOT_REACH = 800
 # A group with a smaller share of the chains may be just a tail.
 LEAST_MODE = 0.05
 # The shares of random-walk proposals that are weighed against each other: 3 to 28 of a batch of 32.

@@ -42,6 +42,7 @@ class Tuned:
         Mapping[int, float]
     ] = ()  # any separate ones, from which a later method starts its search
     provisional: str | None = None  # why any other method whose pilot settles is better, whatever it costs
+    separate_modes: int = 1  # that its pilot found
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ class Method(ABC):
     name: ClassVar[str]  # a saved fit holds it, so it never changes
     samplers: ClassVar[Mapping[str, str]]  # the values of `sampler=` that it offers, each with its full name
     kind: ClassVar[str] = "state-space"  # the models that it takes
+    crosses_modes: ClassVar[bool] = True  # if not, it never replaces a method that has found several
 
     def obstacle(self, problem: Any, request: Request) -> str | None:
         """Why the method does not apply. `tune` may find out later, and then raises Unsuited."""

@@ -67,6 +67,8 @@ def tune_best(kind: str, problem: Any, request: Request, seed: int, workers: Wor
     for method in sorted(methods, key=guesses.__getitem__):
         if best and _is_good_enough(best[1], request, guesses[method]):
             break
+        if best and best[1].separate_modes > 1 and not method.crosses_modes:
+            continue
         try:
             if obstacle := method.obstacle(problem, request):
                 raise Unsuited(obstacle)
@@ -86,7 +88,7 @@ def tune_best(kind: str, problem: Any, request: Request, seed: int, workers: Wor
         elif best:
             ratio = best[1].cost / tuned.cost
             notes += best[0].passed_over(request, f"an effective sample would cost {ratio:.2g} times as much")
-        best, request = (method, tuned), replace(request, starts=tuned.modes or request.starts)
+        best, request = (method, tuned), replace(request, starts=tuned.starts or request.starts)
     if best is None:
         raise InferenceError(
             f'No method can fit this model as asked ({"; ".join(reasons)}). Use sampler="auto".'

@@ -129,23 +129,19 @@ class BoundStateSpace(Bound):
     def _kept(self) -> Slots:
         return self.kernels.layout.kept_states
 
-    @cached_property
-    def _kept_columns(self) -> Integers:
-        slots = self.kernels.layout.states
-        return np.array(
-            [at for symbol in self._kept for at in range(slots.end)[slots.span(symbol)]], np.int64
-        )
-
     def kept_trace(self, trace: Trace) -> Trace:
-        whole = self._kept.end == self.program.state_count
-        return trace if whole else trace._replace(paths=trace.paths[..., self._kept_columns])
+        if self._kept.end == self.program.state_count:
+            return trace
+        spans = map(self.kernels.layout.states.span, self._kept)
+        return trace._replace(paths=np.concatenate([trace.paths[..., span] for span in spans], axis=-1))
 
     def _widened(self, paths: Floats) -> Floats:
         """A trace's paths with a column for every state, as the kernels take them."""
         if self._kept.end == self.program.state_count:
             return paths
         wide = np.zeros((*paths.shape[:-1], self.program.state_count))
-        wide[..., self._kept_columns] = paths
+        for symbol in self._kept:
+            wide[..., self.kernels.layout.states.span(symbol)] = paths[..., self._kept.span(symbol)]
         return wide
 
     def draw_bytes(self, states: bool) -> int:

@@ -8,6 +8,7 @@ import exact_grids
 import numpy as np
 import pytest
 from helpers import assert_moments, assert_same, model, unjudged
+from references import draws_of
 from saved.make import VOLATILITY, Y
 from scipy import stats
 
@@ -15,6 +16,7 @@ import ppl
 from ppl.codegen.gradients import parameterisation
 from ppl.likelihoods.gradients.target import Target
 from ppl.methods.nuts import warmup
+from ppl.methods.registry import METHODS
 from ppl.models.binding import bind
 
 NUTS = {"sampler": "nuts", "draws": 4000}
@@ -246,3 +248,33 @@ def test_mass_within_rounding_of_a_bound_is_sampled_and_pmmh_warns_of_it():
     assert_moments(unjudged(text, y, **NUTS), {"p": (law.mean(), law.std())})
     with pytest.warns(ppl.ConvergenceWarning, match="p comes within rounding of its bound 1"):
         unjudged(text, y, sampler="pmmh", draws=1000)
+
+
+def test_gradients_never_replace_a_sampler_that_has_found_separate_modes(monkeypatch):
+    monkeypatch.setattr("ppl.methods.registry._is_good_enough", lambda *_: False)
+    monkeypatch.delitem(METHODS, "particle")
+    monkeypatch.setattr(METHODS["hamiltonian"], "tune", lambda *_: pytest.fail("it was tuned"))
+    assert unjudged(MIRRORED, np.full(20, 4.0), draws=8).plan.sampler == "pmmh"
+
+
+@pytest.mark.slow
+def test_the_path_in_place_of_the_kalman_filter_gives_the_same_posterior_and_predictions(monkeypatch):
+    text = """
+    dim N = 2
+    rho ~ Uniform(-0.8, 0.8)
+    f[0] ~ Normal(0, 1)
+    f[t] ~ Normal(0.5 * f[t-1], 1)
+    e[0, j] ~ Normal(0, 1) for j in N
+    e[t, j] ~ Normal(rho * e[t-1, j], 0.7) for j in N
+    observe y[t, j] = j * f[t] + e[t, j] for j in N
+    """
+    y = np.random.default_rng(1).normal(size=(6, 2))
+    kalman = unjudged(text, {"y": y}, draws=10_000)
+    monkeypatch.setattr("ppl.likelihoods.gradients.choice._path_is_cheaper", lambda *_: True)
+    joint = unjudged(text, {"y": y}, sampler="nuts", draws=2000)
+    assert "the path is sampled with the parameters, as 6 more coordinates" in joint.plan.notes
+    draws = {name: draws_of(kalman, name) for name in ("rho", "f[3]", "e[6,2]")}
+    assert_moments(joint, {name: (own.mean(), own.std()) for name, own in draws.items()})
+    assert joint.posterior_predictive().y.mean(("chain", "draw")).values == pytest.approx(y)
+    ahead = [fit.forecast(1).y.mean(("chain", "draw")).values for fit in (joint, kalman)]
+    assert ahead[0] == pytest.approx(ahead[1], abs=0.15)

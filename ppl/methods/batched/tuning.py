@@ -129,9 +129,17 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
         _config(sampler) | {"doubtful_path": doubtful, "overflowed": True},
         replace(plan, log_likelihood_variance=variance, warmup=warmup),
         [chain.saved() for chain in chains],
-        time * likelihood.work * (1.0 if settled else constants.PENALTY_IF_UNSETTLED),
+        time * likelihood.work * (_growth(time, request) if settled else constants.PENALTY_IF_UNSETTLED),
         time,
         settled,
+        separate_modes=separate,
+    )
+
+
+def _growth(time: float, request: Request) -> float:
+    """A proposal that fits poorly has weights with a long tail, so a longer run sticks for longer than the pilot did."""
+    return (
+        math.sqrt(max(request.ess / constants.PILOT_REACH, 1.0)) if time > constants.WELL_FITTED_TIME else 1.0
     )
 
 

@@ -58,6 +58,7 @@ def _notes_on(problem: Problem, request: Request) -> Iterator[str]:
 class HamiltonianMethod(Method):
     name = "hamiltonian"
     samplers = {"nuts": "Hamiltonian Monte Carlo"}  # noqa: RUF012
+    crosses_modes = False
 
     def unfit_model(self, problem: Problem, request: Request) -> str | None:
         if jump := _roughness(problem, request).jump:

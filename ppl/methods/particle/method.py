@@ -43,7 +43,8 @@ class ParticleMethod(FilteringMethod):
 
         problem, notes = for_particles(problem, request.filter)
         plain = request if request.filter in ("auto", "learning") else replace(request, filter="bootstrap")
-        return tune(problem, plain, np.random.SeedSequence(seed), workers).as_data(notes)
+        tuned = tune(problem, plain, np.random.SeedSequence(seed), workers).as_data(notes)
+        return replace(tuned, separate_modes=tuned.config["separate_modes"])
 
     def build(self, problem: Problem, config: Config) -> Sampler:
         from ppl.likelihoods.bootstrap.filter import Filter
