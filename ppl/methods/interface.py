@@ -38,9 +38,7 @@ class Tuned:
     cost: float  # the predicted work for an effective sample
     autocorrelation_time: float = 1.0  # as predicted, in evaluations of the likelihood
     settled: bool = True  # whether the pilot's chains agreed
-    modes: Sequence[
-        Mapping[int, float]
-    ] = ()  # any separate ones, from which a later method starts its search
+    starts: Sequence[Mapping[int, float]] = ()  # at any separate modes, for a later method's search
     provisional: str | None = None  # why any other method whose pilot settles is better, whatever it costs
     separate_modes: int = 1  # that its pilot found
 

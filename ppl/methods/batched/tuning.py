@@ -137,7 +137,7 @@ def tune(problem: Problem, request: Request, seed: np.random.SeedSequence, worke
 
 
 def _growth(time: float, request: Request) -> float:
-    """A proposal that fits poorly has weights with a long tail, so a longer run sticks for longer than the pilot did."""
+    """A proposal that fits poorly has weights with a long tail, so a long run sticks for longer than the pilot."""
     return (
         math.sqrt(max(request.ess / constants.PILOT_REACH, 1.0)) if time > constants.WELL_FITTED_TIME else 1.0
     )
