@@ -41,7 +41,7 @@ def tune(
     # Whole chains share a mode where they can, so that R-hat shows it if they never leave.
     labels = np.arange(len(chains) * CHAIN_LANES) * sampled // (len(chains) * CHAIN_LANES)
     positions = _starts(target, modes, labels, own.random, workers)
-    if may_have_path_modes(target):
+    if _may_have_path_modes(target):
         positions = _with_filtered_paths(target, positions, own, workers)
     for chain, part in zip(chains, np.split(positions, len(chains)), strict=True):
         chain.walkers = aligned(target.size, CHAIN_LANES)
@@ -80,12 +80,14 @@ def tune(
         time,
         settled and not len(separate),
         [{index: float(row[index]) for index in parameters} for row in centres] * (sampled > 1),
-        f"it does not cross between the {len(separate)} separate modes that it found"
-        if len(separate)
-        else None
-        if settled
-        else "its walkers did not agree",
+        _weakness(len(separate), settled),
     )
+
+
+def _weakness(separate: int, settled: bool) -> str | None:
+    if separate:
+        return f"it does not cross between the {separate} separate modes that it found"
+    return None if settled else "its walkers did not agree"
 
 
 def _starts(
@@ -102,7 +104,7 @@ def _starts(
     return centres + offsets
 
 
-def may_have_path_modes(target: Target) -> bool:
+def _may_have_path_modes(target: Target) -> bool:
     """Whether the path is sampled, and the model's form does not show that it has one mode given the parameters."""
     linear = target.problem.kernels.structure(False).linear
     return target.size > target.unknowns and not (linear and linear.unimodal and not linear.heavy_tailed)
