@@ -42,7 +42,7 @@ def _is_good_enough(tuned: Tuned, request: Request, next_guess: float) -> bool:
     quick = time <= constants.QUICK_TIME or (
         time <= constants.SLOW_TIME and work <= constants.WORTH_COMPARING
     )
-    return quick and work <= next_guess and not tuned.provisional
+    return quick and work <= max(next_guess, constants.WORTH_COMPILING) and not tuned.provisional
 
 
 def _with_a_sampler_that_applies(
