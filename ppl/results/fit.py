@@ -72,7 +72,10 @@ class Fit:
         """
         scalars = self._scalars()
         with ThreadPoolExecutor(available_cores()) as pool:
-            rows = statistics(list(scalars.values()), SUMMARY_COLUMNS, pool.map)
+            draws, ranked = list(scalars.values()), SUMMARY_COLUMNS.index("ess_bulk")
+            # Rounding breaks the ties among folded draws, so the ranks are taken on the scale that judged the run.
+            moments = statistics(draws, SUMMARY_COLUMNS[:ranked], pool.map)
+            rows = np.hstack([moments, statistics(draws, SUMMARY_COLUMNS[ranked:], pool.map, rescaled=True)])
         summary = pd.DataFrame(rows, index=list(scalars), columns=list(SUMMARY_COLUMNS), dtype=float)
         fixed = self._source.record.problem["fixed"] if self._source else {}
         summary.attrs["fixed"] = [label for label in scalars if label in fixed]
