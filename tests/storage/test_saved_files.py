@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Mapping
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -62,7 +63,9 @@ def alterations(array):
 @pytest.mark.slow
 def test_any_array_of_another_shape_or_type_is_refused(name, tmp_path):
     """The fit is made afresh, so that an array that a sampler gains cannot go without a field in the schema."""
-    for fit in (ppl.open(released(name, tmp_path)), make.fitted(name, tmp_path)):
+    is_released = any(Path(make.__file__).parent.glob(f"*/{name}.nc.xz"))
+    older = [ppl.open(released(name, tmp_path))] if is_released else []
+    for fit in (*older, make.fitted(name, tmp_path)):
         run, record = fit._run, fit._run.record.stored()
         check_fit(record, run.datasets, run.bound)
         parts = {key: record[key] for key in ("config", "chains", "trace")}
