@@ -9,7 +9,7 @@ from ppl.codegen.kernels import ModelKernels
 from ppl.mcmc.records import NOTES
 from ppl.runtime.codes import CHAIN_LANES
 from ppl.storage.keys import Keys
-from ppl.storage.schema import FINITE, FLAG, POSITIVE, Field, Mismatch, Schema, count, floats, length
+from ppl.storage.schema import CHANCE, FINITE, FLAG, POSITIVE, Field, Mismatch, Schema, count, floats, length
 
 TARGET = Keys("form messages hold_first")
 METRIC = Keys("scales directions variances")
@@ -35,11 +35,11 @@ def schema_of(kernels: ModelKernels, steps: int, config: Mapping[str, Any], lead
         "duration": Field(float, within=POSITIVE),
         "walls": FLAG,
         "retries": count(0, 8),
-        "modes": floats(length(config["modes"])),
+        "modes": [Field(float, within=CHANCE)] * len(config["modes"]),
         "stride": count(1),
     }
     return {
         "config": own,
-        "chain": {"walkers": floats(size, CHAIN_LANES)},
+        "chain": {"walkers": floats(size, CHAIN_LANES), "position": floats(0), "scales": floats(0)},
         "trace": {"trajectories": floats(*lead, NOTES)},
     }

@@ -67,7 +67,7 @@ def tune(
         "target": TARGET.stored(trajectories.target),
         "metric": METRIC.stored(trajectories.metric),
         "stride": sampler.stride,
-        "modes": separate,
+        "modes": separate.tolist(),
     }
     notes = [*_notes(sampler, shares, sampled, len(separate)), *[UNSETTLED] * (not settled)]
     centres = search.target.latents(np.array([mode.position for mode in modes[:sampled]]), own.random)[0]
